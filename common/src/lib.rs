@@ -1,0 +1,10 @@
+//! What ringfs clients and servers share.
+
+pub mod buffer;
+pub mod ids;
+pub mod layout;
+pub mod link;
+pub mod map;
+pub mod placement;
+pub mod rpc;
+pub mod wire;

@@ -1,0 +1,135 @@
+//! The cluster map: the servers, the layout, and which copies are current. Raft replicates it.
+
+mod chain;
+mod change;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+pub use self::chain::Chain;
+pub use self::change::{AdminChange, Admission, MapChange, Refusal};
+use crate::ids::{DiskId, Epoch, Incarnation, Serial, ServerId};
+use crate::layout::Layout;
+use crate::placement::{BlockSize, ChainId, Class, slots};
+
+/// What an administrator says about a server.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ServerSpec {
+    pub name: String,
+    /// `HOST:PORT`.
+    pub address: String,
+    pub zone: Option<String>,
+    /// Its share of the data, relative to the others.
+    pub weight: u32,
+    /// A witness votes, is in no ring and stores no blocks.
+    pub witness: bool,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Health {
+    Up(Incarnation),
+    Down,
+    /// Down past the grace period: chains skip it, and regain their depth further along the ring.
+    Bridged,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Server {
+    pub spec: ServerSpec,
+    /// `None` until it is first admitted.
+    pub disk: Option<DiskId>,
+    pub health: Health,
+    /// It has no room for new data.
+    pub full: bool,
+}
+
+impl Server {
+    fn new(spec: ServerSpec) -> Self {
+        Self { spec, disk: None, health: Health::Down, full: false }
+    }
+
+    pub fn is_up(&self) -> bool {
+        matches!(self.health, Health::Up(_))
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ClusterMap {
+    pub epoch: Epoch,
+    pub block_size: BlockSize,
+    pub servers: BTreeMap<ServerId, Server>,
+    /// The id for the next server to be added.
+    pub next_server: ServerId,
+    pub layout: Layout,
+    /// Each class in use, with its chains by slot.
+    pub classes: BTreeMap<Class, Vec<Chain>>,
+    pub revoked: BTreeSet<Serial>,
+}
+
+impl ClusterMap {
+    /// The first map of a cluster. A server's id is its position in `servers`.
+    pub fn new(block_size: BlockSize, servers: Vec<ServerSpec>, layout: Layout) -> Self {
+        Self {
+            epoch: Epoch(1),
+            block_size,
+            next_server: ServerId(servers.len() as u16),
+            servers: (0..).map(ServerId).zip(servers.into_iter().map(Server::new)).collect(),
+            layout,
+            classes: BTreeMap::new(),
+            revoked: BTreeSet::new(),
+        }
+    }
+
+    /// What a process holds before it has heard from the cluster.
+    pub fn unknown() -> Self {
+        Self { epoch: Epoch(0), ..Self::new(BlockSize::DEFAULT, vec![], Layout::even(vec![])) }
+    }
+
+    pub fn chain(&self, id: ChainId) -> Option<&Chain> {
+        self.classes.get(&id.class)?.get(usize::from(id.slot.0))
+    }
+
+    pub fn chains(&self) -> impl Iterator<Item = (ChainId, &Chain)> {
+        self.classes.iter().flat_map(|(&class, chains)| {
+            slots().zip(chains).map(move |(slot, chain)| (ChainId { class, slot }, chain))
+        })
+    }
+
+    /// How many copies a chain of this class should have.
+    pub fn copies(&self, id: ChainId) -> usize {
+        match id.class {
+            Class::Depth(depth) => depth.into(),
+        }
+    }
+
+    /// Where the chain's copies belong, head first.
+    pub fn wanted(&self, id: ChainId) -> Vec<ServerId> {
+        let is_bridged = |id| self.servers.get(&id).is_none_or(|s| s.health == Health::Bridged);
+        let ring = self.layout.walk(self.layout.home(id.slot));
+        ring.filter(|&server| !is_bridged(server)).take(self.copies(id)).collect()
+    }
+
+    pub fn is_up(&self, server: ServerId) -> bool {
+        self.servers.get(&server).is_some_and(Server::is_up)
+    }
+
+    pub fn is_full(&self, server: ServerId) -> bool {
+        self.servers.get(&server).is_some_and(|server| server.full)
+    }
+
+    pub fn find(&self, name: &str) -> Option<ServerId> {
+        self.servers.iter().find(|(_, server)| server.spec.name == name).map(|(&id, _)| id)
+    }
+
+    /// The server's name, for messages.
+    pub fn name(&self, server: ServerId) -> String {
+        self.servers.get(&server).map_or_else(|| format!("#{server}"), |s| s.spec.name.clone())
+    }
+
+    /// Whether every server is up and every copy is current and where it belongs.
+    pub fn is_healthy(&self) -> bool {
+        self.servers.values().all(Server::is_up)
+            && self.chains().all(|(id, chain)| chain.current == self.wanted(id))
+    }
+}

@@ -1,0 +1,223 @@
+//! Calls on blocks. Each names the epoch of its chain, and a member refuses any other.
+
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use crate::ids::{Epoch, Generation, Ino, Sequence, SessionId};
+use crate::placement::{BlockKey, ChainId, Class};
+
+/// Names one state of one block. A head never gives the same stamp twice.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Stamp {
+    pub epoch: Epoch,
+    pub counter: u64,
+}
+
+/// The same for every attempt at one write. A session sends one write to a block at a time, each
+/// with a higher sequence.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct WriteId {
+    pub session: SessionId,
+    pub sequence: Sequence,
+}
+
+/// What is stored and replicated with a block's pages.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct BlockState {
+    pub stamp: Stamp,
+    pub generation: Generation,
+    /// The last write of each of the latest writers, newest first.
+    pub writers: Vec<WriteId>,
+}
+
+/// The checksum of one page.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct PageSum(#[serde(with = "postcard::fixint::le")] pub u64);
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Page {
+    Hole,
+    Sound(PageSum),
+    /// Its bytes should have this checksum, and do not.
+    Damaged(PageSum),
+}
+
+/// A block as one server holds it. Pages past the end of the list are holes.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Inventory {
+    pub state: BlockState,
+    pub pages: Vec<Page>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Fill {
+    /// The next pages of the payload.
+    Data,
+    Hole,
+    /// No sound copy of the page is known. It keeps its checksum, and fails every read.
+    Damaged(PageSum),
+}
+
+/// New contents for consecutive pages, counted from the start of the block.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Run {
+    pub pages: Range<u32>,
+    pub fill: Fill,
+}
+
+/// Reads bytes of a block from any member that serves reads.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ReadBlock {
+    pub key: BlockKey,
+    pub epoch: Epoch,
+    pub bytes: Range<u32>,
+}
+
+/// The payload holds the bytes. It may be short: the rest of the range is a hole.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct BlockRead {
+    /// `None` if the block was never written, or its file is gone.
+    pub generation: Option<Generation>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Edit {
+    /// These bytes of the block become the next bytes of the payload.
+    Data(Range<u32>),
+    Zero(Range<u32>),
+}
+
+impl Edit {
+    pub fn bytes(&self) -> &Range<u32> {
+        match self {
+            Self::Data(bytes) | Self::Zero(bytes) => bytes,
+        }
+    }
+}
+
+/// Changes a block atomically. The reply means that it is on stable storage on every member.
+/// A member that is not the head passes it on.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct WriteBlock {
+    pub key: BlockKey,
+    pub epoch: Epoch,
+    pub id: WriteId,
+    pub generation: Generation,
+    /// Ascending, not empty and not overlapping.
+    pub edits: Vec<Edit>,
+    /// The block is known to have held data. If it is gone, the write fails and makes no zeros.
+    pub must_exist: bool,
+}
+
+/// Takes a block from one state to the next, along the chain.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Forward {
+    pub key: BlockKey,
+    pub epoch: Epoch,
+    pub from: Option<Stamp>,
+    /// `None` removes the block.
+    pub to: Option<BlockState>,
+    pub runs: Vec<Run>,
+    pub purpose: Purpose,
+}
+
+/// Decides how full a disk may be and still take a write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Purpose {
+    /// New data from a client, or a copy for a joining member. It leaves the whole reserve free.
+    Growth,
+    /// Trimming, mending or settling a block. It may use part of the reserve.
+    Upkeep,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Forwarded {
+    Applied,
+    /// The member's copy was not at `from`, and is unchanged.
+    Diverged(Option<Inventory>),
+}
+
+/// Asks the head to make every member's copy equal to its own.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Settle {
+    pub key: BlockKey,
+    pub epoch: Epoch,
+}
+
+/// Asks for pages to mend a copy with. The caller checks them against its own checksums.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FetchPages {
+    pub key: BlockKey,
+    pub pages: Range<u32>,
+}
+
+/// Equal on two servers when they hold the same blocks of a chain, at the same stamps.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Digest(pub u128);
+
+/// The reply has one digest per chain, or `None` where the epoch is not the server's.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct GetDigests {
+    pub chains: Vec<(ChainId, Epoch)>,
+}
+
+/// Lists blocks in key order. A reply shorter than [`ListChain::PAGE`] is the last.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ListChain {
+    pub chain: ChainId,
+    pub epoch: Epoch,
+    pub after: Option<BlockKey>,
+}
+
+impl ListChain {
+    pub const PAGE: usize = 4096;
+}
+
+/// Work on all the blocks of one file.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Chore {
+    Delete {
+        ino: Ino,
+        class: Class,
+    },
+    /// Drops the bytes past `size` from blocks of an earlier generation.
+    Cut {
+        ino: Ino,
+        class: Class,
+        size: u64,
+        generation: Generation,
+    },
+}
+
+/// Has a server do chores on the chains that it heads in the map of exactly this epoch.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Reclaim {
+    pub epoch: Epoch,
+    pub chores: Vec<Chore>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Progress {
+    Done,
+    /// The server stopped to keep the call short. Send it again.
+    More,
+}
+
+/// Asks any server, member or not, what it holds of a block.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct InspectBlock {
+    pub key: BlockKey,
+}
+
+crate::calls! {
+    ReadBlock => BlockRead;
+    WriteBlock => ();
+    Forward => Forwarded;
+    Settle => ();
+    FetchPages => ();
+    GetDigests => Vec<Option<Digest>>;
+    ListChain => Vec<(BlockKey, Stamp)>;
+    Reclaim => Progress;
+    InspectBlock => Option<Stamp>;
+}

@@ -1,0 +1,42 @@
+//! What membership and repair need from Raft, so that a simulator can stand in for it.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use ringfs_common::ids::{ServerId, Term};
+use ringfs_common::map::{ClusterMap, MapChange};
+use ringfs_common::placement::Class;
+use ringfs_common::wire::Error;
+use ringfs_common::wire::cluster::Leader;
+
+#[derive(Clone, Debug, Default)]
+pub struct Census {
+    pub voters: Vec<ServerId>,
+    pub inodes: u64,
+    /// Regular files in each class, counting those whose blocks are still to be freed.
+    pub files: BTreeMap<Class, u64>,
+    pub sessions: u32,
+}
+
+#[async_trait]
+pub trait Consensus: Send + Sync {
+    /// Who this server believes to lead.
+    fn leader(&self) -> Option<Leader>;
+
+    /// Succeeds only if, at some moment during the call, this server was the leader, no later
+    /// leader had been elected, and the map returned reflected every earlier term's entries.
+    /// It never waits for the disk, and fails with `NotLeader` rather than wait for a quorum.
+    async fn confirm_leadership(&self) -> Result<(Term, Arc<ClusterMap>), Error>;
+
+    /// Commits `change`, and returns the map after it. It takes effect only if its log entry is of
+    /// `term`: what a leader has seen of leases holds for that one term. After `NotLeader` the change
+    /// may still commit. Every map that is applied is also offered to the server's link.
+    async fn propose(&self, term: Term, change: MapChange) -> Result<Arc<ClusterMap>, Error>;
+
+    /// From memory. Current on the leader.
+    fn census(&self) -> Census;
+
+    /// If this server leads, has another voter take over, and waits briefly until it has.
+    async fn hand_over(&self);
+}

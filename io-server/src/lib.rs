@@ -1,0 +1,4 @@
+//! The ringfs I/O server.
+
+pub mod consensus;
+pub mod store;

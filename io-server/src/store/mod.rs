@@ -1,0 +1,108 @@
+//! One disk's blocks.
+
+use std::ops::Range;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use ringfs_common::ids::{BlockIndex, Ino};
+use ringfs_common::placement::{BlockKey, ChainId, Class};
+use ringfs_common::wire::Error;
+use ringfs_common::wire::block::{BlockState, Digest, Inventory, PageSum, Purpose, Run, Stamp};
+use ringfs_common::wire::cluster::Space;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum StoreError {
+    /// Nothing was changed.
+    #[error("the disk is full")]
+    NoSpace,
+    #[error("a page fails its checksum")]
+    Damaged,
+    /// Every later call fails too. [`Store::failure`] has the cause.
+    #[error("the disk has failed")]
+    Failed,
+}
+
+impl From<StoreError> for Error {
+    fn from(error: StoreError) -> Self {
+        match error {
+            StoreError::NoSpace => Self::NoSpace,
+            StoreError::Damaged => Self::Damaged,
+            StoreError::Failed => Self::DiskFailed,
+        }
+    }
+}
+
+/// The caller changes a block from one task at a time, and never drops a change half-way. Reads may
+/// run beside a change, or be dropped; they see the block as it was before or after it.
+#[async_trait]
+pub trait Store: Send + Sync {
+    async fn state(&self, key: BlockKey) -> Result<Option<BlockState>, StoreError>;
+
+    /// Verified pages, with zeros for holes. Holes at the end of the range are left off.
+    async fn read(
+        &self,
+        key: BlockKey,
+        pages: Range<u32>,
+    ) -> Result<Option<(BlockState, Bytes)>, StoreError>;
+
+    /// Reads every page from the disk, and says which are damaged.
+    async fn inventory(&self, key: BlockKey) -> Result<Option<Inventory>, StoreError>;
+
+    /// Makes the block if need be, and sets its state and the pages in `runs`, which ascend and do
+    /// not overlap. `payload` is exactly the `Data` pages. The change is atomic, even across a power
+    /// cut, and is on stable storage before any call can see it.
+    async fn write(
+        &self,
+        key: BlockKey,
+        state: BlockState,
+        runs: &[Run],
+        payload: Bytes,
+        purpose: Purpose,
+    ) -> Result<(), StoreError>;
+
+    /// As atomic and durable as a write, and works on a full disk.
+    async fn remove(&self, key: BlockKey) -> Result<(), StoreError>;
+
+    /// In key order.
+    async fn list_chain(
+        &self,
+        chain: ChainId,
+        after: Option<BlockKey>,
+        limit: usize,
+    ) -> Result<Vec<(BlockKey, Stamp)>, StoreError>;
+
+    /// In order, starting at `from`.
+    async fn list_file(
+        &self,
+        class: Class,
+        ino: Ino,
+        from: BlockIndex,
+        limit: usize,
+    ) -> Result<Vec<BlockIndex>, StoreError>;
+
+    /// The XOR of [`block_digest`] over the chain's blocks, from memory.
+    fn digest(&self, chain: ChainId) -> Digest;
+
+    /// The chains that have a block here, from memory.
+    fn chains(&self) -> Vec<ChainId>;
+
+    /// From memory, at most a second old.
+    fn space(&self) -> Space;
+
+    /// Resolves, with the cause, once the disk has returned a write or flush error, or has hung.
+    async fn failure(&self) -> String;
+}
+
+pub fn page_sum(page: &[u8]) -> PageSum {
+    PageSum(crc_fast::checksum(crc_fast::CrcAlgorithm::Crc64Nvme, page))
+}
+
+/// Not a CRC: with a linear function, differences in several blocks could cancel in the XOR.
+pub fn block_digest(key: BlockKey, stamp: Stamp) -> u128 {
+    let half = |seed: u64| {
+        [key.ino.0, key.index.0, stamp.epoch.0, stamp.counter]
+            .into_iter()
+            .fold(seed, |hash, word| ringfs_common::placement::scramble(hash ^ word))
+    };
+    u128::from(half(0x243f_6a88_85a3_08d3)) << 64 | u128::from(half(0x1319_8a2e_0370_7344))
+}
