@@ -6,5 +6,6 @@ pub mod layout;
 pub mod link;
 pub mod map;
 pub mod placement;
+pub mod reach;
 pub mod rpc;
 pub mod wire;

@@ -5,11 +5,13 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use tokio::sync::watch;
+use parking_lot::Mutex;
+use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 
 use crate::ids::{Epoch, ServerId};
 use crate::map::ClusterMap;
+use crate::placement::ChainId;
 use crate::rpc::{Call, Network};
 use crate::wire::Error;
 use crate::wire::cluster::{Leader, Locate, WatchMap};
@@ -24,7 +26,10 @@ const ATTEMPT_LIMIT: Duration = Duration::from_secs(10);
 pub struct Link {
     network: Arc<dyn Network>,
     map: watch::Sender<Arc<ClusterMap>>,
-    leader: watch::Sender<Option<Leader>>,
+    leader: Mutex<Option<Leader>>,
+    /// Of a map or a leader. A watch channel wakes its tasks in a random order, and a simulation
+    /// could then not be repeated.
+    news: Notify,
     /// Held during a search, so that many waiting callers share one.
     search: tokio::sync::Mutex<()>,
 }
@@ -34,7 +39,8 @@ impl Link {
         Arc::new(Self {
             network,
             map: watch::Sender::new(Arc::new(ClusterMap::unknown())),
-            leader: watch::Sender::new(None),
+            leader: Mutex::new(None),
+            news: Notify::new(),
             search: tokio::sync::Mutex::new(()),
         })
     }
@@ -54,14 +60,16 @@ impl Link {
 
     /// Waits, without limit, for a map that passes `test`.
     pub async fn map_where(&self, test: impl Fn(&ClusterMap) -> bool) -> Arc<ClusterMap> {
-        let mut maps = self.map.subscribe();
+        self.until(|| Some(self.map()).filter(|map| test(map))).await
+    }
+
+    async fn until<T>(&self, check: impl Fn() -> Option<T>) -> T {
         loop {
-            let map = maps.borrow_and_update().clone();
-            if test(&map) {
-                return map;
+            let news = self.news.notified();
+            if let Some(found) = check() {
+                return found;
             }
-            // Unlike `wait_for`, this holds no lock while `test` runs.
-            maps.changed().await.expect("the link owns the sender");
+            news.await;
         }
     }
 
@@ -69,9 +77,16 @@ impl Link {
         self.map_where(|map| map.epoch >= epoch).await
     }
 
+    /// Resolves once the chain's epoch is no longer `epoch`, with the error for a call that it ends.
+    pub async fn chain_changed(&self, id: ChainId, epoch: Epoch) -> Error {
+        let map =
+            self.map_where(|map| map.chain(id).is_none_or(|chain| chain.epoch != epoch)).await;
+        Error::WrongEpoch(map.epoch)
+    }
+
     /// Takes `map` if it is newer than the one held.
     pub fn offer_map(&self, map: Arc<ClusterMap>) {
-        self.map.send_if_modified(|held| {
+        let is_news = self.map.send_if_modified(|held| {
             let is_newer = map.epoch > held.epoch;
             if is_newer {
                 for (&id, server) in &map.servers {
@@ -81,21 +96,22 @@ impl Link {
             }
             is_newer
         });
+        if is_news {
+            self.news.notify_waiters();
+        }
     }
 
     pub fn leader(&self) -> Option<Leader> {
-        *self.leader.borrow()
+        *self.leader.lock()
     }
 
     /// Takes `leader` if its term is later than the one held.
     pub fn offer_leader(&self, leader: Leader) {
-        self.leader.send_if_modified(|held| {
-            let is_newer = held.is_none_or(|held| leader.term > held.term);
-            if is_newer {
-                *held = Some(leader);
-            }
-            is_newer
-        });
+        let mut held = self.leader.lock();
+        if held.is_none_or(|held| leader.term > held.term) {
+            *held = Some(leader);
+            self.news.notify_waiters();
+        }
     }
 
     /// Keeps the map fresh. Never returns: spawn it.
@@ -172,10 +188,7 @@ impl Link {
     }
 
     async fn leader_other_than(&self, known: Option<Leader>) {
-        let mut leaders = self.leader.subscribe();
-        while *leaders.borrow_and_update() == known {
-            leaders.changed().await.expect("the link owns the sender");
-        }
+        self.until(|| (self.leader() != known).then_some(())).await;
     }
 
     /// Asks every server who leads. Fails only if some refuse us for good and none accepts us.

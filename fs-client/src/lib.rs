@@ -1,1 +1,3 @@
+//! The ringfs FUSE client.
 
+pub mod routing;

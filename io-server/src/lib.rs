@@ -1,4 +1,8 @@
 //! The ringfs I/O server.
 
+pub mod chain;
 pub mod consensus;
+pub mod membership;
+pub mod node;
+pub mod repair;
 pub mod store;

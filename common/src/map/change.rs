@@ -4,10 +4,10 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Chain, ClusterMap, Health, Server, ServerSpec};
+use super::{Chain, ClusterMap, Health, History, Server, ServerSpec};
 use crate::ids::{DiskId, Epoch, Incarnation, Serial, ServerId};
 use crate::layout::Layout;
-use crate::placement::{ChainId, Class, MAX_SERVERS, SLOTS, slots};
+use crate::placement::{ChainId, Class, MAX_SERVERS, slots};
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum MapChange {
@@ -24,6 +24,7 @@ pub enum MapChange {
     /// The state machine refuses this while a file of the class exists.
     DropClass(Class),
     Admin(AdminChange),
+    Observe(Vec<(ServerId, History)>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -150,6 +151,11 @@ impl ClusterMap {
             MapChange::UseClass(class) => self.use_class(class)?,
             MapChange::DropClass(class) => drop(self.classes.remove(&class)),
             MapChange::Admin(ref change) => self.administer(change)?,
+            MapChange::Observe(ref histories) => {
+                for &(id, history) in histories {
+                    self.server_mut(id)?.history = history;
+                }
+            }
         }
         Ok(())
     }
@@ -200,7 +206,8 @@ impl ClusterMap {
             return Err(Refusal::BadDepth { depth, smallest_ring });
         }
         if !self.classes.contains_key(&class) {
-            let chains = slots().map(|slot| self.empty_chain(ChainId { class, slot })).collect();
+            let homed = slots().take(self.layout.homes.len());
+            let chains = homed.map(|slot| self.empty_chain(ChainId { class, slot })).collect();
             self.classes.insert(class, chains);
         }
         Ok(())
@@ -262,7 +269,7 @@ impl ClusterMap {
         if smallest_ring == 0
             || members.len() != layout.servers().count()
             || !members.iter().all(stores)
-            || layout.homes.len() != usize::from(SLOTS)
+            || layout.homes.len() != self.layout.homes.len()
             || !layout.homes.iter().all(|home| members.contains(home))
         {
             return Err(Refusal::BadLayout);

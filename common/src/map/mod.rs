@@ -42,11 +42,24 @@ pub struct Server {
     pub health: Health,
     /// It has no room for new data.
     pub full: bool,
+    pub history: History,
+}
+
+/// What leaders have seen of one server.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct History {
+    pub watched_seconds: u64,
+    pub down_seconds: u64,
+    /// Clean stops do not count.
+    pub failures: u32,
+    /// A repair runs from a failure until the server's copies are current again.
+    pub repairs: u32,
+    pub repair_seconds: u64,
 }
 
 impl Server {
     fn new(spec: ServerSpec) -> Self {
-        Self { spec, disk: None, health: Health::Down, full: false }
+        Self { spec, disk: None, health: Health::Down, full: false, history: History::default() }
     }
 
     pub fn is_up(&self) -> bool {
@@ -125,6 +138,12 @@ impl ClusterMap {
     /// The server's name, for messages.
     pub fn name(&self, server: ServerId) -> String {
         self.servers.get(&server).map_or_else(|| format!("#{server}"), |s| s.spec.name.clone())
+    }
+
+    /// Whether the chain has all its copies, each where it belongs.
+    pub fn is_complete(&self, id: ChainId) -> bool {
+        let wanted = self.wanted(id);
+        wanted.len() == self.copies(id) && self.chain(id).is_some_and(|c| c.readers() == wanted)
     }
 
     /// Whether every server is up and every copy is current and where it belongs.

@@ -1,0 +1,138 @@
+//! Predicts which server will answer a read soonest.
+
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use ringfs_common::ids::ServerId;
+use tokio::time::Instant;
+
+/// A request costs about as much time as moving this many bytes.
+const REQUEST_COST: u64 = 64 << 10;
+/// Until measured: a byte per nanosecond.
+const FIRST_PACE: f64 = 1e-9;
+/// The weight of the newest measurement.
+const SMOOTHING: f64 = 0.125;
+/// An unused server looks twice as quick after this long, so one that was slow is tried again.
+const FORGIVENESS: Duration = Duration::from_millis(500);
+/// A second request costs bandwidth, so it goes out only when the first is far overdue.
+const OVERDUE_FACTOR: f64 = 4.0;
+const OVERDUE_MARGIN: Duration = Duration::from_millis(30);
+/// A failure counts as an answer this slow.
+const FAILURE_PENALTY: Duration = Duration::from_millis(100);
+
+struct Load {
+    queued_cost: u64,
+    /// Seconds per unit of cost.
+    pace: f64,
+    measured: Instant,
+}
+
+impl Load {
+    fn pace(&self, now: Instant) -> f64 {
+        if self.queued_cost > 0 {
+            return self.pace;
+        }
+        self.pace / (1.0 + (now - self.measured).div_duration_f64(FORGIVENESS))
+    }
+}
+
+#[derive(Default)]
+pub struct Loads(Mutex<BTreeMap<ServerId, Load>>);
+
+impl Loads {
+    /// Removes the quickest of `servers`, and queues a read of `bytes` on it.
+    pub fn take_quickest(&self, servers: &mut Vec<ServerId>, bytes: usize) -> Option<Ticket<'_>> {
+        let cost = bytes as u64 + REQUEST_COST;
+        let now = Instant::now();
+        let mut loads = self.0.lock();
+        let mut wait = |server: &ServerId| {
+            let fresh = Load { queued_cost: 0, pace: FIRST_PACE, measured: now };
+            let load = loads.entry(*server).or_insert(fresh);
+            (load.queued_cost + cost) as f64 * load.pace(now)
+        };
+        let (position, expected) =
+            servers.iter().map(&mut wait).enumerate().min_by(|a, b| a.1.total_cmp(&b.1))?;
+        let server = servers.remove(position);
+        let load = loads.get_mut(&server)?;
+        load.queued_cost += cost;
+        let queue = load.queued_cost;
+        let expected = Duration::from_secs_f64(expected);
+        Some(Ticket { loads: self, server, cost, queue, expected, sent: now, took: None })
+    }
+}
+
+/// A read in flight. Dropping it takes the read off its server's queue.
+pub struct Ticket<'a> {
+    loads: &'a Loads,
+    server: ServerId,
+    cost: u64,
+    /// The cost of this read and of those ahead of it.
+    queue: u64,
+    expected: Duration,
+    sent: Instant,
+    took: Option<Duration>,
+}
+
+impl Ticket<'_> {
+    pub fn server(&self) -> ServerId {
+        self.server
+    }
+
+    pub fn patience(&self) -> Duration {
+        self.expected.mul_f64(OVERDUE_FACTOR) + OVERDUE_MARGIN
+    }
+
+    pub fn finish(mut self, succeeded: bool) {
+        let took = self.sent.elapsed();
+        self.took = Some(if succeeded { took } else { took.max(FAILURE_PENALTY) });
+    }
+}
+
+impl Drop for Ticket<'_> {
+    fn drop(&mut self) {
+        // An abandoned read would have taken at least as long as it has.
+        let took = self.took.unwrap_or_else(|| self.sent.elapsed().max(self.expected));
+        if let Some(load) = self.loads.0.lock().get_mut(&self.server) {
+            load.queued_cost -= self.cost;
+            load.pace += SMOOTHING * (took.as_secs_f64() / self.queue as f64 - load.pace);
+            load.measured = Instant::now();
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const PAIR: [ServerId; 2] = [ServerId(0), ServerId(1)];
+
+    fn take(loads: &Loads) -> Ticket<'_> {
+        loads.take_quickest(&mut PAIR.to_vec(), 1 << 20).unwrap()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn equal_servers_share_the_queue() {
+        let loads = Loads::default();
+        let tickets: Vec<_> = (0..10).map(|_| take(&loads)).collect();
+        assert_eq!(tickets.iter().filter(|ticket| ticket.server() == PAIR[0]).count(), 5);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_slow_server_is_avoided_but_not_for_ever() {
+        let loads = Loads::default();
+        let mut slow_reads = 0;
+        for _ in 0..10_000 {
+            let ticket = take(&loads);
+            let is_slow = ticket.server() == PAIR[0];
+            slow_reads += u32::from(is_slow);
+            sleep(if is_slow { 50 } else { 2 }).await;
+            ticket.finish(true);
+        }
+        assert!((2..100).contains(&slow_reads), "{slow_reads}");
+    }
+
+    async fn sleep(milliseconds: u64) {
+        tokio::time::sleep(Duration::from_millis(milliseconds)).await;
+    }
+}

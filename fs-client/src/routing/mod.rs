@@ -1,0 +1,153 @@
+//! Takes each read and write to a server that can do it, through any failover.
+
+mod load;
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use ringfs_common::ids::ServerId;
+use ringfs_common::link::Link;
+use ringfs_common::map::{Chain, ClusterMap};
+use ringfs_common::placement::{BlockKey, ChainId};
+use ringfs_common::reach::Reach;
+use ringfs_common::wire::Error;
+use ringfs_common::wire::block::{BlockRead, ReadBlock, WriteBlock};
+use tokio::task::AbortHandle;
+use tokio::time::{sleep, timeout};
+
+use self::load::Loads;
+
+/// A new map ends the pause at once, so this only paces retries under an unchanged one.
+const FIRST_PAUSE: Duration = Duration::from_millis(5);
+const LONGEST_PAUSE: Duration = Duration::from_millis(100);
+
+pub struct Router {
+    link: Arc<Link>,
+    reach: Arc<Reach>,
+    loads: Loads,
+    prober: AbortHandle,
+}
+
+impl Router {
+    /// Call it inside the runtime.
+    pub fn new(link: Arc<Link>) -> Arc<Self> {
+        let reach = Arc::new(Reach::new(link.clone()));
+        let probing = reach.clone();
+        let prober = tokio::spawn(async move { probing.probe().await }).abort_handle();
+        Arc::new(Self { link, reach, loads: Loads::default(), prober })
+    }
+
+    /// Has no deadline, and fails only with an error that waiting would not cure.
+    pub async fn read(
+        &self,
+        key: BlockKey,
+        bytes: Range<u32>,
+    ) -> Result<(BlockRead, Bytes), Error> {
+        let mut pause = FIRST_PAUSE;
+        loop {
+            let map = self.available(key.chain()).await;
+            let chain = map.chain(key.chain()).expect("the chain is available");
+            let read = ReadBlock { key, epoch: chain.epoch, bytes: bytes.clone() };
+            let attempt = self.read_from_any(chain, &read);
+            if let Some(result) = self.settled(key.chain(), chain, attempt, &mut pause).await {
+                return result;
+            }
+        }
+    }
+
+    /// Fills in the epoch. Has no deadline, and fails only with an error that waiting would not cure.
+    pub async fn write(&self, mut write: WriteBlock, payload: Bytes) -> Result<(), Error> {
+        let id = write.key.chain();
+        let mut pause = FIRST_PAUSE;
+        loop {
+            let map = self.available(id).await;
+            let chain = map.chain(id).expect("the chain is available");
+            write.epoch = chain.epoch;
+            // If only this client is cut off from the head, its successor passes the write on.
+            let reachable =
+                chain.current.iter().find(|&&member| !self.reach.is_unreachable(member));
+            let server = *reachable.unwrap_or(&chain.current[0]);
+            let call = self.link.network().call_with(server, &write, payload.clone());
+            let attempt = self.reach.guard(server, call);
+            if let Some(result) = self.settled(id, chain, attempt, &mut pause).await {
+                return result.map(drop);
+            }
+        }
+    }
+
+    async fn available(&self, id: ChainId) -> Arc<ClusterMap> {
+        self.link.map_where(|map| map.chain(id).is_some_and(Chain::is_available)).await
+    }
+
+    /// The attempt's result if it is final. Otherwise it waits until another attempt makes sense.
+    async fn settled<T>(
+        &self,
+        id: ChainId,
+        chain: &Chain,
+        attempt: impl Future<Output = Result<T, Error>>,
+        pause: &mut Duration,
+    ) -> Option<Result<T, Error>> {
+        let result = tokio::select! {
+            biased;
+            result = attempt => result,
+            error = self.link.chain_changed(id, chain.epoch) => Err(error),
+        };
+        match result {
+            Err(error) if error.is_transient() => {
+                let _ = timeout(*pause, self.link.chain_changed(id, chain.epoch)).await;
+                *pause = LONGEST_PAUSE.min(*pause * 2);
+                None
+            }
+            result => Some(result),
+        }
+    }
+
+    /// Asks the member that should answer soonest, and the next one too if it fails or is late.
+    async fn read_from_any(
+        &self,
+        chain: &Chain,
+        read: &ReadBlock,
+    ) -> Result<(BlockRead, Bytes), Error> {
+        let mut untried = chain.readers().to_vec();
+        let mut attempts = FuturesUnordered::new();
+        let mut failure: Option<Error> = None;
+        loop {
+            let next = self.loads.take_quickest(&mut untried, read.bytes.len());
+            let patience =
+                next.as_ref().map(load::Ticket::patience).filter(|_| !untried.is_empty());
+            attempts.extend(next.map(|ticket| self.read_from(ticket, read)));
+            tokio::select! {
+                biased;
+                reply = attempts.next() => match reply {
+                    Some(Ok(reply)) => return Ok(reply),
+                    // The read fails for good only if every member's failure is for good.
+                    Some(Err(error)) => failure = failure.filter(Error::is_transient).or(Some(error)),
+                    None => return Err(failure.unwrap_or(Error::NotReady)),
+                },
+                () = async { sleep(patience.unwrap_or_default()).await }, if patience.is_some() => {}
+            }
+        }
+    }
+
+    async fn read_from(
+        &self,
+        ticket: load::Ticket<'_>,
+        read: &ReadBlock,
+    ) -> Result<(BlockRead, Bytes), Error> {
+        let server: ServerId = ticket.server();
+        let call = self.link.network().call_with(server, read, Bytes::new());
+        let reply = self.reach.guard(server, call).await;
+        ticket.finish(reply.is_ok());
+        reply
+    }
+}
+
+impl Drop for Router {
+    fn drop(&mut self) {
+        self.prober.abort();
+    }
+}

@@ -1,0 +1,150 @@
+//! The head's job: it puts the changes to a block in order.
+
+use std::sync::atomic::Ordering;
+
+use bytes::Bytes;
+use ringfs_common::buffer::PAGE_BYTES;
+use ringfs_common::ids::{Epoch, Generation};
+use ringfs_common::placement::BlockKey;
+use ringfs_common::wire::Error;
+use ringfs_common::wire::block::{BlockState, Edit, Forward, Purpose, Stamp, WriteBlock};
+
+use super::locks::Exclusive;
+use super::{Replica, View, count, pages};
+
+/// A retry is applied twice only if this many other clients write the block before it arrives.
+const REMEMBERED_WRITERS: usize = 16;
+
+/// The head's hold on one block.
+struct Turn<'a> {
+    lock: Exclusive<'a>,
+    view: View,
+    state: Option<BlockState>,
+}
+
+impl Replica {
+    pub async fn write(&self, write: WriteBlock, payload: Bytes) -> Result<(), Error> {
+        count(&self.counters.client_requests, 1);
+        self.catch_up_with(write.epoch).await;
+        let id = write.key.chain();
+        let view = self.view(id, write.epoch)?;
+        if !pages::are_valid_edits(&write.edits, &payload, view.map.block_size) {
+            return Err(Error::Malformed);
+        }
+        let head = view.chain().current[0];
+        if head != self.me {
+            return self.call_member(head, (id, write.epoch), &write, payload).await.map(drop);
+        }
+
+        let turn = self.take_turn(write.key, write.epoch).await?;
+        let mut writers = turn.state.as_ref().map(|s| s.writers.clone()).unwrap_or_default();
+        if writers.iter().any(|w| w.session == write.id.session && w.sequence >= write.id.sequence)
+        {
+            // The first attempt may not have reached the end of the chain.
+            return self.restamp(turn).await;
+        }
+        match &turn.state {
+            Some(state) if state.generation > write.generation => return Err(Error::OldGeneration),
+            None if write.must_exist => return Err(Error::Lost),
+            _ => {}
+        }
+        let purpose = if payload.is_empty() { Purpose::Upkeep } else { Purpose::Growth };
+        let is_full = |&member| turn.view.map.is_full(member);
+        if purpose == Purpose::Growth && turn.view.chain().current.iter().any(is_full) {
+            return Err(Error::NoSpace);
+        }
+        writers.retain(|writer| writer.session != write.id.session);
+        writers.insert(0, write.id);
+        writers.truncate(REMEMBERED_WRITERS);
+        let state = BlockState { stamp: self.stamp(&turn), generation: write.generation, writers };
+        self.change(&turn, Some(state), &write.edits, payload, purpose).await
+    }
+
+    /// Drops the block's bytes from `keep` on, unless it has seen this truncate already.
+    /// Tells whether there was anything to do.
+    pub(crate) async fn cut(
+        &self,
+        key: BlockKey,
+        epoch: Epoch,
+        keep: u32,
+        generation: Generation,
+    ) -> Result<bool, Error> {
+        let turn = self.take_turn(key, epoch).await?;
+        let Some(old) = turn.state.clone().filter(|state| state.generation < generation) else {
+            if self.is_unsettled(key) {
+                self.restamp(turn).await?;
+            }
+            return Ok(false);
+        };
+        // The block stays, even if empty: its generation is what turns a late write away.
+        let state = BlockState { stamp: self.stamp(&turn), generation, ..old };
+        let end = turn.view.map.block_size.bytes();
+        let trim = async |from: u32| {
+            let edits = Vec::from_iter((from < end).then_some(Edit::Zero(from..end)));
+            self.change(&turn, Some(state.clone()), &edits, Bytes::new(), Purpose::Upkeep).await
+        };
+        match trim(keep).await {
+            // The last page fails every read as it is, and must not hold up the truncate.
+            Err(Error::Damaged) => trim(keep.next_multiple_of(PAGE_BYTES)).await?,
+            result => result?,
+        }
+        Ok(true)
+    }
+
+    pub(crate) async fn delete(&self, key: BlockKey, epoch: Epoch) -> Result<(), Error> {
+        let turn = self.take_turn(key, epoch).await?;
+        self.change(&turn, None, &[], Bytes::new(), Purpose::Upkeep).await
+    }
+
+    /// Makes every member's copy equal to the head's.
+    pub async fn settle(&self, key: BlockKey, epoch: Epoch) -> Result<(), Error> {
+        self.catch_up_with(epoch).await;
+        self.restamp(self.take_turn(key, epoch).await?).await
+    }
+
+    /// The new stamp keeps any forward that is still on its way from applying afterwards.
+    async fn restamp(&self, turn: Turn<'_>) -> Result<(), Error> {
+        let state = turn.state.clone().map(|old| BlockState { stamp: self.stamp(&turn), ..old });
+        self.change(&turn, state, &[], Bytes::new(), Purpose::Upkeep).await
+    }
+
+    async fn take_turn(&self, key: BlockKey, epoch: Epoch) -> Result<Turn<'_>, Error> {
+        let lock = self.locks.exclusive(key).await;
+        let state = self.store.state(key).await?;
+        let view = self.view(key.chain(), epoch)?;
+        if view.chain().head() != Some(self.me) {
+            return Err(Error::WrongEpoch(view.map.epoch));
+        }
+        Ok(Turn { lock, view, state })
+    }
+
+    /// Unique, because a chain has one head process in each of its epochs.
+    fn stamp(&self, turn: &Turn<'_>) -> Stamp {
+        Stamp {
+            epoch: turn.view.chain().epoch,
+            counter: self.stamps.fetch_add(1, Ordering::Relaxed),
+        }
+    }
+
+    async fn change(
+        &self,
+        turn: &Turn<'_>,
+        to: Option<BlockState>,
+        edits: &[Edit],
+        payload: Bytes,
+        purpose: Purpose,
+    ) -> Result<(), Error> {
+        // Only the head reads before it writes: the other members get whole pages.
+        let mut old = Vec::new();
+        if turn.state.is_some() {
+            for page in pages::partial_pages(edits) {
+                old.push((page, self.read_mending(&turn.lock, page..page + 1).await?));
+            }
+        }
+        let (runs, payload) = pages::paginate(edits, payload, &old);
+        let from = turn.state.as_ref().map(|state| state.stamp);
+        let epoch = turn.view.chain().epoch;
+        let update = Forward { key: turn.lock.key(), epoch, from, to, runs, purpose };
+        self.apply(&turn.lock, &update, payload).await
+    }
+}

@@ -1,0 +1,108 @@
+//! Replaces damaged pages with sound ones from other members.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use bytes::Bytes;
+use futures::{StreamExt, stream};
+use ringfs_common::buffer::{AlignedBuffer, PAGE_BYTES};
+use ringfs_common::ids::ServerId;
+use ringfs_common::placement::BlockKey;
+use ringfs_common::wire::Error;
+use ringfs_common::wire::block::{FetchPages, Fill, Inventory, Page, PageSum, Purpose};
+
+use super::locks::Exclusive;
+use super::{Replica, count, pages};
+use crate::store::{StoreError, page_sum};
+
+/// Pages are fetched singly, because another copy may be damaged in other pages.
+const FETCHES_AT_ONCE: usize = 32;
+
+impl Replica {
+    /// Verifies the whole block, mends what it can, and describes the result.
+    pub(crate) async fn mend(&self, lock: &Exclusive<'_>) -> Result<Option<Inventory>, Error> {
+        let key = lock.key();
+        let Some(mut inventory) = self.store.inventory(key).await? else { return Ok(None) };
+        let mut wanted: BTreeMap<u32, PageSum> = BTreeMap::new();
+        for (index, page) in (0..).zip(&inventory.pages) {
+            if let Page::Damaged(sum) = page {
+                wanted.insert(index, *sum);
+            }
+        }
+        if wanted.is_empty() {
+            return Ok(Some(inventory));
+        }
+        count(&self.counters.checksum_errors, wanted.len());
+
+        let map = self.link.map();
+        let members = map.chain(key.chain()).into_iter().flat_map(|chain| chain.members());
+        let mut found = BTreeMap::new();
+        for member in members.filter(|&member| member != self.me).collect::<Vec<_>>() {
+            let missing = wanted.iter().filter(|(index, _)| !found.contains_key(*index));
+            let missing = missing.map(|(&index, &sum)| (index, sum)).collect();
+            found.extend(self.fetch_sound(member, key, missing).await);
+        }
+        let (damaged, mended) = (wanted.len(), found.len());
+        log::warn!("{key} has {damaged} damaged pages; other members had {mended} of them");
+        if found.is_empty() {
+            return Ok(Some(inventory));
+        }
+
+        let mut runs = Vec::new();
+        let mut payload = AlignedBuffer::with_capacity(mended * PAGE_BYTES as usize);
+        for (&index, bytes) in &found {
+            pages::push_run(&mut runs, index..index + 1, Fill::Data);
+            payload.extend_from_slice(bytes);
+        }
+        let state = inventory.state.clone();
+        match self.store.write(key, state, &runs, payload.freeze(), Purpose::Upkeep).await {
+            Err(StoreError::NoSpace) => return Ok(Some(inventory)),
+            result => result?,
+        }
+        count(&self.counters.pages_mended, mended);
+        for index in found.into_keys() {
+            inventory.pages[index as usize] = Page::Sound(wanted[&index]);
+        }
+        Ok(Some(inventory))
+    }
+
+    /// The checksum proves a page right, whatever state the other copy is in.
+    async fn fetch_sound(
+        &self,
+        member: ServerId,
+        key: BlockKey,
+        wanted: Vec<(u32, PageSum)>,
+    ) -> Vec<(u32, Bytes)> {
+        let fetch = |(index, sum): (u32, PageSum)| async move {
+            let request = FetchPages { key, pages: index..index + 1 };
+            let call = self.link.network().call_with(member, &request, Bytes::new());
+            let ((), bytes) = self.reach.guard(member, call).await.ok()?;
+            (bytes.len() == PAGE_BYTES as usize && page_sum(&bytes) == sum)
+                .then_some((index, bytes))
+        };
+        let fetched = stream::iter(wanted).map(fetch).buffered(FETCHES_AT_ONCE);
+        fetched.filter_map(std::future::ready).collect().await
+    }
+
+    /// Takes no lock: the caller holds its own, and may be what ours is waiting for.
+    pub async fn serve_pages(&self, fetch: FetchPages) -> Result<Bytes, Error> {
+        let FetchPages { key, pages } = fetch;
+        if pages.is_empty() || pages.end > self.link.map().block_size.pages() {
+            return Err(Error::Malformed);
+        }
+        Ok(self.store.read(key, pages).await?.map(|(_, bytes)| bytes).unwrap_or_default())
+    }
+
+    pub(super) async fn read_mending(
+        &self,
+        lock: &Exclusive<'_>,
+        pages: Range<u32>,
+    ) -> Result<Bytes, Error> {
+        let mut read = self.store.read(lock.key(), pages.clone()).await;
+        if read == Err(StoreError::Damaged) {
+            self.mend(lock).await?;
+            read = self.store.read(lock.key(), pages).await;
+        }
+        Ok(read?.map(|(_, bytes)| bytes).unwrap_or_default())
+    }
+}

@@ -1,0 +1,49 @@
+//! Keeps this server's lease.
+
+use std::time::Duration;
+
+use ringfs_common::link::Link;
+use ringfs_common::map::Refusal;
+use ringfs_common::wire::cluster::{Heartbeat, Standing};
+use tokio::time::{Instant, sleep_until, timeout};
+
+use super::lease::{Clock, HEARTBEAT_PERIOD, LEASE, Lease};
+
+/// Sends what `describe` returns to the leader, until the lease is renounced.
+pub async fn keep_lease(
+    link: &Link,
+    lease: &Lease,
+    clock: &dyn Clock,
+    describe: impl Fn() -> Heartbeat,
+) {
+    let mut logged: Option<Refusal> = None;
+    while !lease.is_renounced() {
+        let next_beat = Instant::now() + HEARTBEAT_PERIOD;
+        let sent = clock.now();
+        let heartbeat = describe();
+        // A grant that takes longer is of little use: a new heartbeat earns a later lease.
+        match timeout(LEASE / 2, link.try_leader(&heartbeat, Duration::ZERO)).await {
+            Ok(Ok(Standing::Leased(epoch))) => {
+                // The grant says nothing of what happened before it. The map does.
+                if timeout(LEASE / 2, link.map_at(epoch)).await.is_ok() {
+                    lease.extend(sent);
+                }
+            }
+            Ok(Ok(Standing::Waiting)) => {
+                // Admission is a new map, so ask again as soon as there is one.
+                let _ = timeout(HEARTBEAT_PERIOD, link.map_at(heartbeat.epoch.next())).await;
+                continue;
+            }
+            Ok(Ok(Standing::Refused(refusal))) => {
+                if logged.as_ref() != Some(&refusal) {
+                    log::error!("the cluster does not admit this server: {refusal}");
+                }
+                logged = Some(refusal);
+            }
+            // The link has paused already, and may know of a new leader.
+            Ok(Err(error)) if error.is_transient() => continue,
+            Ok(Err(_)) | Err(_) => {}
+        }
+        sleep_until(next_beat).await;
+    }
+}

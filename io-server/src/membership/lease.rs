@@ -1,0 +1,82 @@
+//! This server's right to serve.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::Notify;
+
+/// Several heartbeats fit in one lease, so a few may be lost.
+pub const HEARTBEAT_PERIOD: Duration = Duration::from_millis(100);
+/// Counted by the server from when it sent the heartbeat. It outlasts an election.
+pub const LEASE: Duration = Duration::from_millis(900);
+/// Counted by the leader from when it granted the lease. The difference allows for clocks whose
+/// rates are 10% apart.
+pub const LEASE_EXPIRY: Duration = Duration::from_millis(1000);
+
+/// Time since some fixed moment.
+pub trait Clock: Send + Sync {
+    fn now(&self) -> Duration;
+}
+
+/// Unlike `Instant`, it keeps counting while the machine is suspended.
+pub struct BootClock;
+
+impl Clock for BootClock {
+    fn now(&self) -> Duration {
+        let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
+        // SAFETY: the pointer is to a live `timespec`, and the call writes nothing else.
+        let status = unsafe { libc::clock_gettime(libc::CLOCK_BOOTTIME, &raw mut time) };
+        assert_eq!(status, 0, "Linux has this clock");
+        Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
+    }
+}
+
+#[derive(Clone, Copy)]
+enum State {
+    Until(Duration),
+    Renounced,
+}
+
+pub struct Lease {
+    clock: Arc<dyn Clock>,
+    state: Mutex<State>,
+    extended: Notify,
+}
+
+impl Lease {
+    pub fn new(clock: Arc<dyn Clock>) -> Self {
+        Self { clock, state: Mutex::new(State::Until(Duration::ZERO)), extended: Notify::new() }
+    }
+
+    pub fn is_valid(&self) -> bool {
+        matches!(*self.state.lock(), State::Until(end) if self.clock.now() < end)
+    }
+
+    pub fn is_renounced(&self) -> bool {
+        matches!(*self.state.lock(), State::Renounced)
+    }
+
+    pub async fn valid(&self) {
+        loop {
+            let extended = self.extended.notified();
+            if self.is_valid() {
+                return;
+            }
+            extended.await;
+        }
+    }
+
+    /// `sent` is when the heartbeat left that the leader has granted.
+    pub(super) fn extend(&self, sent: Duration) {
+        if let State::Until(end) = &mut *self.state.lock() {
+            *end = (*end).max(sent + LEASE);
+        }
+        self.extended.notify_waiters();
+    }
+
+    /// Ends the lease for good.
+    pub fn renounce(&self) {
+        *self.state.lock() = State::Renounced;
+    }
+}

@@ -1,0 +1,154 @@
+//! The leader's side of membership: answers servers and administrators, and commits decisions.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use ringfs_common::ids::{Epoch, ServerId, Term};
+use ringfs_common::map::{AdminChange, ClusterMap, MapChange, Refusal};
+use ringfs_common::placement::Class;
+use ringfs_common::wire::Error;
+use ringfs_common::wire::cluster::{Heartbeat, Report, Standing, Status};
+use tokio::time::sleep;
+
+use super::lease::Clock;
+use super::warden::Warden;
+use crate::consensus::Consensus;
+
+/// Adds at most this to a failover.
+const TICK: Duration = Duration::from_millis(50);
+
+pub struct Office {
+    me: ServerId,
+    consensus: Arc<dyn Consensus>,
+    clock: Arc<dyn Clock>,
+    grace_period: Duration,
+    warden: Mutex<Option<(Term, Warden)>>,
+}
+
+impl Office {
+    pub fn new(
+        me: ServerId,
+        consensus: Arc<dyn Consensus>,
+        clock: Arc<dyn Clock>,
+        grace_period: Duration,
+    ) -> Self {
+        Self { me, consensus, clock, grace_period, warden: Mutex::new(None) }
+    }
+
+    /// Runs `act` on this term's warden, if this server leads.
+    async fn with_warden<T>(
+        &self,
+        act: impl FnOnce(&mut Warden, Duration) -> T,
+    ) -> Result<(Term, T), Error> {
+        let (term, map) = self.consensus.confirm_leadership().await?;
+        let mut held = self.warden.lock();
+        let now = self.clock.now();
+        held.take_if(|(former, _)| *former < term);
+        let (latest, warden) =
+            held.get_or_insert_with(|| (term, Warden::new(now, map.clone(), self.grace_period)));
+        if *latest != term {
+            return Err(Error::NotLeader { hint: None });
+        }
+        warden.learn(now, map);
+        Ok((term, act(warden, now)))
+    }
+
+    /// Never returns.
+    pub async fn govern(&self) {
+        loop {
+            let leads = self.consensus.leader().is_some_and(|leader| leader.server == self.me);
+            if !leads || !self.commit_next_decision().await.unwrap_or(false) {
+                sleep(TICK).await;
+            }
+        }
+    }
+
+    async fn commit_next_decision(&self) -> Result<bool, Error> {
+        let decide = |warden: &mut Warden, now| warden.decide(now, &self.consensus.census().files);
+        let (term, Some(change)) = self.with_warden(decide).await? else { return Ok(false) };
+        let map = self.consensus.propose(term, change.clone()).await?;
+        log_decision(&change, &map);
+        // Now, and not at the next tick: a server that went down may be admitted again by then.
+        self.with_warden(|warden, now| warden.learn(now, map)).await?;
+        Ok(true)
+    }
+
+    pub async fn heartbeat(&self, from: ServerId, beat: Heartbeat) -> Result<Standing, Error> {
+        Ok(self.with_warden(|warden, now| warden.heartbeat(now, from, beat)).await?.1)
+    }
+
+    pub async fn report(&self, from: ServerId, report: Report) -> Result<Epoch, Error> {
+        let to_change = |warden: &mut Warden, _| match report {
+            Report::CaughtUp(chains) => MapChange::CaughtUp(chains),
+            Report::Leaving(incarnation) => warden.depart(from, incarnation),
+        };
+        let (term, change) = self.with_warden(to_change).await?;
+        let map = self.consensus.propose(term, change.clone()).await?;
+        log_decision(&change, &map);
+        Ok(map.epoch)
+    }
+
+    pub async fn use_class(&self, class: Class) -> Result<Epoch, Error> {
+        let (term, map) = self.consensus.confirm_leadership().await?;
+        if map.classes.contains_key(&class) {
+            return Ok(map.epoch);
+        }
+        Ok(self.consensus.propose(term, MapChange::UseClass(class)).await?.epoch)
+    }
+
+    pub async fn administer(&self, change: AdminChange) -> Result<Epoch, Error> {
+        let (term, mut map) = self.consensus.confirm_leadership().await?;
+        let change = MapChange::Admin(change);
+        // A depth that was once mounted, but that no file has, must not stand in the way.
+        if let Err(Refusal::RingTooSmall { .. } | Refusal::StillInUse) = map.changed(&change) {
+            let files = self.consensus.census().files;
+            let is_unused = |class: &Class| files.get(class).is_none_or(|&count| count == 0);
+            for class in map.classes.keys().copied().filter(is_unused) {
+                self.consensus.propose(term, MapChange::DropClass(class)).await?;
+            }
+        }
+        map = self.consensus.propose(term, change).await?;
+        Ok(map.epoch)
+    }
+
+    pub async fn status(&self) -> Result<Status, Error> {
+        let describe = |warden: &mut Warden, _| (warden.vitals(), warden.refusals());
+        let (_, (vitals, refusals)) = self.with_warden(describe).await?;
+        let (_, map) = self.consensus.confirm_leadership().await?;
+        let census = self.consensus.census();
+        Ok(Status {
+            epoch: map.epoch,
+            leader: self.me,
+            voters: census.voters,
+            vitals,
+            refusals,
+            inodes: census.inodes,
+            files: census.files,
+            sessions: census.sessions,
+        })
+    }
+}
+
+fn log_decision(change: &MapChange, map: &ClusterMap) {
+    let epoch = map.epoch;
+    match *change {
+        MapChange::Down(ref processes) => {
+            for &(server, _) in processes {
+                log::warn!("server {} is down (epoch {epoch})", map.name(server));
+            }
+        }
+        MapChange::Admit(ref admission) => {
+            log::info!("server {} is up (epoch {epoch})", map.name(admission.server));
+        }
+        MapChange::Bridge(server) => {
+            log::warn!("server {} is past its grace period, and is bridged", map.name(server));
+        }
+        MapChange::SetFull(server, true) => log::warn!("server {} is full", map.name(server)),
+        MapChange::SetFull(server, false) => log::info!("server {} has room", map.name(server)),
+        MapChange::CaughtUp(_) | MapChange::Release(..) if map.is_healthy() => {
+            log::info!("every copy is current (epoch {epoch})");
+        }
+        _ => {}
+    }
+}

@@ -1,0 +1,223 @@
+//! The last current member of a chain brings the joining member up to date.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::future::join_all;
+use futures::{StreamExt, stream};
+use parking_lot::Mutex;
+use ringfs_common::ids::{Epoch, ServerId};
+use ringfs_common::map::ClusterMap;
+use ringfs_common::placement::{BlockKey, ChainId};
+use ringfs_common::wire::Error;
+use ringfs_common::wire::block::{Digest, GetDigests, ListChain, Stamp};
+use ringfs_common::wire::cluster::Report;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::Repair;
+use super::pace::COPIES_AT_ONCE;
+use crate::chain::Theirs;
+
+/// Each report is a new map for everyone to fetch, so finished chains are reported together.
+const REPORT_PERIOD: Duration = Duration::from_millis(250);
+/// After this long no more chains are started until the map has been read again, so that a chain
+/// which has since fallen to one copy does not wait behind a long move.
+const ROUND: Duration = Duration::from_secs(5);
+const RETRY_PAUSE: Duration = Duration::from_millis(50);
+
+#[derive(Clone, Copy)]
+struct Task {
+    id: ChainId,
+    epoch: Epoch,
+    joining: ServerId,
+}
+
+type Finished = Mutex<Vec<(ChainId, Epoch)>>;
+
+impl Repair {
+    pub(super) async fn keep_catching_up(&self) {
+        let link = &self.replica.link;
+        loop {
+            self.replica.lease.valid().await;
+            let map = link.map();
+            let tasks = self.tasks(&map);
+            self.chains_waiting.store(tasks.len() as u32, Ordering::Relaxed);
+            if tasks.is_empty() {
+                link.map_at(map.epoch.next()).await;
+                continue;
+            }
+            let finished = Finished::default();
+            // The round is never dropped, because it changes blocks.
+            let mut round = std::pin::pin!(self.round(tasks, &finished));
+            let reports = async {
+                loop {
+                    sleep(REPORT_PERIOD).await;
+                    self.report(&finished).await;
+                }
+            };
+            tokio::select! {
+                biased;
+                () = &mut round => {}
+                () = reports => {}
+            }
+            self.report(&finished).await;
+            let _ = timeout(RETRY_PAUSE, link.map_at(map.epoch.next())).await;
+        }
+    }
+
+    /// Chains with the fewest copies come first.
+    fn tasks(&self, map: &ClusterMap) -> Vec<Task> {
+        let ours = map.chains().filter(|(_, chain)| chain.current.last() == Some(&self.replica.me));
+        let mut tasks: Vec<_> = ours
+            .filter_map(|(id, chain)| {
+                Some(Task { id, epoch: chain.epoch, joining: chain.joining? })
+            })
+            .collect();
+        tasks.sort_by_key(|task| map.chain(task.id).map(|chain| chain.current.len()));
+        tasks
+    }
+
+    /// A report that is lost costs little: the next round finds those chains' digests equal.
+    async fn report(&self, finished: &Finished) {
+        let chains = std::mem::take(&mut *finished.lock());
+        let link = &self.replica.link;
+        if !chains.is_empty()
+            && let Ok(epoch) = link.try_leader(&Report::CaughtUp(chains), Duration::ZERO).await
+        {
+            let _ = timeout(REPORT_PERIOD, link.map_at(epoch)).await;
+        }
+    }
+
+    async fn round(&self, tasks: Vec<Task>, finished: &Finished) {
+        let end = Instant::now() + ROUND;
+        let finish = |task: Task| {
+            finished.lock().push((task.id, task.epoch));
+            self.chains_waiting.fetch_sub(1, Ordering::Relaxed);
+        };
+        let mut by_member: BTreeMap<ServerId, Vec<Task>> = BTreeMap::new();
+        for task in tasks {
+            by_member.entry(task.joining).or_default().push(task);
+        }
+        let feed = |(joining, tasks)| async move {
+            let Ok((equal, different)) = self.compare_digests(joining, tasks).await else { return };
+            equal.into_iter().for_each(finish);
+            let copy = |task| async move {
+                if Instant::now() < end && self.copy_chain(task).await.is_ok() {
+                    finish(task);
+                }
+            };
+            stream::iter(different).for_each_concurrent(COPIES_AT_ONCE, copy).await;
+        };
+        join_all(by_member.into_iter().map(feed)).await;
+    }
+
+    /// Splits the chains into those that are equal, and fed from now on, and those that differ.
+    async fn compare_digests(
+        &self,
+        joining: ServerId,
+        tasks: Vec<Task>,
+    ) -> Result<(Vec<Task>, Vec<Task>), Error> {
+        let replica = &self.replica;
+        let request =
+            GetDigests { chains: tasks.iter().map(|task| (task.id, task.epoch)).collect() };
+        let theirs =
+            replica.reach.guard(joining, replica.link.network().call(joining, &request)).await?;
+        let (mut equal, mut different) = (Vec::new(), Vec::new());
+        for (task, theirs) in tasks.into_iter().zip(theirs) {
+            let Some(theirs) = theirs else { continue };
+            let is_equal = || replica.store.digest(task.id) == theirs;
+            if is_equal() {
+                replica.start_feeding(task.id, task.epoch);
+                // A write may have finished just before the feeding began.
+                if is_equal() && !replica.has_unsettled(task.id) {
+                    equal.push(task);
+                    continue;
+                }
+            }
+            different.push(task);
+        }
+        Ok((equal, different))
+    }
+
+    async fn copy_chain(&self, task: Task) -> Result<(), Error> {
+        let Task { id, epoch, joining } = task;
+        let replica = &self.replica;
+        replica.view(id, epoch)?;
+        replica.start_feeding(id, epoch);
+        let mut after = None;
+        loop {
+            let list = ListChain { chain: id, epoch, after };
+            let (theirs, _) =
+                replica.call_member(joining, (id, epoch), &list, Bytes::new()).await?;
+            let ours = replica.store.list_chain(id, after, ListChain::PAGE).await?;
+            let (differing, last) = compare_listings(&ours, &theirs);
+            for (key, theirs) in differing {
+                let copy = replica.copy_to(joining, key, epoch, theirs);
+                self.pace.run(&replica.counters.client_requests, copy).await?;
+            }
+            after = last;
+            if after.is_none() {
+                return if replica.has_unsettled(id) { Err(Error::NotReady) } else { Ok(()) };
+            }
+        }
+    }
+
+    pub async fn digests(&self, request: GetDigests) -> Result<Vec<Option<Digest>>, Error> {
+        let newest = request.chains.iter().map(|&(_, epoch)| epoch).max().unwrap_or_default();
+        self.replica.catch_up_with(newest).await;
+        let is_ours = |(id, epoch)| self.replica.view(id, epoch).ok().map(|_| id);
+        let chains: Vec<_> = request.chains.into_iter().map(is_ours).collect();
+        drop(self.evicting.write().await);
+        Ok(chains.into_iter().map(|id| Some(self.replica.store.digest(id?))).collect())
+    }
+
+    pub async fn list(&self, list: ListChain) -> Result<Vec<(BlockKey, Stamp)>, Error> {
+        self.replica.catch_up_with(list.epoch).await;
+        self.replica.view(list.chain, list.epoch)?;
+        drop(self.evicting.write().await);
+        Ok(self.replica.store.list_chain(list.chain, list.after, ListChain::PAGE).await?)
+    }
+}
+
+/// The blocks that differ as far as both pages reach, and that last key if either has more.
+fn compare_listings(
+    ours: &[(BlockKey, Stamp)],
+    theirs: &[(BlockKey, Stamp)],
+) -> (Vec<(BlockKey, Theirs)>, Option<BlockKey>) {
+    let full_pages = [ours, theirs].into_iter().filter_map(|page| page.get(ListChain::PAGE - 1));
+    let last = full_pages.map(|&(key, _)| key).min();
+    let mut stamps: BTreeMap<BlockKey, [Option<Stamp>; 2]> = BTreeMap::new();
+    for (side, page) in [ours, theirs].into_iter().enumerate() {
+        for &(key, stamp) in page.iter().filter(|(key, _)| last.is_none_or(|last| *key <= last)) {
+            stamps.entry(key).or_default()[side] = Some(stamp);
+        }
+    }
+    let differing = stamps.into_iter().filter(|(_, [ours, theirs])| ours != theirs);
+    let describe = |theirs: Option<Stamp>| theirs.map_or(Theirs::Absent, |_| Theirs::Unknown);
+    (differing.map(|(key, [_, theirs])| (key, describe(theirs))).collect(), last)
+}
+
+#[cfg(test)]
+mod tests {
+    use ringfs_common::ids::{BlockIndex, Ino};
+    use ringfs_common::placement::Class;
+
+    use super::*;
+
+    fn page(indexes: impl Iterator<Item = u64>) -> Vec<(BlockKey, Stamp)> {
+        let key =
+            |index| BlockKey { class: Class::Depth(2), ino: Ino(2), index: BlockIndex(index) };
+        indexes.map(|index| (key(index), Stamp { epoch: Epoch(1), counter: index })).collect()
+    }
+
+    #[test]
+    fn blocks_past_the_shorter_full_page_wait_for_the_next_listing() {
+        let full = ListChain::PAGE as u64;
+        let (ours, theirs) = (page(0..full), page(1..full + 1));
+        let (differing, last) = compare_listings(&ours, &theirs);
+        assert_eq!(differing.iter().map(|(key, _)| key.index.0).collect::<Vec<_>>(), [0]);
+        assert_eq!(last.unwrap().index.0, full - 1);
+    }
+}

@@ -1,0 +1,50 @@
+//! Background work that brings the disks into line with the map and the namespace.
+
+mod catch_up;
+mod evict;
+mod pace;
+mod reclaim;
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use ringfs_common::wire::cluster::RepairProgress;
+
+use self::pace::Pace;
+use crate::chain::Replica;
+
+pub struct Repair {
+    replica: Arc<Replica>,
+    pace: Pace,
+    chains_waiting: AtomicU32,
+    /// Held shared while a block is evicted. A joining member takes it before it describes its
+    /// blocks, so that no eviction decided under an older map lands afterwards.
+    evicting: tokio::sync::RwLock<()>,
+}
+
+impl Repair {
+    pub fn new(replica: Arc<Replica>) -> Self {
+        Self {
+            replica,
+            pace: Pace::default(),
+            chains_waiting: AtomicU32::new(0),
+            evicting: tokio::sync::RwLock::new(()),
+        }
+    }
+
+    /// Never returns.
+    pub async fn run(&self) {
+        futures::join!(self.keep_catching_up(), self.keep_evicting());
+    }
+
+    pub fn progress(&self) -> RepairProgress {
+        let counters = &self.replica.counters;
+        RepairProgress {
+            chains_waiting: self.chains_waiting.load(Ordering::Relaxed),
+            blocks_unsettled: self.replica.unsettled_blocks() as u32,
+            bytes_copied: counters.bytes_copied.load(Ordering::Relaxed),
+            checksum_errors: counters.checksum_errors.load(Ordering::Relaxed),
+            pages_mended: counters.pages_mended.load(Ordering::Relaxed),
+        }
+    }
+}

@@ -1,0 +1,97 @@
+//! Deletes and trims a file's blocks, as ordinary changes along the chains that this server heads.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use futures::{StreamExt, stream};
+use ringfs_common::ids::BlockIndex;
+use ringfs_common::map::ClusterMap;
+use ringfs_common::placement::BlockKey;
+use ringfs_common::wire::Error;
+use ringfs_common::wire::block::{Chore, Progress, Reclaim};
+use tokio::time::Instant;
+
+use super::Repair;
+
+/// Changes in flight together share a flush.
+const CHORES_AT_ONCE: usize = 64;
+const BLOCKS_AT_ONCE: usize = 32;
+const LISTING: usize = 512;
+/// A call that has changed something stops after this long, well inside its caller's deadline.
+const CALL_TIME: Duration = Duration::from_secs(1);
+
+struct Budget {
+    end: Instant,
+    has_worked: AtomicBool,
+}
+
+impl Repair {
+    pub async fn reclaim(&self, reclaim: Reclaim) -> Result<Progress, Error> {
+        self.replica.catch_up_with(reclaim.epoch).await;
+        let map = self.replica.link.map();
+        if map.epoch != reclaim.epoch {
+            return Err(Error::WrongEpoch(map.epoch));
+        }
+        if !self.replica.lease.is_valid() {
+            return Err(Error::NotReady);
+        }
+        let budget = Budget { end: Instant::now() + CALL_TIME, has_worked: AtomicBool::new(false) };
+        let chores = stream::iter(reclaim.chores).map(|chore| self.do_chore(&map, chore, &budget));
+        // Collected, not cut short at the first error: a change must never be dropped half-way.
+        let results: Vec<_> = chores.buffer_unordered(CHORES_AT_ONCE).collect().await;
+        let results = results.into_iter().collect::<Result<Vec<_>, _>>()?;
+        // Under a newer map, another head may have blocks that this server has let go of.
+        match self.replica.link.map().epoch {
+            epoch if epoch != map.epoch => Err(Error::WrongEpoch(epoch)),
+            _ if results.contains(&Progress::More) => Ok(Progress::More),
+            _ => Ok(Progress::Done),
+        }
+    }
+
+    async fn do_chore(
+        &self,
+        map: &ClusterMap,
+        chore: Chore,
+        budget: &Budget,
+    ) -> Result<Progress, Error> {
+        let (ino, class, mut from) = match chore {
+            Chore::Delete { ino, class } => (ino, class, BlockIndex(0)),
+            Chore::Cut { ino, class, size, .. } => (ino, class, map.block_size.locate(size).0),
+        };
+        loop {
+            if Instant::now() > budget.end && budget.has_worked.load(Ordering::Relaxed) {
+                return Ok(Progress::More);
+            }
+            let indexes = self.replica.store.list_file(class, ino, from, LISTING).await?;
+            let next = indexes.get(LISTING - 1).map(|last| last.next());
+            let changes = stream::iter(indexes)
+                .map(|index| self.change_block(map, chore, BlockKey { class, ino, index }));
+            for changed in changes.buffer_unordered(BLOCKS_AT_ONCE).collect::<Vec<_>>().await {
+                budget.has_worked.fetch_or(changed?, Ordering::Relaxed);
+            }
+            match next {
+                Some(next) if next > from => from = next,
+                _ => return Ok(Progress::Done),
+            }
+        }
+    }
+
+    async fn change_block(
+        &self,
+        map: &ClusterMap,
+        chore: Chore,
+        key: BlockKey,
+    ) -> Result<bool, Error> {
+        let Some(chain) = map.chain(key.chain()).filter(|c| c.head() == Some(self.replica.me))
+        else {
+            return Ok(false);
+        };
+        match chore {
+            Chore::Delete { .. } => self.replica.delete(key, chain.epoch).await.map(|()| true),
+            Chore::Cut { size, generation, .. } => {
+                let keep = size.saturating_sub(map.block_size.start_of(key.index)) as u32;
+                self.replica.cut(key, chain.epoch, keep, generation).await
+            }
+        }
+    }
+}
