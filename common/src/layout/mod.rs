@@ -1,7 +1,21 @@
 //! The rings, and each slot's home: where copies belong when every server is up.
 
+mod homes;
+mod margin;
+mod movement;
+mod order;
+mod planning;
+mod shares;
+mod smoothing;
+#[cfg(test)]
+mod tests;
+
 use serde::{Deserialize, Serialize};
 
+pub use self::margin::{Margin, SharedZone};
+pub use self::movement::Movement;
+pub use self::order::ring_sizes;
+pub use self::planning::{LayoutError, MAX_WEIGHT, Member, USUAL_DEPTH};
 use crate::ids::{ServerId, Slot};
 use crate::placement::SLOTS;
 
@@ -35,6 +49,17 @@ impl Layout {
             .find_map(|ring| ring.iter().position(|&id| id == first).map(|at| ring.split_at(at)))
             .into_iter()
             .flat_map(|(before, from)| from.iter().chain(before).copied())
+    }
+
+    /// How many slots the server holds a copy of at this depth.
+    pub fn copies_on(&self, server: ServerId, depth: u16) -> usize {
+        let holds = |&home: &ServerId| self.walk(home).take(depth.into()).any(|id| id == server);
+        self.servers().filter(holds).map(|home| self.slots_of(home)).sum()
+    }
+
+    /// How many slots the server is home to.
+    pub fn slots_of(&self, server: ServerId) -> usize {
+        self.homes.iter().filter(|&&home| home == server).count()
     }
 
     /// The greatest depth that every ring can hold.
