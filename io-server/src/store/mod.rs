@@ -1,4 +1,27 @@
-//! One disk's blocks.
+//! One disk's blocks. `docs/formats.md` describes the files, and why a crash cannot hurt them.
+
+mod allocator;
+mod background;
+mod cache;
+mod catalog;
+mod commit;
+mod disk;
+mod disk_store;
+mod extents;
+mod format;
+mod health;
+mod index;
+mod index_file;
+mod intent_log;
+mod open;
+mod queue;
+mod reading;
+mod record;
+mod request;
+mod settings;
+mod shared;
+#[cfg(test)]
+mod tests;
 
 use std::ops::Range;
 
@@ -9,6 +32,10 @@ use ringfs_common::placement::{BlockKey, ChainId, Class};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{BlockState, Digest, Inventory, PageSum, Purpose, Run, Stamp};
 use ringfs_common::wire::cluster::Space;
+
+pub use self::disk_store::DiskStore;
+pub use self::open::OpenError;
+pub use self::settings::StoreSettings;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum StoreError {

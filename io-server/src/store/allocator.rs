@@ -1,0 +1,211 @@
+//! Which pages of the data file are free, and whether the filesystem has room for more.
+//!
+//! A freed page is *retired* while a reader may be on it, then *warm*: it still takes space, and is
+//! cheap to write again. Punching makes it *cold*. Cold extents that do not fit in memory are
+//! *shelved* in the index.
+
+use std::collections::VecDeque;
+use std::io;
+use std::sync::Arc;
+
+use ringfs_common::wire::block::Purpose;
+use serde::{Deserialize, Serialize};
+
+use super::disk::Usage;
+use super::extents::{Extent, ExtentSet, PageNumber};
+use super::format::{PAGE, damaged};
+
+/// A punch locks the whole file, so each is kept to 16 MiB.
+pub const MOST_PUNCHED_PAGES: u64 = 4096;
+
+/// Held by a reader. No page that is freed in this era or a later one is reused meanwhile.
+#[derive(Clone, Default)]
+pub struct Era(Arc<()>);
+
+/// The free pages at a checkpoint, apart from the shelved ones.
+#[derive(Debug, Default, Serialize, Deserialize)]
+pub struct FreeSpace {
+    /// No page from here on has been used.
+    pub end: PageNumber,
+    pub warm: Vec<Extent>,
+    pub cold: Vec<Extent>,
+}
+
+/// What a checkpoint does with the shelf.
+pub enum Shelving {
+    Put(Vec<Vec<Extent>>),
+    TakeOne,
+}
+
+#[derive(Default)]
+pub struct Allocator {
+    retired: VecDeque<(Era, Vec<Extent>)>,
+    warm: ExtentSet,
+    punching: Option<Extent>,
+    cold: ExtentSet,
+    end: PageNumber,
+    most_extents: usize,
+    pub file_end: PageNumber,
+    pub usage: Usage,
+    /// Where the filesystem cannot punch, cold pages keep their space too.
+    pub can_punch: bool,
+}
+
+impl Allocator {
+    pub fn new(free: FreeSpace, most_extents: usize) -> Self {
+        let mut allocator = Self { end: free.end, most_extents, ..Self::default() };
+        allocator.warm.extend(free.warm);
+        allocator.cold.extend(free.cold);
+        allocator
+    }
+
+    pub fn end(&self) -> PageNumber {
+        self.end
+    }
+
+    /// Left for the Raft log, the namespace and the index: 2% of the filesystem, at least 32 MiB
+    /// (but no more than a quarter) and at most 8 GiB. Upkeep may use half.
+    fn reserve_pages(&self, purpose: Purpose) -> u64 {
+        let total = self.usage.total_bytes;
+        let pages = (total / 50).clamp((total / 4).min(32 << 20), 8 << 30) / PAGE as u64;
+        match purpose {
+            Purpose::Growth => pages,
+            Purpose::Upkeep => pages / 2,
+        }
+    }
+
+    fn host_pages(&self) -> u64 {
+        self.usage.free_bytes / PAGE as u64
+    }
+
+    /// How many pages a write may take.
+    pub fn room(&self, purpose: Purpose) -> u64 {
+        let unpunched = if self.can_punch { 0 } else { self.cold.pages() };
+        (self.host_pages() + self.warm.pages() + unpunched)
+            .saturating_sub(self.reserve_pages(purpose))
+    }
+
+    /// Gives one extent, unless only scattered ones are left.
+    pub fn allocate(&mut self, pages: u64, purpose: Purpose) -> Option<Vec<Extent>> {
+        if pages == 0 {
+            return Some(Vec::new());
+        }
+        if pages > self.room(purpose) {
+            return None;
+        }
+        let host_has_room = self.host_pages() >= pages + self.reserve_pages(purpose);
+        let whole = self.warm.take_fitting(pages);
+        if let Some(extent) = whole.or_else(|| host_has_room.then(|| self.take_fresh(pages))?) {
+            return Some(vec![extent]);
+        }
+        let (mut extents, mut missing) = (Vec::new(), pages);
+        while missing > 0 {
+            let gap = self.warm.take_largest(missing).or_else(|| self.take_cold_gap(missing));
+            let Some(extent) = gap.or_else(|| self.take_fresh(missing)) else {
+                self.warm.extend(extents);
+                return None;
+            };
+            missing -= extent.pages;
+            extents.push(extent);
+        }
+        Some(extents)
+    }
+
+    fn take_fresh(&mut self, pages: u64) -> Option<Extent> {
+        let extent = self.cold.take_fitting(pages).or_else(|| {
+            let extent = Extent { start: self.end, pages };
+            (extent.end() <= self.file_end).then_some(extent)
+        })?;
+        self.end = self.end.max(extent.end());
+        Some(self.charge(extent))
+    }
+
+    fn take_cold_gap(&mut self, most_pages: u64) -> Option<Extent> {
+        self.cold.take_largest(most_pages).map(|extent| self.charge(extent))
+    }
+
+    fn charge(&mut self, extent: Extent) -> Extent {
+        self.usage.free_bytes = self.usage.free_bytes.saturating_sub(extent.pages * PAGE as u64);
+        extent
+    }
+
+    /// Repeats an allocation that the log records.
+    pub fn claim(&mut self, extent: Extent) -> io::Result<()> {
+        self.warm.insert(Extent::between(self.end, extent.end()));
+        self.end = self.end.max(extent.end());
+        if self.warm.remove(extent) + self.cold.remove(extent) == extent.pages {
+            Ok(())
+        } else {
+            Err(damaged("the log and the index disagree on which pages are free"))
+        }
+    }
+
+    /// For pages that no reader can have seen.
+    pub fn release(&mut self, extents: impl IntoIterator<Item = Extent>) {
+        self.warm.extend(extents);
+    }
+
+    pub fn retire(&mut self, era: Era, extents: Vec<Extent>) {
+        self.retired.push_back((era, extents));
+        self.release_unread();
+    }
+
+    pub fn release_unread(&mut self) {
+        while self.retired.front_mut().is_some_and(|(era, _)| Arc::get_mut(&mut era.0).is_some()) {
+            self.warm.extend(self.retired.pop_front().into_iter().flat_map(|(_, extents)| extents));
+        }
+    }
+
+    /// How many warm pages are worth keeping: up to 64 MiB, and none once others may need the space.
+    pub fn pool_pages(&self) -> u64 {
+        let spare = self.host_pages().saturating_sub(self.reserve_pages(Purpose::Growth));
+        (spare / 64).min(16_384)
+    }
+
+    /// Whether punching has fallen so far behind that writes must wait for it.
+    pub fn is_overgrown(&self) -> bool {
+        self.warm.count() > 2 * self.most_extents
+    }
+
+    pub fn start_punch(&mut self, kept_pages: u64) -> Option<Extent> {
+        if self.warm.pages() > kept_pages || self.warm.count() > self.most_extents {
+            self.punching = self.warm.take_largest(MOST_PUNCHED_PAGES);
+        }
+        self.punching
+    }
+
+    pub fn finish_punch(&mut self, punched: bool) {
+        if punched { &mut self.cold } else { &mut self.warm }.extend(self.punching.take());
+    }
+
+    pub fn punching_pages(&self) -> u64 {
+        self.punching.map_or(0, |extent| extent.pages)
+    }
+
+    pub fn needs_shelving(&self) -> bool {
+        self.cold.count() > self.most_extents
+    }
+
+    /// No allocation may be waiting for its flush.
+    pub fn checkpoint(&mut self) -> (FreeSpace, Shelving) {
+        let bundle = self.most_extents / 4;
+        let mut bundles = Vec::new();
+        while self.cold.count() > 3 * bundle {
+            bundles.push((0..bundle).filter_map(|_| self.cold.take_smallest()).collect());
+        }
+        let shelving =
+            if self.cold.count() < bundle { Shelving::TakeOne } else { Shelving::Put(bundles) };
+        (self.free_space(), shelving)
+    }
+
+    pub fn free_space(&self) -> FreeSpace {
+        let retired = self.retired.iter().flat_map(|(_, extents)| extents).copied();
+        let warm = self.warm.iter().chain(retired).chain(self.punching).collect();
+        FreeSpace { end: self.end, warm, cold: self.cold.iter().collect() }
+    }
+
+    /// Only once the checkpoint that took them off the shelf is durable.
+    pub fn unshelve(&mut self, extents: Vec<Extent>) {
+        self.cold.extend(extents);
+    }
+}

@@ -1,0 +1,125 @@
+//! Work that no write waits for: checkpoints, and giving space back.
+
+use std::io;
+use std::sync::atomic::Ordering;
+use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
+use std::time::{Duration, Instant};
+
+use super::disk::DiskFile;
+use super::format::{DATA_FILE, damaged};
+use super::index::{Checkpoint, Index, Summary};
+use super::intent_log::LogPosition;
+use super::shared::Shared;
+
+/// Keeps the figures for free space under a second old.
+const TIDY_INTERVAL: Duration = Duration::from_millis(500);
+
+pub fn spawn<T: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> io::Result<JoinHandle<T>> {
+    std::thread::Builder::new().name(format!("store-{name}")).spawn(work)
+}
+
+/// Runs one checkpoint at a time, on its own thread.
+pub struct Checkpointer {
+    shared: Arc<Shared>,
+    store_id: u64,
+    jobs: mpsc::SyncSender<Checkpoint>,
+    finished: mpsc::Receiver<()>,
+    thread: JoinHandle<Index>,
+    running: Option<LogPosition>,
+    /// The log is needed from here on.
+    pub tail: LogPosition,
+}
+
+impl Checkpointer {
+    pub fn new(
+        shared: Arc<Shared>,
+        index: Index,
+        store_id: u64,
+        tail: LogPosition,
+    ) -> io::Result<Self> {
+        let (jobs, inbox) = mpsc::sync_channel(1);
+        let (report, finished) = mpsc::sync_channel(1);
+        let thread = spawn("index", {
+            let shared = shared.clone();
+            move || {
+                for checkpoint in inbox {
+                    if let Err(error) = write_checkpoint(&shared, &index, checkpoint) {
+                        shared.health.fail(error);
+                        break;
+                    }
+                    report.send(()).ok();
+                }
+                index
+            }
+        })?;
+        Ok(Self { shared, store_id, jobs, finished, thread, running: None, tail })
+    }
+
+    /// Waits up to `patience` for the running checkpoint, and says whether another may start.
+    pub fn is_ready(&mut self, patience: Duration) -> bool {
+        if let Some(position) = self.running
+            && self.finished.recv_timeout(patience).is_ok()
+        {
+            (self.tail, self.running) = (position, None);
+        }
+        self.running.is_none()
+    }
+
+    /// The catalog and the allocator must hold the effect of exactly the frames before `position`.
+    pub fn start(&mut self, position: LogPosition) {
+        let (changes, totals) = self.shared.catalog.lock().freeze();
+        let (free, shelving) = self.shared.allocator.lock().checkpoint();
+        let summary = Summary { store_id: self.store_id, position, totals, free };
+        self.running = Some(position);
+        // If the thread has ended, it has failed the store.
+        self.jobs.send(Checkpoint { summary, changes, shelving }).ok();
+    }
+
+    pub fn close(self) -> io::Result<()> {
+        self.shared.hunger.may_wait.store(false, Ordering::Relaxed);
+        drop(self.jobs);
+        self.thread.join().map_err(|_| io::Error::other("a checkpoint panicked"))?.close()
+    }
+}
+
+fn write_checkpoint(shared: &Shared, index: &Index, checkpoint: Checkpoint) -> io::Result<()> {
+    let unshelved = index.commit(checkpoint)?;
+    shared.allocator.lock().unshelve(unshelved);
+    let view = index.view()?;
+    let _replaced = shared.catalog.lock().thaw(view);
+    Ok(())
+}
+
+/// Runs until the store stops.
+pub fn keep_tidy(shared: &Shared) -> io::Result<()> {
+    // Pages that the index calls warm may have been punched since, and would count as free twice.
+    let mut may_keep_pool = false;
+    while shared.health.check().is_ok() {
+        check_files(shared)?;
+        shared.measure()?;
+        let round = Instant::now();
+        let kept = if may_keep_pool { shared.allocator.lock().pool_pages() } else { 0 };
+        // Half of the time at most, because reads and writes wait for a punch.
+        while round.elapsed() < TIDY_INTERVAL {
+            if !shared.punch_one(kept)? {
+                may_keep_pool = true;
+                break;
+            }
+        }
+        shared.health.pause(TIDY_INTERVAL).ok();
+    }
+    Ok(())
+}
+
+/// Writes to a deleted or shortened file would succeed, and be lost at the next start.
+fn check_files(shared: &Shared) -> io::Result<()> {
+    let expected = shared.allocator.lock().file_end.offset();
+    if shared.data.size()? < expected {
+        return Err(damaged(format!("the file `{DATA_FILE}` has been shortened")));
+    }
+    shared.index_file.size().map(drop)
+}

@@ -1,0 +1,338 @@
+//! The thread that makes changes durable: one flush for all that are waiting.
+
+use std::collections::HashSet;
+use std::io;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use ringfs_common::buffer::AlignedBuffer;
+use ringfs_common::placement::BlockKey;
+use ringfs_common::wire::block::Purpose;
+use tokio::sync::oneshot;
+
+use super::StoreError;
+use super::allocator::MOST_PUNCHED_PAGES;
+use super::background::Checkpointer;
+use super::catalog::Update;
+use super::disk::{DiskFile, Piece, is_out_of_space};
+use super::extents::PageNumber;
+use super::format::{PAGE, PROBE_PAGE};
+use super::intent_log::{Frame, Intent, IntentLog};
+use super::queue::Queue;
+use super::record::Entry;
+use super::request::Write;
+use super::shared::Shared;
+
+/// 8 MiB: the flush is then a small part of the cost, and a small write does not wait long.
+const MOST_BATCH_PAGES: u64 = 2048;
+
+/// A seal that voids them all still fits in one page.
+const MOST_BATCH_REQUESTS: usize = 512;
+
+/// A frame's own fields, or an intent's key, encode to less.
+const OVERHEAD_BYTES: usize = 48;
+
+/// The file grows by 64 MiB at a time, because writes past its end cannot run side by side.
+const GROWTH_PAGES: u64 = 16_384;
+
+/// Until it is sealed, rot in the last frame looks like a torn write. Under load the next frame
+/// comes sooner, and does the same for nothing.
+const SEAL_DELAY: Duration = Duration::from_millis(100);
+
+/// After this pause, a checkpoint empties the log.
+const REST_DELAY: Duration = Duration::from_secs(2);
+
+/// How often a wait for a checkpoint looks whether it is still worthwhile.
+const CHECKPOINT_PATIENCE: Duration = Duration::from_millis(20);
+
+pub struct Request {
+    pub key: BlockKey,
+    /// `None` removes the block.
+    pub write: Option<Write>,
+    pub reply: oneshot::Sender<Result<(), StoreError>>,
+}
+
+impl Request {
+    fn pages(&self) -> u64 {
+        self.write.as_ref().map_or(0, Write::pages)
+    }
+
+    fn most_encoded_bytes(&self) -> usize {
+        OVERHEAD_BYTES + self.write.as_ref().map_or(0, Write::most_encoded_bytes)
+    }
+
+    fn answer(self, outcome: Result<(), StoreError>) {
+        self.reply.send(outcome).ok();
+    }
+}
+
+/// A request, and its block as it is now.
+type Admitted = (Request, Entry);
+
+/// How much of a frame is on the disk.
+enum Landed {
+    Everything,
+    AllButData,
+    Nothing,
+}
+
+pub struct Committer {
+    shared: Arc<Shared>,
+    log: IntentLog,
+    checkpointer: Checkpointer,
+    sealed: bool,
+    last_flush: Instant,
+}
+
+impl Committer {
+    /// The log must be sealed.
+    pub fn new(shared: Arc<Shared>, log: IntentLog, checkpointer: Checkpointer) -> Self {
+        Self { shared, log, checkpointer, sealed: true, last_flush: Instant::now() }
+    }
+
+    /// Serves the queue until it is closed, then checkpoints.
+    pub fn run(mut self, queue: &Queue<Request>) {
+        let health = self.shared.health.clone();
+        if let Err(error) = self.serve(queue) {
+            health.fail(error);
+        }
+        if let Err(error) = self.checkpointer.close() {
+            health.fail(error);
+        }
+    }
+
+    fn serve(&mut self, queue: &Queue<Request>) -> io::Result<()> {
+        while let Some(batch) = self.next_batch(queue) {
+            self.check_running()?;
+            if batch.is_empty() { self.rest()? } else { self.commit(batch)? }
+        }
+        self.shared.hunger.may_wait.store(false, Ordering::Relaxed);
+        self.seal()?;
+        while self.used_log_pages() > 0 {
+            self.await_checkpoint()?;
+        }
+        Ok(())
+    }
+
+    fn check_running(&self) -> io::Result<()> {
+        self.shared.health.check().map_err(io::Error::other)
+    }
+
+    fn used_log_pages(&self) -> u64 {
+        self.log.head.0 - self.checkpointer.tail.0
+    }
+
+    fn next_batch(&self, queue: &Queue<Request>) -> Option<Vec<Request>> {
+        let wait = if self.sealed { REST_DELAY } else { SEAL_DELAY };
+        let most_bytes = self.log.pages() as usize * PAGE / 8;
+        let (mut keys, mut pages, mut bytes) = (HashSet::new(), 0, 0);
+        queue.take(wait.min(self.shared.settings.probe_interval), |request| {
+            pages += request.pages();
+            bytes += request.most_encoded_bytes();
+            let fits = pages <= MOST_BATCH_PAGES
+                && bytes <= most_bytes
+                && keys.len() < MOST_BATCH_REQUESTS;
+            (fits || keys.is_empty()) && keys.insert(request.key)
+        })
+    }
+
+    fn rest(&mut self) -> io::Result<()> {
+        if !self.sealed {
+            return self.seal();
+        }
+        if self.checkpointer.is_ready(Duration::ZERO)
+            && (self.used_log_pages() > 0 || self.shared.allocator.lock().needs_shelving())
+        {
+            self.checkpointer.start(self.log.head);
+        }
+        if self.last_flush.elapsed() >= self.shared.settings.probe_interval {
+            let probe = AlignedBuffer::zeroed(PAGE);
+            had_room(self.shared.data.write(&[(PROBE_PAGE.offset(), &probe)]))?;
+            self.flush()?;
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        self.shared.data.flush()?;
+        self.last_flush = Instant::now();
+        Ok(())
+    }
+
+    fn seal(&mut self) -> io::Result<()> {
+        if !std::mem::replace(&mut self.sealed, true) {
+            had_room(self.log.seal(&self.shared.data, Vec::new()))?;
+        }
+        Ok(())
+    }
+
+    /// Moves a checkpoint along, starting one if none is running.
+    fn await_checkpoint(&mut self) -> io::Result<()> {
+        if self.checkpointer.is_ready(Duration::ZERO) && self.used_log_pages() > 0 {
+            self.checkpointer.start(self.log.head);
+        }
+        self.checkpointer.is_ready(CHECKPOINT_PATIENCE);
+        self.check_running()
+    }
+
+    /// Waits until the log and the memory can take the batch. False if that needs disk space.
+    fn make_room(&mut self, batch: &[Request]) -> io::Result<bool> {
+        while self.shared.allocator.lock().is_overgrown() && self.shared.punch_one(u64::MAX)? {}
+        let bytes = OVERHEAD_BYTES + batch.iter().map(Request::most_encoded_bytes).sum::<usize>();
+        // One more page stays free for a seal.
+        let pages = bytes.div_ceil(PAGE) as u64 + 1;
+        while self.used_log_pages() + pages > self.log.pages()
+            || self.shared.catalog.lock().changed_bytes()
+                > self.shared.settings.most_changed_bytes()
+        {
+            if self.shared.hunger.is_waiting() {
+                // Removes must go on, or nothing would feed the index. The log's size bounds them.
+                return Ok(self.used_log_pages() + pages <= self.log.pages());
+            }
+            self.await_checkpoint()?;
+        }
+        Ok(true)
+    }
+
+    fn commit(&mut self, batch: Vec<Request>) -> io::Result<()> {
+        if !self.make_room(&batch)? {
+            batch.into_iter().for_each(|request| request.answer(Err(StoreError::NoSpace)));
+            return Ok(());
+        }
+        let (mut admitted, intents) = self.plan(batch)?;
+        if admitted.is_empty() {
+            return Ok(());
+        }
+        let frame = Frame { position: self.log.head, voided: Vec::new(), intents };
+        let landed = self.write_frame(&frame, &admitted)?;
+
+        let mut updates = Vec::with_capacity(admitted.len());
+        let mut outcomes = Vec::with_capacity(admitted.len());
+        for (intent, (request, before)) in frame.intents.iter().zip(&mut admitted) {
+            let counts = match landed {
+                Landed::Everything => true,
+                Landed::AllButData => request.pages() == 0,
+                Landed::Nothing => false,
+            };
+            if counts {
+                updates.push(Update::new(intent, before.take().as_deref()));
+            } else {
+                self.shared.allocator.lock().release(intent.extents());
+            }
+            outcomes.push(if counts { Ok(()) } else { Err(StoreError::NoSpace) });
+        }
+        self.shared.publish(updates);
+        for ((request, _), outcome) in admitted.into_iter().zip(outcomes) {
+            request.answer(outcome);
+        }
+
+        if self.checkpointer.is_ready(Duration::ZERO) && self.wants_checkpoint() {
+            self.checkpointer.start(self.log.head);
+        }
+        Ok(())
+    }
+
+    fn wants_checkpoint(&self) -> bool {
+        self.used_log_pages() > self.log.pages() / 2
+            || self.shared.catalog.lock().changed_bytes() > self.shared.settings.checkpoint_bytes()
+            || self.shared.allocator.lock().needs_shelving()
+    }
+
+    /// Finds pages for each request, and answers those that need no flush.
+    fn plan(&self, batch: Vec<Request>) -> io::Result<(Vec<Admitted>, Vec<Intent>)> {
+        let shared = &self.shared;
+        let pages = batch.iter().map(Request::pages).sum();
+        let mut _punching = None;
+        if pages > 0 {
+            self.grow_file(pages)?;
+            shared.measure()?;
+            if shared.allocator.lock().room(Purpose::Growth) < pages + MOST_PUNCHED_PAGES {
+                _punching = Some(shared.punching.lock());
+                shared.measure()?;
+            }
+        }
+        let (mut admitted, mut intents) = (Vec::new(), Vec::new());
+        for request in batch {
+            let before = shared.load(request.key)?;
+            let change = match &request.write {
+                None if before.is_none() => {
+                    request.answer(Ok(()));
+                    continue;
+                }
+                None => None,
+                Some(write) => {
+                    let extents = (write.pages() == 0 || !shared.hunger.is_waiting())
+                        .then(|| shared.allocator.lock().allocate(write.pages(), write.purpose));
+                    let Some(mut extents) = extents.flatten() else {
+                        request.answer(Err(StoreError::NoSpace));
+                        continue;
+                    };
+                    Some(write.place(&mut extents))
+                }
+            };
+            intents.push(Intent { key: request.key, change });
+            admitted.push((request, before));
+        }
+        Ok((admitted, intents))
+    }
+
+    fn grow_file(&self, pages: u64) -> io::Result<()> {
+        let allocator = self.shared.allocator.lock();
+        let (needed, file_end) = (allocator.end() + pages, allocator.file_end);
+        drop(allocator);
+        let end = PageNumber(needed.0.next_multiple_of(GROWTH_PAGES));
+        if needed > file_end && had_room(self.shared.data.resize(end.offset()))? {
+            // A checkpoint may come to name these pages even if no frame does.
+            self.shared.data.flush()?;
+            self.shared.allocator.lock().file_end = end;
+        }
+        Ok(())
+    }
+
+    fn write_frame(&mut self, frame: &Frame, admitted: &[Admitted]) -> io::Result<Landed> {
+        let encoded = self.log.encode(frame);
+        let mut pieces: Vec<Piece> = self.log.pieces(&encoded);
+        for (intent, (request, _)) in frame.intents.iter().zip(admitted) {
+            let mut payload = request.write.as_ref().map_or(&[][..], |write| &write.payload);
+            for extent in intent.extents() {
+                let (bytes, rest) = payload.split_at(extent.pages as usize * PAGE);
+                pieces.push((extent.start.offset(), bytes));
+                payload = rest;
+            }
+        }
+        pieces.sort_unstable_by_key(|(offset, _)| *offset);
+        let complete = had_room(self.shared.data.write(&pieces))?;
+        // The log itself lacks room only on a filesystem that copies on write.
+        if !complete && !had_room(self.shared.data.write(&self.log.pieces(&encoded)))? {
+            return self.abandon_frame();
+        }
+        self.flush()?;
+        self.log.advance(&encoded);
+        self.sealed = !complete;
+        if complete {
+            return Ok(Landed::Everything);
+        }
+        let with_data = admitted.iter().enumerate().filter(|(_, (request, _))| request.pages() > 0);
+        self.log.seal(&self.shared.data, with_data.map(|(place, _)| place).collect())?;
+        Ok(Landed::AllButData)
+    }
+
+    /// If the first try left the frame on the disk, a replay could apply it: its writes can then be
+    /// neither confirmed nor refused.
+    fn abandon_frame(&mut self) -> io::Result<Landed> {
+        self.flush()?;
+        if !self.log.clone().recover(&self.shared.data)?.is_empty() {
+            return Err(io::Error::other("the filesystem has no room to rewrite the log"));
+        }
+        Ok(Landed::Nothing)
+    }
+}
+
+/// Tells a full disk from a failed one.
+pub fn had_room(outcome: io::Result<()>) -> io::Result<bool> {
+    match outcome {
+        Err(error) if is_out_of_space(&error) => Ok(false),
+        outcome => outcome.map(|()| true),
+    }
+}

@@ -1,0 +1,133 @@
+//! Linux's native asynchronous I/O: many transfers for one system call. Unlike io_uring, container
+//! runtimes allow it by default.
+
+use std::io::{self, IoSlice};
+use std::os::fd::{AsRawFd, BorrowedFd};
+
+/// Transfers in flight at once. All processes share a system limit of 65,536 by default.
+pub const DEPTH: usize = 64;
+
+/// `IOCB_CMD_PWRITEV` in `linux/aio_abi.h`.
+const WRITE_VECTORED: u16 = 8;
+
+/// `struct iocb`.
+#[repr(C)]
+#[derive(Default)]
+struct Control {
+    tag: u64,
+    #[cfg(target_endian = "little")]
+    key: u32,
+    transfer_flags: i32,
+    #[cfg(target_endian = "big")]
+    key: u32,
+    opcode: u16,
+    priority: i16,
+    file: u32,
+    buffer: u64,
+    length: u64,
+    offset: u64,
+    reserved: u64,
+    flags: u32,
+    event_file: u32,
+}
+
+/// `struct io_event`.
+#[repr(C)]
+#[derive(Clone, Copy, Default)]
+struct Event {
+    tag: u64,
+    control: u64,
+    result: i64,
+    second_result: i64,
+}
+
+impl Event {
+    fn outcome(&self) -> io::Result<usize> {
+        usize::try_from(self.result).map_err(|_| io::Error::from_raw_os_error(-self.result as i32))
+    }
+}
+
+pub struct Context(libc::c_ulong);
+
+impl Context {
+    pub fn new() -> io::Result<Self> {
+        let mut id: libc::c_ulong = 0;
+        // SAFETY: the kernel writes one `aio_context_t` to `id`.
+        let result = unsafe { libc::syscall(libc::SYS_io_setup, DEPTH, &raw mut id) };
+        if result < 0 { Err(io::Error::last_os_error()) } else { Ok(Self(id)) }
+    }
+
+    /// Returns how many bytes each of up to [`DEPTH`] writes took: none if it could not be started.
+    pub fn write(
+        &mut self,
+        file: BorrowedFd,
+        writes: &[(u64, Vec<IoSlice>)],
+    ) -> Vec<io::Result<usize>> {
+        let mut controls: Vec<Control> = (0..)
+            .zip(writes)
+            .map(|(tag, (offset, slices))| Control {
+                tag,
+                opcode: WRITE_VECTORED,
+                file: file.as_raw_fd() as u32,
+                buffer: slices.as_ptr().expose_provenance() as u64,
+                length: slices.len() as u64,
+                offset: *offset,
+                ..Control::default()
+            })
+            .collect();
+        // SAFETY: `IoSlice` has the layout of `iovec`, and `writes` stays borrowed until the loop
+        // below has seen every started write end.
+        let mut running = unsafe { self.submit(&mut controls) };
+        let mut outcomes: Vec<_> = writes.iter().map(|_| Ok(0)).collect();
+        let mut events = [Event::default(); DEPTH];
+        while running > 0 {
+            for event in self.collect(running, &mut events) {
+                outcomes[event.tag as usize] = event.outcome();
+                running -= 1;
+            }
+        }
+        outcomes
+    }
+
+    /// Returns how many were started, counted from the first.
+    ///
+    /// # Safety
+    /// The memory that each started transfer names must stay valid until its event is collected.
+    unsafe fn submit(&self, controls: &mut [Control]) -> usize {
+        let pointers: Vec<*mut Control> = controls.iter_mut().map(std::ptr::from_mut).collect();
+        // SAFETY: each pointer is to a live `iocb`, which the kernel copies during the call.
+        let started = unsafe {
+            libc::syscall(libc::SYS_io_submit, self.0, pointers.len(), pointers.as_ptr())
+        };
+        usize::try_from(started).unwrap_or(0)
+    }
+
+    /// Waits for `least` events, or for a signal.
+    fn collect<'a>(&self, least: usize, events: &'a mut [Event; DEPTH]) -> &'a [Event] {
+        let forever = std::ptr::null::<libc::timespec>();
+        // SAFETY: `events` has room for `DEPTH` events.
+        let count = unsafe {
+            libc::syscall(
+                libc::SYS_io_getevents,
+                self.0,
+                least,
+                DEPTH,
+                events.as_mut_ptr(),
+                forever,
+            )
+        };
+        if count < 0 && io::Error::last_os_error().kind() != io::ErrorKind::Interrupted {
+            // Unwinding would free buffers that the kernel still uses.
+            log::error!("cannot wait for the disk: {}", io::Error::last_os_error());
+            std::process::abort();
+        }
+        &events[..count.max(0) as usize]
+    }
+}
+
+impl Drop for Context {
+    fn drop(&mut self) {
+        // SAFETY: the context is ours. The call returns once its transfers have ended.
+        unsafe { libc::syscall(libc::SYS_io_destroy, self.0) };
+    }
+}

@@ -1,0 +1,185 @@
+//! A real folder.
+
+use std::fs::{self, File, OpenOptions};
+use std::io::{self, IoSlice};
+use std::ops::Range;
+use std::os::fd::AsFd;
+use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use nix::fcntl::{FallocateFlags, fallocate};
+use parking_lot::Mutex;
+use ringfs_common::placement::scramble;
+
+use super::{Access, Disk, DiskFile, Piece, Usage, aio, is_out_of_space};
+
+/// Drawn by the kernel at each boot, so it differs between clones of one image, which share their
+/// machine id and filesystem UUIDs. Containers on one machine see the same.
+const BOOT_ID: &str = "/proc/sys/kernel/random/boot_id";
+
+pub struct HostDisk {
+    path: PathBuf,
+    folder: File,
+}
+
+impl HostDisk {
+    pub fn new(path: &Path) -> io::Result<Self> {
+        fs::DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+        File::open(path.join(".."))?.sync_all()?;
+        let folder = File::open(path)?;
+        // A killed process may have left a rename unflushed.
+        folder.sync_all()?;
+        Ok(Self { path: path.to_owned(), folder })
+    }
+}
+
+impl Disk for HostDisk {
+    fn exists(&self, name: &str) -> io::Result<bool> {
+        self.path.join(name).try_exists()
+    }
+
+    fn create(&self, name: &str) -> io::Result<()> {
+        let mut options = OpenOptions::new();
+        options.write(true).create(true).truncate(true).mode(0o600);
+        options.open(self.path.join(name))?.sync_all()?;
+        self.folder.sync_all()
+    }
+
+    fn rename(&self, from: &str, to: &str) -> io::Result<()> {
+        fs::rename(self.path.join(from), self.path.join(to))?;
+        self.folder.sync_all()
+    }
+
+    fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn DiskFile>> {
+        let path = self.path.join(name);
+        let open =
+            |flags| OpenOptions::new().read(true).write(true).custom_flags(flags).open(&path);
+        // Access times would make reads wait for the filesystem's journal. Only the owner may
+        // turn them off.
+        let open = |flags| open(flags | libc::O_NOATIME).or_else(|_| open(flags));
+        if access == Access::Direct {
+            match open(libc::O_DIRECT) {
+                Ok(file) => {
+                    let writes = aio::Context::new().ok().map(Mutex::new);
+                    return Ok(Arc::new(HostFile { file, writes }));
+                }
+                Err(error) if error.raw_os_error() == Some(libc::EINVAL) => {
+                    log::info!("{} allows no direct I/O; using the page cache", path.display());
+                }
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(Arc::new(HostFile { file: open(0)?, writes: None }))
+    }
+
+    #[allow(clippy::useless_conversion, reason = "the fields are narrower on some targets")]
+    fn usage(&self) -> io::Result<Usage> {
+        let stats = nix::sys::statvfs::fstatvfs(&self.folder)?;
+        let unit = u64::from(stats.fragment_size());
+        Ok(Usage {
+            total_bytes: u64::from(stats.blocks()).saturating_mul(unit),
+            free_bytes: u64::from(stats.blocks_available()).saturating_mul(unit),
+        })
+    }
+
+    fn volume(&self) -> io::Result<u64> {
+        let boot = fs::read(BOOT_ID)
+            .map_err(|error| io::Error::new(error.kind(), format!("{BOOT_ID}: {error}")))?;
+        let device = scramble(self.folder.metadata()?.dev());
+        Ok(boot.into_iter().fold(device, |hash, byte| scramble(hash ^ u64::from(byte))))
+    }
+}
+
+struct HostFile {
+    file: File,
+    writes: Option<Mutex<aio::Context>>,
+}
+
+impl HostFile {
+    /// Writes what is left after the first `done` bytes.
+    fn finish_write(&self, offset: u64, mut slices: &mut [IoSlice], done: usize) -> io::Result<()> {
+        let (mut offset, mut step) = (offset, done);
+        loop {
+            IoSlice::advance_slices(&mut slices, step);
+            offset += step as u64;
+            if slices.is_empty() {
+                return Ok(());
+            }
+            step = match nix::sys::uio::pwritev(&self.file, slices, offset as libc::off_t) {
+                Ok(0) => return Err(io::ErrorKind::WriteZero.into()),
+                Ok(written) => written,
+                Err(nix::Error::EINTR) => 0,
+                Err(error) => return Err(error.into()),
+            };
+        }
+    }
+}
+
+fn join_neighbours<'a>(pieces: &[Piece<'a>]) -> Vec<(u64, Vec<IoSlice<'a>>)> {
+    let mut writes: Vec<(u64, Vec<IoSlice>)> = Vec::new();
+    let mut end = 0;
+    for &(offset, bytes) in pieces {
+        match writes.last_mut() {
+            Some((_, slices)) if offset == end && slices.len() < libc::UIO_MAXIOV as usize => {
+                slices.push(IoSlice::new(bytes));
+            }
+            _ => writes.push((offset, vec![IoSlice::new(bytes)])),
+        }
+        end = offset + bytes.len() as u64;
+    }
+    writes
+}
+
+impl DiskFile for HostFile {
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        self.file.read_exact_at(buffer, offset)
+    }
+
+    fn write(&self, pieces: &[Piece]) -> io::Result<()> {
+        let mut outcome = Ok(());
+        for writes in join_neighbours(pieces).chunks_mut(aio::DEPTH) {
+            let started = match &self.writes {
+                Some(context) if writes.len() > 1 => {
+                    context.lock().write(self.file.as_fd(), writes)
+                }
+                _ => writes.iter().map(|_| Ok(0)).collect(),
+            };
+            for ((offset, slices), done) in writes.iter_mut().zip(started) {
+                match done.and_then(|done| self.finish_write(*offset, slices, done)) {
+                    Err(error) if is_out_of_space(&error) => outcome = Err(error),
+                    other => other?,
+                }
+            }
+        }
+        outcome
+    }
+
+    fn flush(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+
+    fn size(&self) -> io::Result<u64> {
+        let metadata = self.file.metadata()?;
+        if metadata.nlink() == 0 {
+            return Err(io::Error::new(io::ErrorKind::NotFound, "it has been deleted"));
+        }
+        Ok(metadata.len())
+    }
+
+    fn resize(&self, bytes: u64) -> io::Result<()> {
+        self.file.set_len(bytes)
+    }
+
+    fn punch(&self, bytes: Range<u64>) -> io::Result<()> {
+        let mode = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+        let (offset, length) =
+            (bytes.start as libc::off_t, (bytes.end - bytes.start) as libc::off_t);
+        loop {
+            match fallocate(&self.file, mode, offset, length) {
+                Err(nix::Error::EINTR) => {}
+                outcome => return Ok(outcome?),
+            }
+        }
+    }
+}

@@ -1,0 +1,60 @@
+//! All that the store asks of a disk, so that tests can put a faulty one in its place.
+
+mod aio;
+mod host;
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+
+pub use self::host::HostDisk;
+
+/// The most that a power cut is trusted to write either wholly or not at all.
+pub const SECTOR_BYTES: usize = 512;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Past the page cache where possible. Offsets, lengths and buffers must be page-aligned.
+    Direct,
+    Buffered,
+}
+
+#[derive(Clone, Copy, Debug, Default)]
+pub struct Usage {
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+}
+
+/// Bytes, and the offset to write them at.
+pub type Piece<'a> = (u64, &'a [u8]);
+
+/// One folder. Changes of names are durable when they return.
+pub trait Disk: Send + Sync {
+    fn exists(&self, name: &str) -> io::Result<bool>;
+    /// Empties the file if it exists.
+    fn create(&self, name: &str) -> io::Result<()>;
+    fn rename(&self, from: &str, to: &str) -> io::Result<()>;
+    fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn DiskFile>>;
+    fn usage(&self) -> io::Result<Usage>;
+    /// Equal for folders on one filesystem of one machine.
+    fn volume(&self) -> io::Result<u64>;
+}
+
+/// Until `flush` returns, a power cut may keep any subset of the changed sectors.
+pub trait DiskFile: Send + Sync {
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
+    /// In any order. It reports a lack of space only if nothing worse happened.
+    fn write(&self, pieces: &[Piece]) -> io::Result<()>;
+    fn flush(&self) -> io::Result<()>;
+    /// Fails if the file has been deleted.
+    fn size(&self) -> io::Result<u64>;
+    /// Growing takes no space.
+    fn resize(&self, bytes: u64) -> io::Result<()>;
+    /// Gives the space back to the filesystem.
+    fn punch(&self, bytes: Range<u64>) -> io::Result<()>;
+}
+
+pub fn is_out_of_space(error: &io::Error) -> bool {
+    use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
+    matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge)
+}

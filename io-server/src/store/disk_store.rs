@@ -1,0 +1,289 @@
+//! The store's async face. It answers from memory where it can, and otherwise asks a thread.
+
+use std::io;
+use std::ops::{Bound, Range};
+use std::path::Path;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+use ringfs_common::ids::{BlockIndex, Ino};
+use ringfs_common::placement::{BlockKey, ChainId, Class};
+use ringfs_common::wire::block::{BlockState, Digest, Inventory, Purpose, Run, Stamp};
+use ringfs_common::wire::cluster::Space;
+use tokio::sync::{SetOnce, oneshot};
+
+use super::background::{Checkpointer, keep_tidy, spawn};
+use super::catalog::Lookup;
+use super::commit::{Committer, Request};
+use super::disk::{Disk, HostDisk};
+use super::format::PAGE;
+use super::health::Health;
+use super::open::{OpenError, Opened, Opener};
+use super::queue::Queue;
+use super::record::Entry;
+use super::request::Write;
+use super::settings::StoreSettings;
+use super::shared::Shared;
+use super::{Store, StoreError, reading};
+
+/// Enough reads at once to keep an SSD busy.
+const READER_THREADS: usize = 8;
+
+type Job = Box<dyn FnOnce(&Shared) + Send>;
+
+/// Dropping it without [`DiskStore::close`] loses nothing: the next start replays the log.
+pub struct DiskStore {
+    pub(super) shared: Arc<Shared>,
+    changes: Arc<Queue<Request>>,
+    jobs: Arc<Queue<Job>>,
+    /// Set when the last change and the last checkpoint have ended.
+    closed: Arc<SetOnce<Result<(), StoreError>>>,
+    volume: u64,
+}
+
+impl DiskStore {
+    /// Makes the folder and an empty store if there is none. It blocks, and needs no runtime. The
+    /// caller sees to it that no other store has the folder open.
+    pub fn open(folder: &Path, settings: StoreSettings) -> Result<Arc<Self>, OpenError> {
+        Self::open_on(Arc::new(HostDisk::new(folder)?), settings)
+    }
+
+    pub(super) fn open_on(
+        disk: Arc<dyn Disk>,
+        settings: StoreSettings,
+    ) -> Result<Arc<Self>, OpenError> {
+        let volume = disk.volume()?;
+        let Opened { shared, index, header, log, tail } =
+            Opener { disk, health: Arc::<Health>::default(), settings }.open()?;
+        shared.hunger.may_wait.store(true, Ordering::Relaxed);
+        let (changes, jobs, closed) = Default::default();
+        let store = Self { shared: Arc::new(shared), changes, jobs, closed, volume };
+        let checkpointer = Checkpointer::new(store.shared.clone(), index, header.store_id, tail)?;
+        store.start_threads(Committer::new(store.shared.clone(), log, checkpointer))?;
+        Ok(Arc::new(store))
+    }
+
+    fn start_threads(&self, committer: Committer) -> io::Result<()> {
+        let (health, timeout) = (self.shared.health.clone(), self.shared.settings.hang_timeout);
+        spawn("watch", move || health.watch(timeout))?;
+
+        let (health, changes, closed) =
+            (self.shared.health.clone(), self.changes.clone(), self.closed.clone());
+        spawn("commit", move || {
+            committer.run(&changes);
+            let outcome = health.check();
+            health.stop();
+            closed.set(outcome).ok();
+        })?;
+
+        let shared = self.shared.clone();
+        spawn("tidy", move || keep_tidy(&shared).map_err(|error| shared.health.fail(error)))?;
+
+        for _ in 0..READER_THREADS {
+            let (shared, jobs) = (self.shared.clone(), self.jobs.clone());
+            spawn("read", move || {
+                loop {
+                    let mut first = true;
+                    let only_first = |_: &Job| std::mem::take(&mut first);
+                    let Some(taken) = jobs.take(Duration::MAX, only_first) else { break };
+                    taken.into_iter().for_each(|job| job(&shared));
+                }
+            })?;
+        }
+        Ok(())
+    }
+
+    /// Finishes the waiting changes and checkpoints, so that the next start has nothing to replay.
+    /// Later calls give [`StoreError::Failed`].
+    pub async fn close(&self) -> Result<(), StoreError> {
+        self.changes.close();
+        self.unless_failed(async { *self.closed.wait().await }).await
+    }
+
+    /// A thread on a hung disk never answers.
+    async fn unless_failed<T>(
+        &self,
+        work: impl Future<Output = Result<T, StoreError>>,
+    ) -> Result<T, StoreError> {
+        tokio::select! {
+            biased;
+            outcome = work => outcome,
+            _ = self.shared.health.failure() => Err(StoreError::Failed),
+        }
+    }
+
+    async fn ask<T, Item>(
+        &self,
+        queue: &Queue<Item>,
+        item: Item,
+        answer: oneshot::Receiver<Result<T, StoreError>>,
+    ) -> Result<T, StoreError> {
+        self.shared.health.check()?;
+        self.unless_failed(async {
+            queue.push(item).await?;
+            answer.await.unwrap_or(Err(StoreError::Failed))
+        })
+        .await
+    }
+
+    async fn on_thread<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&Shared) -> Result<T, StoreError> + Send + 'static,
+    ) -> Result<T, StoreError> {
+        let (reply, answer) = oneshot::channel();
+        let job: Job = Box::new(move |shared| {
+            if !reply.is_closed() {
+                let outcome = work(shared);
+                // Pages that a stopped store refused to read are not damaged.
+                reply.send(shared.health.check().and(outcome)).ok();
+            }
+        });
+        self.ask(&self.jobs, job, answer).await
+    }
+
+    async fn change(&self, key: BlockKey, write: Option<Write>) -> Result<(), StoreError> {
+        let (reply, answer) = oneshot::channel();
+        self.ask(&self.changes, Request { key, write, reply }, answer).await
+    }
+}
+
+fn load(shared: &Shared, key: BlockKey) -> Result<Entry, StoreError> {
+    shared.load(key).map_err(|error| shared.health.fail(error))
+}
+
+impl Drop for DiskStore {
+    fn drop(&mut self) {
+        self.shared.health.stop();
+        self.changes.close();
+        self.jobs.close();
+    }
+}
+
+#[async_trait]
+impl Store for DiskStore {
+    async fn state(&self, key: BlockKey) -> Result<Option<BlockState>, StoreError> {
+        self.shared.health.check()?;
+        let lookup = self.shared.catalog.lock().lookup(key);
+        let entry = match lookup {
+            Lookup::Known(entry) => entry,
+            Lookup::Ask(_) => self.on_thread(move |shared| load(shared, key)).await?,
+        };
+        Ok(entry.map(|record| record.state.clone()))
+    }
+
+    async fn read(
+        &self,
+        key: BlockKey,
+        pages: Range<u32>,
+    ) -> Result<Option<(BlockState, Bytes)>, StoreError> {
+        self.on_thread(move |shared| {
+            let _era = shared.catalog.lock().era.clone();
+            let Some(record) = load(shared, key)? else { return Ok(None) };
+            let bytes = reading::read(&shared.data, reading::select(&record, &pages))?;
+            Ok(Some((record.state.clone(), bytes)))
+        })
+        .await
+    }
+
+    async fn inventory(&self, key: BlockKey) -> Result<Option<Inventory>, StoreError> {
+        self.on_thread(move |shared| {
+            let _era = shared.catalog.lock().era.clone();
+            Ok(load(shared, key)?.map(|record| Inventory {
+                state: record.state.clone(),
+                pages: reading::inventory(&shared.data, &record.cells),
+            }))
+        })
+        .await
+    }
+
+    /// A malformed write changes nothing, and gives [`StoreError::Damaged`].
+    async fn write(
+        &self,
+        key: BlockKey,
+        state: BlockState,
+        runs: &[Run],
+        payload: Bytes,
+        purpose: Purpose,
+    ) -> Result<(), StoreError> {
+        self.shared.health.check()?;
+        let write = Write::new(state, runs, payload, purpose).map_err(|flaw| {
+            log::warn!("refused a write to {key}: {flaw}");
+            StoreError::Damaged
+        })?;
+        self.change(key, Some(write)).await
+    }
+
+    async fn remove(&self, key: BlockKey) -> Result<(), StoreError> {
+        self.change(key, None).await
+    }
+
+    async fn list_chain(
+        &self,
+        chain: ChainId,
+        after: Option<BlockKey>,
+        limit: usize,
+    ) -> Result<Vec<(BlockKey, Stamp)>, StoreError> {
+        let first = BlockKey { class: chain.class, ino: Ino(0), index: BlockIndex(0) };
+        let start = match after {
+            Some(key) if key.class > chain.class => return Ok(Vec::new()),
+            Some(key) if key.class == chain.class => Bound::Excluded(key),
+            _ => Bound::Included(first),
+        };
+        self.on_thread(move |shared| {
+            let listing = shared.catalog.lock().list_chain(chain, start, limit);
+            let blocks = listing.finish(|view, limit| view.list_chain(chain, start, limit));
+            blocks.map_err(|error| shared.health.fail(error))
+        })
+        .await
+    }
+
+    async fn list_file(
+        &self,
+        class: Class,
+        ino: Ino,
+        from: BlockIndex,
+        limit: usize,
+    ) -> Result<Vec<BlockIndex>, StoreError> {
+        let from = BlockKey { class, ino, index: from };
+        self.on_thread(move |shared| {
+            let listing = shared.catalog.lock().list_file(from, limit);
+            let blocks = listing.finish(|view, limit| view.list_file(from, limit));
+            let blocks = blocks.map_err(|error| shared.health.fail(error))?;
+            Ok(blocks.into_iter().map(|(key, ())| key.index).collect())
+        })
+        .await
+    }
+
+    fn digest(&self, chain: ChainId) -> Digest {
+        let catalog = self.shared.catalog.lock();
+        catalog.totals.chains.get(&chain).map(|totals| totals.digest).unwrap_or_default()
+    }
+
+    fn chains(&self) -> Vec<ChainId> {
+        let catalog = self.shared.catalog.lock();
+        let chains = catalog.totals.chains.iter();
+        chains.filter(|(_, totals)| totals.blocks > 0).map(|(chain, _)| *chain).collect()
+    }
+
+    fn space(&self) -> Space {
+        let allocator = self.shared.allocator.lock();
+        let free_pages = allocator.room(Purpose::Growth) + allocator.punching_pages();
+        let total_bytes = allocator.usage.total_bytes;
+        drop(allocator);
+        let totals = &self.shared.catalog.lock().totals;
+        Space {
+            volume: self.volume,
+            total_bytes,
+            free_bytes: free_pages * PAGE as u64,
+            stored_bytes: totals.pages * PAGE as u64,
+            blocks: totals.blocks,
+        }
+    }
+
+    async fn failure(&self) -> String {
+        self.shared.health.failure().await.to_owned()
+    }
+}

@@ -1,0 +1,194 @@
+//! Whether the store still runs, and the watch for a disk that hangs.
+
+use std::io;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+
+use parking_lot::{Condvar, Mutex};
+use tokio::sync::SetOnce;
+
+use super::StoreError;
+use super::disk::{DiskFile, Piece};
+
+/// Time is counted in the watchdog's own ticks, so a process that was stopped and continued does
+/// not blame its disk.
+const TICKS_PER_TIMEOUT: u32 = 10;
+
+/// An operation that others have overtaken for this many timeouts is stuck, not queued.
+const MOST_TIMEOUTS: u64 = 6;
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Direction {
+    Read,
+    Write,
+}
+
+#[derive(Default)]
+struct Activity {
+    tick: u64,
+    /// The direction and starting tick of each operation in flight.
+    running: Vec<(Direction, u64)>,
+    last_end: u64,
+    /// Reads do not vouch for writes: a frozen filesystem still serves them.
+    last_write_end: u64,
+}
+
+impl Activity {
+    fn is_hung(&self) -> bool {
+        let timeout = u64::from(TICKS_PER_TIMEOUT);
+        self.running.iter().any(|&(direction, start)| {
+            let progress = match direction {
+                Direction::Read => self.last_end,
+                Direction::Write => self.last_write_end,
+            };
+            self.tick - start.max(progress) > timeout || self.tick - start > timeout * MOST_TIMEOUTS
+        })
+    }
+}
+
+#[derive(Default)]
+pub struct Health {
+    stopped: AtomicBool,
+    cause: SetOnce<String>,
+    activity: Mutex<Activity>,
+    /// Signalled when the store stops or fails, and when an operation ends after that.
+    winding_down: Condvar,
+}
+
+impl Health {
+    pub fn check(&self) -> Result<(), StoreError> {
+        if self.stopped.load(Ordering::Acquire) { Err(StoreError::Failed) } else { Ok(()) }
+    }
+
+    /// The first cause stays. Errors that come from having stopped are not failures.
+    pub fn fail(&self, cause: impl ToString) -> StoreError {
+        if self.check().is_ok() {
+            self.record_failure(cause.to_string());
+        }
+        StoreError::Failed
+    }
+
+    fn record_failure(&self, cause: String) {
+        self.stopped.store(true, Ordering::Release);
+        if self.cause.set(cause.clone()).is_ok() {
+            log::error!("the store has failed: {cause}");
+        }
+        let _activity = self.activity.lock();
+        self.winding_down.notify_all();
+    }
+
+    pub async fn failure(&self) -> &str {
+        self.cause.wait().await
+    }
+
+    /// After this, nothing more reaches the disk, unless it is hung.
+    pub fn stop(&self) {
+        let mut activity = self.activity.lock();
+        self.stopped.store(true, Ordering::Release);
+        self.winding_down.notify_all();
+        self.winding_down.wait_while(&mut activity, |activity| {
+            !activity.running.is_empty() && !self.cause.initialized()
+        });
+    }
+
+    /// Returns early, with an error, if the store stops.
+    pub fn pause(&self, duration: Duration) -> Result<(), StoreError> {
+        let mut activity = self.activity.lock();
+        self.winding_down.wait_while_for(&mut activity, |_| self.check().is_ok(), duration);
+        self.check()
+    }
+
+    /// Runs until the store has stopped. It does no I/O, so it cannot hang itself.
+    pub fn watch(&self, timeout: Duration) {
+        let mut activity = self.activity.lock();
+        while !self.cause.initialized() && (self.check().is_ok() || !activity.running.is_empty()) {
+            if self.winding_down.wait_for(&mut activity, timeout / TICKS_PER_TIMEOUT).timed_out() {
+                activity.tick += 1;
+            }
+            if activity.is_hung() {
+                drop(activity);
+                return self.record_failure(format!("the disk has hung for over {timeout:?}"));
+            }
+        }
+    }
+
+    pub fn begin(&self, direction: Direction) -> io::Result<Operation<'_>> {
+        let mut activity = self.activity.lock();
+        self.check().map_err(|_| io::Error::other("the store has stopped"))?;
+        let entry = (direction, activity.tick);
+        activity.running.push(entry);
+        Ok(Operation { health: self, entry })
+    }
+}
+
+/// Is watched until it is dropped.
+pub struct Operation<'a> {
+    health: &'a Health,
+    entry: (Direction, u64),
+}
+
+impl Drop for Operation<'_> {
+    fn drop(&mut self) {
+        let mut activity = self.health.activity.lock();
+        if let Some(position) = activity.running.iter().position(|entry| *entry == self.entry) {
+            activity.running.swap_remove(position);
+        }
+        activity.last_end = activity.tick;
+        if self.entry.0 == Direction::Write {
+            activity.last_write_end = activity.tick;
+        }
+        if self.health.check().is_err() {
+            self.health.winding_down.notify_all();
+        }
+    }
+}
+
+/// A file whose operations are watched for hangs, and whose errors name it.
+#[derive(Clone)]
+pub struct WatchedFile {
+    pub name: &'static str,
+    pub file: Arc<dyn DiskFile>,
+    pub health: Arc<Health>,
+}
+
+impl WatchedFile {
+    fn explain(&self, verb: &str, error: io::Error) -> io::Error {
+        io::Error::new(error.kind(), format!("cannot {verb} the file `{}`: {error}", self.name))
+    }
+
+    fn change(&self, verb: &str, action: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
+        let _operation = self.health.begin(Direction::Write)?;
+        action().map_err(|error| self.explain(verb, error))
+    }
+}
+
+impl DiskFile for WatchedFile {
+    fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
+        let _operation = self.health.begin(Direction::Read)?;
+        self.file.read(offset, buffer).map_err(|error| self.explain("read", error))
+    }
+
+    fn write(&self, pieces: &[Piece]) -> io::Result<()> {
+        self.change("write", || self.file.write(pieces))
+    }
+
+    /// Never reports a mere lack of space: after any failed flush, the kernel may have dropped data.
+    fn flush(&self) -> io::Result<()> {
+        self.change("flush", || self.file.flush().map_err(io::Error::other))
+    }
+
+    /// Not watched: the kernel answers from memory, which says nothing of the disk's progress.
+    fn size(&self) -> io::Result<u64> {
+        self.file.size().map_err(|error| self.explain("use", error))
+    }
+
+    fn resize(&self, bytes: u64) -> io::Result<()> {
+        self.change("resize", || self.file.resize(bytes))
+    }
+
+    fn punch(&self, bytes: Range<u64>) -> io::Result<()> {
+        self.change("free space in", || self.file.punch(bytes))
+    }
+}

@@ -1,0 +1,219 @@
+//! The store as it was at its last checkpoint, in redb.
+
+use std::io;
+use std::ops::Bound;
+use std::sync::Arc;
+
+use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
+use ringfs_common::ids::{BlockIndex, Ino};
+use ringfs_common::placement::{BlockKey, ChainId, Class};
+use ringfs_common::wire::block::Stamp;
+use serde::de::DeserializeOwned;
+use serde::{Deserialize, Serialize};
+
+use super::allocator::{FreeSpace, Shelving};
+use super::catalog::{Changes, Totals};
+use super::extents::Extent;
+use super::format::{INDEX_FILE, damaged, seal, unseal};
+use super::index_file::IndexFile;
+use super::intent_log::LogPosition;
+use super::page_sum;
+use super::record::{Entry, Record};
+
+type Rows = TableDefinition<'static, &'static [u8], &'static [u8]>;
+
+const BLOCKS: Rows = TableDefinition::new("blocks");
+const CHAINS: Rows = TableDefinition::new("chains");
+const SHELF: Rows = TableDefinition::new("shelf");
+/// Its one row has an empty key.
+const SUMMARY: Rows = TableDefinition::new("summary");
+
+/// All that start-up reads of the index.
+#[derive(Default, Serialize, Deserialize)]
+pub struct Summary {
+    pub store_id: u64,
+    /// The index holds the effect of exactly the frames before this.
+    pub position: LogPosition,
+    pub totals: Totals,
+    pub free: FreeSpace,
+}
+
+pub struct Checkpoint {
+    pub summary: Summary,
+    pub changes: Arc<Changes>,
+    pub shelving: Shelving,
+}
+
+/// Sorts as [`BlockKey`] does.
+fn block_row(key: BlockKey) -> Vec<u8> {
+    let class = match key.class {
+        Class::Depth(depth) => u32::from(depth),
+    };
+    [&class.to_be_bytes()[..], &key.ino.0.to_be_bytes(), &key.index.0.to_be_bytes()].concat()
+}
+
+fn chain_row(chain: ChainId, key: BlockKey) -> Vec<u8> {
+    [&chain.slot.0.to_be_bytes()[..], &block_row(key)].concat()
+}
+
+/// Both kinds of row end with the inode number and the block's index.
+fn key_of_row(class: Class, row: &[u8]) -> io::Result<BlockKey> {
+    let numbers = u128::from_be_bytes(*row.last_chunk().ok_or_else(damaged_row)?);
+    Ok(BlockKey { class, ino: Ino((numbers >> 64) as u64), index: BlockIndex(numbers as u64) })
+}
+
+fn damaged_row() -> io::Error {
+    damaged(format!("a record in the file `{INDEX_FILE}` is damaged"))
+}
+
+fn encode(row: &[u8], value: &impl Serialize) -> Vec<u8> {
+    seal(page_sum(row).0, value)
+}
+
+fn decode<T: DeserializeOwned>(row: &[u8], value: &[u8]) -> io::Result<T> {
+    unseal(page_sum(row).0, value).ok_or_else(damaged_row)
+}
+
+fn explain(error: impl Into<redb::Error>) -> io::Error {
+    match error.into() {
+        redb::Error::Io(error) if error.to_string().contains(INDEX_FILE) => error,
+        error => damaged(format!("the file `{INDEX_FILE}` is unusable: {error}")),
+    }
+}
+
+pub struct Index(Database);
+
+impl Index {
+    /// Makes a database if the file is empty.
+    pub fn open(file: IndexFile, cache_bytes: usize) -> io::Result<Self> {
+        let database = Database::builder().set_cache_size(cache_bytes).create_with_backend(file);
+        database.map(Self).map_err(explain)
+    }
+
+    pub fn summary(&self) -> io::Result<Summary> {
+        let table = self.0.begin_read().map_err(explain)?.open_table(SUMMARY).map_err(explain)?;
+        decode(&[], table.get(&[][..]).map_err(explain)?.ok_or_else(damaged_row)?.value())
+    }
+
+    pub fn view(&self) -> io::Result<Arc<IndexView>> {
+        let transaction = self.0.begin_read().map_err(explain)?;
+        let open = |table| transaction.open_table(table).map_err(explain);
+        Ok(Arc::new(IndexView { blocks: open(BLOCKS)?, chains: open(CHAINS)? }))
+    }
+
+    /// Returns the extents that it took off the shelf.
+    pub fn commit(&self, checkpoint: Checkpoint) -> io::Result<Vec<Extent>> {
+        self.try_commit(checkpoint).map_err(explain)
+    }
+
+    fn try_commit(&self, checkpoint: Checkpoint) -> Result<Vec<Extent>, redb::Error> {
+        let Checkpoint { mut summary, changes, shelving } = checkpoint;
+        let mut transaction = self.0.begin_write()?;
+        // Without this, a start after a crash would read the whole index.
+        transaction.set_quick_repair(true);
+        put(
+            transaction.open_table(BLOCKS)?,
+            changes
+                .entries
+                .iter()
+                .map(|(key, entry)| (block_row(*key), entry.as_deref().map(Record::to_change))),
+        )?;
+        put(
+            transaction.open_table(CHAINS)?,
+            changes.by_chain.iter().map(|(&(chain, key), stamp)| (chain_row(chain, key), *stamp)),
+        )?;
+        let unshelved = shelve(transaction.open_table(SHELF)?, shelving)?;
+        summary.free.cold.extend(&unshelved);
+        put(transaction.open_table(SUMMARY)?, [(Vec::new(), Some(summary))])?;
+        transaction.commit()?;
+        Ok(unshelved)
+    }
+
+    pub fn close(self) -> io::Result<()> {
+        self.0.close().map_err(explain)
+    }
+
+    #[cfg(test)]
+    #[expect(dead_code)]
+    pub fn shelved(&self) -> Vec<Extent> {
+        let table = self.0.begin_read().unwrap().open_table(SHELF).unwrap();
+        let rows = table.iter().unwrap().map(Result::unwrap);
+        rows.flat_map(|(row, value)| decode::<Vec<Extent>>(row.value(), value.value()).unwrap())
+            .collect()
+    }
+}
+
+type WritableRows<'a> = redb::Table<'a, &'static [u8], &'static [u8]>;
+
+/// `None` removes a row.
+fn put<T: Serialize>(
+    mut table: WritableRows,
+    rows: impl IntoIterator<Item = (Vec<u8>, Option<T>)>,
+) -> Result<(), redb::Error> {
+    for (row, value) in rows {
+        match value {
+            Some(value) => table.insert(&*row, &*encode(&row, &value))?,
+            None => table.remove(&*row)?,
+        };
+    }
+    Ok(())
+}
+
+/// A bundle is filed under its first page, which no other bundle can hold.
+fn shelve(mut table: WritableRows, shelving: Shelving) -> Result<Vec<Extent>, redb::Error> {
+    match shelving {
+        Shelving::Put(bundles) => {
+            let row = |bundle: &[Extent]| bundle[0].start.0.to_be_bytes().to_vec();
+            put(table, bundles.into_iter().map(|bundle| (row(&bundle), Some(bundle))))?;
+            Ok(Vec::new())
+        }
+        Shelving::TakeOne => match table.pop_first()? {
+            Some((row, value)) => Ok(decode(row.value(), value.value())?),
+            None => Ok(Vec::new()),
+        },
+    }
+}
+
+/// One checkpoint, whatever later ones do. Its calls may wait for the disk.
+pub struct IndexView {
+    blocks: ReadOnlyTable<&'static [u8], &'static [u8]>,
+    chains: ReadOnlyTable<&'static [u8], &'static [u8]>,
+}
+
+impl IndexView {
+    pub fn get(&self, key: BlockKey) -> io::Result<Entry> {
+        let row = block_row(key);
+        let Some(value) = self.blocks.get(&*row).map_err(explain)? else { return Ok(None) };
+        let change = decode(&row, value.value())?;
+        Ok(Some(Arc::new(Record::changed(None, &change, &mut Vec::new()))))
+    }
+
+    /// `start` is of the chain's class.
+    pub fn list_chain(
+        &self,
+        chain: ChainId,
+        start: Bound<BlockKey>,
+        limit: usize,
+    ) -> io::Result<Vec<(BlockKey, Stamp)>> {
+        let start = start.map(|key| chain_row(chain, key));
+        let end = chain_row(chain, last_key(chain.class, Ino(u64::MAX)));
+        let rows = (start.as_ref().map(Vec::as_slice), Bound::Included(&*end));
+        let rows = self.chains.range(rows).map_err(explain)?.take(limit);
+        rows.map(|found| {
+            let (row, value) = found.map_err(explain)?;
+            Ok((key_of_row(chain.class, row.value())?, decode(row.value(), value.value())?))
+        })
+        .collect()
+    }
+
+    pub fn list_file(&self, from: BlockKey, limit: usize) -> io::Result<Vec<(BlockKey, ())>> {
+        let (start, end) = (block_row(from), block_row(last_key(from.class, from.ino)));
+        let rows = self.blocks.range(&*start..=&*end).map_err(explain)?.take(limit);
+        rows.map(|found| Ok((key_of_row(from.class, found.map_err(explain)?.0.value())?, ())))
+            .collect()
+    }
+}
+
+pub fn last_key(class: Class, ino: Ino) -> BlockKey {
+    BlockKey { class, ino, index: BlockIndex(u64::MAX) }
+}

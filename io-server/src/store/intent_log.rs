@@ -1,0 +1,111 @@
+//! The ring of frames at the start of the data file.
+//!
+//! A frame is written only after the one before it has been flushed, with its data. So a sound
+//! frame proves that all before it were complete, and only the last can be torn.
+
+use std::io;
+
+use ringfs_common::buffer::AlignedBuffer;
+use ringfs_common::placement::BlockKey;
+use serde::{Deserialize, Serialize};
+
+use super::disk::{DiskFile, Piece};
+use super::extents::Extent;
+use super::format::{self, DATA_FILE, FIRST_LOG_PAGE, Header, PAGE, damaged};
+use super::record::Change;
+
+/// Counts the pages ever written to the log.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct LogPosition(pub u64);
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Intent {
+    pub key: BlockKey,
+    /// `None` removes the block.
+    pub change: Option<Change>,
+}
+
+impl Intent {
+    pub fn extents(&self) -> impl Iterator<Item = Extent> {
+        self.change.iter().flat_map(Change::extents)
+    }
+}
+
+/// What one flush commits. A frame with no intents is a *seal*.
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Frame {
+    pub position: LogPosition,
+    /// The intents of the frame before whose data never reached the disk, by their place in it.
+    pub voided: Vec<usize>,
+    /// At most one for each block.
+    pub intents: Vec<Intent>,
+}
+
+#[derive(Clone)]
+pub struct IntentLog {
+    header: Header,
+    /// Where the next frame goes.
+    pub head: LogPosition,
+}
+
+impl IntentLog {
+    pub fn new(header: Header, head: LogPosition) -> Self {
+        Self { header, head }
+    }
+
+    pub fn pages(&self) -> u64 {
+        self.header.log_pages
+    }
+
+    /// Each frame has pages of its own, so that tearing it cannot hurt an earlier one.
+    pub fn encode(&self, frame: &Frame) -> AlignedBuffer {
+        format::whole_pages(&format::seal(self.header.store_id, frame))
+    }
+
+    /// Where an encoded frame goes: two pieces if it passes the end of the ring.
+    pub fn pieces<'a>(&self, encoded: &'a [u8]) -> Vec<Piece<'a>> {
+        let page = self.head.0 % self.pages();
+        let (first, rest) =
+            encoded.split_at(encoded.len().min((self.pages() - page) as usize * PAGE));
+        let mut pieces = vec![((FIRST_LOG_PAGE + page).offset(), first)];
+        pieces.extend((!rest.is_empty()).then_some((FIRST_LOG_PAGE.offset(), rest)));
+        pieces
+    }
+
+    pub fn advance(&mut self, encoded: &[u8]) {
+        self.head.0 += (encoded.len() / PAGE) as u64;
+    }
+
+    /// Says that the last frame was flushed, and which of its intents do not count.
+    pub fn seal(&mut self, file: &dyn DiskFile, voided: Vec<usize>) -> io::Result<()> {
+        let encoded = self.encode(&Frame { position: self.head, voided, intents: Vec::new() });
+        file.write(&self.pieces(&encoded))?;
+        file.flush()?;
+        self.advance(&encoded);
+        Ok(())
+    }
+
+    /// Returns the frames from the head on, and moves the head past them.
+    pub fn recover(&mut self, file: &dyn DiskFile) -> io::Result<Vec<Frame>> {
+        let mut ring = AlignedBuffer::zeroed(self.pages() as usize * PAGE);
+        file.read(FIRST_LOG_PAGE.offset(), &mut ring)?;
+        // No frame that is still needed wraps around the head.
+        ring.rotate_left((self.head.0 % self.pages()) as usize * PAGE);
+        let start = self.head;
+        let mut frames = Vec::new();
+        for (page, offset) in (0..).zip((0..ring.len()).step_by(PAGE)) {
+            let bytes = &ring[offset..];
+            let frame = format::unseal::<Frame>(self.header.store_id, bytes);
+            let Some(frame) = frame.filter(|frame| frame.position >= start) else { continue };
+            if frame.position != self.head || frame.position.0 != start.0 + page {
+                return Err(damaged(format!(
+                    "the log in the file `{DATA_FILE}` has lost flushed changes, from position {}",
+                    self.head.0
+                )));
+            }
+            self.head.0 += format::sealed_length(bytes).unwrap_or(0).div_ceil(PAGE) as u64;
+            frames.push(frame);
+        }
+        Ok(frames)
+    }
+}

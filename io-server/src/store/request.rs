@@ -1,0 +1,95 @@
+//! A caller's write, checked and made ready for the disk.
+
+use bytes::Bytes;
+use ringfs_common::placement::BlockSize;
+use ringfs_common::wire::block::{BlockState, Fill, PageSum, Purpose, Run};
+
+use super::extents::Extent;
+use super::format::{PAGE, whole_pages};
+use super::page_sum;
+use super::record::{Change, Span};
+
+/// Far more than a chain remembers. With the size of a block, it bounds the size of an intent.
+const MOST_WRITERS: usize = 256;
+
+pub struct Write {
+    state: BlockState,
+    runs: Vec<Run>,
+    sums: Vec<PageSum>,
+    /// Page-aligned.
+    pub payload: Bytes,
+    pub purpose: Purpose,
+}
+
+impl Write {
+    pub fn new(
+        state: BlockState,
+        runs: &[Run],
+        mut payload: Bytes,
+        purpose: Purpose,
+    ) -> Result<Self, &'static str> {
+        let (mut end, mut data_pages) = (0, 0);
+        for Run { pages, fill } in runs {
+            if pages.start < end || pages.end < pages.start {
+                return Err("its runs overlap or do not ascend");
+            }
+            end = pages.end;
+            data_pages += if *fill == Fill::Data { pages.len() } else { 0 };
+        }
+        if end > BlockSize::MAX.pages() {
+            return Err("it passes the end of the largest block");
+        }
+        if payload.len() != data_pages * PAGE {
+            return Err("its payload does not match its runs");
+        }
+        if state.writers.len() > MOST_WRITERS {
+            return Err("it names too many writers");
+        }
+        if !payload.is_empty() && !payload.as_ptr().addr().is_multiple_of(PAGE) {
+            payload = whole_pages(&payload).freeze();
+        }
+        let runs = runs.iter().filter(|run| !run.pages.is_empty()).cloned().collect();
+        Ok(Self {
+            state,
+            runs,
+            sums: payload.chunks(PAGE).map(page_sum).collect(),
+            payload,
+            purpose,
+        })
+    }
+
+    pub fn pages(&self) -> u64 {
+        self.sums.len() as u64
+    }
+
+    /// Even if every page lands in an extent of its own. No writer or span passes 24 bytes.
+    pub fn most_encoded_bytes(&self) -> usize {
+        24 * (2 + self.state.writers.len() + self.runs.len() + self.sums.len())
+    }
+
+    /// Spreads the payload over the extents, which hold exactly its pages.
+    pub fn place(&self, mut extents: &mut [Extent]) -> Change {
+        let mut spans = Vec::with_capacity(self.runs.len());
+        let mut sums = self.sums.iter().copied();
+        for Run { mut pages, fill } in self.runs.iter().cloned() {
+            match fill {
+                Fill::Hole => spans.push(Span::Hole { pages }),
+                Fill::Damaged(sum) => spans.push(Span::Lost { pages, sum }),
+                Fill::Data => {
+                    while !pages.is_empty() {
+                        let extent = extents[0];
+                        let count = pages.len().min(extent.pages as usize);
+                        let sums = sums.by_ref().take(count).collect();
+                        spans.push(Span::Stored { first: pages.start, place: extent.start, sums });
+                        pages.start += count as u32;
+                        extents[0] = Extent::between(extent.start + count as u64, extent.end());
+                        if extents[0].pages == 0 {
+                            extents = &mut extents[1..];
+                        }
+                    }
+                }
+            }
+        }
+        Change { state: self.state.clone(), spans }
+    }
+}

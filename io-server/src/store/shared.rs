@@ -1,0 +1,76 @@
+//! What the store's callers and threads share.
+
+use std::io;
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use ringfs_common::placement::BlockKey;
+
+use super::allocator::Allocator;
+use super::catalog::{Catalog, Lookup, Update};
+use super::disk::{Disk, DiskFile, is_out_of_space};
+use super::health::{Health, WatchedFile};
+use super::index_file::Hunger;
+use super::record::Entry;
+use super::settings::StoreSettings;
+
+/// The catalog and the allocator are never locked across a call to the disk.
+pub struct Shared {
+    pub settings: StoreSettings,
+    pub disk: Arc<dyn Disk>,
+    pub data: WatchedFile,
+    pub index_file: WatchedFile,
+    pub health: Arc<Health>,
+    pub hunger: Arc<Hunger>,
+    pub catalog: Mutex<Catalog>,
+    pub allocator: Mutex<Allocator>,
+    /// Held during a punch, when its pages count neither as ours nor as the filesystem's.
+    pub punching: Mutex<()>,
+}
+
+impl Shared {
+    /// May wait for the disk.
+    pub fn load(&self, key: BlockKey) -> io::Result<Entry> {
+        let lookup = self.catalog.lock().lookup(key);
+        match lookup {
+            Lookup::Known(entry) => Ok(entry),
+            Lookup::Ask(view) => {
+                let entry = view.get(key)?;
+                self.catalog.lock().remember(&view, key, entry.clone());
+                Ok(entry)
+            }
+        }
+    }
+
+    /// Shows flushed changes to readers.
+    pub fn publish(&self, updates: Vec<Update>) {
+        let (era, freed) = self.catalog.lock().apply(updates);
+        self.allocator.lock().retire(era, freed);
+    }
+
+    pub fn measure(&self) -> io::Result<()> {
+        let usage = self.disk.usage()?;
+        let mut allocator = self.allocator.lock();
+        allocator.usage = usage;
+        allocator.release_unread();
+        Ok(())
+    }
+
+    /// Gives one extent back to the filesystem, if more than `kept_pages` are warm.
+    pub fn punch_one(&self, kept_pages: u64) -> io::Result<bool> {
+        let _punching = self.punching.lock();
+        let Some(extent) = self.allocator.lock().start_punch(kept_pages) else { return Ok(false) };
+        let punched = match self.data.punch(extent.bytes()) {
+            Ok(()) => true,
+            Err(error) if error.kind() == io::ErrorKind::Unsupported => true,
+            // Splitting one of the filesystem's own extents can take space.
+            Err(error) if is_out_of_space(&error) => false,
+            Err(error) => return Err(error),
+        };
+        let usage = self.disk.usage()?;
+        let mut allocator = self.allocator.lock();
+        allocator.usage = usage;
+        allocator.finish_punch(punched);
+        Ok(punched)
+    }
+}
