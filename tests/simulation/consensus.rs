@@ -1,0 +1,126 @@
+//! Stands in for Raft: one log that every leader extends, and elections that follow the faults.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use ringfs_common::ids::{ServerId, Term};
+use ringfs_common::map::{ClusterMap, MapChange};
+use ringfs_common::rpc::{Frame, Handler, Peer, refusal};
+use ringfs_common::wire::cluster::Leader;
+use ringfs_common::wire::{Error, Method};
+use ringfs_io_server::consensus::{Census, Consensus};
+
+use crate::network::HostId;
+use crate::world::World;
+
+pub struct Log {
+    pub map: Arc<ClusterMap>,
+    pub term: Term,
+    pub leader: Option<HostId>,
+    /// What each server has heard. One that is cut off goes on believing it.
+    pub beliefs: BTreeMap<HostId, Leader>,
+}
+
+fn quorum_of(world: &World, leader: HostId) -> Option<Vec<HostId>> {
+    let hears = |&other: &HostId| {
+        let is_open = |from, to| world.wires.lock().is_open(from, to);
+        world.server(other, |s| s.process.is_running())
+            && is_open(leader, other)
+            && is_open(other, leader)
+    };
+    let voters = world.server_ids().count();
+    let quorum: Vec<_> = (0..voters).filter(hears).collect();
+    (quorum.contains(&leader) && quorum.len() * 2 > voters).then_some(quorum)
+}
+
+/// Unlike Raft, it may replace a leader with no delay at all, which is the harder case.
+pub async fn hold_elections(world: Arc<World>) {
+    loop {
+        world.dice.sleep(1..400).await;
+        let sitting = world.log.lock().leader;
+        if sitting.and_then(|leader| quorum_of(&world, leader)).is_none() {
+            elect(&world);
+        }
+        let mut log = world.log.lock();
+        let Some(leader) = log.leader else { continue };
+        let known = Leader { term: log.term, server: ServerId(leader as u16) };
+        for host in quorum_of(&world, leader).unwrap_or_default() {
+            log.beliefs.insert(host, known);
+            let link = world.server(host, |server| server.link.clone());
+            link.offer_leader(known);
+            if host == leader || world.dice.chance(0.3) {
+                link.offer_map(log.map.clone());
+            }
+        }
+    }
+}
+
+pub fn elect(world: &World) {
+    let hosts = 0..world.server_ids().count();
+    let candidates: Vec<_> = hosts.filter(|&host| quorum_of(world, host).is_some()).collect();
+    let mut log = world.log.lock();
+    log.term = log.term.next();
+    log.leader = (!candidates.is_empty()).then(|| world.dice.pick(&candidates));
+    world.tell(format_args!("term {} has leader {:?}", log.term, log.leader));
+}
+
+pub struct Voter {
+    pub world: Arc<World>,
+    pub host: HostId,
+}
+
+impl Voter {
+    fn sitting(&self) -> Result<(Term, Arc<ClusterMap>), Error> {
+        let log = self.world.log.lock();
+        let leads = log.leader == Some(self.host) && quorum_of(&self.world, self.host).is_some();
+        leads.then(|| (log.term, log.map.clone())).ok_or(Error::NotLeader { hint: None })
+    }
+}
+
+#[async_trait]
+impl Consensus for Voter {
+    fn leader(&self) -> Option<Leader> {
+        self.world.log.lock().beliefs.get(&self.host).copied()
+    }
+
+    async fn confirm_leadership(&self) -> Result<(Term, Arc<ClusterMap>), Error> {
+        let sitting = self.sitting();
+        if self.world.dice.chance(0.05) {
+            self.world.dice.sleep(0..10).await;
+        }
+        sitting
+    }
+
+    async fn propose(&self, term: Term, change: MapChange) -> Result<Arc<ClusterMap>, Error> {
+        let world = &self.world;
+        world.dice.sleep(0..world.dice.pick(&[5, 5, 5, 300])).await;
+        let (_, map) =
+            self.sitting().ok().filter(|s| s.0 == term).ok_or(Error::NotLeader { hint: None })?;
+        let map = Arc::new(map.changed(&change).map_err(Error::Refused)?);
+        world.tell(format_args!("epoch {}: {change:?}", map.epoch));
+        world.log.lock().map = map.clone();
+        world.history.lock().learn(&map);
+        world.dice.sleep(0..5).await;
+        world.server(self.host, |server| server.link.clone()).offer_map(map.clone());
+        self.sitting().map(|_| map)
+    }
+
+    fn census(&self) -> Census {
+        let files = self.world.classes.iter().map(|&class| (class, 1)).collect();
+        Census { files, ..Census::default() }
+    }
+
+    async fn hand_over(&self) {
+        if self.sitting().is_ok() {
+            elect(&self.world);
+        }
+    }
+}
+
+#[async_trait]
+impl Handler for Voter {
+    async fn handle(&self, _: Peer, _: Method, _: Frame) -> Frame {
+        refusal(Error::Malformed)
+    }
+}

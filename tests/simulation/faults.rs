@@ -1,0 +1,156 @@
+//! Everything that goes wrong. Each fault mends itself after a while.
+
+use std::sync::Arc;
+
+use ringfs_common::ids::ServerId;
+use ringfs_common::layout::Layout;
+use ringfs_common::map::{AdminChange, MapChange};
+use ringfs_io_server::consensus::Consensus;
+use tokio::task::JoinSet;
+
+use crate::consensus::{Voter, elect};
+use crate::disk::Disk;
+use crate::network::HostId;
+use crate::workload::CLIENTS;
+use crate::world::World;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Fault {
+    Crash,
+    PowerCut,
+    Wipe,
+    Terminate,
+    Freeze,
+    Isolate,
+    /// Cut off from the servers, but not from the clients.
+    Maroon,
+    /// Cut off together with a client, which then hears of no new map.
+    Split,
+    CutOneWay,
+    Noise,
+    SlowDisk,
+    FullDisk,
+    Election,
+    Reshape,
+}
+
+use Fault::*;
+
+const ALL: [Fault; 14] = [
+    Split, Crash, PowerCut, Wipe, Terminate, Freeze, Isolate, Maroon, CutOneWay, Noise, SlowDisk,
+    FullDisk, Election, Reshape,
+];
+
+/// Each run draws from its own few kinds of fault, so that each kind also meets itself often.
+pub async fn inflict(world: Arc<World>) {
+    let kinds: Vec<_> = (0..1 + world.dice.below(6)).map(|_| world.dice.pick(&ALL)).collect();
+    world.history.lock().writes_can_fail = kinds.contains(&FullDisk);
+    let gap = world.dice.pick(&[300, 1000, 2500]);
+    let mut faults = JoinSet::new();
+    for _ in 0..3 + world.dice.below(8) {
+        world.dice.sleep(0..gap).await;
+        let host = world.dice.below(world.server_ids().count());
+        faults.spawn(suffer(world.clone(), world.dice.pick(&kinds), host));
+    }
+    faults.join_all().await;
+}
+
+async fn suffer(world: Arc<World>, fault: Fault, host: HostId) {
+    world.tell(format_args!("{fault:?} at {host}"));
+    let servers = world.server_ids().count();
+    let (process, node, disk) =
+        world.server(host, |s| (s.process.clone(), s.node.clone(), s.disk.clone()));
+    let a_while = || world.dice.sleep(0..world.dice.pick(&[300, 1500, 4000]));
+    match fault {
+        Crash | Wipe | Terminate if !process.has_crashed() => {
+            if fault == Terminate {
+                let _ = process.spawn(async move { node.hand_over().await }).await;
+            }
+            world.crash(host);
+            a_while().await;
+            if fault == Wipe && is_expendable(&world, host) {
+                world.tell(format_args!("{host} gets a blank disk"));
+                world.server(host, |server| {
+                    server.disk = Disk::blank(world.dice.clone(), world.planted)
+                });
+            }
+            world.restart(host);
+        }
+        Crash | Wipe | Terminate => {}
+        PowerCut => {
+            (0..servers).for_each(|host| world.crash(host));
+            for offset in 0..servers {
+                world.dice.sleep(0..500).await;
+                world.restart((host + offset) % servers);
+            }
+        }
+        Freeze => {
+            process.set_frozen(true);
+            a_while().await;
+            process.set_frozen(false);
+        }
+        Isolate | Maroon | Split | CutOneWay => {
+            let inside = if fault == Split { vec![host, servers] } else { vec![host] };
+            let everyone = if fault == Maroon { servers } else { servers + CLIENTS };
+            let outside = (0..everyone).filter(|other| !inside.contains(other));
+            let across = |other| inside.iter().flat_map(move |&one| [(one, other), (other, one)]);
+            let mut cuts: Vec<_> = outside.flat_map(across).collect();
+            if fault == CutOneWay {
+                cuts = vec![world.dice.pick(&cuts)];
+            }
+            cuts.iter().for_each(|&cut| *world.wires.lock().cuts.entry(cut).or_default() += 1);
+            a_while().await;
+            cuts.iter().for_each(|&cut| *world.wires.lock().cuts.entry(cut).or_default() -= 1);
+        }
+        Noise => {
+            world.wires.lock().noise = world.dice.pick(&[0.02, 0.1, 0.3]);
+            a_while().await;
+            world.wires.lock().noise = 0.0;
+        }
+        SlowDisk => {
+            disk.contents.lock().slow = true;
+            a_while().await;
+            disk.contents.lock().slow = false;
+        }
+        FullDisk => {
+            disk.contents.lock().full = true;
+            a_while().await;
+            disk.contents.lock().full = false;
+        }
+        Election => elect(&world),
+        Reshape => reshape(&world).await,
+    }
+    world.tell(format_args!("{fault:?} at {host} is over"));
+}
+
+/// Losing the disk is within the tolerance: each of its chains has a copy on another.
+fn is_expendable(world: &World, host: HostId) -> bool {
+    let map = world.log.lock().map.clone();
+    let me = ServerId(host as u16);
+    let has_its_disk = |id: &ServerId| {
+        map.servers[id].disk == Some(world.server(id.0.into(), |server| server.disk.id))
+    };
+    // An admission may be about to commit, so a chain that merely waits for it counts as needing it.
+    !map.is_up(me)
+        && map.chains().all(|(_, chain)| {
+            !chain.current.contains(&me) && chain.current.iter().any(has_its_disk)
+        })
+}
+
+async fn reshape(world: &Arc<World>) {
+    let mut ring: Vec<_> = world.server_ids().collect();
+    for index in 0..ring.len() {
+        ring.swap(index, world.dice.below(index + 1));
+    }
+    ring.truncate(3 + world.dice.below(ring.len() - 2));
+    let (from, term, leader) = {
+        let log = world.log.lock();
+        (log.map.layout.clone(), log.term, log.leader)
+    };
+    let to = Layout {
+        homes: from.homes.iter().map(|_| world.dice.pick(&ring)).collect(),
+        rings: vec![ring],
+    };
+    let voter = Voter { world: world.clone(), host: leader.unwrap_or_default() };
+    let _ = voter.propose(term, MapChange::Admin(AdminChange::SetLayout { from, to })).await;
+}

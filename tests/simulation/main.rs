@@ -1,0 +1,75 @@
+//! Runs the shipping chain, membership, repair and routing code under seeded faults, in virtual time.
+//!
+//! `RINGFS_SEEDS=FIRST..END` chooses other seeds, and `RUST_LOG=info` tells the story of each.
+
+mod consensus;
+mod disk;
+mod faults;
+mod history;
+mod host;
+mod network;
+mod workload;
+mod world;
+
+use std::ops::Range;
+
+use world::{Planted, run};
+
+fn seeds() -> Range<u64> {
+    let Ok(text) = std::env::var("RINGFS_SEEDS") else { return 0..500 };
+    let (first, end) = text.split_once("..").expect("RINGFS_SEEDS is FIRST..END");
+    first.parse().unwrap()..end.parse().unwrap()
+}
+
+#[test]
+fn every_read_is_right_and_the_copies_converge() {
+    let _ = env_logger::builder().is_test(true).format_timestamp(None).try_init();
+    let (mut reads, mut failures) = (0, Vec::new());
+    for seed in seeds() {
+        match run(seed, None) {
+            Ok(summary) => reads += summary.reads,
+            Err(violation) => failures.push(format!("seed {seed}: {violation}")),
+        }
+    }
+    println!("{} seeds, {reads} reads checked", seeds().count());
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
+    assert!(reads > seeds().count() as u64 * 20);
+}
+
+#[test]
+fn a_seed_always_gives_the_same_run() {
+    for seed in 0..10 {
+        assert_eq!(run(seed, None), run(seed, None));
+    }
+    assert_ne!(run(0, None), run(1, None));
+}
+
+fn assert_caught(bug: Planted, symptom: &str) {
+    let caught = (0..1000).find(|&seed| run(seed, Some(bug)).is_err_and(|v| v.contains(symptom)));
+    println!("{bug:?} was caught by seed {}", caught.expect("the checker missed the bug"));
+}
+
+#[test]
+fn catches_a_missing_epoch_check() {
+    assert_caught(Planted::NoEpochCheck, "");
+}
+
+#[test]
+fn catches_a_lease_that_never_ends() {
+    assert_caught(Planted::EndlessLease, "stale read");
+}
+
+#[test]
+fn catches_a_write_acknowledged_before_its_flush() {
+    assert_caught(Planted::NoFlush, "stale read");
+}
+
+#[test]
+fn catches_a_retry_that_is_applied_twice() {
+    assert_caught(Planted::NoRetryIdentity, "stale read");
+}
+
+#[test]
+fn catches_a_catch_up_that_ignores_deletes() {
+    assert_caught(Planted::CatchUpKeepsDeleted, "deleted");
+}

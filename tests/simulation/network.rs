@@ -1,0 +1,169 @@
+//! A network that delays, loses, repeats and reorders messages, and can be cut in one direction.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use ringfs_common::ids::{Sequence, ServerId, SessionId};
+use ringfs_common::placement::{BlockKey, scramble};
+use ringfs_common::rpc::{Frame, Handler, Network, Peer, Role, decode, encode};
+use ringfs_common::wire::block::{Forward, ReadBlock, Stamp, WriteBlock, WriteId};
+use ringfs_common::wire::{Error, Method};
+use tokio::sync::oneshot;
+
+use crate::world::{Planted, World};
+
+/// Servers have their ids, and clients the numbers after them.
+pub type HostId = usize;
+
+#[derive(Default)]
+pub struct Wires {
+    /// How many faults block each direction.
+    pub cuts: BTreeMap<(HostId, HostId), u32>,
+    /// The share of messages that are lost, and that are repeated or very late.
+    pub noise: f64,
+    /// When a write last arrived for each block after its sender had stopped waiting.
+    pub strays: BTreeMap<BlockKey, tokio::time::Instant>,
+    /// Sums up every delivery and its time.
+    pub trace: u64,
+}
+
+impl Wires {
+    pub fn is_open(&self, from: HostId, to: HostId) -> bool {
+        self.cuts.get(&(from, to)).is_none_or(|&faults| faults == 0)
+    }
+}
+
+pub struct Socket {
+    pub world: Arc<World>,
+    pub host: HostId,
+}
+
+#[async_trait]
+impl Network for Socket {
+    async fn exchange(&self, to: ServerId, method: Method, request: Frame) -> Result<Frame, Error> {
+        let (world, route) = (&self.world, (self.host, usize::from(to.0)));
+        let noise = world.wires.lock().noise;
+        if route.0 != route.1 && world.dice.chance(noise) {
+            let (world, request) = (world.clone(), request.clone());
+            tokio::spawn(async move {
+                world.dice.sleep(0..2500).await;
+                let (unheard, _) = oneshot::channel();
+                deliver(world, route, method, request, unheard).await;
+            });
+        }
+        let (reply, replied) = oneshot::channel();
+        tokio::spawn(deliver(world.clone(), route, method, request, reply));
+        match replied.await {
+            Ok(frame) => Ok(frame),
+            Err(_) => {
+                // A refused connection fails at once, and a silent one only when it times out.
+                world.dice.sleep(1..world.dice.pick(&[2, 20, 1000])).await;
+                Err(Error::Unreachable)
+            }
+        }
+    }
+
+    fn set_address(&self, _: ServerId, _: &str) {}
+
+    fn servers(&self) -> Vec<ServerId> {
+        self.world.server_ids().collect()
+    }
+}
+
+/// Whether a message arrives. Under a cut it may wait for the cut to heal, as QUIC's would.
+async fn travel(world: &World, from: HostId, to: HostId) -> bool {
+    if from == to {
+        return true;
+    }
+    let noise = world.wires.lock().noise;
+    world.dice.sleep(if world.dice.chance(noise) { 0..400 } else { 0..3 }).await;
+    if !world.wires.lock().is_open(from, to) {
+        world.dice.sleep(100..2000).await;
+    }
+    world.wires.lock().is_open(from, to) && !world.dice.chance(noise)
+}
+
+async fn deliver(
+    world: Arc<World>,
+    (from, to): (HostId, HostId),
+    method: Method,
+    request: Frame,
+    reply: oneshot::Sender<Frame>,
+) {
+    if !travel(&world, from, to).await {
+        return;
+    }
+    let (process, node) = world.server(to, |server| (server.process.clone(), server.node.clone()));
+    let now = world.start.elapsed().as_millis() as u64;
+    let event = now << 24 | (from << 16 | to << 8 | method as usize) as u64;
+    world.wires.lock().note(event);
+    let role = match world.server_ids().nth(from) {
+        Some(server) => Role::Server(server),
+        None => Role::Admin,
+    };
+    let written = written_block(method, &request);
+    let request = plant_in_request(&world, to, method, request);
+    let peer = Peer { role, serial: Default::default() };
+    let handled = process.spawn(async move { node.handle(peer, method, request).await }).await;
+    if let Some(key) = written.filter(|_| reply.is_closed()) {
+        world.wires.lock().strays.insert(key, tokio::time::Instant::now());
+    }
+    if let Ok(frame) = handled
+        && travel(&world, to, from).await
+    {
+        let _ = reply.send(plant_in_reply(&world, method, frame));
+    }
+}
+
+impl Wires {
+    fn note(&mut self, event: u64) {
+        self.trace = scramble(self.trace ^ event);
+    }
+}
+
+/// The block that this request could bring into being.
+fn written_block(method: Method, request: &Frame) -> Option<BlockKey> {
+    match method {
+        Method::WriteBlock => Some(decode::<WriteBlock>(&request.head).unwrap().key),
+        Method::Forward => {
+            let forward = decode::<Forward>(&request.head).unwrap();
+            (forward.from.is_none() && forward.to.is_some()).then_some(forward.key)
+        }
+        _ => None,
+    }
+}
+
+/// Bugs are planted from outside, so that the product needs no switch for them.
+fn plant_in_request(world: &World, to: HostId, method: Method, mut request: Frame) -> Frame {
+    let epoch_of = |key: BlockKey| {
+        world.server(to, |server| server.link.map()).chain(key.chain()).map(|chain| chain.epoch)
+    };
+    match (world.planted, method) {
+        (Some(Planted::NoEpochCheck), Method::Forward) => {
+            let forward: Forward = decode(&request.head).unwrap();
+            let epoch = epoch_of(forward.key).unwrap_or_default();
+            request.head = encode(&Forward { epoch, ..forward });
+        }
+        (Some(Planted::NoEpochCheck), Method::ReadBlock) => {
+            let read: ReadBlock = decode(&request.head).unwrap();
+            request.head =
+                encode(&ReadBlock { epoch: epoch_of(read.key).unwrap_or_default(), ..read });
+        }
+        (Some(Planted::NoRetryIdentity), Method::WriteBlock) => {
+            let session = SessionId(world.dice.below(1 << 60) as u64);
+            let id = WriteId { session, sequence: Sequence(1) };
+            request.head = encode(&WriteBlock { id, ..decode(&request.head).unwrap() });
+        }
+        _ => {}
+    }
+    request
+}
+
+fn plant_in_reply(world: &World, method: Method, mut reply: Frame) -> Frame {
+    if (world.planted, method) == (Some(Planted::CatchUpKeepsDeleted), Method::ListChain) {
+        let nothing: Result<Vec<(BlockKey, Stamp)>, Error> = Ok(Vec::new());
+        reply.head = encode(&nothing);
+    }
+    reply
+}

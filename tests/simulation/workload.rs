@@ -1,0 +1,175 @@
+//! Clients that write, punch, read, truncate and delete.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use bytes::Bytes;
+use futures::future::join_all;
+use ringfs_common::ids::{BlockIndex, Generation, Ino, Sequence, SessionId};
+use ringfs_common::link::Link;
+use ringfs_common::placement::{BlockKey, Class};
+use ringfs_common::wire::Error;
+use ringfs_common::wire::block::{Chore, Edit, Progress, Reclaim, WriteBlock, WriteId};
+use ringfs_fs_client::routing::Router;
+use tokio::time::Instant;
+
+use crate::history::{CELLS, USED_BYTES, bytes_of, fill};
+use crate::network::{HostId, Socket};
+use crate::world::{SLOTS, World};
+
+pub const CLIENTS: usize = 2;
+const BLOCKS: u64 = 2;
+
+pub struct Client {
+    session: SessionId,
+    sequence: AtomicU64,
+    link: Arc<Link>,
+    router: Arc<Router>,
+}
+
+impl Client {
+    pub fn start(world: &Arc<World>, host: HostId) -> Self {
+        let link = Link::new(Arc::new(Socket { world: world.clone(), host }));
+        let following = link.clone();
+        tokio::spawn(async move { following.follow_map().await });
+        let router = Router::new(link.clone());
+        Self { session: SessionId(host as u64), sequence: AtomicU64::new(1), link, router }
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct File {
+    pub ino: Ino,
+    class: Class,
+    generation: Generation,
+}
+
+impl File {
+    /// The simulated map has few slots, so only some inode numbers will do.
+    fn create(world: &World) -> Self {
+        let class = world.dice.pick(&world.classes);
+        loop {
+            let ino = Ino(world.next_ino.fetch_add(1, Ordering::Relaxed));
+            let file = Self { ino, class, generation: Generation(0) };
+            if file.keys().all(|key| key.chain().slot.0 < SLOTS) {
+                return file;
+            }
+        }
+    }
+
+    pub fn keys(self) -> impl Iterator<Item = BlockKey> {
+        let Self { class, ino, .. } = self;
+        (0..BLOCKS).map(move |index| BlockKey { class, ino, index: BlockIndex(index) })
+    }
+}
+
+/// Works on one file after another until the faults end, and returns the last.
+pub async fn use_files(world: &World, clients: &[Client]) -> File {
+    let mut file = File::create(world);
+    while !world.is_calm() {
+        let writers = (0..CLIENTS).flat_map(|client| file.keys().map(move |key| (client, key)));
+        let writers = writers.map(|(client, key)| write_some(world, clients, client, file, key));
+        let readers = clients.iter().flat_map(|client| file.keys().map(move |key| (client, key)));
+        let readers = readers.map(|(client, key)| read_some(world, client, key));
+        futures::join!(join_all(writers), join_all(readers));
+        match world.dice.below(6) {
+            0 => truncate(world, &clients[0], &mut file).await,
+            1 => {
+                let began = Instant::now();
+                reclaim(
+                    world,
+                    &clients[1],
+                    file,
+                    Chore::Delete { ino: file.ino, class: file.class },
+                )
+                .await;
+                world.deleted.lock().insert(file.ino, began);
+                file = File::create(world);
+            }
+            _ => {}
+        }
+    }
+    file
+}
+
+async fn write_some(world: &World, clients: &[Client], owner: usize, file: File, key: BlockKey) {
+    let client = &clients[owner];
+    for _ in 0..world.dice.below(5) {
+        world.dice.sleep(0..world.dice.pick(&[3, 400])).await;
+        let cells: Vec<_> =
+            (owner..CELLS).step_by(CLIENTS).filter(|_| world.dice.chance(0.7)).collect();
+        let sequence = Sequence(client.sequence.fetch_add(1, Ordering::Relaxed));
+        let (mut edits, mut payload) = (Vec::new(), Vec::new());
+        for &cell in &cells {
+            let value = if world.dice.chance(0.1) { 0 } else { sequence.0 };
+            world.history.lock().begin_change(key, cell, value);
+            if value == 0 {
+                edits.push(Edit::Zero(bytes_of(cell)));
+            } else {
+                edits.push(Edit::Data(bytes_of(cell)));
+                payload.extend(fill(value));
+            }
+        }
+        let id = WriteId { session: client.session, sequence };
+        let (epoch, generation) = (Default::default(), file.generation);
+        let write = WriteBlock { key, epoch, id, generation, edits, must_exist: false };
+        let result = client.router.write(write, Bytes::from(payload)).await;
+        world.tell(format_args!("write {sequence} to {cells:?} of {key}: {result:?}"));
+        match result {
+            Ok(()) => cells.iter().for_each(|&cell| world.history.lock().acknowledge(key, cell)),
+            Err(Error::NoSpace) if world.history.lock().writes_can_fail => {}
+            Err(error) => world.violate(format!("a write to {key} failed: {error}")),
+        }
+    }
+}
+
+async fn read_some(world: &World, client: &Client, key: BlockKey) {
+    for _ in 0..world.dice.below(8) {
+        world.dice.sleep(0..world.dice.pick(&[3, 200, 800])).await;
+        read(world, client, key).await;
+    }
+}
+
+pub async fn read(world: &World, client: &Client, key: BlockKey) {
+    let start = world.history.lock().begin_read(key);
+    let checked = match client.router.read(key, 0..USED_BYTES).await {
+        Ok((_, bytes)) => world.history.lock().end_read(start, &bytes),
+        Err(error) => Err(format!("a read of {key} failed: {error}")),
+    };
+    checked.unwrap_or_else(|violation| world.violate(violation));
+}
+
+async fn truncate(world: &World, client: &Client, file: &mut File) {
+    let (block, first_cell) = (BlockIndex(world.dice.below(2) as u64), world.dice.below(CELLS));
+    let cells = file.keys().flat_map(|key| (0..CELLS).map(move |cell| (key, cell)));
+    let dropped: Vec<_> =
+        cells.filter(|&(key, cell)| (key.index, cell) >= (block, first_cell)).collect();
+    for &(key, cell) in &dropped {
+        world.history.lock().begin_change(key, cell, 0);
+    }
+    file.generation = file.generation.next();
+    let File { ino, class, generation } = *file;
+    let size = client.link.map().block_size.start_of(block) + u64::from(bytes_of(first_cell).start);
+    reclaim(world, client, *file, Chore::Cut { ino, class, size, generation }).await;
+    for (key, cell) in dropped {
+        world.history.lock().acknowledge(key, cell);
+    }
+}
+
+/// Does what the leader's janitor does.
+async fn reclaim(world: &World, client: &Client, file: File, chore: Chore) {
+    world.tell(format_args!("{chore:?} begins"));
+    loop {
+        let has_heads = |map: &ringfs_common::map::ClusterMap| {
+            file.keys().all(|key| map.chain(key.chain()).is_some_and(|chain| chain.is_available()))
+        };
+        let map = client.link.map_where(has_heads).await;
+        let call = Reclaim { epoch: map.epoch, chores: vec![chore] };
+        let heads = file.keys().map(|key| map.chain(key.chain()).unwrap().current[0]);
+        let replies = join_all(heads.map(|head| client.link.network().call(head, &call))).await;
+        if replies.iter().all(|reply| *reply == Ok(Progress::Done)) {
+            return world.tell(format_args!("{chore:?} is done"));
+        }
+        world.dice.sleep(10..100).await;
+    }
+}

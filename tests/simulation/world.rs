@@ -1,0 +1,253 @@
+//! One run: builds a cluster, lets the faults and the workload loose, and checks the result.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Duration;
+
+use futures::future::join_all;
+use parking_lot::Mutex;
+use ringfs_common::ids::{Incarnation, Ino, ServerId, Term};
+use ringfs_common::layout::Layout;
+use ringfs_common::link::Link;
+use ringfs_common::map::{ClusterMap, MapChange, ServerSpec};
+use ringfs_common::placement::{BlockSize, Class};
+use ringfs_io_server::node::{Identity, Node, Parts};
+use tokio::time::{Instant, sleep, timeout};
+
+use crate::consensus::{Log, Voter, hold_elections};
+use crate::disk::Disk;
+use crate::history::History;
+use crate::host::{Dice, DriftingClock, Process};
+use crate::network::{HostId, Socket, Wires};
+use crate::workload::{self, CLIENTS, Client};
+
+/// Few slots keep a run quick, and put several blocks in each chain.
+pub const SLOTS: u16 = 6;
+const FILES: usize = 3;
+/// Virtual time, far more than a run that is not stuck needs.
+const DEADLINE: Duration = Duration::from_secs(120);
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Planted {
+    NoEpochCheck,
+    EndlessLease,
+    NoFlush,
+    NoRetryIdentity,
+    CatchUpKeepsDeleted,
+}
+
+#[derive(Debug, PartialEq)]
+pub struct Summary {
+    pub reads: u64,
+    trace: u64,
+}
+
+pub struct Server {
+    pub disk: Arc<Disk>,
+    pub process: Arc<Process>,
+    pub link: Arc<Link>,
+    pub node: Arc<Node>,
+}
+
+pub struct World {
+    pub dice: Arc<Dice>,
+    pub planted: Option<Planted>,
+    pub start: Instant,
+    pub classes: Vec<Class>,
+    pub wires: Mutex<Wires>,
+    pub log: Mutex<Log>,
+    pub history: Mutex<History>,
+    pub next_ino: AtomicU64,
+    /// When each finished delete began.
+    pub deleted: Mutex<BTreeMap<Ino, Instant>>,
+    server_count: u16,
+    servers: Mutex<Vec<Server>>,
+    grace_period: Duration,
+    calm: AtomicBool,
+    violation: Mutex<Option<String>>,
+}
+
+pub fn run(seed: u64, planted: Option<Planted>) -> Result<Summary, String> {
+    let mut builder = tokio::runtime::Builder::new_current_thread();
+    let runtime = builder.enable_time().start_paused(true).build().unwrap();
+    runtime.block_on(async {
+        let world = World::new(seed, planted);
+        if timeout(DEADLINE, world.live()).await.is_err() {
+            let why = world.disagreement().unwrap_or_else(|| "a call never returned".into());
+            world.violate(format!("stuck: {why}"));
+        }
+        // The servers and the world refer to each other.
+        world.servers.lock().drain(..).for_each(|server| server.process.crash());
+        let summary =
+            Summary { reads: world.history.lock().reads, trace: world.wires.lock().trace };
+        world.violation.lock().take().map_or(Ok(summary), Err)
+    })
+}
+
+fn first_map(servers: u16, classes: &[Class]) -> ClusterMap {
+    let spec = |id| ServerSpec {
+        name: format!("s{id}"),
+        address: String::new(),
+        zone: None,
+        weight: 1,
+        witness: false,
+    };
+    let homes = (0..SLOTS).map(|slot| ServerId(slot % servers)).collect();
+    let layout = Layout { rings: vec![(0..servers).map(ServerId).collect()], homes };
+    let map = ClusterMap::new(BlockSize::MIN, (0..servers).map(spec).collect(), layout);
+    classes.iter().fold(map, |map, &class| map.changed(&MapChange::UseClass(class)).unwrap())
+}
+
+impl World {
+    fn new(seed: u64, planted: Option<Planted>) -> Arc<Self> {
+        let dice = Arc::new(Dice::new(seed));
+        let server_count = dice.pick(&[3, 4, 5]);
+        let depths: &[u16] = dice.pick(&[&[2][..], &[3], &[1, 2], &[2, 3]]);
+        let classes: Vec<_> = depths.iter().copied().map(Class::Depth).collect();
+        let map = Arc::new(first_map(server_count, &classes));
+        let world = Arc::new(Self {
+            grace_period: Duration::from_millis(dice.pick(&[500, 600_000])),
+            dice,
+            planted,
+            start: Instant::now(),
+            classes,
+            wires: Mutex::default(),
+            log: Mutex::new(Log { map, term: Term(0), leader: None, beliefs: BTreeMap::new() }),
+            history: Mutex::default(),
+            next_ino: AtomicU64::new(seed << 20),
+            deleted: Mutex::default(),
+            server_count,
+            servers: Mutex::default(),
+            calm: AtomicBool::new(false),
+            violation: Mutex::default(),
+        });
+        for host in 0..server_count.into() {
+            let server = world.boot(host, Disk::blank(world.dice.clone(), planted));
+            world.servers.lock().push(server);
+        }
+        world
+    }
+
+    async fn live(self: &Arc<Self>) {
+        tokio::spawn(hold_elections(self.clone()));
+        let first_client = usize::from(self.server_count);
+        let clients: Vec<_> = (0..CLIENTS).map(|n| Client::start(self, first_client + n)).collect();
+        let faults = async {
+            crate::faults::inflict(self.clone()).await;
+            self.dice.sleep(0..1500).await;
+            self.calm.store(true, Ordering::Relaxed);
+        };
+        let work = join_all((0..FILES).map(|_| workload::use_files(self, &clients)));
+        let ((), files) = futures::join!(faults, work);
+        while self.disagreement().is_some() {
+            sleep(Duration::from_millis(200)).await;
+        }
+        for key in files.into_iter().flat_map(|file| file.keys()) {
+            workload::read(self, &clients[0], key).await;
+        }
+    }
+
+    /// What keeps the cluster from being whole, if anything does.
+    fn disagreement(&self) -> Option<String> {
+        let map = self.log.lock().map.clone();
+        if !map.is_healthy() {
+            return Some(format!("the map is not healthy: {map:?}"));
+        }
+        let servers = self.servers.lock();
+        let (deleted, wires) = (self.deleted.lock(), self.wires.lock());
+        for (id, server) in self.server_ids().zip(&*servers) {
+            if server.node.vitals().repair.blocks_unsettled > 0 {
+                return Some(format!("server {id} has unsettled blocks"));
+            }
+            let blocks = server.disk.contents.lock().blocks.clone();
+            for (key, block) in blocks {
+                if let Some(began) = deleted.get(&key.ino) {
+                    // A write that arrives after its file is gone is left for the scrub to free.
+                    if wires.strays.get(&key).is_some_and(|arrived| arrived >= began) {
+                        continue;
+                    }
+                    return Some(format!("server {id} holds {key}, which was deleted"));
+                }
+                let members = &map.chain(key.chain()).unwrap().current;
+                let is_equal = |member: &ServerId| {
+                    let disk = &servers[usize::from(member.0)].disk;
+                    disk.contents.lock().blocks.get(&key) == Some(&block)
+                };
+                if !members.contains(&id) || !members.iter().all(is_equal) {
+                    return Some(format!(
+                        "the copy of {key} on server {id} is not that of {members:?}"
+                    ));
+                }
+            }
+        }
+        None
+    }
+
+    fn boot(self: &Arc<Self>, host: HostId, disk: Arc<Disk>) -> Server {
+        let link = Link::new(Arc::new(Socket { world: self.clone(), host }));
+        let voter = Arc::new(Voter { world: self.clone(), host });
+        let rate = match self.planted {
+            Some(Planted::EndlessLease) if host % 2 == 1 => 0.01,
+            _ => self.dice.pick(&[0.96, 1.0, 1.04]),
+        };
+        let node = Node::new(Parts {
+            identity: Identity {
+                server: ServerId(host as u16),
+                disk: disk.id,
+                incarnation: Incarnation(self.dice.below(1 << 30) as u64),
+                address: String::new(),
+                accept_loss: false,
+            },
+            link: link.clone(),
+            store: disk.clone(),
+            consensus: voter.clone(),
+            metadata: voter,
+            clock: Arc::new(DriftingClock { start: self.start, rate }),
+            grace_period: self.grace_period,
+        });
+        let process = Arc::new(Process::default());
+        let (member, repairer) = (node.clone(), node.clone());
+        drop(process.spawn(async move { member.keep_membership().await }));
+        drop(process.spawn(async move { repairer.keep_repairing().await }));
+        Server { disk, process, link, node }
+    }
+
+    pub fn crash(&self, host: HostId) {
+        self.server(host, |server| {
+            server.process.crash();
+            server.disk.lose_power();
+        });
+        let mut log = self.log.lock();
+        log.beliefs.remove(&host);
+        log.leader.take_if(|leader| *leader == host);
+    }
+
+    pub fn restart(self: &Arc<Self>, host: HostId) {
+        if let Some(disk) = self.server(host, |s| s.process.has_crashed().then(|| s.disk.clone())) {
+            let booted = self.boot(host, disk);
+            self.server(host, |server| *server = booted);
+        }
+    }
+
+    pub fn server_ids(&self) -> impl Iterator<Item = ServerId> + use<> {
+        (0..self.server_count).map(ServerId)
+    }
+
+    pub fn server<T>(&self, host: HostId, look: impl FnOnce(&mut Server) -> T) -> T {
+        look(&mut self.servers.lock()[host])
+    }
+
+    pub fn is_calm(&self) -> bool {
+        self.calm.load(Ordering::Relaxed)
+    }
+
+    pub fn tell(&self, event: std::fmt::Arguments<'_>) {
+        log::info!("{:7.3} {event}", self.start.elapsed().as_secs_f64());
+    }
+
+    pub fn violate(&self, violation: String) {
+        self.tell(format_args!("VIOLATION: {violation}"));
+        self.violation.lock().get_or_insert(violation);
+    }
+}
