@@ -2,6 +2,7 @@
 
 pub mod chain;
 pub mod consensus;
+pub mod data_folder;
 pub mod membership;
 pub mod node;
 pub mod repair;

@@ -46,7 +46,7 @@ pub struct Parts {
 pub struct Node {
     parts: Parts,
     replica: Arc<Replica>,
-    repair: Repair,
+    repair: Arc<Repair>,
     office: Office,
 }
 
@@ -57,11 +57,11 @@ impl Node {
         let replica = Arc::new(Replica::new(me, parts.link.clone(), parts.store.clone(), lease));
         let office =
             Office::new(me, parts.consensus.clone(), parts.clock.clone(), parts.grace_period);
-        Arc::new(Self { repair: Repair::new(replica.clone()), replica, office, parts })
+        Arc::new(Self { repair: Arc::new(Repair::new(replica.clone())), replica, office, parts })
     }
 
     /// The control loops. They never return, and never wait for this server's blocks.
-    pub async fn keep_membership(&self) {
+    pub async fn keep_membership(self: Arc<Self>) {
         let Parts { link, clock, .. } = &self.parts;
         futures::join!(
             link.follow_map(),
@@ -72,7 +72,7 @@ impl Node {
     }
 
     /// Never returns.
-    pub async fn keep_repairing(&self) {
+    pub async fn keep_repairing(self: Arc<Self>) {
         futures::join!(self.replica.keep_settling(), self.repair.run());
     }
 
@@ -83,6 +83,10 @@ impl Node {
         let leaving = Report::Leaving(self.parts.identity.incarnation);
         // After this long the lease has run out, which has the same effect.
         let _ = timeout(LEASE_EXPIRY, self.parts.link.call_leader(&leaving)).await;
+    }
+
+    pub fn repair(&self) -> Arc<Repair> {
+        self.repair.clone()
     }
 
     pub fn vitals(&self) -> Vitals {
@@ -144,6 +148,7 @@ impl Handler for Node {
             (Method::ListChain, _) => answer(request, |call| repair.list(call)).await,
             // Boxed where the future is large and rare, since every call pays for the largest.
             (Method::Reclaim, _) => answer(request, |call| Box::pin(repair.reclaim(call))).await,
+            (Method::VerifyBlock, _) => answer(request, |call| replica.verify(call)).await,
             (Method::InspectBlock, _) => answer(request, |call| self.inspect(call)).await,
 
             (Method::Locate, _) => {

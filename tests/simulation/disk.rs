@@ -25,6 +25,14 @@ pub struct Block {
     pub pages: BTreeMap<u32, (PageSum, Option<Bytes>)>,
 }
 
+impl Block {
+    pub fn outline(&self) -> String {
+        let sums: Vec<_> =
+            self.pages.iter().map(|(index, (sum, _))| (index, sum.0 as u16)).collect();
+        format!("{:?} {sums:?}", self.state)
+    }
+}
+
 #[derive(Default)]
 pub struct Contents {
     pub blocks: BTreeMap<BlockKey, Block>,

@@ -68,7 +68,8 @@ async fn suffer(world: Arc<World>, fault: Fault, host: HostId) {
             }
             world.crash(host);
             a_while().await;
-            if fault == Wipe && is_expendable(&world, host) {
+            let is_off = world.server(host, |server| server.process.has_crashed());
+            if fault == Wipe && is_off && is_expendable(&world, host) {
                 world.tell(format_args!("{host} gets a blank disk"));
                 world.server(host, |server| {
                     server.disk = Disk::blank(world.dice.clone(), world.planted)

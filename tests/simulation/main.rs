@@ -36,6 +36,14 @@ fn every_read_is_right_and_the_copies_converge() {
     assert!(reads > seeds().count() as u64 * 20);
 }
 
+/// Seeds that once found a bug. They hold for as long as the simulator draws the same dice.
+#[test]
+fn a_delete_that_failed_half_way_is_not_taken_for_done() {
+    for seed in [1151, 1632, 1782] {
+        run(seed, None).unwrap();
+    }
+}
+
 #[test]
 fn a_seed_always_gives_the_same_run() {
     for seed in 0..10 {

@@ -16,7 +16,7 @@ use ringfs_io_server::node::{Identity, Node, Parts};
 use tokio::time::{Instant, sleep, timeout};
 
 use crate::consensus::{Log, Voter, hold_elections};
-use crate::disk::Disk;
+use crate::disk::{Block, Disk};
 use crate::history::History;
 use crate::host::{Dice, DriftingClock, Process};
 use crate::network::{HostId, Socket, Wires};
@@ -170,14 +170,16 @@ impl World {
                     return Some(format!("server {id} holds {key}, which was deleted"));
                 }
                 let members = &map.chain(key.chain()).unwrap().current;
-                let is_equal = |member: &ServerId| {
-                    let disk = &servers[usize::from(member.0)].disk;
-                    disk.contents.lock().blocks.get(&key) == Some(&block)
-                };
-                if !members.contains(&id) || !members.iter().all(is_equal) {
-                    return Some(format!(
-                        "the copy of {key} on server {id} is not that of {members:?}"
-                    ));
+                if !members.contains(&id) {
+                    return Some(format!("server {id} holds {key}, and is not in its chain"));
+                }
+                for member in members {
+                    let contents = servers[usize::from(member.0)].disk.contents.lock();
+                    let theirs = contents.blocks.get(&key);
+                    if theirs != Some(&block) {
+                        let (ours, theirs) = (block.outline(), theirs.map(Block::outline));
+                        return Some(format!("{key} is {ours} on {id}, {theirs:?} on {member}"));
+                    }
                 }
             }
         }
@@ -207,9 +209,8 @@ impl World {
             grace_period: self.grace_period,
         });
         let process = Arc::new(Process::default());
-        let (member, repairer) = (node.clone(), node.clone());
-        drop(process.spawn(async move { member.keep_membership().await }));
-        drop(process.spawn(async move { repairer.keep_repairing().await }));
+        drop(process.spawn(node.clone().keep_membership()));
+        drop(process.spawn(node.clone().keep_repairing()));
         Server { disk, process, link, node }
     }
 

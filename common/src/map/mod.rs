@@ -2,6 +2,8 @@
 
 mod chain;
 mod change;
+#[cfg(test)]
+mod tests;
 
 use std::collections::{BTreeMap, BTreeSet};
 

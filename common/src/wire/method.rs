@@ -62,6 +62,8 @@ methods! {
     26 ListChain Servers Data;
     27 Reclaim Servers Data;
     28 InspectBlock Anyone Data;
+    29 VerifyBlock Servers Data;
+    30 Scrub Admins Control;
 
     // A read-only client needs a session and read locks, so `Submit` checks each operation.
     40 Submit Anyone Control;

@@ -5,6 +5,7 @@ pub mod cluster;
 pub mod inode;
 mod method;
 pub mod namespace;
+pub mod scrub;
 
 use serde::{Deserialize, Serialize};
 

@@ -144,7 +144,7 @@ impl Replica {
         purpose: Purpose,
     ) -> Result<(), Error> {
         let key = lock.key();
-        let ours = self.mend(lock).await?;
+        let ours = self.mend(lock).await?.copy;
         let their_pages = theirs.as_ref().map_or(&[][..], |theirs| &theirs.pages);
         let runs = ours.as_ref().map(|ours| pages::difference(&ours.pages, their_pages));
         let runs = runs.unwrap_or_default();

@@ -1,6 +1,7 @@
 //! A fair read-write lock for each block in use.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
@@ -17,7 +18,7 @@ struct Entry {
 }
 
 #[derive(Default)]
-pub struct BlockLocks(Mutex<HashMap<BlockKey, Entry>>);
+pub struct BlockLocks(Mutex<BTreeMap<BlockKey, Entry>>);
 
 /// Keeps changes away from a block.
 pub struct Shared<'a> {
@@ -36,6 +37,11 @@ impl BlockLocks {
 
     pub async fn exclusive(&self, key: BlockKey) -> Exclusive<'_> {
         Exclusive(self.acquire(key, PERMITS).await)
+    }
+
+    /// The blocks that somebody holds or waits for.
+    pub fn in_use(&self, keys: RangeInclusive<BlockKey>) -> Vec<BlockKey> {
+        self.0.lock().range(keys).map(|(&key, _)| key).collect()
     }
 
     async fn acquire(&self, key: BlockKey, count: u32) -> Shared<'_> {

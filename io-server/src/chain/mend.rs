@@ -10,6 +10,7 @@ use ringfs_common::ids::ServerId;
 use ringfs_common::placement::BlockKey;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{FetchPages, Fill, Inventory, Page, PageSum, Purpose};
+use ringfs_common::wire::scrub::{Verified, VerifyBlock};
 
 use super::locks::Exclusive;
 use super::{Replica, count, pages};
@@ -20,9 +21,11 @@ const FETCHES_AT_ONCE: usize = 32;
 
 impl Replica {
     /// Verifies the whole block, mends what it can, and describes the result.
-    pub(crate) async fn mend(&self, lock: &Exclusive<'_>) -> Result<Option<Inventory>, Error> {
+    pub(crate) async fn mend(&self, lock: &Exclusive<'_>) -> Result<Verified, Error> {
         let key = lock.key();
-        let Some(mut inventory) = self.store.inventory(key).await? else { return Ok(None) };
+        let Some(mut inventory) = self.store.inventory(key).await? else {
+            return Ok(Verified::default());
+        };
         let mut wanted: BTreeMap<u32, PageSum> = BTreeMap::new();
         for (index, page) in (0..).zip(&inventory.pages) {
             if let Page::Damaged(sum) = page {
@@ -30,7 +33,7 @@ impl Replica {
             }
         }
         if wanted.is_empty() {
-            return Ok(Some(inventory));
+            return Ok(Verified { copy: Some(inventory), pages_mended: 0 });
         }
         count(&self.counters.checksum_errors, wanted.len());
 
@@ -45,7 +48,7 @@ impl Replica {
         let (damaged, mended) = (wanted.len(), found.len());
         log::warn!("{key} has {damaged} damaged pages; other members had {mended} of them");
         if found.is_empty() {
-            return Ok(Some(inventory));
+            return Ok(Verified { copy: Some(inventory), pages_mended: 0 });
         }
 
         let mut runs = Vec::new();
@@ -56,14 +59,52 @@ impl Replica {
         }
         let state = inventory.state.clone();
         match self.store.write(key, state, &runs, payload.freeze(), Purpose::Upkeep).await {
-            Err(StoreError::NoSpace) => return Ok(Some(inventory)),
+            Err(StoreError::NoSpace) => {
+                return Ok(Verified { copy: Some(inventory), pages_mended: 0 });
+            }
             result => result?,
         }
         count(&self.counters.pages_mended, mended);
         for index in found.into_keys() {
             inventory.pages[index as usize] = Page::Sound(wanted[&index]);
         }
-        Ok(Some(inventory))
+        Ok(Verified { copy: Some(inventory), pages_mended: mended as u32 })
+    }
+
+    pub async fn verify(&self, verify: VerifyBlock) -> Result<Verified, Error> {
+        self.catch_up_with(verify.epoch).await;
+        let lock = self.locks.exclusive(verify.key).await;
+        self.view(verify.key.chain(), verify.epoch)?;
+        self.mend(&lock).await
+    }
+
+    /// Replaces this copy with another member's.
+    pub(crate) async fn adopt(
+        &self,
+        lock: &Exclusive<'_>,
+        member: ServerId,
+        theirs: &Inventory,
+        ours: Option<&Inventory>,
+    ) -> Result<(), Error> {
+        let runs = pages::difference(&theirs.pages, ours.map_or(&[], |ours| &ours.pages));
+        let data =
+            runs.iter().filter(|run| run.fill == Fill::Data).flat_map(|run| run.pages.clone());
+        let sum_of = |index: u32| match theirs.pages[index as usize] {
+            Page::Sound(sum) => Some((index, sum)),
+            Page::Hole | Page::Damaged(_) => None,
+        };
+        let mut payload = AlignedBuffer::with_capacity(pages::data_bytes(&runs));
+        for (_, bytes) in
+            self.fetch_sound(member, lock.key(), data.filter_map(sum_of).collect()).await
+        {
+            payload.extend_from_slice(&bytes);
+        }
+        if payload.len() != pages::data_bytes(&runs) {
+            return Err(Error::NotReady);
+        }
+        self.set_unsettled(lock, true);
+        let state = theirs.state.clone();
+        Ok(self.store.write(lock.key(), state, &runs, payload.freeze(), Purpose::Upkeep).await?)
     }
 
     /// The checksum proves a page right, whatever state the other copy is in.

@@ -1,5 +1,6 @@
 //! Blocks whose copies may differ, because a change to them was cut short.
 
+use std::ops::RangeInclusive;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -28,6 +29,14 @@ impl Replica {
 
     pub(crate) fn has_unsettled(&self, chain: ChainId) -> bool {
         self.unsettled.lock().iter().any(|key| key.chain() == chain)
+    }
+
+    /// The blocks that other members may hold in another state than this one does.
+    pub(crate) fn in_doubt(&self, keys: RangeInclusive<BlockKey>) -> Vec<BlockKey> {
+        // In this order, because a change that fails marks its block before it lets go of the lock.
+        let mut found = self.locks.in_use(keys.clone());
+        found.extend(self.unsettled.lock().range(keys));
+        found
     }
 
     pub(super) fn set_unsettled(&self, lock: &Exclusive<'_>, is_unsettled: bool) {

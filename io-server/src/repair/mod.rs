@@ -4,6 +4,7 @@ mod catch_up;
 mod evict;
 mod pace;
 mod reclaim;
+pub mod scrub;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};

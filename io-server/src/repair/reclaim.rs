@@ -1,5 +1,6 @@
 //! Deletes and trims a file's blocks, as ordinary changes along the chains that this server heads.
 
+use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -63,15 +64,20 @@ impl Repair {
                 return Ok(Progress::More);
             }
             let indexes = self.replica.store.list_file(class, ino, from, LISTING).await?;
-            let next = indexes.get(LISTING - 1).map(|last| last.next());
-            let changes = stream::iter(indexes)
-                .map(|index| self.change_block(map, chore, BlockKey { class, ino, index }));
+            let next = indexes.get(LISTING - 1).map(|last| last.next()).filter(|&next| next > from);
+            let key = |index| BlockKey { class, ino, index };
+            let mut keys: BTreeSet<_> = indexes.into_iter().map(key).collect();
+            // A block that is gone here may not be gone from the other members yet.
+            keys.extend(
+                self.replica.in_doubt(key(from)..=key(next.unwrap_or(BlockIndex(u64::MAX)))),
+            );
+            let changes = stream::iter(keys).map(|key| self.change_block(map, chore, key));
             for changed in changes.buffer_unordered(BLOCKS_AT_ONCE).collect::<Vec<_>>().await {
                 budget.has_worked.fetch_or(changed?, Ordering::Relaxed);
             }
             match next {
-                Some(next) if next > from => from = next,
-                _ => return Ok(Progress::Done),
+                Some(next) => from = next,
+                None => return Ok(Progress::Done),
             }
         }
     }

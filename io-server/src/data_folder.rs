@@ -1,0 +1,233 @@
+//! A server's data folder: who it belongs to, and the lock that keeps a second process out.
+
+use std::fs::{self, File, TryLockError};
+use std::io::{self, Write};
+use std::os::unix::fs::DirBuilderExt;
+use std::path::{Path, PathBuf};
+
+use ringfs_common::ids::{DiskId, ServerId};
+
+const FORMAT_VERSION: u32 = 1;
+const IDENTITY: &str = "identity";
+/// The identity of a folder that is still being made. Until it is renamed, parts may be missing.
+const UNFINISHED: &str = "identity.unfinished";
+const BLOCKS: &str = "blocks";
+const METADATA: &str = "metadata";
+
+#[derive(Debug, thiserror::Error)]
+#[error("data folder {path:?} {problem}")]
+pub struct FolderError {
+    path: PathBuf,
+    problem: Problem,
+}
+
+#[derive(Debug, thiserror::Error)]
+enum Problem {
+    #[error("is in use by another process: stop that one, or give another folder with --data")]
+    InUse,
+    #[error("belongs to another cluster: give this server's own folder, or an empty one")]
+    OtherCluster,
+    #[error("belongs to server {0:?}: give this server's own folder, or an empty one")]
+    OtherServer(String),
+    #[error("is not empty, and holds no ringfs identity: give an empty folder")]
+    Foreign,
+    #[error(
+        "has format version {0}, and this build reads version {FORMAT_VERSION}: run the release \
+         that wrote it"
+    )]
+    UnknownVersion(u32),
+    #[error("has lost or damaged its {0}: restore it, or give an empty folder to be refilled")]
+    Damaged(&'static str),
+    #[error("cannot be used: {0}; mend that, or give another folder with --data")]
+    Io(#[from] io::Error),
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Owner {
+    pub cluster: u64,
+    pub server: ServerId,
+    pub name: String,
+}
+
+/// Locked for as long as it lives.
+pub struct DataFolder {
+    path: PathBuf,
+    directory: File,
+    disk: DiskId,
+    is_finished: bool,
+}
+
+impl DataFolder {
+    /// `None` if there is no folder yet, or an empty one. It changes nothing.
+    pub fn open(path: &Path, owner: &Owner) -> Result<Option<Self>, FolderError> {
+        let opened = match File::open(path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
+            directory => directory.map_err(Problem::Io).and_then(|d| Self::claim(path, d, owner)),
+        };
+        opened.map_err(|problem| FolderError { path: path.into(), problem })
+    }
+
+    /// Makes a folder with a new disk id, for a server that holds nothing and has never voted.
+    pub fn create(path: &Path, owner: &Owner) -> Result<Self, FolderError> {
+        let create = || {
+            fs::DirBuilder::new().recursive(true).mode(0o700).create(path)?;
+            let directory = File::open(path)?;
+            // Through a duplicate, which shares the lock: another process may have come first.
+            if let Some(folder) = Self::claim(path, directory.try_clone()?, owner)? {
+                return Ok(folder);
+            }
+            let disk = DiskId(rand::random::<u64>() >> 16);
+            let Owner { cluster, server, name } = owner;
+            let text = format!(
+                "ringfs-format {FORMAT_VERSION}\ncluster {cluster}\nserver {server}\ndisk {disk}\nname {name}\n"
+            );
+            replace_file(&path.join(UNFINISHED), text.as_bytes())?;
+            File::open(path.join(".."))?.sync_all()?;
+            Ok(Self { path: path.into(), directory, disk, is_finished: false })
+        };
+        create().map_err(|problem| FolderError { path: path.into(), problem })
+    }
+
+    fn claim(path: &Path, directory: File, owner: &Owner) -> Result<Option<Self>, Problem> {
+        match directory.try_lock() {
+            Err(TryLockError::WouldBlock) => return Err(Problem::InUse),
+            result => result.map_err(io::Error::from)?,
+        }
+        let names = fs::read_dir(path)?.map(|entry| Ok(entry?.file_name()));
+        let names = names.collect::<io::Result<Vec<_>>>()?;
+        let has = |name: &str| names.iter().any(|found| found == name);
+        let Some(identity) = [IDENTITY, UNFINISHED].into_iter().find(|name| has(name)) else {
+            let is_harmless = |name| name == "lost+found" || name == "identity.tmp";
+            return if names.iter().all(is_harmless) { Ok(None) } else { Err(Problem::Foreign) };
+        };
+        let (found, disk) = parse_identity(&fs::read(path.join(identity))?)?;
+        if found.cluster != owner.cluster {
+            return Err(Problem::OtherCluster);
+        }
+        if found.server != owner.server {
+            return Err(Problem::OtherServer(found.name));
+        }
+        let is_finished = identity == IDENTITY;
+        // Starting either part afresh under the old disk id would pass nothing off as everything.
+        let exists = |part| fs::read_dir(path.join(part)).is_ok_and(|mut all| all.next().is_some());
+        match [BLOCKS, METADATA].into_iter().find(|part| is_finished && !exists(*part)) {
+            Some(part) => Err(Problem::Damaged(part)),
+            None => Ok(Some(Self { path: path.into(), directory, disk, is_finished })),
+        }
+    }
+
+    /// Call it once the blocks and the metadata exist, and before serving.
+    pub fn finish(&mut self) -> Result<(), FolderError> {
+        if !self.is_finished {
+            self.directory
+                .sync_all()
+                .and_then(|()| fs::rename(self.path.join(UNFINISHED), self.path.join(IDENTITY)))
+                .and_then(|()| self.directory.sync_all())
+                .map_err(|error| FolderError { path: self.path.clone(), problem: error.into() })?;
+            self.is_finished = true;
+        }
+        Ok(())
+    }
+
+    pub fn is_finished(&self) -> bool {
+        self.is_finished
+    }
+
+    pub fn disk(&self) -> DiskId {
+        self.disk
+    }
+
+    pub fn blocks(&self) -> PathBuf {
+        self.path.join(BLOCKS)
+    }
+
+    pub fn metadata(&self) -> PathBuf {
+        self.path.join(METADATA)
+    }
+
+    pub fn scrub_record(&self) -> PathBuf {
+        self.path.join("scrub")
+    }
+}
+
+fn parse_identity(bytes: &[u8]) -> Result<(Owner, DiskId), Problem> {
+    fn field<T: std::str::FromStr>(text: &str, key: &str) -> Result<T, Problem> {
+        let value = text.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix(' '));
+        value.and_then(|value| value.parse().ok()).ok_or(Problem::Damaged(IDENTITY))
+    }
+    let text = &*String::from_utf8_lossy(bytes);
+    match field(text, "ringfs-format")? {
+        FORMAT_VERSION => {}
+        version => return Err(Problem::UnknownVersion(version)),
+    }
+    let server = ServerId(field(text, "server")?);
+    let owner = Owner { cluster: field(text, "cluster")?, server, name: field(text, "name")? };
+    Ok((owner, DiskId(field(text, "disk")?)))
+}
+
+/// Durably, and so that a crash leaves the old contents or the new.
+pub(crate) fn replace_file(path: &Path, contents: &[u8]) -> io::Result<()> {
+    let temporary = path.with_extension("tmp");
+    let mut file = File::create(&temporary)?;
+    file.write_all(contents)?;
+    file.sync_all()?;
+    fs::rename(temporary, path)?;
+    File::open(path.with_file_name("."))?.sync_all()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn owner() -> Owner {
+        Owner { cluster: 7, server: ServerId(1), name: "s1".into() }
+    }
+
+    fn finished(path: &Path) -> DataFolder {
+        let mut folder = DataFolder::create(path, &owner()).unwrap();
+        for part in [folder.blocks(), folder.metadata()] {
+            fs::create_dir(&part).unwrap();
+            fs::write(part.join("file"), "").unwrap();
+        }
+        folder.finish().unwrap();
+        folder
+    }
+
+    fn refusal(path: &Path, owner: &Owner) -> String {
+        DataFolder::open(path, owner).err().unwrap().to_string()
+    }
+
+    #[test]
+    fn a_folder_opens_for_its_owner_alone_and_once() {
+        let scratch = tempfile::tempdir().unwrap();
+        let path = scratch.path().join("a/b");
+        let folder = finished(&path);
+        assert!(refusal(&path, &owner()).contains("in use"));
+        let disk = folder.disk();
+        drop(folder);
+        assert!(refusal(&path, &Owner { cluster: 8, ..owner() }).contains("another cluster"));
+        assert!(
+            refusal(&path, &Owner { server: ServerId(2), ..owner() }).contains("server \"s1\"")
+        );
+        assert_eq!(DataFolder::open(&path, &owner()).unwrap().unwrap().disk(), disk);
+    }
+
+    #[test]
+    fn a_folder_that_has_lost_a_part_never_starts_empty() {
+        for (part, message) in [(BLOCKS, "its blocks"), (METADATA, "its metadata")] {
+            let scratch = tempfile::tempdir().unwrap();
+            drop(finished(scratch.path()));
+            fs::remove_file(scratch.path().join(part).join("file")).unwrap();
+            assert!(refusal(scratch.path(), &owner()).contains(message));
+            fs::remove_file(scratch.path().join(IDENTITY)).unwrap();
+            assert!(refusal(scratch.path(), &owner()).contains("not empty"));
+        }
+    }
+
+    #[test]
+    fn an_unknown_version_is_refused_by_name() {
+        let scratch = tempfile::tempdir().unwrap();
+        fs::write(scratch.path().join(IDENTITY), "ringfs-format 9\n").unwrap();
+        assert!(refusal(scratch.path(), &owner()).contains("format version 9"));
+    }
+}

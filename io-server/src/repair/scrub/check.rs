@@ -1,0 +1,138 @@
+//! Checks one chain: that each block has an owner, and that all its copies are sound and agree.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::future::join_all;
+use ringfs_common::buffer::PAGE_BYTES;
+use ringfs_common::ids::{Epoch, Ino, ServerId};
+use ringfs_common::placement::{BlockKey, ChainId};
+use ringfs_common::wire::Error;
+use ringfs_common::wire::block::{Inventory, ListChain, Page, PageSum};
+use ringfs_common::wire::namespace::{DescribeFiles, Ownership};
+use ringfs_common::wire::scrub::{Findings, Verified, VerifyBlock};
+use tokio::time::{Instant, sleep_until};
+
+use crate::repair::Repair;
+
+/// Keeps one question to the leader short.
+const OWNERS_AT_ONCE: usize = 256;
+
+impl Repair {
+    pub(super) async fn scrub_chain(
+        &self,
+        id: ChainId,
+        rate: Option<u64>,
+        findings: &mut Findings,
+    ) -> Result<(), Error> {
+        let replica = &self.replica;
+        let chain = replica.link.map().chain(id).cloned().ok_or(Error::NotReady)?;
+        let mut after = None;
+        loop {
+            let list = ListChain { chain: id, epoch: chain.epoch, after };
+            let ask = |&member| replica.call_member(member, (id, chain.epoch), &list, Bytes::new());
+            let mut keys = BTreeSet::new();
+            for listed in join_all(chain.current.iter().map(ask)).await {
+                keys.extend(listed?.0.into_iter().map(|(key, _)| key));
+            }
+            // No member's page ends before the first page of the union does.
+            let keys: Vec<_> = keys.into_iter().take(ListChain::PAGE).collect();
+            for keys in keys.chunks(OWNERS_AT_ONCE) {
+                let owners = self.describe(keys.iter().map(|key| key.ino).collect(), false).await?;
+                for (&key, owner) in keys.iter().zip(owners) {
+                    let started = Instant::now();
+                    let check = self.scrub_block(key, chain.epoch, &chain.current, owner);
+                    let found = self.pace.run(&replica.counters.client_requests, check).await?;
+                    let bytes = found.bytes;
+                    findings.add(found);
+                    if let Some(rate) = rate {
+                        sleep_until(
+                            started + Duration::from_secs_f64(bytes as f64 / rate.max(1) as f64),
+                        )
+                        .await;
+                    }
+                }
+            }
+            after = keys.get(ListChain::PAGE - 1).copied();
+            if after.is_none() {
+                return Ok(());
+            }
+        }
+    }
+
+    async fn describe(&self, inos: Vec<Ino>, with_paths: bool) -> Result<Vec<Ownership>, Error> {
+        self.replica.link.call_leader(&DescribeFiles { inos, with_paths }).await
+    }
+
+    async fn scrub_block(
+        &self,
+        key: BlockKey,
+        epoch: Epoch,
+        members: &[ServerId],
+        owner: Ownership,
+    ) -> Result<Findings, Error> {
+        let replica = &self.replica;
+        let mut found = Findings { blocks: 1, ..Findings::default() };
+        if owner == Ownership::Nobody {
+            replica.delete(key, epoch).await?;
+            return Ok(Findings { blocks_freed: 1, ..found });
+        }
+
+        // With the head's lock held, no change is on its way down the chain.
+        let lock = replica.locks.exclusive(key).await;
+        let verify = VerifyBlock { key, epoch };
+        let others = members[1..].iter().map(async |&member| {
+            let reply = replica.call_member(member, (key.chain(), epoch), &verify, Bytes::new());
+            reply.await.map(|(verified, _)| verified)
+        });
+        let (ours, others) = futures::join!(replica.mend(&lock), join_all(others));
+        let verified = std::iter::once(ours).chain(others).collect::<Result<Vec<Verified>, _>>()?;
+        replica.view(key.chain(), epoch)?;
+        found.pages_mended = verified.iter().map(|v| u64::from(v.pages_mended)).sum();
+        let copies: Vec<_> = verified.into_iter().map(|verified| verified.copy).collect();
+        let pages = copies.iter().flatten().map(|copy| sums(copy).len() as u64);
+        found.bytes = pages.sum::<u64>() * u64::from(PAGE_BYTES);
+
+        let stamps: Vec<_> = copies.iter().map(|c| c.as_ref().map(|c| c.state.stamp)).collect();
+        if stamps.iter().any(|stamp| *stamp != stamps[0]) {
+            // Every acknowledged change reached every member, so the newest copy has them all.
+            let newest = (0..stamps.len()).rev().max_by_key(|&at| stamps[at]).unwrap_or(0);
+            if let Some(theirs) = copies[newest].as_ref().filter(|_| newest > 0) {
+                replica.adopt(&lock, members[newest], theirs, copies[0].as_ref()).await?;
+            }
+            drop(lock);
+            replica.settle(key, epoch).await?;
+            log::warn!("the copies of {key} differed, and are now equal");
+            return Ok(Findings { copies_replaced: 1, ..found });
+        }
+        drop(lock);
+
+        if !is_intact(&copies.into_iter().flatten().collect::<Vec<_>>()) {
+            let path = match self.describe(vec![key.ino], true).await?.pop() {
+                Some(Ownership::File { path, .. }) => path,
+                _ => Bytes::new(),
+            };
+            log::error!("{key}, of \"{}\", is damaged beyond repair", path.escape_ascii());
+            found.blocks_damaged = 1;
+            found.damaged_files.insert(key.ino, path);
+        }
+        Ok(found)
+    }
+}
+
+/// What each page that is not a hole should hold.
+fn sums(copy: &Inventory) -> BTreeMap<usize, PageSum> {
+    let sum = |(index, page): (usize, &Page)| match *page {
+        Page::Hole => None,
+        Page::Sound(sum) | Page::Damaged(sum) => Some((index, sum)),
+    };
+    copy.pages.iter().enumerate().filter_map(sum).collect()
+}
+
+/// Whether the copies agree, and each page is sound in one of them.
+fn is_intact(copies: &[Inventory]) -> bool {
+    let Some(expected) = copies.first().map(sums) else { return true };
+    let is_sound = |&index: &usize| copies.iter().any(|c| matches!(c.pages[index], Page::Sound(_)));
+    copies.iter().all(|copy| sums(copy) == expected) && expected.keys().all(is_sound)
+}

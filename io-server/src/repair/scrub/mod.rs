@@ -1,0 +1,134 @@
+//! Walks the chains that this server heads: on a schedule, or when an administrator asks.
+
+mod check;
+mod record;
+
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use ringfs_common::placement::ChainId;
+use ringfs_common::wire::scrub::{Findings, Pass, PassId, Scrub};
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep, timeout};
+
+use self::record::Record;
+use super::Repair;
+
+/// A restart repeats at most this much of a pass, and the chain that it was in.
+const SAVE_PERIOD: Duration = Duration::from_secs(2);
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
+/// The schedule goes by the wall clock, which may be set meanwhile.
+const LONGEST_NAP: Duration = Duration::from_secs(3600);
+
+pub struct Schedule {
+    /// From the end of one pass to the start of the next. Zero means never.
+    pub interval: Duration,
+    /// Of a scheduled pass, in bytes per second.
+    pub rate: u64,
+}
+
+pub struct Scrubber {
+    repair: Arc<Repair>,
+    path: PathBuf,
+    schedule: Schedule,
+    record: Mutex<Record>,
+    ordered: Notify,
+}
+
+impl Scrubber {
+    pub fn new(repair: Arc<Repair>, path: PathBuf, schedule: Schedule) -> Self {
+        let record = Mutex::new(Record::load(&path));
+        Self { repair, path, schedule, record, ordered: Notify::new() }
+    }
+
+    pub fn order(&self, order: Scrub) -> Pass {
+        let mut record = self.record.lock();
+        if let Scrub::Start { pass, rate } = order
+            && record.pass.id != pass
+        {
+            record.start(pass, rate);
+            self.ordered.notify_one();
+        }
+        record.pass.clone()
+    }
+
+    /// Never returns.
+    pub async fn run(self: Arc<Self>) {
+        loop {
+            self.save().await;
+            if self.record.lock().pass.is_running {
+                self.continue_pass().await;
+                continue;
+            }
+            let Schedule { interval, rate } = self.schedule;
+            let wait = interval.saturating_sub(self.record.lock().age());
+            if interval.is_zero() {
+                self.ordered.notified().await;
+            } else if wait.is_zero() {
+                self.record.lock().start(PassId(rand::random()), Some(rate));
+            } else {
+                let _ = timeout(wait.min(LONGEST_NAP), self.ordered.notified()).await;
+            }
+        }
+    }
+
+    /// Returns when the record should be saved.
+    async fn continue_pass(&self) {
+        let replica = &self.repair.replica;
+        replica.lease.valid().await;
+        let next_save = Instant::now() + SAVE_PERIOD;
+        let (pass, rate, chains) = {
+            let (record, map) = (self.record.lock(), replica.link.map());
+            let headed = map.chains().filter(|(_, chain)| chain.head() == Some(replica.me));
+            let left =
+                headed.map(|(id, _)| id).filter(|id| !record.pass.chains_checked.contains(id));
+            (record.pass.id, record.rate, left.collect::<Vec<ChainId>>())
+        };
+        if chains.is_empty() {
+            return self.finish(pass);
+        }
+        for id in chains {
+            let mut findings = Findings::default();
+            let checked = self.repair.scrub_chain(id, rate, &mut findings).await;
+            if !self.note(pass, checked.is_ok().then_some(id), findings)
+                || Instant::now() > next_save
+            {
+                return;
+            }
+            if checked.is_err() {
+                sleep(RETRY_PAUSE).await;
+            }
+        }
+    }
+
+    /// Tells whether the pass is still the current one.
+    fn note(&self, pass: PassId, checked: Option<ChainId>, findings: Findings) -> bool {
+        let current = &mut self.record.lock().pass;
+        if current.id == pass {
+            current.chains_checked.extend(checked);
+            current.findings.add(findings);
+        }
+        current.id == pass
+    }
+
+    fn finish(&self, pass: PassId) {
+        let mut record = self.record.lock();
+        if record.pass.id == pass {
+            record.finish();
+            let Findings { blocks, pages_mended, blocks_damaged, .. } = record.pass.findings;
+            log::info!(
+                "the scrub checked {blocks} blocks: {pages_mended} pages mended, \
+                 {blocks_damaged} blocks beyond repair"
+            );
+        }
+    }
+
+    async fn save(&self) {
+        let (record, path) = (self.record.lock().clone(), self.path.clone());
+        if let Ok(Err(error)) = tokio::task::spawn_blocking(move || record.save(&path)).await {
+            log::warn!("cannot save the scrub's progress: {error}");
+        }
+    }
+}
