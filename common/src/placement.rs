@@ -23,12 +23,83 @@ pub fn slots() -> impl Iterator<Item = Slot> {
 pub enum Class {
     /// On the block's home and the servers after it, this many in all.
     Depth(u16),
+    /// As many, and on such servers, as keep the block readable with a given probability.
+    Target(Target),
+}
+
+impl Class {
+    /// The fewest copies that a block has in a healthy cluster.
+    pub fn least_copies(self) -> u16 {
+        match self {
+            Self::Depth(depth) => depth,
+            Self::Target(target) => target.floor.into(),
+        }
+    }
+
+    /// Sorts as the class does. This function is part of the stored format.
+    pub fn code(self) -> u64 {
+        match self {
+            Self::Depth(depth) => depth.into(),
+            Self::Target(Target { misses_per_billion, floor, cap }) => {
+                1 << 48
+                    | u64::from(misses_per_billion) << 16
+                    | u64::from(floor) << 8
+                    | u64::from(cap)
+            }
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+pub struct Target {
+    /// One minus the reliability, as a whole number so that equal targets make one class.
+    pub misses_per_billion: u32,
+    pub floor: u8,
+    pub cap: u8,
+}
+
+#[derive(Debug, PartialEq, Eq, thiserror::Error)]
+pub enum BadTarget {
+    #[error(
+        "a reliability of {0} is not possible: give one from 0.5 to 0.999999999, such as 0.9999"
+    )]
+    Reliability(String),
+    #[error("{floor} to {cap} copies are not possible: the floor is from 1 up to the cap")]
+    Copies { floor: u8, cap: u8 },
+}
+
+impl Target {
+    pub const DEFAULT_FLOOR: u8 = 2;
+    pub const DEFAULT_CAP: u8 = 3;
+
+    pub fn new(reliability: f64, floor: u8, cap: u8) -> Result<Self, BadTarget> {
+        if !(0.5..=0.999_999_999).contains(&reliability) {
+            return Err(BadTarget::Reliability(reliability.to_string()));
+        }
+        if floor == 0 || floor > cap {
+            return Err(BadTarget::Copies { floor, cap });
+        }
+        Ok(Self { misses_per_billion: ((1.0 - reliability) * 1e9).round() as u32, floor, cap })
+    }
+
+    /// The greatest allowed probability that no copy serves.
+    pub fn risk(self) -> f64 {
+        f64::from(self.misses_per_billion) / 1e9
+    }
+
+    pub fn reliability(self) -> f64 {
+        (1e9 - f64::from(self.misses_per_billion)) / 1e9
+    }
 }
 
 impl fmt::Display for Class {
     fn fmt(&self, formatter: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self::Depth(depth) => write!(formatter, "depth {depth}"),
+            Self::Target(target) => {
+                let Target { floor, cap, .. } = target;
+                write!(formatter, "reliability {} ({floor} to {cap} copies)", target.reliability())
+            }
         }
     }
 }

@@ -1,13 +1,16 @@
 //! Every change to the cluster map. Each is a pure function of the map, so all replicas agree.
 
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
-use super::{Chain, ClusterMap, Health, History, Server, ServerSpec};
+use super::{Chain, ClusterMap, Health, History, Plan, Server, ServerSpec};
 use crate::ids::{DiskId, Epoch, Incarnation, Serial, ServerId};
 use crate::layout::Layout;
 use crate::placement::{ChainId, Class, MAX_SERVERS, slots};
+
+/// Each class adds 1,680 chains to every map that is sent.
+const MAX_CLASSES: usize = 16;
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum MapChange {
@@ -25,6 +28,8 @@ pub enum MapChange {
     DropClass(Class),
     Admin(AdminChange),
     Observe(Vec<(ServerId, History)>),
+    /// Replaces the plans of a class with a reliability target.
+    Place(Class, BTreeMap<ServerId, Plan>),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -88,6 +93,8 @@ pub enum Refusal {
          or give those blocks up with --accept-loss"
     )]
     LastCopy(Class),
+    #[error("{MAX_CLASSES} different depths and targets are in use already: choose one of those")]
+    TooManyClasses,
 }
 
 impl ClusterMap {
@@ -149,7 +156,16 @@ impl ClusterMap {
                 }
             }
             MapChange::UseClass(class) => self.use_class(class)?,
-            MapChange::DropClass(class) => drop(self.classes.remove(&class)),
+            MapChange::DropClass(class) => {
+                self.classes.remove(&class);
+                self.plans.remove(&class);
+            }
+            MapChange::Place(class, ref plans) => {
+                if !matches!(class, Class::Target(_)) || !self.classes.contains_key(&class) {
+                    return Err(Refusal::Outdated);
+                }
+                self.plans.insert(class, plans.clone());
+            }
             MapChange::Admin(ref change) => self.administer(change)?,
             MapChange::Observe(ref histories) => {
                 for &(id, history) in histories {
@@ -200,12 +216,15 @@ impl ClusterMap {
     }
 
     fn use_class(&mut self, class: Class) -> Result<(), Refusal> {
-        let Class::Depth(depth) = class;
+        let depth = class.least_copies();
         let smallest_ring = self.layout.max_depth();
         if depth == 0 || depth > smallest_ring {
             return Err(Refusal::BadDepth { depth, smallest_ring });
         }
         if !self.classes.contains_key(&class) {
+            if self.classes.len() >= MAX_CLASSES {
+                return Err(Refusal::TooManyClasses);
+            }
             let homed = slots().take(self.layout.homes.len());
             let chains = homed.map(|slot| self.empty_chain(ChainId { class, slot })).collect();
             self.classes.insert(class, chains);
@@ -274,7 +293,7 @@ impl ClusterMap {
         {
             return Err(Refusal::BadLayout);
         }
-        match self.classes.keys().map(|&Class::Depth(depth)| depth).max() {
+        match self.classes.keys().map(|class| class.least_copies()).max() {
             Some(depth) if depth > smallest_ring => {
                 Err(Refusal::RingTooSmall { depth, smallest_ring })
             }

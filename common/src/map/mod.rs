@@ -79,7 +79,18 @@ pub struct ClusterMap {
     pub layout: Layout,
     /// Each class in use, with its chains by slot.
     pub classes: BTreeMap<Class, Vec<Chain>>,
+    /// For each class with a reliability target, where each home's blocks go.
+    pub plans: BTreeMap<Class, BTreeMap<ServerId, Plan>>,
     pub revoked: BTreeSet<Serial>,
+}
+
+/// The copies of one home's blocks under a reliability target.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Plan {
+    pub copies: u8,
+    /// Empty while the copies follow the ring from their home.
+    pub servers: Vec<ServerId>,
+    pub meets_target: bool,
 }
 
 impl ClusterMap {
@@ -92,6 +103,7 @@ impl ClusterMap {
             servers: (0..).map(ServerId).zip(servers.into_iter().map(Server::new)).collect(),
             layout,
             classes: BTreeMap::new(),
+            plans: BTreeMap::new(),
             revoked: BTreeSet::new(),
         }
     }
@@ -113,16 +125,22 @@ impl ClusterMap {
 
     /// How many copies a chain of this class should have.
     pub fn copies(&self, id: ChainId) -> usize {
-        match id.class {
-            Class::Depth(depth) => depth.into(),
-        }
+        let least = id.class.least_copies();
+        self.plan(id).map_or(least, |plan| least.max(plan.copies.into())).into()
+    }
+
+    pub fn plan(&self, id: ChainId) -> Option<&Plan> {
+        self.plans.get(&id.class)?.get(&self.layout.home(id.slot))
     }
 
     /// Where the chain's copies belong, head first.
     pub fn wanted(&self, id: ChainId) -> Vec<ServerId> {
         let is_bridged = |id| self.servers.get(&id).is_none_or(|s| s.health == Health::Bridged);
-        let ring = self.layout.walk(self.layout.home(id.slot));
-        ring.filter(|&server| !is_bridged(server)).take(self.copies(id)).collect()
+        let ring = || self.layout.walk(self.layout.home(id.slot));
+        let chosen = self.plan(id).map_or(&[][..], |plan| &plan.servers);
+        let in_ring = chosen.iter().copied().filter(|&server| ring().any(|other| other == server));
+        let candidates = in_ring.chain(ring().filter(|server| !chosen.contains(server)));
+        candidates.filter(|&server| !is_bridged(server)).take(self.copies(id)).collect()
     }
 
     pub fn is_up(&self, server: ServerId) -> bool {

@@ -46,9 +46,7 @@ pub struct Checkpoint {
 
 /// Sorts as [`BlockKey`] does.
 fn block_row(key: BlockKey) -> Vec<u8> {
-    let class = match key.class {
-        Class::Depth(depth) => u32::from(depth),
-    };
+    let class = key.class.code();
     [&class.to_be_bytes()[..], &key.ino.0.to_be_bytes(), &key.index.0.to_be_bytes()].concat()
 }
 
