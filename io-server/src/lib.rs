@@ -4,6 +4,7 @@ pub mod chain;
 pub mod consensus;
 pub mod data_folder;
 pub mod membership;
+pub mod metadata;
 pub mod node;
 pub mod repair;
 pub mod store;

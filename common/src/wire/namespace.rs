@@ -18,6 +18,12 @@ pub const SESSION_TRUST: Duration = Duration::from_secs(8);
 /// Twice this must stay under the second in which open descriptors see other clients' changes.
 pub const HOLD: Duration = Duration::from_millis(400);
 pub const MAX_BATCH_OPERATIONS: usize = 512;
+/// An encoded `Submit` must fit in one message between servers, with room to spare.
+pub const MAX_BATCH_BYTES: usize = 3 << 20;
+/// Byte ranges that may be locked in one file. Each change of a lock rewrites them all.
+pub const MAX_LOCKS_PER_FILE: usize = 8192;
+/// Only a session's latest ranges stay good, so that numbers it skipped do not pile up.
+pub const MAX_INODE_RANGES: usize = 64;
 /// How many inode numbers `ReserveInodes` gives.
 pub const INODE_RANGE: u64 = 1 << 14;
 
@@ -417,6 +423,13 @@ pub enum Obstacle {
 pub struct DescribeFiles {
     pub inos: Vec<Ino>,
     pub with_paths: bool,
+}
+
+impl DescribeFiles {
+    pub const MAX_FILES: usize = 8192;
+    pub const MAX_FILES_WITH_PATHS: usize = 512;
+    /// A longer path loses its start, and with it the leading slash.
+    pub const MAX_PATH_BYTES: usize = 4096;
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

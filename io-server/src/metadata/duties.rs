@@ -1,0 +1,135 @@
+//! What a node does in the background, leader or not.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use openraft::ServerState;
+use openraft::async_runtime::WatchReceiver;
+use ringfs_common::ids::{Epoch, Term};
+use ringfs_common::wire::Error;
+use ringfs_common::wire::cluster::Leader;
+use tokio::time::{sleep, sleep_until};
+
+use super::leader::Leadership;
+use super::node::Node;
+use super::raft::elected;
+
+/// Kept after a checkpoint, so that a follower which is a little behind needs no snapshot.
+const LOG_BYTES_KEPT: usize = 8 << 20;
+/// Kept while a snapshot is on its way, so that its receiver can go on from the log.
+const LOG_BYTES_KEPT_FOR_SNAPSHOT: usize = 96 << 20;
+const RETRY_PAUSE: Duration = Duration::from_millis(20);
+
+impl Node {
+    /// Never returns: drop it before closing the node.
+    pub async fn run(self: &Arc<Self>) {
+        tokio::join!(
+            self.found_if_first(),
+            self.stand_for_election(),
+            self.follow_elections(),
+            self.announce_maps(),
+            self.trim_log(),
+            self.watch_raft(),
+        );
+    }
+
+    async fn watch_raft(&self) {
+        let mut states = self.raft.server_metrics();
+        while states.changed().await.is_ok() {}
+        let state = self.raft.metrics().borrow_watched().running_state.clone();
+        let reason = state.err().map_or_else(|| "no reason given".into(), |e| e.to_string());
+        self.health.fail(format!("Raft stopped: {reason}"));
+    }
+
+    async fn stand_for_election(&self) {
+        tokio::join!(sleep_until(self.promised_until), self.look_for_later_era());
+        let mut dismissals = self.peers.is_dismissed.subscribe();
+        loop {
+            self.raft.runtime_config().elect(!*dismissals.borrow_and_update());
+            dismissals.changed().await.expect("the node owns the sender");
+        }
+    }
+
+    async fn follow_elections(self: &Arc<Self>) {
+        let mut states = self.raft.server_metrics();
+        loop {
+            let state = states.borrow_and_update().clone();
+            let leader = elected(&state.vote);
+            let is_mine = state.vote.leader_id.voted_for == self.id;
+            let own_term = leader.filter(|_| is_mine && state.state == ServerState::Leader);
+            if let Some(leader) = leader.filter(|_| !is_mine) {
+                self.peers.link.offer_leader(leader);
+            }
+            let ended = async {
+                while states.changed().await.is_ok() {
+                    let now = states.borrow_watched();
+                    if (now.vote, now.state) != (state.vote, state.state) {
+                        return;
+                    }
+                }
+                std::future::pending().await
+            };
+            match own_term {
+                Some(me) => tokio::select! { () = ended => {}, () = self.lead(me) => {} },
+                None => ended.await,
+            }
+            self.office.write().take();
+        }
+    }
+
+    async fn lead(self: &Arc<Self>, me: Leader) {
+        let term = me.term;
+        let leadership = loop {
+            match self.take_office(term).await {
+                Ok(leadership) => break leadership,
+                Err(_) => sleep(RETRY_PAUSE).await,
+            }
+        };
+        log::info!("leading the cluster in term {term}");
+        *self.office.write() = Some(leadership.clone());
+        self.peers.link.offer_map(self.machine.map());
+        self.peers.link.offer_leader(me);
+        tokio::join!(leadership.serve(), self.watch_for_later_era());
+    }
+
+    async fn take_office(self: &Arc<Self>, term: Term) -> Result<Arc<Leadership>, Error> {
+        let mut summaries = self.machine.summary.subscribe();
+        while summaries.borrow_and_update().header.applied.is_none_or(|at| at.term < term) {
+            summaries.changed().await.expect("the machine owns the sender");
+        }
+        if self.machine.map().epoch == Epoch(0) {
+            self.commit_first_map(term).await?;
+        }
+        self.read(|namespace| namespace.live_sessions())
+            .map(|live| Leadership::new(self.clone(), term, &live))
+    }
+
+    async fn announce_maps(&self) {
+        loop {
+            if !self.is_recovering() {
+                self.peers.link.offer_map(self.machine.map());
+            }
+            self.machine.map_changed.notified().await;
+        }
+    }
+
+    async fn trim_log(&self) {
+        let mut snapshots = self.raft.watch_snapshot_progress();
+        loop {
+            tokio::select! {
+                () = self.machine.checkpoint_due.notified() => {
+                    let _ = self.raft.trigger().snapshot().await;
+                    // Raft ignores the request while it builds a snapshot.
+                    sleep(RETRY_PAUSE).await;
+                }
+                Ok(()) = snapshots.changed() => {
+                    let is_sending = Arc::strong_count(&self.peers.snapshot_senders) > 1;
+                    let kept = if is_sending { LOG_BYTES_KEPT_FOR_SNAPSHOT } else { LOG_BYTES_KEPT };
+                    if let Some(index) = self.log.index_before_last(kept) {
+                        let _ = self.raft.trigger().purge_log(index).await;
+                    }
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,216 @@
+//! The clients' calls that involve their sessions, or that may have to wait.
+
+use std::pin::pin;
+
+use bytes::Bytes;
+use ringfs_common::ids::{Ino, SessionId};
+use ringfs_common::wire::Error;
+use ringfs_common::wire::inode::Attr;
+use ringfs_common::wire::namespace::{
+    AwaitInode, Checked, DescribeFiles, FsError, FsResult, HOLD, MAX_BATCH_OPERATIONS, Obstacle,
+    Open, Operation, Ownership, Renew, Renewed, Submit,
+};
+use tokio::time::{Instant, timeout_at};
+
+use super::Leadership;
+use crate::metadata::namespace::{Access, Applied, Attempt, Command, Namespace, separate};
+
+/// Keeps a reply within the size of a message. The rest follow in the next.
+const MAX_CHANGED_FILES: usize = 16_384;
+
+impl Leadership {
+    /// Returns the encoded reply.
+    pub async fn submit(&self, access: Access, batch: Submit) -> Result<Bytes, Error> {
+        if batch.operations.len() > MAX_BATCH_OPERATIONS {
+            return Err(Error::Malformed);
+        }
+        let session = batch.session;
+        let operations = || batch.operations.iter().map(|timed| &timed.operation);
+        let known = self.read(|namespace| namespace.session_access(session))?;
+        if known.is_some_and(|known| known != access) {
+            return Err(Error::Forbidden);
+        }
+        if known.is_some() || operations().next() == Some(&Operation::Connect) {
+            let made = operations().filter_map(|operation| match operation {
+                Operation::Create { new, .. } => Some(new.ino),
+                _ => None,
+            });
+            self.presence.lock().register(session, batch.round, made, Instant::now())?;
+        }
+        let disconnects = operations().any(|operation| *operation == Operation::Disconnect);
+        let released = operations().filter_map(|operation| match *operation {
+            Operation::Release { ino } => Some(ino),
+            _ => None,
+        });
+        let released: Vec<Ino> = released.collect();
+
+        let applied = self.node.commit(&Command::Submit(access, batch)).await?;
+        let Applied::Batch { reply, busy } = applied else { return Err(Error::NotReady) };
+        for ino in released {
+            // A recall for the lease as it was would hide a new one for the lease taken again.
+            self.presence.lock().forget_recall(session, ino);
+        }
+        for ino in busy {
+            self.recall(session, ino)?;
+        }
+        if disconnects {
+            self.read(|namespace| {
+                if namespace.session_access(session)?.is_none() {
+                    self.presence.lock().forget(session);
+                }
+                Ok(())
+            })?;
+        }
+        Ok(reply)
+    }
+
+    fn recall(&self, asker: SessionId, ino: Ino) -> Result<(), Error> {
+        self.read(|namespace| {
+            if let Some(holder) = namespace.lease_holder(ino)?.filter(|&holder| holder != asker) {
+                self.presence.lock().recall(holder, ino);
+            }
+            Ok(())
+        })
+    }
+
+    fn check_session(&self, session: SessionId, access: Access) -> Result<(), Error> {
+        match self.read(|namespace| namespace.session_access(session))? {
+            None => Err(Error::SessionExpired),
+            Some(known) if known != access => Err(Error::Forbidden),
+            Some(_) => Ok(()),
+        }
+    }
+
+    pub async fn renew(&self, access: Access, renew: Renew) -> Result<Renewed, Error> {
+        let (session, now) = (renew.session, Instant::now());
+        self.check_session(session, access)?;
+        let news = self.presence.lock().renew(&renew, now)?;
+        self.reported.notify_one();
+        loop {
+            let rung = pin!(news.notified());
+            if self.presence.lock().has_news(session) || timeout_at(now + HOLD, rung).await.is_err()
+            {
+                break;
+            }
+        }
+        self.confirm()?;
+        self.check_session(session, access)?;
+        let recalls = self.presence.lock().take_news(session);
+        self.read(|namespace| {
+            let mut renewed = Renewed::default();
+            for ino in recalls {
+                if namespace.lease_holder(ino)? == Some(session) {
+                    renewed.recalls.push(ino);
+                } else {
+                    self.presence.lock().forget_recall(session, ino);
+                }
+            }
+            for file in &renew.open {
+                let attr = namespace.attr(file.ino)?;
+                renewed.changed.extend(attr.filter(|attr| attr.version > file.version));
+                if renewed.changed.len() == MAX_CHANGED_FILES {
+                    break;
+                }
+            }
+            Ok(renewed)
+        })
+    }
+
+    fn confirm(&self) -> Result<(), Error> {
+        let is_same = self.node.leadership()?.term == self.term;
+        if is_same { Ok(()) } else { Err(Error::NotLeader { hint: None }) }
+    }
+
+    pub fn query<T>(
+        &self,
+        query: impl FnOnce(&Namespace) -> Attempt<T>,
+    ) -> Result<FsResult<T>, Error> {
+        self.read(|namespace| separate(query(namespace)))
+    }
+
+    /// Repeats a query for up to [`HOLD`] while it is `Busy`, and recalls the lease in its way.
+    pub async fn patient_query<T>(
+        &self,
+        session: SessionId,
+        query: impl Fn(&Namespace) -> Attempt<T>,
+    ) -> Result<FsResult<T>, Error> {
+        self.hold(|| {
+            let result = self.query(&query)?;
+            let Err(FsError::Busy(ino)) = result else { return Ok((result, true)) };
+            self.recall(session, ino)?;
+            Ok((result, false))
+        })
+        .await
+    }
+
+    /// Runs `look` after each change of the namespace, until it says that its answer is final.
+    async fn hold<T>(&self, look: impl Fn() -> Result<(T, bool), Error>) -> Result<T, Error> {
+        let deadline = Instant::now() + HOLD;
+        let mut changes = self.node.machine.summary.subscribe();
+        loop {
+            let (answer, is_final) = look()?;
+            if is_final || Instant::now() >= deadline {
+                return Ok(answer);
+            }
+            let _ = timeout_at(deadline, changes.changed()).await;
+            self.confirm()?;
+        }
+    }
+
+    pub async fn open(&self, access: Access, open: Open) -> Result<FsResult<Checked<Attr>>, Error> {
+        let (session, ino) = (open.session, open.ino);
+        self.check_session(session, access)?;
+        let attempt = |namespace: &Namespace| {
+            let found =
+                namespace.checked(session, &open.via, || namespace.get_attr(session, ino))?;
+            let Checked::Current(attr) = &found else { return Ok(Ok(found)) };
+            let mut presence = self.presence.lock();
+            match if attr.links > 0 { Ok(true) } else { presence.may_reopen_orphan(session, ino) } {
+                Ok(true) => {}
+                Ok(false) => return Err(FsError::Stale.into()),
+                Err(error) => return Ok(Err(error)),
+            }
+            let file = (ino, attr.generation);
+            Ok(presence.open(session, open.round, file, Instant::now()).map(|()| found))
+        };
+        match self.patient_query(session, attempt).await? {
+            Ok(found) => found.map(Ok),
+            Err(error) => Ok(Err(error)),
+        }
+    }
+
+    pub async fn await_inode(&self, call: AwaitInode) -> Result<FsResult<Attr>, Error> {
+        let AwaitInode { session, ino, obstacle } = call;
+        let look = |namespace: &Namespace| {
+            let attr = namespace.attr(ino)?.ok_or(FsError::Stale)?;
+            let is_clear = match &obstacle {
+                Obstacle::Cut => !attr.cutting,
+                Obstacle::Lock(wanted) => namespace.test_lock(ino, wanted)?.is_none(),
+                Obstacle::Busy => match namespace.lease_holder(ino)? {
+                    Some(holder) if holder != session => {
+                        self.presence.lock().recall(holder, ino);
+                        false
+                    }
+                    _ => !attr.cutting,
+                },
+            };
+            Ok((attr, is_clear))
+        };
+        self.hold(|| {
+            Ok(self.query(look)?.map_or_else(|error| (Err(error), true), |(a, done)| (Ok(a), done)))
+        })
+        .await
+    }
+
+    pub fn describe(&self, call: &DescribeFiles) -> Result<Vec<Ownership>, Error> {
+        let limit = match call.with_paths {
+            true => DescribeFiles::MAX_FILES_WITH_PATHS,
+            false => DescribeFiles::MAX_FILES,
+        };
+        if call.inos.len() > limit {
+            return Err(Error::Malformed);
+        }
+        let describe = |&ino| self.read(|namespace| namespace.describe(ino, call.with_paths));
+        call.inos.iter().map(describe).collect()
+    }
+}

@@ -1,0 +1,58 @@
+//! Having the servers free or trim files' blocks.
+
+use std::ops::Range;
+use std::time::Duration;
+
+use futures::future::try_join_all;
+use ringfs_common::ids::{BlockIndex, Ino, ServerId};
+use ringfs_common::map::{Chain, ClusterMap};
+use ringfs_common::placement::{BlockKey, Class, SLOTS};
+use ringfs_common::wire::Error;
+use ringfs_common::wire::block::{Chore, Progress, Reclaim};
+use tokio::time::timeout;
+
+use super::Leadership;
+
+/// Servers keep these calls short, so one that takes this long has lost its reply.
+const CALL_LIMIT: Duration = Duration::from_secs(30);
+
+/// Whether every chain that holds some of these bytes of a file takes writes.
+pub fn is_reachable(map: &ClusterMap, ino: Ino, class: Class, bytes: Range<u64>) -> bool {
+    if bytes.is_empty() {
+        return true;
+    }
+    let index = |offset| map.block_size.locate(offset).0.0;
+    (index(bytes.start)..=index(bytes.end - 1)).take(SLOTS.into()).all(|index| {
+        let key = BlockKey { class, ino, index: BlockIndex(index) };
+        map.chain(key.chain()).is_some_and(Chain::is_available)
+    })
+}
+
+impl Leadership {
+    /// Succeeds once the chores are done on every chain that is available in `map`. It fails as
+    /// soon as there is a newer map, as heads may have changed.
+    pub(super) async fn run_chores(
+        &self,
+        map: &ClusterMap,
+        chores: Vec<Chore>,
+    ) -> Result<(), Error> {
+        let call = Reclaim { epoch: map.epoch, chores };
+        let heads = map.servers.iter().filter(|(_, server)| server.is_up() && !server.spec.witness);
+        let all = try_join_all(heads.map(|(&server, _)| self.run_on(server, &call)));
+        tokio::select! {
+            done = all => done.map(drop),
+            newer = self.node.peers.link.map_at(map.epoch.next()) => {
+                Err(Error::WrongEpoch(newer.epoch))
+            }
+        }
+    }
+
+    async fn run_on(&self, server: ServerId, call: &Reclaim) -> Result<(), Error> {
+        loop {
+            let reply = timeout(CALL_LIMIT, self.node.peers.link.network().call(server, call));
+            if reply.await.map_err(|_| Error::Unreachable)?? == Progress::Done {
+                return Ok(());
+            }
+        }
+    }
+}

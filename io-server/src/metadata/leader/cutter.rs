@@ -1,0 +1,120 @@
+//! Finishes truncates: waits for the other writers to learn of one, has the blocks trimmed, and
+//! clears the mark.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use ringfs_common::ids::{Ino, SessionId};
+use ringfs_common::map::ClusterMap;
+use ringfs_common::wire::Error;
+use ringfs_common::wire::block::Chore;
+use ringfs_common::wire::namespace::HOLD;
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::chores::is_reachable;
+use super::{Leadership, RETRY_PAUSE};
+use crate::metadata::namespace::{Cut, Decree};
+
+const BATCH_FILES: usize = 256;
+/// Several at once, so that a huge file does not hold up a small one.
+const MAX_BATCHES: usize = 8;
+/// A session that still has writes in flight is asked again after this, then half as often.
+const FIRST_REMINDER: Duration = Duration::from_millis(1);
+
+#[derive(Default)]
+struct Survey {
+    ready: Vec<(Ino, Cut)>,
+    late_writers: HashSet<SessionId>,
+    awaits_chain: bool,
+}
+
+impl Leadership {
+    pub(super) async fn finish_truncates(&self) -> Result<(), Error> {
+        let mut batches = FuturesUnordered::new();
+        let mut running = HashSet::new();
+        let (mut reminder, mut pause) = (Instant::now(), FIRST_REMINDER);
+        loop {
+            let map = self.node.machine.map();
+            let mut survey = Survey::default();
+            if batches.len() < MAX_BATCHES {
+                survey = self.survey(&map, &running).await?;
+            }
+            let awaits_writer = !survey.late_writers.is_empty();
+            if awaits_writer && Instant::now() >= reminder {
+                let mut presence = self.presence.lock();
+                survey.late_writers.into_iter().for_each(|late| presence.ask_for_report(late));
+                (reminder, pause) = (Instant::now() + pause, HOLD.min(pause * 2));
+            }
+            if !survey.ready.is_empty() {
+                running.extend(survey.ready.iter().map(|&(ino, _)| ino));
+                let is_full = survey.ready.len() >= BATCH_FILES;
+                batches.push(self.finish(map.clone(), survey.ready));
+                if is_full {
+                    continue;
+                }
+            }
+            tokio::select! {
+                Some(ended) = batches.next() => running.retain(|ino| !ended.contains(ino)),
+                () = self.node.machine.truncated.notified() => {
+                    (reminder, pause) = (Instant::now(), FIRST_REMINDER);
+                }
+                () = self.reported.notified(), if awaits_writer => {}
+                () = sleep_until(reminder), if awaits_writer => {}
+                _ = self.node.peers.link.map_at(map.epoch.next()), if survey.awaits_chain => {
+                    sleep(FIRST_REMINDER).await;
+                }
+            }
+        }
+    }
+
+    async fn survey(&self, map: &ClusterMap, running: &HashSet<Ino>) -> Result<Survey, Error> {
+        let mut survey = Survey::default();
+        let mut from = Ino(0);
+        loop {
+            // Under one lock, so that every write which a session has reported is in the cut.
+            let next = self.read(|namespace| {
+                let cuts = namespace.cuts(from, BATCH_FILES)?;
+                let live = if cuts.is_empty() { Vec::new() } else { namespace.live_sessions()? };
+                for &(ino, cut) in cuts.iter().filter(|(ino, _)| !running.contains(ino)) {
+                    let late = self.presence.lock().late_writers(&live, ino, &cut);
+                    if !late.is_empty() {
+                        survey.late_writers.extend(late);
+                    } else if is_reachable(map, ino, cut.class, cut.size..cut.highest_size) {
+                        survey.ready.push((ino, cut));
+                    } else {
+                        survey.awaits_chain = true;
+                    }
+                }
+                Ok(cuts.get(BATCH_FILES - 1).map(|(last, _)| last.next()))
+            })?;
+            match next {
+                Some(next) if survey.ready.len() < BATCH_FILES => from = next,
+                _ => return Ok(survey),
+            }
+            tokio::task::yield_now().await;
+        }
+    }
+
+    /// Returns the files, finished or not: those that are not show up in the next survey.
+    async fn finish(&self, map: Arc<ClusterMap>, cuts: Vec<(Ino, Cut)>) -> HashSet<Ino> {
+        let inos = cuts.iter().map(|&(ino, _)| ino).collect();
+        let chore = |&(ino, Cut { class, size, generation, .. }): &_| Chore::Cut {
+            ino,
+            class,
+            size,
+            generation,
+        };
+        let attempt = async {
+            self.run_chores(&map, cuts.iter().map(chore).collect()).await?;
+            self.decree(Decree::FinishCuts(cuts)).await
+        };
+        if let Err(error) = attempt.await {
+            log::debug!("a truncate is tried again: {error}");
+            sleep(RETRY_PAUSE).await;
+        }
+        inos
+    }
+}

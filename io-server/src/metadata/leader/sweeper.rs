@@ -1,0 +1,99 @@
+//! Removes the orphans that nobody has open, and then frees their blocks.
+
+use std::time::Duration;
+
+use ringfs_common::ids::Ino;
+use ringfs_common::map::ClusterMap;
+use ringfs_common::wire::Error;
+use ringfs_common::wire::block::Chore;
+use tokio::sync::Notify;
+use tokio::time::sleep;
+
+use super::chores::is_reachable;
+use super::{Leadership, persist};
+use crate::metadata::namespace::{Decree, Garbage};
+
+/// Lets deletes gather, so that many share each log entry and each call.
+const GATHER: Duration = Duration::from_millis(200);
+/// One entry of this many takes a few milliseconds to apply.
+const BATCH_FILES: usize = 1024;
+
+impl Leadership {
+    pub(super) async fn sweep(&self) -> Result<(), Error> {
+        // Apart, so that a slow server does not keep closed files in the namespace.
+        let collected = Notify::new();
+        tokio::join!(
+            persist(|| self.collect_orphans(&collected)),
+            persist(|| self.free_garbage(&collected))
+        );
+        Ok(())
+    }
+
+    async fn collect_orphans(&self, collected: &Notify) -> Result<(), Error> {
+        loop {
+            sleep(GATHER).await;
+            let mut from = Ino(0);
+            let mut is_any_open = false;
+            loop {
+                let (orphans, closed) = self.read(|namespace| {
+                    let orphans = namespace.orphans(from, BATCH_FILES)?;
+                    let live = namespace.live_sessions()?;
+                    let closed = self.presence.lock().doom(&live, &orphans);
+                    Ok((orphans, closed))
+                })?;
+                is_any_open |= closed.len() < orphans.len();
+                if !closed.is_empty() {
+                    self.decree(Decree::Collect(closed)).await?;
+                    self.presence.lock().spare();
+                    collected.notify_one();
+                }
+                let Some(last) = orphans.get(BATCH_FILES - 1) else { break };
+                from = last.next();
+                tokio::task::yield_now().await;
+            }
+            if !is_any_open {
+                self.node.machine.orphaned.notified().await;
+            }
+        }
+    }
+
+    /// Passes over each file once per map, so those that wait for a chain cost nothing meanwhile.
+    async fn free_garbage(&self, collected: &Notify) -> Result<(), Error> {
+        let link = &self.node.peers.link;
+        loop {
+            let map = self.node.machine.map();
+            let mut from = 0;
+            let mut is_any_waiting = false;
+            while self.node.machine.map().epoch == map.epoch {
+                let garbage = self.read(|namespace| namespace.garbage(from, BATCH_FILES))?;
+                if let Some(&(last, _)) = garbage.last() {
+                    from = last + 1;
+                    is_any_waiting |= !self.free(&map, garbage).await?;
+                    tokio::task::yield_now().await;
+                    continue;
+                }
+                tokio::select! {
+                    () = collected.notified() => {}
+                    _ = link.map_at(map.epoch.next()), if is_any_waiting => sleep(GATHER).await,
+                }
+            }
+        }
+    }
+
+    /// Returns whether all could be freed. The others keep all their blocks until they can.
+    async fn free(
+        &self,
+        map: &ClusterMap,
+        mut garbage: Vec<(u64, Garbage)>,
+    ) -> Result<bool, Error> {
+        let count = garbage.len();
+        garbage.retain(|(_, file)| is_reachable(map, file.ino, file.class, 0..file.highest_size));
+        if !garbage.is_empty() {
+            let delete = |&(_, Garbage { ino, class, .. }): &_| Chore::Delete { ino, class };
+            self.run_chores(map, garbage.iter().map(delete).collect()).await?;
+            self.decree(Decree::Retire(garbage.iter().map(|&(ticket, _)| ticket).collect()))
+                .await?;
+        }
+        Ok(garbage.len() == count)
+    }
+}

@@ -1,0 +1,162 @@
+//! Keeps the voters alive and as many as the map calls for, changing one at a time.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
+
+use openraft::async_runtime::WatchReceiver;
+use openraft::{ChangeMembers, EmptyNode};
+use ringfs_common::ids::ServerId;
+use ringfs_common::map::ClusterMap;
+use ringfs_common::placement::Class;
+use ringfs_common::wire::Error;
+use tokio::time::{Instant, sleep};
+
+use super::Leadership;
+use crate::metadata::raft::NodeId;
+
+/// Enough for any two failures, unless a depth promises more.
+const USUAL_VOTERS: usize = 5;
+/// Long enough for a server to restart, and so to save copying the namespace to another.
+const GRACE: Duration = Duration::from_secs(3);
+/// The grace when one more failure would stop the cluster.
+const URGENT_GRACE: Duration = Duration::from_millis(300);
+const PROGRESS_CHECK: Duration = Duration::from_millis(20);
+/// While a voter is down.
+const GRACE_CHECK: Duration = Duration::from_millis(100);
+
+pub fn voter_count(map: &ClusterMap) -> usize {
+    let deepest = map.classes.keys().map(|&Class::Depth(depth)| usize::from(depth)).max();
+    map.servers.len().min(USUAL_VOTERS.max((2 * deepest.unwrap_or(0)).saturating_sub(1)))
+}
+
+fn is_witness(map: &ClusterMap, server: ServerId) -> bool {
+    map.servers.get(&server).is_some_and(|server| server.spec.witness)
+}
+
+/// The founder, then the witnesses, then the others.
+pub fn first_voters(
+    map: &ClusterMap,
+    founder: NodeId,
+    mut others: Vec<NodeId>,
+) -> BTreeSet<NodeId> {
+    others.sort_by_key(|node| (!is_witness(map, node.server()), *node));
+    std::iter::once(founder).chain(others).take(voter_count(map)).collect()
+}
+
+/// The voters after the next change, if one is due. `is_gone` tells of a server that is down
+/// whether it has been for too long.
+pub(super) fn next_voters(
+    map: &ClusterMap,
+    voters: &BTreeSet<NodeId>,
+    leader: NodeId,
+    is_gone: impl Fn(ServerId) -> bool,
+) -> Option<BTreeSet<NodeId>> {
+    let node_of = |id: ServerId| Some(NodeId::new(id, map.servers.get(&id)?.disk?));
+    let is_void = |node: &NodeId| {
+        !map.servers.contains_key(&node.server())
+            || node_of(node.server()).is_some_and(|current| current != *node)
+    };
+    let is_voting = |server| voters.iter().any(|voter| voter.server() == server);
+    let live = map.servers.keys().copied().filter(|&id| map.is_up(id)).filter_map(node_of);
+    let candidate = live
+        .filter(|node| !voters.contains(node))
+        .min_by_key(|node| (!is_voting(node.server()), !is_witness(map, node.server()), *node));
+    // The voter that is missed least: lower is worse.
+    let worth = |node: &NodeId| {
+        let server = node.server();
+        let is_succeeded = candidate.is_some_and(|candidate| candidate.server() == server);
+        let is_up = map.is_up(server);
+        (!is_succeeded, !is_void(node), is_up || !is_gone(server), is_up, is_witness(map, server))
+    };
+    let weakest = voters.iter().copied().min_by_key(|node| (worth(node), *node == leader))?;
+    let (server, wanted) = (weakest.server(), voter_count(map));
+    let (leaves, joins) = if voters.len() > wanted {
+        (true, None)
+    } else if is_void(&weakest) {
+        (true, candidate)
+    } else if voters.len() < wanted {
+        (false, Some(candidate?))
+    } else {
+        let gives_way = is_witness(map, candidate?.server()) && !is_witness(map, server);
+        let is_lost = !map.is_up(server) && is_gone(server);
+        (gives_way || is_lost).then_some((true, candidate))?
+    };
+    let stays = |voter: &NodeId| !(leaves && *voter == weakest);
+    Some(voters.iter().copied().filter(stays).chain(joins).collect())
+}
+
+impl Leadership {
+    pub fn note_farewell(&self, server: ServerId) {
+        let mut farewells = self.farewells.lock();
+        farewells.retain(|&(other, at)| other != server && at.elapsed() < GRACE);
+        farewells.push((server, Instant::now()));
+        self.voters_changed.notify_one();
+    }
+
+    pub fn has_left(&self, server: ServerId) -> bool {
+        self.farewells.lock().iter().any(|&(other, at)| other == server && at.elapsed() < GRACE)
+    }
+
+    pub(super) async fn keep_voters(&self) -> Result<(), Error> {
+        let mut down_since = BTreeMap::<ServerId, Instant>::new();
+        loop {
+            let map = self.node.machine.map();
+            let metrics = self.node.raft.metrics().borrow_watched().clone();
+            let membership = metrics.membership_config.membership();
+            let voters = membership.get_joint_config().last().cloned().unwrap_or_default();
+            let down = voters.iter().map(|voter| voter.server()).filter(|&id| !map.is_up(id));
+            let since = |id| (id, down_since.get(&id).copied().unwrap_or_else(Instant::now));
+            down_since = down.map(since).collect();
+            let is_urgent = voters.len() - down_since.len() <= voters.len() / 2 + 1;
+            let is_gone = |id| {
+                let has_run = map.servers.get(&id).is_some_and(|server| server.disk.is_some());
+                let grace = if is_urgent && has_run { URGENT_GRACE } else { GRACE };
+                self.has_left(id) || down_since.get(&id).is_some_and(|at| at.elapsed() >= grace)
+            };
+            // A change that a former leader began is finished first.
+            let next = match membership.get_joint_config().len() {
+                1 => next_voters(&map, &voters, self.node.id, is_gone),
+                _ => Some(voters.clone()),
+            };
+            let is_needless = |id: &NodeId| next.as_ref().is_none_or(|next| !next.contains(id));
+            let needless: BTreeSet<_> = membership.learner_ids().filter(is_needless).collect();
+            if !needless.is_empty() && membership.get_joint_config().len() == 1 {
+                self.change_members(ChangeMembers::RemoveNodes(needless)).await?;
+                continue;
+            }
+            let Some(next) = next else {
+                let is_waiting = !down_since.is_empty() && voters.len() < map.servers.len();
+                tokio::select! {
+                    _ = self.node.peers.link.map_at(map.epoch.next()) => sleep(PROGRESS_CHECK).await,
+                    () = self.voters_changed.notified() => {}
+                    () = sleep(GRACE_CHECK), if is_waiting => {}
+                }
+                continue;
+            };
+            let added_at = metrics.membership_config.log_id();
+            let matched = |id| metrics.replication.as_ref().and_then(|all| *all.get(id)?);
+            match next.difference(&voters).next() {
+                Some(&joining) if membership.get_node(&joining).is_none() => {
+                    let learner = BTreeMap::from([(joining, EmptyNode {})]);
+                    self.change_members(ChangeMembers::AddNodes(learner)).await?;
+                }
+                Some(joining) if matched(joining) < *added_at => sleep(PROGRESS_CHECK).await,
+                _ if next.contains(&self.node.id) || membership.get_joint_config().len() > 1 => {
+                    let names: Vec<_> = next.iter().map(|id| map.name(id.server())).collect();
+                    self.change_members(ChangeMembers::ReplaceAllVoters(next)).await?;
+                    log::info!("the voters are now {names:?}");
+                }
+                _ => {
+                    // Leaving is for the next leader to arrange.
+                    self.node.hand_over().await;
+                    sleep(GRACE_CHECK).await;
+                }
+            }
+        }
+    }
+
+    async fn change_members(&self, change: ChangeMembers<NodeId, EmptyNode>) -> Result<(), Error> {
+        let changed = self.node.raft.change_membership(change, false).await;
+        changed.map(drop).map_err(|_| Error::NotLeader { hint: None })
+    }
+}

@@ -1,0 +1,132 @@
+//! Changes to an inode's own fields: by hand, by truncate, and by published writes.
+
+use std::io;
+
+use ringfs_common::buffer::PAGE_BYTES;
+use ringfs_common::ids::{Generation, Ino, SessionId};
+use ringfs_common::map::MapChange;
+use ringfs_common::placement::Class;
+use ringfs_common::wire::inode::{Attr, MAX_FILE_BYTES};
+use ringfs_common::wire::namespace::{AttrChange, FsError, Publish};
+
+use super::schema::{CUTS, Cut, Inode};
+use super::sessions::check_time;
+use super::{Attempt, Caller, Namespace, damaged, require};
+
+const SETUID: u16 = 0o4000;
+pub(super) const SETGID: u16 = 0o2000;
+const GROUP_EXECUTE: u16 = 0o010;
+
+fn pages_in(size: u64) -> u64 {
+    size.div_ceil(PAGE_BYTES.into())
+}
+
+impl Namespace {
+    pub(super) fn set_attr(&mut self, by: Caller, ino: Ino, change: &AttrChange) -> Attempt<Attr> {
+        let mut inode = self.unleased(by.session, ino)?;
+        change.atime.into_iter().chain(change.mtime).try_for_each(check_time)?;
+        if let Some(size) = change.size {
+            inode.check_file()?;
+            require(size <= MAX_FILE_BYTES, FsError::FileTooLarge)?;
+            require(!inode.attr.cutting, FsError::Busy(ino))?;
+            let generation = inode.attr.generation.next();
+            self.start_cut(&mut inode, size, generation, Some(by.session))?;
+            inode.attr.mtime = by.at;
+        }
+        if let Some(mode) = change.mode {
+            inode.attr.mode = mode & 0o7777;
+            self.follow_mode(&mut inode)?;
+        }
+        let attr = &mut inode.attr;
+        if change.clear_privileges {
+            attr.mode &= !(SETUID | if attr.mode & GROUP_EXECUTE == 0 { 0 } else { SETGID });
+        }
+        attr.uid = change.uid.unwrap_or(attr.uid);
+        attr.gid = change.gid.unwrap_or(attr.gid);
+        attr.atime = change.atime.unwrap_or(attr.atime);
+        if let Some(mtime) = change.mtime {
+            attr.mtime = mtime;
+            inode.mtime_set_at = Some(by.at);
+        }
+        Ok(self.store_changed(inode, by.at))
+    }
+
+    pub(super) fn start_cut(
+        &mut self,
+        inode: &mut Inode,
+        size: u64,
+        generation: Generation,
+        by: Option<SessionId>,
+    ) -> io::Result<()> {
+        self.remove_pages(inode, pages_in(size)..u64::MAX)?;
+        let highest_size = self.highest_size(inode)?;
+        let attr = &mut inode.attr;
+        let class = attr.class.ok_or_else(|| damaged("a file has no class"))?;
+        self.rows.put(CUTS, attr.ino, &Cut { class, generation, size, highest_size, by });
+        self.header.counts.truncates += 1;
+        attr.size = size;
+        attr.generation = generation;
+        attr.cutting = true;
+        attr.data_version = attr.data_version.next();
+        Ok(())
+    }
+
+    /// How far the file's blocks are known to reach.
+    pub(super) fn highest_size(&self, inode: &Inode) -> io::Result<u64> {
+        Ok(self.cut_of(inode)?.map_or(0, |cut| cut.highest_size).max(inode.attr.size))
+    }
+
+    fn cut_of(&self, inode: &Inode) -> io::Result<Option<Cut>> {
+        if inode.attr.cutting { self.rows.get(CUTS, inode.attr.ino) } else { Ok(None) }
+    }
+
+    pub(super) fn publish(&mut self, publish: &Publish) -> Attempt<Attr> {
+        let mut inode = self.inode(publish.ino)?;
+        inode.check_file()?;
+        check_time(publish.mtime)?;
+        require(publish.size <= MAX_FILE_BYTES, FsError::FileTooLarge)?;
+        let mut ranges = publish.punched.iter().chain(&publish.written);
+        require(ranges.all(|pages| pages.start <= pages.end), FsError::Invalid)?;
+        require(publish.generation <= inode.attr.generation, FsError::Invalid)?;
+        let mut ctime = inode.attr.ctime;
+        let end_page = if publish.generation == inode.attr.generation {
+            inode.attr.size = inode.attr.size.max(publish.size);
+            if inode.mtime_set_at.is_none_or(|set_at| set_at <= publish.mtime) {
+                inode.attr.mtime = publish.mtime;
+            }
+            ctime = ctime.max(publish.mtime);
+            pages_in(inode.attr.size)
+        } else {
+            let cut =
+                self.cut_of(&inode)?.filter(|cut| publish.generation.next() == cut.generation);
+            let mut cut = cut.ok_or(FsError::OldGeneration)?;
+            cut.highest_size = cut.highest_size.max(publish.size);
+            self.rows.put(CUTS, publish.ino, &cut);
+            pages_in(cut.size)
+        };
+        for pages in &publish.punched {
+            self.remove_pages(&mut inode, pages.start..pages.end.min(end_page))?;
+        }
+        for pages in &publish.written {
+            self.add_pages(&mut inode, pages.start..pages.end.min(end_page))?;
+        }
+        inode.attr.data_version = inode.attr.data_version.next();
+        Ok(self.store_changed(inode, ctime))
+    }
+
+    pub(super) fn set_class(
+        &mut self,
+        by: Caller,
+        ino: Ino,
+        class: Option<Class>,
+    ) -> Attempt<Attr> {
+        let mut inode = self.directory(by.session, ino)?;
+        let is_possible = |class| {
+            self.map.classes.contains_key(&class)
+                || self.map.changed(&MapChange::UseClass(class)).is_ok()
+        };
+        require(class.is_none_or(is_possible), FsError::Invalid)?;
+        inode.attr.class = class;
+        Ok(self.store_changed(inode, by.at))
+    }
+}

@@ -1,0 +1,68 @@
+//! Which pages of a file hold data. Extents never overlap or touch.
+
+use std::io;
+use std::ops::Range;
+
+use super::Namespace;
+use super::schema::{EXTENTS, Inode};
+
+impl Namespace {
+    /// The extents that end at or after `page`, in order.
+    pub(super) fn extents_from(
+        &self,
+        inode: &Inode,
+        page: u64,
+    ) -> impl Iterator<Item = io::Result<Range<u64>>> {
+        let leading = inode.leading_pages;
+        let rest = (inode.attr.pages > leading).then(|| {
+            let rows = self.rows.scan_under(EXTENTS, inode.attr.ino, page);
+            rows.map(|row| row.map(|(end, start)| start..end))
+        });
+        let first = (leading > 0 && leading >= page).then_some(Ok(0..leading));
+        first.into_iter().chain(rest.into_iter().flatten())
+    }
+
+    pub(super) fn add_pages(&mut self, inode: &mut Inode, pages: Range<u64>) -> io::Result<()> {
+        if !pages.is_empty() && pages.end > inode.leading_pages {
+            let merged = self.take_touching(inode, &pages)?;
+            self.put_extent(inode, merged);
+        }
+        Ok(())
+    }
+
+    pub(super) fn remove_pages(&mut self, inode: &mut Inode, pages: Range<u64>) -> io::Result<()> {
+        if !pages.is_empty() {
+            let taken = self.take_touching(inode, &pages)?;
+            self.put_extent(inode, taken.start..pages.start);
+            self.put_extent(inode, pages.end..taken.end);
+        }
+        Ok(())
+    }
+
+    /// Removes the extents that overlap or touch `pages`, and returns the span of them and `pages`.
+    fn take_touching(&mut self, inode: &mut Inode, pages: &Range<u64>) -> io::Result<Range<u64>> {
+        let is_past = |row: &io::Result<Range<u64>>| matches!(row, Ok(e) if e.start > pages.end);
+        let touching = self.extents_from(inode, pages.start).take_while(|row| !is_past(row));
+        let mut span = pages.clone();
+        for extent in touching.collect::<io::Result<Vec<_>>>()? {
+            match extent.start {
+                0 => inode.leading_pages = 0,
+                _ => self.rows.remove(EXTENTS, (inode.attr.ino, extent.end)),
+            }
+            inode.attr.pages -= extent.end - extent.start;
+            span = span.start.min(extent.start)..span.end.max(extent.end);
+        }
+        Ok(span)
+    }
+
+    fn put_extent(&mut self, inode: &mut Inode, extent: Range<u64>) {
+        if extent.is_empty() {
+            return;
+        }
+        match extent.start {
+            0 => inode.leading_pages = extent.end,
+            start => self.rows.put(EXTENTS, (inode.attr.ino, extent.end), &start),
+        }
+        inode.attr.pages += extent.end - extent.start;
+    }
+}

@@ -1,0 +1,189 @@
+//! The state that Raft replicates: the namespace and the cluster map.
+//!
+//! Applying an entry depends on nothing but the state and the entry. Each operation makes all its
+//! checks before its first write, so one that fails changes nothing.
+
+mod acl;
+mod attributes;
+mod claims;
+mod command;
+mod entries;
+mod extents;
+mod queries;
+mod reclaim;
+mod rename;
+mod schema;
+mod sessions;
+mod xattrs;
+
+use std::io;
+use std::sync::Arc;
+
+use ringfs_common::ids::{Ino, SessionId};
+use ringfs_common::map::ClusterMap;
+use ringfs_common::wire::inode::{Attr, Kind, Timestamp};
+use ringfs_common::wire::namespace::{FsError, FsResult};
+
+pub use self::command::{Applied, Command, Decree};
+pub use self::schema::{Access, Cut, Garbage, Header};
+use self::schema::{FORMAT_VERSION, HEADER, INODES, Inode, MAP, VERSION};
+use super::folder::{check_version, damaged};
+use super::rows::{Changes, Image, Rows};
+
+/// Why an operation or a query has no result.
+#[derive(Debug)]
+pub enum Fault {
+    Refused(FsError),
+    Disk(io::Error),
+}
+
+impl From<FsError> for Fault {
+    fn from(error: FsError) -> Self {
+        Self::Refused(error)
+    }
+}
+
+impl From<io::Error> for Fault {
+    fn from(error: io::Error) -> Self {
+        Self::Disk(error)
+    }
+}
+
+pub type Attempt<T> = Result<T, Fault>;
+
+/// Tells what the client is to hear from what must stop the server.
+pub fn separate<T>(attempt: Attempt<T>) -> io::Result<FsResult<T>> {
+    match attempt {
+        Ok(value) => Ok(Ok(value)),
+        Err(Fault::Refused(error)) => Ok(Err(error)),
+        Err(Fault::Disk(error)) => Err(error),
+    }
+}
+
+fn require(condition: bool, error: FsError) -> Attempt<()> {
+    if condition { Ok(()) } else { Err(error.into()) }
+}
+
+/// Who runs an operation, and when.
+#[derive(Clone, Copy)]
+struct Caller {
+    session: SessionId,
+    at: Timestamp,
+}
+
+pub struct Namespace {
+    rows: Rows,
+    header: Header,
+    map: Arc<ClusterMap>,
+}
+
+impl Header {
+    pub fn of(image: &Arc<Image>) -> io::Result<Self> {
+        let rows = Rows::new(image.clone());
+        let Some(version) = rows.get(VERSION, ())? else {
+            let is_blank = image.rows(&[]).next().is_none();
+            return is_blank.then(Self::default).ok_or_else(|| damaged("the version is missing"));
+        };
+        check_version("namespace", version, FORMAT_VERSION)?;
+        rows.get(HEADER, ())?.ok_or_else(|| damaged("the namespace's header is missing"))
+    }
+}
+
+impl Namespace {
+    pub fn load(image: Arc<Image>) -> io::Result<Self> {
+        let header = Header::of(&image)?;
+        let rows = Rows::new(image);
+        let map = Arc::new(rows.get(MAP, ())?.unwrap_or_else(ClusterMap::unknown));
+        Ok(Self { rows, header, map })
+    }
+
+    pub fn header(&self) -> &Header {
+        &self.header
+    }
+
+    /// Its epoch is 0 until the cluster is founded.
+    pub fn map(&self) -> &Arc<ClusterMap> {
+        &self.map
+    }
+
+    pub fn saved(&self) -> &Arc<Image> {
+        self.rows.saved()
+    }
+
+    pub fn changed_bytes(&self) -> usize {
+        self.rows.changed_bytes()
+    }
+
+    /// What a checkpoint must write, and the image that it builds on.
+    pub fn start_saving(&mut self) -> (Arc<Changes>, Arc<Image>) {
+        self.rows.put(VERSION, (), &FORMAT_VERSION);
+        self.rows.put(HEADER, (), &self.header);
+        self.rows.put(MAP, (), &self.map);
+        (self.rows.start_saving(), self.saved().clone())
+    }
+
+    pub fn finish_saving(&mut self, image: Arc<Image>) {
+        self.rows.finish_saving(image);
+    }
+
+    fn inode(&self, ino: Ino) -> Attempt<Inode> {
+        Ok(self.rows.get(INODES, ino)?.ok_or(FsError::Stale)?)
+    }
+
+    /// An inode that another row names, so that its absence is damage.
+    fn named_inode(&self, ino: Ino) -> io::Result<Inode> {
+        self.rows.get(INODES, ino)?.ok_or_else(|| damaged(format!("inode {ino} is missing")))
+    }
+
+    /// The inode, unless it is a directory that another session leases.
+    fn unleased(&self, session: SessionId, ino: Ino) -> Attempt<Inode> {
+        let inode = self.inode(ino)?;
+        inode.check_unleased(session)?;
+        Ok(inode)
+    }
+
+    /// A directory whose entries `session` may use. One that was removed is stale, which makes
+    /// the caller's kernel walk the path again.
+    fn directory(&self, session: SessionId, ino: Ino) -> Attempt<Inode> {
+        let inode = self.unleased(session, ino)?;
+        require(inode.is_directory(), FsError::NotDirectory)?;
+        require(inode.attr.links > 0, FsError::Stale)?;
+        Ok(inode)
+    }
+
+    fn store(&mut self, inode: &Inode) {
+        self.rows.put(INODES, inode.attr.ino, inode);
+    }
+
+    fn store_changed(&mut self, mut inode: Inode, ctime: Timestamp) -> Attr {
+        inode.attr.ctime = ctime;
+        inode.attr.version = inode.attr.version.next();
+        self.store(&inode);
+        inode.attr
+    }
+
+    fn check_space(&self) -> Attempt<()> {
+        let mut storing = self.map.servers.values().filter(|server| !server.spec.witness);
+        require(storing.any(|server| !server.full), FsError::NoSpace)
+    }
+}
+
+impl Inode {
+    fn is_directory(&self) -> bool {
+        self.attr.kind == Kind::Directory
+    }
+
+    fn is_leased_to_other(&self, session: SessionId) -> bool {
+        self.lease.first().is_some_and(|&holder| holder != session)
+    }
+
+    fn check_unleased(&self, session: SessionId) -> Attempt<()> {
+        let is_busy = self.is_directory() && self.is_leased_to_other(session);
+        require(!is_busy, FsError::Busy(self.attr.ino))
+    }
+
+    fn check_file(&self) -> Attempt<()> {
+        require(!self.is_directory(), FsError::IsDirectory)?;
+        require(self.attr.kind == Kind::File, FsError::Invalid)
+    }
+}

@@ -1,0 +1,131 @@
+//! Reading the namespace. A query that meets another session's lease is `Busy`.
+
+use std::io;
+
+use bytes::Bytes;
+use ringfs_common::ids::{Ino, SessionId};
+use ringfs_common::wire::inode::{Attr, Name};
+use ringfs_common::wire::namespace::{
+    Checked, Cookie, DescribeFiles, Entry, Extents, FsError, GetExtents, Listing, Lookup,
+    Ownership, ReadDir, Step,
+};
+
+use super::schema::{COOKIES, INODES, Inode, NAMES, TARGETS};
+use super::{Attempt, Namespace, damaged, require};
+
+impl Namespace {
+    /// Runs `query` if every step still holds.
+    pub fn checked<T>(
+        &self,
+        session: SessionId,
+        via: &[Step],
+        query: impl FnOnce() -> Attempt<T>,
+    ) -> Attempt<Checked<T>> {
+        let mut moved = Vec::new();
+        for (position, step) in (0..).zip(via) {
+            let entry = self.rows.get(NAMES, (step.parent, step.name.clone()))?;
+            if entry.is_none_or(|(ino, _)| ino != step.child) {
+                moved.push(position);
+            } else if moved.is_empty() && self.named_inode(step.parent)?.is_leased_to_other(session)
+            {
+                let is_settled = self.named_inode(step.child)?.is_directory();
+                require(is_settled, FsError::Busy(step.parent))?;
+            }
+        }
+        if moved.is_empty() { query().map(Checked::Current) } else { Ok(Checked::Moved(moved)) }
+    }
+
+    pub fn lookup(&self, call: &Lookup) -> Attempt<Checked<Option<Attr>>> {
+        self.checked(call.session, &call.via, || {
+            self.directory(call.session, call.parent)?;
+            let Some(found) = self.find(call.parent, &call.name)? else { return Ok(None) };
+            found.inode.check_unleased(call.session)?;
+            Ok(Some(found.inode.attr))
+        })
+    }
+
+    pub fn get_attr(&self, session: SessionId, ino: Ino) -> Attempt<Attr> {
+        Ok(self.unleased(session, ino)?.attr)
+    }
+
+    /// As stored, whoever leases it.
+    pub fn attr(&self, ino: Ino) -> io::Result<Option<Attr>> {
+        Ok(self.rows.get(INODES, ino)?.map(|inode| inode.attr))
+    }
+
+    pub fn read_dir(&self, call: &ReadDir) -> Attempt<Checked<Listing>> {
+        self.checked(call.session, &call.via, || {
+            let directory = self.unleased(call.session, call.ino)?;
+            require(directory.is_directory(), FsError::NotDirectory)?;
+            let from = Cookie(call.after.0.saturating_add(1));
+            let mut rows = self.rows.scan_under(COOKIES, call.ino, from);
+            let entries = rows.by_ref().take(call.limit.min(ReadDir::MAX_ENTRIES) as usize);
+            let entries = entries.map(|row| {
+                let (cookie, (ino, name)) = row?;
+                Ok(Entry { cookie, name, attr: self.named_inode(ino)?.attr })
+            });
+            let entries = entries.collect::<io::Result<_>>()?;
+            Ok(Listing {
+                parent: directory.place.map_or(call.ino, |(parent, _)| parent),
+                directory: directory.attr,
+                entries,
+                is_last: rows.next().is_none(),
+            })
+        })
+    }
+
+    pub fn read_link(&self, ino: Ino) -> Attempt<Bytes> {
+        self.inode(ino)?;
+        Ok(self.rows.get(TARGETS, ino)?.ok_or(FsError::Invalid)?)
+    }
+
+    pub fn get_xattr(&self, ino: Ino, name: &Name) -> Attempt<Bytes> {
+        Ok(self.xattr(&self.inode(ino)?, name)?.ok_or(FsError::NoAttribute)?)
+    }
+
+    pub fn list_xattrs(&self, ino: Ino) -> Attempt<Vec<Name>> {
+        Ok(self.xattr_names(&self.inode(ino)?)?)
+    }
+
+    pub fn get_extents(&self, call: &GetExtents) -> Attempt<Extents> {
+        let (inode, pages) = (self.inode(call.ino)?, &call.pages);
+        require(pages.start <= pages.end, FsError::Invalid)?;
+        let mut written = Vec::new();
+        let extents = self.extents_from(&inode, pages.start.saturating_add(1));
+        for extent in extents.take(call.limit.min(GetExtents::MAX_EXTENTS) as usize) {
+            let extent = extent?;
+            let clipped = extent.start.max(pages.start)..extent.end.min(pages.end);
+            if clipped.is_empty() {
+                break;
+            }
+            written.push(clipped);
+        }
+        Ok(Extents { attr: inode.attr, written })
+    }
+
+    pub fn describe(&self, ino: Ino, with_path: bool) -> io::Result<Ownership> {
+        Ok(match self.rows.get(INODES, ino)? {
+            Some(inode) => {
+                let path = if with_path { self.path(&inode)? } else { Bytes::new() };
+                Ownership::File { attr: inode.attr, path }
+            }
+            None if self.is_reserved(ino)? => Ownership::Reserved,
+            None => Ownership::Nobody,
+        })
+    }
+
+    fn path(&self, inode: &Inode) -> io::Result<Bytes> {
+        let mut path = Vec::new();
+        let mut next = inode.place;
+        while let Some(place) = next {
+            let entry = self.rows.get(COOKIES, place)?;
+            let (_, Name(name)) = entry.ok_or_else(|| damaged("an inode's entry is missing"))?;
+            if 1 + name.len() + path.len() > DescribeFiles::MAX_PATH_BYTES {
+                return Ok(Bytes::from(path).slice(1..));
+            }
+            path = [b"/", &name[..], &path].concat();
+            next = self.named_inode(place.0)?.place;
+        }
+        Ok(path.into())
+    }
+}

@@ -1,0 +1,75 @@
+//! The end of an inode, from orphan to garbage to nothing, and the end of a truncate.
+
+use std::io;
+
+use ringfs_common::ids::Ino;
+use ringfs_common::wire::inode::Kind;
+
+use super::Namespace;
+use super::schema::{CUTS, Cut, GARBAGE, Garbage, INODES, ORPHANS, TARGETS, XATTRS};
+
+impl Namespace {
+    pub fn orphans(&self, from: Ino, limit: usize) -> io::Result<Vec<Ino>> {
+        self.rows.scan(ORPHANS, from).take(limit).map(|row| Ok(row?.0)).collect()
+    }
+
+    pub fn garbage(&self, from_ticket: u64, limit: usize) -> io::Result<Vec<(u64, Garbage)>> {
+        self.rows.scan(GARBAGE, from_ticket).take(limit).collect()
+    }
+
+    pub fn cuts(&self, from: Ino, limit: usize) -> io::Result<Vec<(Ino, Cut)>> {
+        self.rows.scan(CUTS, from).take(limit).collect()
+    }
+
+    pub(super) fn collect(&mut self, orphans: &[Ino]) -> io::Result<()> {
+        for &ino in orphans {
+            // A file with no name may have been given one since the leader looked.
+            let Some(mut inode) = self.rows.get(INODES, ino)?.filter(|i| i.attr.links == 0) else {
+                continue;
+            };
+            self.drop_claims_on(&inode)?;
+            self.remove_pages(&mut inode, 0..u64::MAX)?;
+            for name in self.xattr_names(&inode)? {
+                self.rows.remove(XATTRS, (ino, name));
+            }
+            match (inode.attr.kind, inode.attr.class) {
+                (Kind::Symlink, _) => self.rows.remove(TARGETS, ino),
+                (Kind::File, Some(class)) => {
+                    let garbage = Garbage { ino, class, highest_size: self.highest_size(&inode)? };
+                    self.rows.put(GARBAGE, self.header.counts.garbage_tickets, &garbage);
+                    self.header.counts.garbage_tickets += 1;
+                }
+                _ => {}
+            }
+            if inode.attr.cutting {
+                self.rows.remove(CUTS, ino);
+            }
+            self.rows.remove(ORPHANS, ino);
+            self.rows.remove(INODES, ino);
+            self.header.counts.inodes -= 1;
+        }
+        Ok(())
+    }
+
+    pub(super) fn retire(&mut self, ticket: u64) -> io::Result<()> {
+        if let Some(Garbage { class, .. }) = self.rows.get(GARBAGE, ticket)? {
+            self.rows.remove(GARBAGE, ticket);
+            let files = &mut self.header.counts.files;
+            files.entry(class).and_modify(|count| *count -= 1);
+            files.retain(|_, count| *count > 0);
+        }
+        Ok(())
+    }
+
+    /// Does nothing if more blocks have become known since `done` was read.
+    pub(super) fn finish_cut(&mut self, ino: Ino, done: Cut) -> io::Result<()> {
+        if self.rows.get(CUTS, ino)? == Some(done) {
+            self.rows.remove(CUTS, ino);
+            let mut inode = self.named_inode(ino)?;
+            inode.attr.cutting = false;
+            let ctime = inode.attr.ctime;
+            self.store_changed(inode, ctime);
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,88 @@
+//! Rename, with its checks in the order in which Linux makes them.
+
+use std::io;
+
+use ringfs_common::ids::Ino;
+use ringfs_common::wire::inode::{Attr, Name};
+use ringfs_common::wire::namespace::{FsError, RenameMode};
+
+use super::schema::Inode;
+use super::{Attempt, Caller, Namespace, require};
+
+impl Namespace {
+    pub(super) fn rename(
+        &mut self,
+        by: Caller,
+        (parent, name): (Ino, Name),
+        (new_parent, new_name): (Ino, Name),
+        mode: RenameMode,
+    ) -> Attempt<Vec<Attr>> {
+        // The directory that the entry leaves, then the one that it enters if that is another.
+        let mut directories = vec![self.directory(by.session, parent)?];
+        if new_parent != parent {
+            directories.push(self.directory(by.session, new_parent)?);
+        }
+        let (from, to) = (0, directories.len() - 1);
+        let mut moved = self.find(parent, &name)?.ok_or(FsError::NotFound)?;
+        let target = self.find(new_parent, &new_name)?;
+        let is_exchange = mode == RenameMode::Exchange;
+        require(mode != RenameMode::NoReplace || target.is_none(), FsError::Exists)?;
+        require(!is_exchange || target.is_some(), FsError::NotFound)?;
+        if from != to {
+            require(!self.encloses(&moved.inode, new_parent)?, FsError::Invalid)?;
+            if let Some(target) = &target {
+                let error = if is_exchange { FsError::Invalid } else { FsError::NotEmpty };
+                require(!self.encloses(&target.inode, parent)?, error)?;
+            }
+        }
+        moved.inode.check_unleased(by.session)?;
+        if let Some(target) = &target {
+            if target.inode.attr.ino == moved.inode.attr.ino {
+                return Ok(vec![moved.inode.attr]);
+            }
+            target.inode.check_unleased(by.session)?;
+            if !is_exchange {
+                check_replaceable(&moved.inode, &target.inode)?;
+            }
+        }
+
+        self.remove_entry(&mut directories[from], name.clone(), &mut moved)?;
+        let mut displaced = None;
+        if let Some(mut target) = target {
+            self.remove_entry(&mut directories[to], new_name.clone(), &mut target)?;
+            self.put_entry(&mut directories[to], new_name, target.cookie, &mut moved.inode);
+            if is_exchange {
+                self.put_entry(&mut directories[from], name, moved.cookie, &mut target.inode);
+            } else {
+                self.drop_link(&mut target.inode);
+            }
+            displaced = Some(self.store_changed(target.inode, by.at));
+        } else {
+            self.add_entry(&mut directories[to], new_name, &mut moved.inode);
+        }
+        let mut attrs = vec![self.store_changed(moved.inode, by.at)];
+        attrs.extend(directories.into_iter().map(|inode| self.store_directory(inode, by.at)));
+        attrs.extend(displaced);
+        Ok(attrs)
+    }
+
+    /// Whether `ancestor` is `directory`, or lies on the way from it to the root.
+    fn encloses(&self, ancestor: &Inode, mut directory: Ino) -> io::Result<bool> {
+        if !ancestor.is_directory() {
+            return Ok(false);
+        }
+        while directory != ancestor.attr.ino {
+            let Some((parent, _)) = self.named_inode(directory)?.place else { return Ok(false) };
+            directory = parent;
+        }
+        Ok(true)
+    }
+}
+
+fn check_replaceable(moved: &Inode, target: &Inode) -> Attempt<()> {
+    match (moved.is_directory(), target.is_directory()) {
+        (true, false) => Err(FsError::NotDirectory.into()),
+        (false, true) => Err(FsError::IsDirectory.into()),
+        _ => require(target.entries == 0, FsError::NotEmpty),
+    }
+}

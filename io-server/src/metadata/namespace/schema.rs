@@ -1,0 +1,151 @@
+//! The tables and their rows. Field and variant order is the stored format.
+
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use ringfs_common::ids::{Generation, Ino, Sequence, ServerId, SessionId};
+use ringfs_common::map::ClusterMap;
+use ringfs_common::placement::Class;
+use ringfs_common::wire::inode::{Attr, Name, Timestamp};
+use ringfs_common::wire::namespace::{Cookie, HeldLock};
+use serde::{Deserialize, Serialize};
+
+use crate::metadata::raft::stored::{Members, Position};
+use crate::metadata::rows::Table;
+
+pub const FORMAT_VERSION: u32 = 1;
+
+pub const VERSION: Table<(), u32> = Table::new(b'V');
+pub const HEADER: Table<(), Header> = Table::new(b'H');
+pub const MAP: Table<(), ClusterMap> = Table::new(b'M');
+
+pub const INODES: Table<Ino, Inode> = Table::new(b'i');
+pub const NAMES: Table<(Ino, Name), (Ino, Cookie)> = Table::new(b'n');
+pub const COOKIES: Table<(Ino, Cookie), (Ino, Name)> = Table::new(b'c');
+/// The entries that point at an inode, apart from the one in [`Inode::place`].
+pub const HARD_LINKS: Table<(Ino, Place), ()> = Table::new(b'b');
+/// From the page after an extent to its first page, so that a forward scan finds any overlap.
+pub const EXTENTS: Table<(Ino, u64), u64> = Table::new(b'e');
+pub const TARGETS: Table<Ino, Bytes> = Table::new(b't');
+pub const XATTRS: Table<(Ino, Name), Bytes> = Table::new(b'x');
+pub const LOCKS: Table<Ino, Vec<HeldLock>> = Table::new(b'l');
+
+pub const SESSIONS: Table<SessionId, Session> = Table::new(b's');
+pub const LIVE_SESSIONS: Table<SessionId, Access> = Table::new(b'a');
+/// The encoded reply to a session's last batch.
+pub const REPLIES: Table<SessionId, Bytes> = Table::new(b'r');
+/// Where a session holds a lock or a lease, or queues for one.
+pub const CLAIMS: Table<(SessionId, Ino), ()> = Table::new(b'k');
+/// Sessions in the order of their end, by [`Ending`] and ticket.
+pub const ENDED: Table<(u64, u64), SessionId> = Table::new(b'q');
+/// The reserved ranges, by their first inode number.
+pub const RANGES: Table<Ino, ()> = Table::new(b'g');
+/// One bit for each used number of a reserved range, by the range and the word's place in it.
+pub const USED: Table<(Ino, u64), u64> = Table::new(b'u');
+
+pub const ORPHANS: Table<Ino, ()> = Table::new(b'o');
+/// By ticket, so that new garbage always comes last.
+pub const GARBAGE: Table<u64, Garbage> = Table::new(b'd');
+pub const CUTS: Table<Ino, Cut> = Table::new(b'z');
+
+/// An entry's directory, and its cookie there.
+pub type Place = (Ino, Cookie);
+
+/// Changes with nearly every entry, so it lives in memory and is stored at each checkpoint.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Header {
+    pub applied: Option<Position>,
+    pub members: Option<(Position, Members)>,
+    pub next_ino: Ino,
+    pub counts: Counts,
+    /// From an offline recovery until the servers have been heard: those that will not answer.
+    pub recovering_without: Option<Vec<ServerId>>,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Counts {
+    pub inodes: u64,
+    pub files: BTreeMap<Class, u64>,
+    pub sessions: u32,
+    /// These only rise.
+    pub truncates: u64,
+    pub orphaned: u64,
+    pub garbage_tickets: u64,
+    pub ended_tickets: [u64; 2],
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Inode {
+    pub attr: Attr,
+    /// `None` for the root and for an orphan.
+    pub place: Option<Place>,
+    /// The holder, then those who queue.
+    pub lease: Vec<SessionId>,
+    /// When a program last chose the mtime.
+    pub mtime_set_at: Option<Timestamp>,
+    pub xattr_bytes: u32,
+    /// The length of the extent at page 0, which is most files' only one and so takes no row.
+    pub leading_pages: u64,
+    /// Made with no name, and never given one yet.
+    pub is_tmpfile: bool,
+    pub entries: u64,
+    pub last_cookie: Cookie,
+}
+
+impl Inode {
+    pub fn new(attr: Attr) -> Self {
+        Self {
+            attr,
+            place: None,
+            lease: Vec::new(),
+            mtime_set_at: None,
+            xattr_bytes: 0,
+            leading_pages: 0,
+            is_tmpfile: false,
+            entries: 0,
+            // The client gives 1 and 2 to "." and "..".
+            last_cookie: Cookie(2),
+        }
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Access {
+    ReadOnly,
+    ReadWrite,
+}
+
+/// Kept apart, so that many orderly unmounts cannot push out a session that may come back.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Ending {
+    Disconnected,
+    Expired,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Session {
+    pub access: Access,
+    pub sequence: Sequence,
+    /// The first number of each, oldest first.
+    pub ranges: Vec<Ino>,
+    /// Its key in [`ENDED`], unless it lives.
+    pub ended: Option<(u64, u64)>,
+}
+
+/// A deleted file whose blocks are still to be freed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Garbage {
+    pub ino: Ino,
+    pub class: Class,
+    pub highest_size: u64,
+}
+
+/// A truncate whose blocks are still to be trimmed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Cut {
+    pub class: Class,
+    pub generation: Generation,
+    pub size: u64,
+    pub highest_size: u64,
+    pub by: Option<SessionId>,
+}

@@ -1,0 +1,74 @@
+//! The log's records, and the state that they add up to.
+
+use std::collections::VecDeque;
+use std::io;
+use std::ops::Range;
+
+use serde::{Deserialize, Serialize};
+
+use super::segment::SECTOR_BYTES;
+use crate::metadata::folder::damaged;
+use crate::metadata::raft::stored::{Ballot, Content, Position, StoredEntry};
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub enum Record {
+    Voted(Ballot),
+    Appended(StoredEntry),
+    TruncatedAfter(Option<Position>),
+    Purged(Position),
+    Committed(Position),
+}
+
+/// An upper bound on what an entry takes on disk, and in memory.
+pub fn weight(entry: &StoredEntry) -> usize {
+    match &entry.content {
+        Content::Command(command) => command.len() + SECTOR_BYTES,
+        _ => SECTOR_BYTES,
+    }
+}
+
+#[derive(Debug, Default, PartialEq, Eq)]
+pub struct Contents {
+    pub ballot: Option<Ballot>,
+    pub purged: Option<Position>,
+    pub committed: Option<Position>,
+    pub entries: VecDeque<StoredEntry>,
+}
+
+impl Contents {
+    pub fn record(&mut self, record: Record) -> io::Result<()> {
+        match record {
+            Record::Voted(ballot) => self.ballot = Some(ballot),
+            Record::Appended(entry) => {
+                let index = entry.position.index;
+                if self.entries.back().is_some_and(|last| last.position.index + 1 != index) {
+                    return Err(damaged(format!("the entry before number {index} is missing")));
+                }
+                self.entries.push_back(entry);
+            }
+            Record::TruncatedAfter(last) => {
+                self.entries.truncate(self.count_below(last.map_or(0, |last| last.index + 1)));
+            }
+            Record::Purged(position) => {
+                self.entries.drain(..self.count_below(position.index + 1));
+                self.purged = Some(position);
+            }
+            Record::Committed(position) => self.committed = Some(position),
+        }
+        Ok(())
+    }
+
+    pub fn last(&self) -> Option<Position> {
+        self.entries.back().map(|entry| entry.position).or(self.purged)
+    }
+
+    pub fn range(&self, indexes: Range<u64>) -> impl Iterator<Item = &StoredEntry> {
+        let start = self.count_below(indexes.start);
+        self.entries.range(start..self.count_below(indexes.end).max(start))
+    }
+
+    fn count_below(&self, index: u64) -> usize {
+        let first = self.entries.front().map_or(0, |entry| entry.position.index);
+        index.saturating_sub(first).min(self.entries.len() as u64) as usize
+    }
+}

@@ -1,0 +1,156 @@
+//! The run of segments: replaying it, adding to it, and reusing what has been purged.
+
+use std::collections::VecDeque;
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use super::contents::{Contents, Record};
+use super::segment::{SEGMENT_BYTES, Segment};
+use crate::metadata::folder::{damaged, numbered, rename_durably, reserve};
+use crate::metadata::raft::stored::{Ballot, Position};
+
+/// Covers what is written between two checkpoints and what is kept after one.
+const SEGMENTS_SET_ASIDE: usize = 8;
+
+struct Span {
+    number: u64,
+    /// The highest index that the segment ever held.
+    last_index: Option<u64>,
+}
+
+pub struct Files {
+    folder: PathBuf,
+    /// Oldest first. The last is `current`.
+    spans: VecDeque<Span>,
+    current: Segment,
+    spares: Vec<PathBuf>,
+    /// Repeated at the start of each segment, so that older ones can go.
+    ballot: Option<Ballot>,
+    purged: Option<Position>,
+}
+
+fn segment_path(folder: &Path, number: u64) -> PathBuf {
+    folder.join(format!("log-{number:010}"))
+}
+
+fn spare_path(folder: &Path) -> PathBuf {
+    folder.join(format!("spare-{}", rand::random::<u64>()))
+}
+
+fn encoded(record: &Record, bytes: Vec<u8>) -> Vec<u8> {
+    postcard::to_extend(record, bytes).expect("records always encode")
+}
+
+impl Files {
+    pub fn create(folder: &Path) -> io::Result<()> {
+        Segment::begin(&spare_path(folder), &segment_path(folder, 0), &[])?;
+        for _ in 1..SEGMENTS_SET_ASIDE {
+            reserve(&File::create(spare_path(folder))?, SEGMENT_BYTES as u64);
+        }
+        Ok(())
+    }
+
+    pub fn open(folder: &Path) -> io::Result<(Self, Contents)> {
+        let mut contents = Contents::default();
+        let mut spans = VecDeque::<Span>::new();
+        let mut current = None;
+        for (number, path) in numbered(folder, "log-")? {
+            if spans.back().is_some_and(|span| span.number + 1 != number) {
+                return Err(damaged(format!("the segment before {} is missing", path.display())));
+            }
+            let mut span = Span { number, last_index: None };
+            let segment = Segment::open(&path, |body| replay(body, &mut span, &mut contents));
+            let name = |error: io::Error| {
+                io::Error::new(error.kind(), format!("{}: {error}", path.display()))
+            };
+            current = Some(segment.map_err(name)?);
+            spans.push_back(span);
+        }
+        let first_index = contents.purged.map_or(0, |purged| purged.index + 1);
+        let is_whole = contents.entries.front().is_none_or(|e| e.position.index == first_index);
+        let current = current.filter(|_| is_whole);
+        let files = Self {
+            folder: folder.into(),
+            spans,
+            current: current.ok_or_else(|| damaged("the log's first segment is missing"))?,
+            spares: numbered(folder, "spare-")?.into_iter().map(|(_, path)| path).collect(),
+            ballot: contents.ballot,
+            purged: contents.purged,
+        };
+        Ok((files, contents))
+    }
+
+    /// Returns once the records are on stable storage.
+    pub fn write<'a>(&mut self, records: impl IntoIterator<Item = &'a Record>) -> io::Result<()> {
+        let mut body = Vec::new();
+        for record in records {
+            let start = body.len();
+            body = encoded(record, body);
+            if !self.current.has_room(body.len()) {
+                if start > 0 {
+                    self.current.append(&body[..start])?;
+                    body.drain(..start);
+                }
+                self.begin_segment()?;
+            }
+            match record {
+                Record::Voted(ballot) => self.ballot = Some(*ballot),
+                Record::Purged(position) => self.purged = Some(*position),
+                _ => self.spans.back_mut().expect("there is a current segment").note(record),
+            }
+        }
+        self.current.append(&body)
+    }
+
+    fn begin_segment(&mut self) -> io::Result<()> {
+        self.seal()?;
+        let standing = self.ballot.map(Record::Voted).into_iter();
+        let standing = standing.chain(self.purged.map(Record::Purged));
+        let opening = standing.fold(Vec::new(), |bytes, record| encoded(&record, bytes));
+        let number = self.spans.back().map_or(0, |span| span.number + 1);
+        let spare = self.spares.pop().unwrap_or_else(|| spare_path(&self.folder));
+        self.current = Segment::begin(&spare, &segment_path(&self.folder, number), &opening)?;
+        self.spans.push_back(Span { number, last_index: None });
+        Ok(())
+    }
+
+    /// Sets aside the oldest segment if all its entries are purged. One at a time keeps it short.
+    pub fn recycle(&mut self) -> io::Result<()> {
+        let purged = self.purged.map(|position| position.index);
+        if self.spans.len() < 2 || self.spans[0].last_index > purged {
+            return Ok(());
+        }
+        let spare = spare_path(&self.folder);
+        rename_durably(&segment_path(&self.folder, self.spans[0].number), &spare)?;
+        self.spans.pop_front();
+        if self.spans.len() + self.spares.len() >= SEGMENTS_SET_ASIDE {
+            return fs::remove_file(spare);
+        }
+        self.spares.push(spare);
+        Ok(())
+    }
+
+    pub fn seal(&mut self) -> io::Result<()> {
+        self.current.seal()
+    }
+}
+
+impl Span {
+    fn note(&mut self, record: &Record) {
+        if let Record::Appended(entry) = record {
+            self.last_index = self.last_index.max(Some(entry.position.index));
+        }
+    }
+}
+
+fn replay(mut body: &[u8], span: &mut Span, contents: &mut Contents) -> io::Result<()> {
+    while !body.is_empty() {
+        let record;
+        (record, body) =
+            postcard::take_from_bytes(body).map_err(|_| damaged("a record cannot be decoded"))?;
+        span.note(&record);
+        contents.record(record)?;
+    }
+    Ok(())
+}

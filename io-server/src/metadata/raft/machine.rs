@@ -1,0 +1,240 @@
+//! The namespace as Raft's state machine. A checkpoint of its database is Raft's snapshot.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use futures::{Stream, TryStreamExt};
+use openraft::storage::{EntryResponder, RaftStateMachine};
+use openraft::type_config::alias::{SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
+use openraft::{RaftSnapshotBuilder, StoredMembership};
+use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+use ringfs_common::map::ClusterMap;
+use tokio::sync::{Notify, watch};
+
+use super::snapshot::SnapshotData;
+use super::stored::{Content, StoredEntry};
+use super::{LogId, Types};
+use crate::metadata::blocking;
+use crate::metadata::folder::{NAMESPACE_FILE, rename_durably};
+use crate::metadata::health::{Health, Work};
+use crate::metadata::namespace::{Header, Namespace};
+use crate::metadata::rows::{Database, Image};
+
+/// A checkpoint is due after this much of either log or changed rows. That bounds memory, and
+/// keeps the replay after a crash under a second.
+const CHECKPOINT_BYTES: usize = 16 << 20;
+/// What a log entry is taken to cost beyond its command: a sector.
+const ENTRY_OVERHEAD_BYTES: usize = 512;
+
+/// What can be known without touching the disk.
+#[derive(Clone)]
+pub struct Summary {
+    pub header: Header,
+    pub map: Arc<ClusterMap>,
+}
+
+pub struct Machine {
+    path: PathBuf,
+    namespace: RwLock<Namespace>,
+    /// Held while the database is written or replaced. `false` once it must not be any more.
+    is_open: Mutex<bool>,
+    health: Arc<Health>,
+    pub summary: watch::Sender<Summary>,
+    pub map_changed: Notify,
+    pub checkpoint_due: Notify,
+    pub truncated: Notify,
+    pub orphaned: Notify,
+}
+
+impl Machine {
+    pub fn open(folder: &Path, cache_bytes: usize, health: Arc<Health>) -> io::Result<Arc<Self>> {
+        let path = folder.join(NAMESPACE_FILE);
+        let namespace = Namespace::load(Database::open(&path, cache_bytes)?)?;
+        Ok(Arc::new(Self {
+            path,
+            summary: watch::Sender::new(summarise(&namespace)),
+            namespace: RwLock::new(namespace),
+            is_open: Mutex::new(true),
+            health,
+            map_changed: Notify::new(),
+            checkpoint_due: Notify::new(),
+            truncated: Notify::new(),
+            orphaned: Notify::new(),
+        }))
+    }
+
+    pub fn read(&self) -> RwLockReadGuard<'_, Namespace> {
+        self.namespace.read()
+    }
+
+    pub fn map(&self) -> Arc<ClusterMap> {
+        self.summary.borrow().map.clone()
+    }
+
+    /// Makes all that has been applied durable. Applying goes on meanwhile.
+    pub async fn checkpoint(self: &Arc<Self>) -> io::Result<Arc<Image>> {
+        self.with_database(|machine| {
+            let (changes, former) = machine.namespace.write().start_saving();
+            let rows = changes.iter().map(|(key, value)| (&key[..], value.as_deref()));
+            let image = former.database().save(rows)?;
+            machine.namespace.write().finish_saving(image.clone());
+            Ok(image)
+        })
+        .await
+    }
+
+    /// Returns once nothing more will be written.
+    pub async fn close(self: &Arc<Self>) {
+        let machine = self.clone();
+        blocking(move || *machine.is_open.lock() = false).await;
+    }
+
+    async fn with_database<T: Send + 'static>(
+        self: &Arc<Self>,
+        run: impl FnOnce(&Self) -> io::Result<T> + Send + 'static,
+    ) -> io::Result<T> {
+        let machine = self.clone();
+        blocking(move || {
+            let mut is_open = machine.is_open.lock();
+            if !*is_open {
+                return Err(io::Error::other("the namespace is closed"));
+            }
+            machine
+                .health
+                .watch(Work::Checkpoint, || run(&machine))
+                .inspect_err(|_| *is_open = false)
+        })
+        .await
+    }
+
+    fn publish(&self, namespace: &Namespace) {
+        let former = self.summary.send_replace(summarise(namespace));
+        let (before, now) = (&former.header.counts, &namespace.header().counts);
+        if former.map.epoch != namespace.map().epoch {
+            self.map_changed.notify_one();
+        }
+        if now.truncates != before.truncates || now.sessions < before.sessions {
+            self.truncated.notify_one();
+        }
+        if now.orphaned != before.orphaned {
+            self.orphaned.notify_one();
+        }
+    }
+}
+
+fn summarise(namespace: &Namespace) -> Summary {
+    Summary { header: namespace.header().clone(), map: namespace.map().clone() }
+}
+
+fn membership(header: &Header) -> StoredMembershipOf<Types> {
+    header.members.clone().map_or_else(StoredMembership::default, |(position, members)| {
+        StoredMembership::new(Some(position.into()), members.into())
+    })
+}
+
+pub fn snapshot_meta(image: &Arc<Image>) -> io::Result<SnapshotMetaOf<Types>> {
+    let header = Header::of(image)?;
+    let last_log_id = header.applied.map(LogId::from);
+    Ok(openraft::SnapshotMeta { last_log_id, last_membership: membership(&header) })
+}
+
+fn snapshot(image: Arc<Image>) -> io::Result<SnapshotOf<Types, SnapshotData>> {
+    let meta = snapshot_meta(&image)?;
+    Ok(openraft::Snapshot { meta, snapshot: SnapshotData::Local(image) })
+}
+
+pub struct StateMachine {
+    machine: Arc<Machine>,
+    log_bytes_since_checkpoint: usize,
+}
+
+impl StateMachine {
+    pub fn new(machine: Arc<Machine>) -> Self {
+        Self { machine, log_bytes_since_checkpoint: 0 }
+    }
+}
+
+impl RaftStateMachine<Types> for StateMachine {
+    type SnapshotData = SnapshotData;
+    type SnapshotBuilder = Arc<Machine>;
+
+    async fn applied_state(&mut self) -> io::Result<(Option<LogId>, StoredMembershipOf<Types>)> {
+        let header = &self.machine.summary.borrow().header;
+        Ok((header.applied.map(LogId::from), membership(header)))
+    }
+
+    async fn apply<S>(&mut self, mut entries: S) -> io::Result<()>
+    where
+        S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
+    {
+        while let Some((entry, responder)) = entries.try_next().await? {
+            let entry = StoredEntry::from(entry);
+            self.log_bytes_since_checkpoint += ENTRY_OVERHEAD_BYTES;
+            if let Content::Command(command) = &entry.content {
+                self.log_bytes_since_checkpoint += command.len();
+            }
+            let changed_bytes = {
+                let mut namespace = self.machine.namespace.write();
+                let applied = namespace.apply(entry).inspect_err(|error| {
+                    // The entry is half applied, which no query may see.
+                    self.machine.health.fail(format!("reading the namespace failed: {error}"));
+                })?;
+                self.machine.publish(&namespace);
+                if let Some(responder) = responder {
+                    responder.send(applied);
+                }
+                namespace.changed_bytes()
+            };
+            if changed_bytes.max(self.log_bytes_since_checkpoint) >= CHECKPOINT_BYTES {
+                self.machine.checkpoint_due.notify_one();
+            }
+            if changed_bytes >= 2 * CHECKPOINT_BYTES {
+                // The disk is behind. Waiting for it holds the clients back.
+                self.machine.checkpoint().await?;
+            }
+            // A long backlog must not keep heartbeats off this thread.
+            tokio::task::consume_budget().await;
+        }
+        Ok(())
+    }
+
+    async fn get_snapshot_builder(&mut self) -> Arc<Machine> {
+        self.log_bytes_since_checkpoint = 0;
+        self.machine.clone()
+    }
+
+    async fn install_snapshot(
+        &mut self,
+        _: &SnapshotMetaOf<Types>,
+        snapshot: SnapshotData,
+    ) -> io::Result<()> {
+        let install = |machine: &Machine| {
+            let incoming = snapshot.into_file(&machine.path)?;
+            let installed = Namespace::load(incoming.image().clone())?;
+            rename_durably(incoming.path(), &machine.path)?;
+            let mut namespace = machine.namespace.write();
+            let former = std::mem::replace(&mut *namespace, installed);
+            machine.publish(&namespace);
+            drop(namespace);
+            drop(former);
+            Ok(())
+        };
+        self.machine.with_database(install).await
+    }
+
+    async fn get_current_snapshot(
+        &mut self,
+    ) -> io::Result<Option<SnapshotOf<Types, SnapshotData>>> {
+        let current = snapshot(self.machine.read().saved().clone())?;
+        Ok(Some(current).filter(|current| current.meta.last_log_id.is_some()))
+    }
+}
+
+impl RaftSnapshotBuilder<Types> for Arc<Machine> {
+    type SnapshotData = SnapshotData;
+
+    async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, SnapshotData>> {
+        snapshot(self.checkpoint().await?)
+    }
+}

@@ -1,0 +1,204 @@
+//! Raft's calls to other servers.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::future::{BoxFuture, ready};
+use futures::stream::BoxStream;
+use futures::{Stream, StreamExt};
+use openraft::errors::{RPCError, ReplicationClosed, StreamingError, Unreachable};
+use openraft::network::v2::RaftNetworkV2;
+use openraft::network::{RPCOption, stream_append_sequential};
+use openraft::raft::{
+    AppendEntriesRequest, AppendEntriesResponse, SnapshotResponse, StreamAppendResult,
+    TransferLeaderRequest, TransferLeaderResponse, VoteRequest, VoteResponse,
+};
+use openraft::type_config::alias::SnapshotOf;
+use openraft::{EmptyNode, RaftNetworkFactory};
+use ringfs_common::link::Link;
+use ringfs_common::rpc::{Call, encode};
+use ringfs_common::wire::Error;
+use tokio::sync::watch;
+use tokio::time::timeout;
+
+use super::messages::{
+    Address, RaftAppend, RaftPreVote, RaftSnapshot, RaftTransfer, RaftVote, Rebuff,
+};
+use super::snapshot::SnapshotData;
+use super::{NodeId, Types, Vote};
+use crate::metadata::blocking;
+use crate::metadata::folder::Era;
+use crate::metadata::rows::Image;
+
+/// Allows for a follower's slow flush. openraft sets shorter limits on heartbeats and votes.
+const CALL_LIMIT: Duration = Duration::from_secs(2);
+/// A page of a snapshot shares its connection with file data, and is flushed before the reply.
+const PAGE_LIMIT: Duration = Duration::from_secs(30);
+
+/// What this node's Raft calls share, and what it learns from their replies.
+pub struct Peers {
+    pub link: Arc<Link>,
+    pub era: Era,
+    /// The latest era that anyone has named.
+    pub latest_era: watch::Sender<Era>,
+    /// A leader has said that this node no longer votes, and none has called on it since.
+    pub is_dismissed: watch::Sender<bool>,
+    /// The last term in which this node asked another to take over.
+    pub abdicated_term: AtomicU64,
+    /// Has one more owner for each snapshot that is being sent.
+    pub snapshot_senders: Arc<()>,
+}
+
+impl Peers {
+    pub fn new(link: Arc<Link>, era: Era) -> Arc<Self> {
+        Arc::new(Self {
+            link,
+            era,
+            latest_era: watch::Sender::new(era),
+            is_dismissed: watch::Sender::new(false),
+            abdicated_term: AtomicU64::new(0),
+            snapshot_senders: Arc::default(),
+        })
+    }
+
+    pub fn note_era(&self, era: Era) {
+        self.latest_era.send_if_modified(|held| *held < era && std::mem::replace(held, era) < era);
+    }
+
+    pub fn set_dismissed(&self, is_dismissed: bool) {
+        self.is_dismissed.send_if_modified(|held| std::mem::replace(held, is_dismissed) != *held);
+    }
+}
+
+impl RaftNetworkFactory<Types> for Arc<Peers> {
+    type Network = Connection;
+
+    async fn new_client(&mut self, node: NodeId, _: &EmptyNode) -> Connection {
+        Connection { peers: self.clone(), to: Address { node, era: self.era } }
+    }
+}
+
+pub struct Connection {
+    peers: Arc<Peers>,
+    to: Address,
+}
+
+impl Connection {
+    async fn call<T, C: Call<Reply = Result<T, Rebuff>>>(
+        &self,
+        call: C,
+    ) -> Result<T, RPCError<Types>> {
+        Ok(self.call_with(call, Bytes::new(), CALL_LIMIT).await?)
+    }
+
+    async fn call_with<T, C: Call<Reply = Result<T, Rebuff>>>(
+        &self,
+        call: C,
+        payload: Bytes,
+        limit: Duration,
+    ) -> Result<T, Unreachable<Types>> {
+        let exchange = self.peers.link.network().call_with(self.to.node.server(), &call, payload);
+        let reply = timeout(limit, exchange).await.unwrap_or(Err(Error::Unreachable));
+        reply.map_err(|error| Unreachable::new(&error))?.0.map_err(|rebuff| {
+            match rebuff {
+                Rebuff::Superseded(era) => self.peers.note_era(era),
+                Rebuff::Dismissed => self.peers.set_dismissed(true),
+                Rebuff::WrongNode => {}
+            }
+            Unreachable::new(&rebuff)
+        })
+    }
+
+    async fn send_image(&self, vote: Vote, image: &Arc<Image>) -> Result<Vote, Unreachable<Types>> {
+        let _sending = self.peers.snapshot_senders.clone();
+        let transfer = rand::random();
+        let mut after = Bytes::new();
+        for page in 0.. {
+            let (image, start) = (image.clone(), after.clone());
+            let rows = blocking(move || image.page(&start)).await;
+            let rows = rows.map_err(|error| Unreachable::new(&error))?;
+            let call = RaftSnapshot { to: self.to, vote, transfer, page };
+            if let Some(vote) = self.call_with(call, encode(&rows), PAGE_LIMIT).await? {
+                return Ok(vote);
+            }
+            let Some((last, _)) = rows.last() else { break };
+            after = last.clone();
+        }
+        Err(Unreachable::new(&Error::Malformed))
+    }
+}
+
+impl RaftNetworkV2<Types> for Connection {
+    type SnapshotData = SnapshotData;
+
+    async fn append_entries(
+        &mut self,
+        request: AppendEntriesRequest<Types>,
+        _: RPCOption,
+    ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
+        self.call(RaftAppend(self.to, request)).await
+    }
+
+    /// Leaves out the messages that only announce a commit, which would double their number.
+    /// Followers answer no queries, so the next entry or heartbeat tells them soon enough.
+    fn stream_append<'s, S>(
+        &'s mut self,
+        requests: S,
+        option: RPCOption,
+    ) -> BoxFuture<
+        's,
+        Result<BoxStream<'s, Result<StreamAppendResult<Types>, RPCError<Types>>>, RPCError<Types>>,
+    >
+    where
+        S: Stream<Item = AppendEntriesRequest<Types>> + Send + Unpin + 'static,
+    {
+        let mut is_first = true;
+        let requests = requests.filter(move |request| {
+            ready(std::mem::take(&mut is_first) || !request.entries.is_empty())
+        });
+        stream_append_sequential(self, requests, option)
+    }
+
+    async fn vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        self.call(RaftVote(self.to, request)).await
+    }
+
+    async fn pre_vote(
+        &mut self,
+        request: VoteRequest<Types>,
+        _: RPCOption,
+    ) -> Result<VoteResponse<Types>, RPCError<Types>> {
+        self.call(RaftPreVote(self.to, request)).await
+    }
+
+    async fn transfer_leader(
+        &mut self,
+        request: TransferLeaderRequest<Types>,
+        _: RPCOption,
+    ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
+        // This message frees the voters from their promise, so the lease ends before it leaves.
+        self.peers.abdicated_term.fetch_max(request.from_leader().leader_id.term, Ordering::SeqCst);
+        self.call(RaftTransfer(self.to, request)).await
+    }
+
+    async fn full_snapshot(
+        &mut self,
+        vote: Vote,
+        snapshot: SnapshotOf<Types, SnapshotData>,
+        cancel: impl Future<Output = ReplicationClosed> + Send + 'static,
+        _: RPCOption,
+    ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
+        tokio::select! {
+            closed = cancel => Err(closed.into()),
+            vote = self.send_image(vote, snapshot.snapshot.image()) => {
+                Ok(SnapshotResponse::new(vote?))
+            }
+        }
+    }
+}
