@@ -10,6 +10,8 @@ mod namespace;
 mod node;
 mod raft;
 mod rows;
+#[cfg(test)]
+mod tests;
 
 use std::io;
 use std::path::PathBuf;

@@ -14,6 +14,8 @@ mod reclaim;
 mod rename;
 mod schema;
 mod sessions;
+#[cfg(test)]
+pub mod tests;
 mod xattrs;
 
 use std::io;

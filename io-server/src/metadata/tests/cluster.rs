@@ -1,0 +1,242 @@
+//! Servers that consist of their metadata alone. Chores are noted instead of done.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+use ringfs_common::ids::{DiskId, Incarnation, Serial, ServerId};
+use ringfs_common::layout::Layout;
+use ringfs_common::link::Link;
+use ringfs_common::map::{Admission, ClusterMap, Health, MapChange, ServerSpec};
+use ringfs_common::placement::BlockSize;
+use ringfs_common::rpc::{Frame, Handler, Network, Peer, Role, answer};
+use ringfs_common::wire::block::{Chore, Progress, Reclaim};
+use ringfs_common::wire::cluster::Locate;
+use ringfs_common::wire::{Error, Method};
+use tempfile::TempDir;
+use tokio::time::{Instant, sleep};
+
+use crate::consensus::Consensus;
+use crate::metadata::{Metadata, Settings};
+
+const DEADLINE: Duration = Duration::from_secs(60);
+
+/// Polls until `check` gives something.
+pub async fn eventually<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>) -> T {
+    let deadline = Instant::now() + DEADLINE;
+    loop {
+        if let Some(value) = check().await {
+            return value;
+        }
+        assert!(Instant::now() < deadline, "gave up waiting until {what}");
+        sleep(Duration::from_millis(5)).await;
+    }
+}
+
+pub async fn until(what: &str, mut check: impl FnMut() -> bool) {
+    eventually(what, async || check().then_some(())).await;
+}
+
+pub fn first_map(storing: u16, witnesses: u16) -> ClusterMap {
+    let spec = |id| ServerSpec {
+        name: format!("s{id}"),
+        address: format!("s{id}:1"),
+        zone: None,
+        weight: 1,
+        witness: id >= storing,
+    };
+    let layout = Layout::even(vec![(0..storing).map(ServerId).collect()]);
+    ClusterMap::new(BlockSize::DEFAULT, (0..storing + witnesses).map(spec).collect(), layout)
+}
+
+#[derive(Default)]
+pub struct Wires {
+    running: BTreeMap<ServerId, Arc<Metadata>>,
+    /// These reach one another and nobody else. Calls across the cut get no answer.
+    pub cut_off: BTreeSet<ServerId>,
+    /// The chores that each server has finished.
+    pub chores: Vec<(ServerId, Chore)>,
+    pub calls: BTreeMap<(ServerId, Method), usize>,
+}
+
+struct Plug {
+    wires: Arc<Mutex<Wires>>,
+    role: Role,
+    servers: Vec<ServerId>,
+}
+
+#[async_trait]
+impl Network for Plug {
+    async fn exchange(&self, to: ServerId, method: Method, request: Frame) -> Result<Frame, Error> {
+        let (is_cut, server) = {
+            let mut wires = self.wires.lock();
+            *wires.calls.entry((to, method)).or_default() += 1;
+            let is_inside = matches!(self.role, Role::Server(id) if wires.cut_off.contains(&id));
+            let is_dead = matches!(self.role, Role::Server(id) if !wires.running.contains_key(&id));
+            (is_dead || is_inside != wires.cut_off.contains(&to), wires.running.get(&to).cloned())
+        };
+        if is_cut {
+            return std::future::pending().await;
+        }
+        let server = server.ok_or(Error::Unreachable)?;
+        let (wires, peer) = (self.wires.clone(), Peer { role: self.role, serial: Serial(0) });
+        let reclaim = move |call: Reclaim| async move {
+            let mut wires = wires.lock();
+            // Every other call is cut short, as a real server's may be.
+            if wires.calls[&(to, method)] % 2 == 1 {
+                return Ok(Progress::More);
+            }
+            wires.chores.extend(call.chores.into_iter().map(|chore| (to, chore)));
+            Ok(Progress::Done)
+        };
+        let handle = async move {
+            match method {
+                Method::Locate => answer(request, |_: Locate| async { Ok(server.leader()) }).await,
+                Method::Reclaim => answer(request, reclaim).await,
+                _ => server.handle(peer, method, request).await,
+            }
+        };
+        tokio::spawn(handle).await.map_err(|_| Error::Unreachable)
+    }
+
+    fn set_address(&self, _: ServerId, _: &str) {}
+
+    fn servers(&self) -> Vec<ServerId> {
+        self.servers.clone()
+    }
+}
+
+pub struct Cluster {
+    pub wires: Arc<Mutex<Wires>>,
+    map: ClusterMap,
+    disks: Vec<DiskId>,
+    folder: TempDir,
+}
+
+impl Cluster {
+    /// With no server running yet.
+    pub fn new(storing: u16, witnesses: u16) -> Self {
+        let map = first_map(storing, witnesses);
+        let disks = map.servers.keys().map(|_| DiskId(rand::random::<u64>() >> 16)).collect();
+        Self { wires: Arc::default(), map, disks, folder: TempDir::new().unwrap() }
+    }
+
+    pub async fn running(storing: u16, witnesses: u16) -> Self {
+        let cluster = Self::new(storing, witnesses);
+        for id in 0..storing + witnesses {
+            cluster.start(id).await;
+        }
+        for id in 0..storing + witnesses {
+            cluster.admit(id).await;
+        }
+        cluster
+    }
+
+    pub fn link(&self, role: Role) -> Arc<Link> {
+        let servers = self.map.servers.keys().copied().collect();
+        Link::new(Arc::new(Plug { wires: self.wires.clone(), role, servers }))
+    }
+
+    pub fn settings(&self, id: u16) -> Settings {
+        let disk = self.disks[usize::from(id)];
+        Settings {
+            me: ServerId(id),
+            disk,
+            folder: self.folder.path().join(disk.to_string()),
+            founding_map: Some(self.map.clone()),
+            cache_bytes: 1 << 20,
+        }
+    }
+
+    pub async fn start(&self, id: u16) {
+        let link = self.link(Role::Server(ServerId(id)));
+        // Calls that are still being answered keep the former process's database locked.
+        let start = async || Metadata::start(self.settings(id), link.clone()).await.ok();
+        let server = eventually("the server starts", start).await;
+        self.wires.lock().running.insert(ServerId(id), server);
+    }
+
+    pub fn server(&self, id: u16) -> Arc<Metadata> {
+        self.wires.lock().running[&ServerId(id)].clone()
+    }
+
+    pub fn servers(&self) -> Vec<Arc<Metadata>> {
+        self.wires.lock().running.values().cloned().collect()
+    }
+
+    /// Nobody hears from the server again.
+    pub async fn kill(&self, id: u16) {
+        let server = self.wires.lock().running.remove(&ServerId(id)).unwrap();
+        server.shutdown().await;
+    }
+
+    pub fn replace_disk(&mut self, id: u16) {
+        self.disks[usize::from(id)] = DiskId(rand::random::<u64>() >> 16);
+    }
+
+    /// The servers whose lease as leader holds right now.
+    pub fn leaders(&self) -> Vec<u16> {
+        let wires = self.wires.lock();
+        let leading = wires.running.iter().filter(|(_, server)| server.node().leadership().is_ok());
+        leading.map(|(id, _)| id.0).collect()
+    }
+
+    pub async fn leader(&self) -> u16 {
+        eventually("there is a leader", async || self.leaders().pop()).await
+    }
+
+    pub async fn voters(&self) -> Vec<u16> {
+        self.server(self.leader().await).census().voters.iter().map(|id| id.0).collect()
+    }
+
+    pub async fn await_voters(&self, test: impl Fn(&[u16]) -> bool) {
+        eventually("the voters change", async || test(&self.voters().await).then_some(())).await;
+    }
+
+    pub async fn current_map(&self) -> Arc<ClusterMap> {
+        self.server(self.leader().await).node().machine.map()
+    }
+
+    pub async fn try_change(&self, change: MapChange) -> Result<Arc<ClusterMap>, Error> {
+        let attempt = async || {
+            let leader = self.server(self.leader().await);
+            let (term, _) = leader.confirm_leadership().await.ok()?;
+            let result = leader.propose(term, change.clone()).await;
+            (!result.as_ref().is_err_and(Error::is_transient)).then_some(result)
+        };
+        let map = eventually("the map changes", attempt).await?;
+        // In the product, every server follows the leader's map.
+        let wires = self.wires.lock();
+        let reached = wires.running.iter().filter(|(id, _)| !wires.cut_off.contains(id));
+        reached.for_each(|(_, server)| server.link.offer_map(map.clone()));
+        Ok(map)
+    }
+
+    pub async fn admit(&self, id: u16) {
+        let admission = Admission {
+            server: ServerId(id),
+            disk: self.disks[usize::from(id)],
+            incarnation: Incarnation(rand::random()),
+            address: format!("s{id}:1"),
+            expendable: BTreeSet::new(),
+        };
+        // A refusal means that an attempt whose reply was lost has counted.
+        let _ = self.try_change(MapChange::Admit(admission)).await;
+        assert!(self.current_map().await.is_up(ServerId(id)));
+    }
+
+    pub async fn mark_down(&self, id: u16) {
+        if let Health::Up(process) = self.current_map().await.servers[&ServerId(id)].health {
+            self.try_change(MapChange::Down(vec![(ServerId(id), process)])).await.unwrap();
+        }
+    }
+}
+
+impl Drop for Cluster {
+    fn drop(&mut self) {
+        let running = std::mem::take(&mut self.wires.lock().running);
+        running.values().for_each(|server| server.tasks.lock().abort_all());
+    }
+}

@@ -1,0 +1,6 @@
+//! Tests of whole clusters in one process, with real files and an in-process network.
+
+pub mod cluster;
+mod consensus;
+mod mount;
+mod services;

@@ -1,0 +1,103 @@
+//! Just enough of a client.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use ringfs_common::ids::{Ino, Sequence, SessionId};
+use ringfs_common::link::Link;
+use ringfs_common::rpc::Role;
+use ringfs_common::wire::Error;
+use ringfs_common::wire::inode::{Attr, Kind};
+use ringfs_common::wire::namespace::{
+    Checked, FsResult, GetAttr, HOLD, Lookup, Open, OpenFile, Operation, Outcome, Renew, Renewed,
+    Submit,
+};
+
+use super::cluster::Cluster;
+use crate::metadata::namespace::tests::build::{attrs, create, name, timed};
+
+pub struct Mount {
+    pub link: Arc<Link>,
+    pub session: SessionId,
+    sequence: Sequence,
+    round: Sequence,
+    inodes: Range<u64>,
+}
+
+impl Mount {
+    /// With its list of open files, which is empty, already trusted.
+    pub async fn new(cluster: &Cluster) -> Self {
+        let mut mount = Self {
+            link: cluster.link(Role::Client),
+            session: SessionId(rand::random()),
+            sequence: Sequence(0),
+            round: Sequence(0),
+            inodes: 0..0,
+        };
+        mount.run(Operation::Connect).await.unwrap();
+        let Ok(Outcome::Inodes(inodes)) = mount.run(Operation::ReserveInodes).await else {
+            panic!("no inode numbers");
+        };
+        mount.inodes = inodes;
+        mount.renew(&[]).await;
+        mount.renew(&[]).await;
+        mount
+    }
+
+    pub async fn submit(&mut self, all: Vec<Operation>) -> Result<Vec<FsResult<Outcome>>, Error> {
+        self.sequence = self.sequence.next();
+        let (session, sequence, round) = (self.session, self.sequence, self.round);
+        let operations = all.into_iter().map(timed).collect();
+        self.link.call_leader(&Submit { session, sequence, round, operations }).await
+    }
+
+    pub async fn run(&mut self, operation: Operation) -> FsResult<Outcome> {
+        self.submit(vec![operation]).await.unwrap().remove(0)
+    }
+
+    pub async fn change(&mut self, operation: Operation) -> Attr {
+        attrs(self.run(operation).await.unwrap()).remove(0)
+    }
+
+    pub fn next_ino(&mut self) -> Ino {
+        Ino(self.inodes.next().unwrap())
+    }
+
+    pub async fn create(&mut self, file: &str) -> Attr {
+        let ino = self.next_ino();
+        self.change(create(Ino::ROOT, file, ino, Kind::File)).await
+    }
+
+    pub async fn lookup(&self, file: &str) -> FsResult<Option<Attr>> {
+        let call =
+            Lookup { session: self.session, parent: Ino::ROOT, name: name(file), via: vec![] };
+        self.link.call_leader_held(&call, HOLD).await.unwrap().map(current)
+    }
+
+    pub async fn attr(&self, ino: Ino) -> FsResult<Attr> {
+        self.link.call_leader(&GetAttr { session: self.session, ino }).await.unwrap()
+    }
+
+    pub async fn open(&self, ino: Ino) -> FsResult<Attr> {
+        let call = Open { session: self.session, round: self.round, ino, via: vec![] };
+        self.link.call_leader(&call).await.unwrap().map(current)
+    }
+
+    pub async fn try_renew(&mut self, open: &[&Attr]) -> Result<Renewed, Error> {
+        self.round = self.round.next();
+        let list =
+            |&&Attr { ino, version, generation, .. }: &_| OpenFile { ino, version, generation };
+        let open = open.iter().map(list).collect();
+        let renew = Renew { session: self.session, round: self.round, open };
+        self.link.call_leader_held(&renew, HOLD).await
+    }
+
+    pub async fn renew(&mut self, open: &[&Attr]) -> Renewed {
+        self.try_renew(open).await.unwrap()
+    }
+}
+
+fn current<T>(checked: Checked<T>) -> T {
+    let Checked::Current(value) = checked else { panic!("no step was named") };
+    value
+}

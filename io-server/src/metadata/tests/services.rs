@@ -1,0 +1,160 @@
+//! What the leader does for sessions: recalls, expiry, freeing files and finishing truncates.
+
+use ringfs_common::ids::{BlockIndex, Ino, ServerId};
+use ringfs_common::map::{MapChange, Refusal};
+use ringfs_common::placement::{BlockKey, Class};
+use ringfs_common::wire::Error;
+use ringfs_common::wire::block::Chore;
+use ringfs_common::wire::inode::{Attr, Kind};
+use ringfs_common::wire::namespace::{
+    AwaitInode, FsError, HOLD, LockKind, Obstacle, Operation, SESSION_TIMEOUT,
+};
+use tokio::time::Instant;
+
+use super::cluster::{Cluster, eventually, until};
+use super::mount::Mount;
+use crate::consensus::Consensus;
+use crate::metadata::namespace::tests::build::{CLASS, create, lock, publish, truncate, unlink};
+
+fn servers_that_did(cluster: &Cluster, chore: Chore) -> usize {
+    let wires = cluster.wires.lock();
+    let done = wires.chores.iter().filter(|(_, done)| *done == chore);
+    done.map(|(server, _)| server).collect::<std::collections::BTreeSet<_>>().len()
+}
+
+/// Renews until the file's blocks have been freed on every server.
+async fn await_freed(cluster: &Cluster, mounts: &mut [(&mut Mount, &[&Attr])], ino: Ino) {
+    let freed = async || {
+        for (mount, open) in mounts.iter_mut() {
+            mount.renew(open).await;
+        }
+        (servers_that_did(cluster, Chore::Delete { ino, class: CLASS }) == 3).then_some(())
+    };
+    eventually("the file is freed", freed).await;
+}
+
+async fn await_cut(mount: &Mount, ino: Ino) -> Attr {
+    let call = AwaitInode { session: mount.session, ino, obstacle: Obstacle::Cut };
+    mount.link.call_leader_held(&call, HOLD).await.unwrap().unwrap()
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_unlinked_file_lives_until_its_last_close_also_through_an_election() {
+    let cluster = Cluster::running(3, 0).await;
+    let (mut owner, mut reader) = (Mount::new(&cluster).await, Mount::new(&cluster).await);
+    let (held, closed) = (owner.create("held").await, owner.create("closed").await);
+    reader.open(held.ino).await.unwrap();
+    owner.submit(vec![unlink(Ino::ROOT, "held"), unlink(Ino::ROOT, "closed")]).await.unwrap();
+    cluster.server(cluster.leader().await).hand_over().await;
+    // The reader's first list for the new leader was made before it opened the file.
+    reader.renew(&[]).await;
+    owner.renew(&[]).await;
+    owner.renew(&[]).await;
+    owner.renew(&[]).await;
+    await_freed(&cluster, &mut [(&mut reader, &[&held]), (&mut owner, &[])], closed.ino).await;
+    assert_eq!(reader.open(held.ino).await.map(|attr| attr.links), Ok(0));
+    assert_eq!(owner.open(held.ino).await, Err(FsError::Stale));
+    let refused = cluster.try_change(MapChange::DropClass(CLASS)).await;
+    assert_eq!(refused, Err(Error::Refused(Refusal::StillInUse)));
+
+    await_freed(&cluster, &mut [(&mut reader, &[])], held.ino).await;
+    assert_eq!(reader.attr(held.ino).await, Err(FsError::Stale));
+    let leader = cluster.server(cluster.leader().await);
+    until("no file is counted", || leader.census().files.is_empty()).await;
+    assert_eq!(leader.census().inodes, 1);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_file_that_waits_for_a_dead_chain_holds_up_no_other() {
+    let cluster = Cluster::running(3, 0).await;
+    let mut mount = Mount::new(&cluster).await;
+    let class = Class::Depth(1);
+    let map = cluster.try_change(MapChange::UseClass(class)).await.unwrap();
+    mount.change(Operation::SetDirectoryClass { ino: Ino::ROOT, class: Some(class) }).await;
+    let home = |ino| map.layout.home(BlockKey { class, ino, index: BlockIndex(0) }.chain().slot);
+    let mut stuck = 0;
+    let mut inos = Vec::new();
+    for file in (0..30).map(|number| number.to_string()) {
+        let attr = mount.create(&file).await;
+        mount.change(publish(&attr, 1, &[(0, 1)])).await;
+        stuck += u64::from(home(attr.ino) == ServerId(2));
+        inos.push(attr.ino);
+    }
+    assert!(stuck > 0 && stuck < 30);
+    cluster.mark_down(2).await;
+    mount.submit((0..30).map(|n| unlink(Ino::ROOT, &n.to_string())).collect()).await.unwrap();
+    let files = async || cluster.server(cluster.leader().await).census().files.get(&class).copied();
+    let rest_is_freed = async || {
+        mount.renew(&[]).await;
+        (files().await == Some(stuck)).then_some(())
+    };
+    eventually("the others are freed", rest_is_freed).await;
+    for &ino in &inos {
+        let servers = servers_that_did(&cluster, Chore::Delete { ino, class });
+        assert_eq!(servers, if home(ino) == ServerId(2) { 0 } else { 2 });
+    }
+    cluster.admit(2).await;
+    eventually("all are freed", async || files().await.is_none().then_some(())).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_truncate_waits_for_the_other_writers_and_then_trims_everywhere() {
+    let cluster = Cluster::running(3, 0).await;
+    let (mut cutter, mut writer) = (Mount::new(&cluster).await, Mount::new(&cluster).await);
+    let file = cutter.create("file").await;
+    writer.open(file.ino).await.unwrap();
+    let cutting = cutter.change(truncate(file.ino, 5000)).await;
+    let cut =
+        Chore::Cut { ino: file.ino, class: CLASS, size: 5000, generation: cutting.generation };
+    assert_eq!(writer.renew(&[&file]).await.changed, std::slice::from_ref(&cutting));
+    assert!(await_cut(&cutter, file.ino).await.cutting);
+    assert_eq!(servers_that_did(&cluster, cut), 0);
+
+    let clipped = writer.change(publish(&file, 1 << 20, &[(0, 256)])).await;
+    assert_eq!((clipped.size, clipped.pages), (5000, 2));
+    let done = async || {
+        writer.renew(&[&cutting]).await;
+        Some(await_cut(&cutter, file.ino).await).filter(|attr| !attr.cutting)
+    };
+    assert!(eventually("the cut ends", done).await.version > clipped.version);
+    assert_eq!(servers_that_did(&cluster, cut), 3);
+    assert_eq!(writer.run(publish(&file, 1, &[])).await, Err(FsError::OldGeneration));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_query_recalls_the_lease_and_then_sees_what_was_queued() {
+    let cluster = Cluster::running(1, 0).await;
+    let (mut holder, other) = (Mount::new(&cluster).await, Mount::new(&cluster).await);
+    holder.change(Operation::Acquire { ino: Ino::ROOT }).await;
+    assert_eq!(other.lookup("queued").await, Err(FsError::Busy(Ino::ROOT)));
+    assert_eq!(holder.renew(&[]).await.recalls, [Ino::ROOT]);
+    let ino = holder.next_ino();
+    let queued = create(Ino::ROOT, "queued", ino, Kind::Directory);
+    let (found, _) = tokio::join!(
+        eventually("the lease is released", async || other.lookup("queued").await.ok()),
+        holder.submit(vec![queued, Operation::Release { ino: Ino::ROOT }]),
+    );
+    assert_eq!(found.map(|attr| attr.ino), Some(ino));
+    assert_eq!(holder.renew(&[]).await.recalls, []);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_silent_session_loses_its_locks_and_its_open_files() {
+    let cluster = Cluster::running(3, 0).await;
+    let (mut silent, mut other) = (Mount::new(&cluster).await, Mount::new(&cluster).await);
+    let (locked, open) = (silent.create("locked").await, silent.create("open").await);
+    let last_contact = Instant::now();
+    let exclusive = || lock(locked.ino, 1, 0..10, Some(LockKind::Exclusive));
+    silent.change(exclusive()).await;
+    other.change(unlink(Ino::ROOT, "open")).await;
+    let take = async || {
+        other.renew(&[]).await;
+        other.run(exclusive()).await.ok()
+    };
+    eventually("the lock is free", take).await;
+    assert!(last_contact.elapsed() >= SESSION_TIMEOUT);
+    await_freed(&cluster, &mut [(&mut other, &[])], open.ino).await;
+    assert_eq!(silent.try_renew(&[]).await.unwrap_err(), Error::SessionExpired);
+    silent.run(Operation::Connect).await.unwrap();
+    silent.create("again").await;
+}
