@@ -7,7 +7,6 @@ use openraft::async_runtime::WatchReceiver;
 use openraft::{ChangeMembers, EmptyNode};
 use ringfs_common::ids::ServerId;
 use ringfs_common::map::ClusterMap;
-use ringfs_common::placement::Class;
 use ringfs_common::wire::Error;
 use tokio::time::{Instant, sleep};
 
@@ -25,7 +24,7 @@ const PROGRESS_CHECK: Duration = Duration::from_millis(20);
 const GRACE_CHECK: Duration = Duration::from_millis(100);
 
 pub fn voter_count(map: &ClusterMap) -> usize {
-    let deepest = map.classes.keys().map(|&Class::Depth(depth)| usize::from(depth)).max();
+    let deepest = map.classes.keys().map(|class| usize::from(class.least_copies())).max();
     map.servers.len().min(USUAL_VOTERS.max((2 * deepest.unwrap_or(0)).saturating_sub(1)))
 }
 
