@@ -6,6 +6,7 @@ pub mod layout;
 pub mod link;
 pub mod map;
 pub mod placement;
+pub mod policy;
 pub mod reach;
 pub mod rpc;
 pub mod wire;

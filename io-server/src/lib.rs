@@ -3,6 +3,7 @@
 pub mod chain;
 pub mod consensus;
 pub mod data_folder;
+pub mod demand;
 pub mod membership;
 pub mod metadata;
 pub mod node;

@@ -9,7 +9,7 @@ use ringfs_common::ids::{DiskId, Incarnation, ServerId};
 use ringfs_common::link::Link;
 use ringfs_common::map::ClusterMap;
 use ringfs_common::rpc::{Frame, Handler, Peer, Role, answer, answer_with, refusal};
-use ringfs_common::wire::block::{InspectBlock, Settle, Stamp};
+use ringfs_common::wire::block::{InspectBlock, Settle, Stamp, WriteBlock};
 use ringfs_common::wire::cluster::{
     Administer, GetStatus, Heartbeat, Locate, Report, UseClass, Vitals, WatchMap,
 };
@@ -18,6 +18,8 @@ use tokio::time::timeout;
 
 use crate::chain::Replica;
 use crate::consensus::Consensus;
+use crate::demand::steward::keep_targets;
+use crate::demand::{self, Demand};
 use crate::membership::heartbeat::keep_lease;
 use crate::membership::lease::{Clock, LEASE_EXPIRY, Lease};
 use crate::membership::office::Office;
@@ -41,6 +43,7 @@ pub struct Parts {
     pub metadata: Arc<dyn Handler>,
     pub clock: Arc<dyn Clock>,
     pub grace_period: Duration,
+    pub demand: demand::Settings,
 }
 
 pub struct Node {
@@ -48,6 +51,7 @@ pub struct Node {
     replica: Arc<Replica>,
     repair: Arc<Repair>,
     office: Office,
+    demand: Demand,
 }
 
 impl Node {
@@ -57,15 +61,22 @@ impl Node {
         let replica = Arc::new(Replica::new(me, parts.link.clone(), parts.store.clone(), lease));
         let office =
             Office::new(me, parts.consensus.clone(), parts.clock.clone(), parts.grace_period);
-        Arc::new(Self { repair: Arc::new(Repair::new(replica.clone())), replica, office, parts })
+        let demand = Demand::new(replica.clone(), parts.demand);
+        Arc::new(Self {
+            demand,
+            repair: Arc::new(Repair::new(replica.clone())),
+            replica,
+            office,
+            parts,
+        })
     }
 
     /// The control loops. They never return, and never wait for this server's blocks.
     pub async fn keep_membership(self: Arc<Self>) {
-        let Parts { link, clock, .. } = &self.parts;
+        let link = &self.parts.link;
         futures::join!(
             link.follow_map(),
-            keep_lease(link, &self.replica.lease, &**clock, || self.heartbeat()),
+            keep_lease(link, &self.replica.lease, || self.heartbeat()),
             self.office.govern(),
             self.replica.reach.probe(),
         );
@@ -73,13 +84,19 @@ impl Node {
 
     /// Never returns.
     pub async fn keep_repairing(self: Arc<Self>) {
-        futures::join!(self.replica.keep_settling(), self.repair.run());
+        futures::join!(
+            self.replica.keep_settling(),
+            self.repair.run(),
+            self.demand.run(),
+            keep_targets(&self.office, self.parts.demand.reliability_period)
+        );
     }
 
     /// Stops serving for good, and has the others go on at once.
     pub async fn hand_over(&self) {
         self.parts.consensus.hand_over().await;
         self.replica.lease.renounce();
+        self.replica.recall_all_loans().await;
         let leaving = Report::Leaving(self.parts.identity.incarnation);
         // After this long the lease has run out, which has the same effect.
         let _ = timeout(LEASE_EXPIRY, self.parts.link.call_leader(&leaving)).await;
@@ -94,6 +111,7 @@ impl Node {
             space: self.parts.store.space(),
             repair: self.repair.progress(),
             unreachable: self.replica.reach.unreachable(),
+            load: self.demand.load(),
         }
     }
 
@@ -103,7 +121,7 @@ impl Node {
             disk: identity.disk,
             incarnation: identity.incarnation,
             address: identity.address.clone(),
-            epoch: self.parts.link.map().epoch,
+            epoch: self.replica.acting_epoch(),
             accept_loss: identity.accept_loss,
             vitals: self.vitals(),
         }
@@ -128,11 +146,15 @@ impl Node {
 #[async_trait]
 impl Handler for Node {
     async fn handle(&self, peer: Peer, method: Method, request: Frame) -> Frame {
-        let Self { parts, replica, repair, office } = self;
+        let Self { parts, replica, repair, office, demand } = self;
         match (method, peer.role) {
-            (Method::ReadBlock, _) => answer_with(request, |read, _| replica.read(read)).await,
+            (Method::ReadBlock, _) => answer_with(request, |read, _| demand.read(read)).await,
             (Method::WriteBlock, _) => {
-                answer_with(request, |write, data| bare(replica.write(write, data))).await
+                let write = |write: WriteBlock, data| {
+                    demand.written(write.key);
+                    bare(replica.write(write, data))
+                };
+                answer_with(request, write).await
             }
             (Method::Forward, _) => {
                 answer_with(request, |update, data| bare(replica.receive(update, data))).await
@@ -167,7 +189,17 @@ impl Handler for Node {
             (Method::Report, Role::Server(from)) => {
                 answer(request, |report| office.report(from, report)).await
             }
-            (Method::Heartbeat | Method::Report, _) => refusal(Error::Forbidden),
+            (Method::Borrow, Role::Server(from)) => {
+                answer_with(request, |borrow, _| demand.lend(from, borrow)).await
+            }
+            (Method::Recall, _) => {
+                answer(request, |recall| async move {
+                    demand.recall(&recall);
+                    Ok(())
+                })
+                .await
+            }
+            (Method::Heartbeat | Method::Report | Method::Borrow, _) => refusal(Error::Forbidden),
             _ => parts.metadata.handle(peer, method, request).await,
         }
     }

@@ -24,24 +24,19 @@ fn seeds() -> Range<u64> {
 #[test]
 fn every_read_is_right_and_the_copies_converge() {
     let _ = env_logger::builder().is_test(true).format_timestamp(None).try_init();
-    let (mut reads, mut failures) = (0, Vec::new());
+    let (mut reads, mut extra, mut failures) = (0, 0, Vec::new());
     for seed in seeds() {
         match run(seed, None) {
-            Ok(summary) => reads += summary.reads,
+            Ok(summary) => {
+                reads += summary.reads;
+                extra += summary.reads_of_extra_copies;
+            }
             Err(violation) => failures.push(format!("seed {seed}: {violation}")),
         }
     }
-    println!("{} seeds, {reads} reads checked", seeds().count());
+    println!("{} seeds, {reads} reads checked, {extra} of them from extra copies", seeds().count());
     assert!(failures.is_empty(), "{}", failures.join("\n"));
-    assert!(reads > seeds().count() as u64 * 20);
-}
-
-/// Seeds that once found a bug. They hold for as long as the simulator draws the same dice.
-#[test]
-fn a_delete_that_failed_half_way_is_not_taken_for_done() {
-    for seed in [1151, 1632, 1782] {
-        run(seed, None).unwrap();
-    }
+    assert!(reads > seeds().count() as u64 * 20 && extra > reads / 200);
 }
 
 #[test]
@@ -75,6 +70,11 @@ fn catches_a_write_acknowledged_before_its_flush() {
 #[test]
 fn catches_a_retry_that_is_applied_twice() {
     assert_caught(Planted::NoRetryIdentity, "stale read");
+}
+
+#[test]
+fn catches_an_extra_copy_that_outlives_a_change() {
+    assert_caught(Planted::NoRecall, "stale read");
 }
 
 #[test]

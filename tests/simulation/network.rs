@@ -7,7 +7,8 @@ use async_trait::async_trait;
 use ringfs_common::ids::{Sequence, ServerId, SessionId};
 use ringfs_common::placement::{BlockKey, scramble};
 use ringfs_common::rpc::{Frame, Handler, Network, Peer, Role, decode, encode};
-use ringfs_common::wire::block::{Forward, ReadBlock, Stamp, WriteBlock, WriteId};
+use ringfs_common::wire::block::{Forward, ReadBlock, Source, Stamp, WriteBlock, WriteId};
+use ringfs_common::wire::demand::{Feedback, Recall};
 use ringfs_common::wire::{Error, Method};
 use tokio::sync::oneshot;
 
@@ -26,6 +27,7 @@ pub struct Wires {
     pub strays: BTreeMap<BlockKey, tokio::time::Instant>,
     /// Sums up every delivery and its time.
     pub trace: u64,
+    pub reads_of_extra_copies: u64,
 }
 
 impl Wires {
@@ -88,7 +90,7 @@ async fn deliver(
     world: Arc<World>,
     (from, to): (HostId, HostId),
     method: Method,
-    request: Frame,
+    mut request: Frame,
     reply: oneshot::Sender<Frame>,
 ) {
     if !travel(&world, from, to).await {
@@ -103,6 +105,16 @@ async fn deliver(
         None => Role::Admin,
     };
     let written = written_block(method, &request);
+    let mut source = Source::Member;
+    if method == Method::ReadBlock {
+        let mut read: ReadBlock = decode(&request.head).unwrap();
+        read.feedback = Feedback {
+            client_group: from as u8,
+            wait_micros: if world.is_crowded { 500_000 } else { 0 },
+        };
+        source = read.source;
+        request.head = encode(&read);
+    }
     let request = plant_in_request(&world, to, method, request);
     let peer = Peer { role, serial: Default::default() };
     let handled = process.spawn(async move { node.handle(peer, method, request).await }).await;
@@ -112,6 +124,8 @@ async fn deliver(
     if let Ok(frame) = handled
         && travel(&world, to, from).await
     {
+        world.wires.lock().reads_of_extra_copies +=
+            u64::from(source == Source::Extra && !frame.payload.is_empty());
         let _ = reply.send(plant_in_reply(&world, method, frame));
     }
 }
@@ -149,6 +163,10 @@ fn plant_in_request(world: &World, to: HostId, method: Method, mut request: Fram
             let read: ReadBlock = decode(&request.head).unwrap();
             request.head =
                 encode(&ReadBlock { epoch: epoch_of(read.key).unwrap_or_default(), ..read });
+        }
+        (Some(Planted::NoRecall), Method::Recall) => {
+            let Recall { key } = decode(&request.head).unwrap();
+            request.head = encode(&Recall { key: BlockKey { ino: key.ino.next(), ..key } });
         }
         (Some(Planted::NoRetryIdentity), Method::WriteBlock) => {
             let session = SessionId(world.dice.below(1 << 60) as u64);

@@ -83,6 +83,7 @@ pub async fn use_files(world: &World, clients: &[Client]) -> File {
                     Chore::Delete { ino: file.ino, class: file.class },
                 )
                 .await;
+                join_all(file.keys().map(|key| read_deleted(world, &clients[0], key, began))).await;
                 world.deleted.lock().insert(file.ino, began);
                 file = File::create(world);
             }
@@ -124,8 +125,9 @@ async fn write_some(world: &World, clients: &[Client], owner: usize, file: File,
 }
 
 async fn read_some(world: &World, client: &Client, key: BlockKey) {
-    for _ in 0..world.dice.below(8) {
-        world.dice.sleep(0..world.dice.pick(&[3, 200, 800])).await;
+    let (reads, pauses) = if world.is_crowded { (30, [3, 30, 200]) } else { (8, [3, 200, 800]) };
+    for _ in 0..world.dice.below(reads) {
+        world.dice.sleep(0..world.dice.pick(&pauses)).await;
         read(world, client, key).await;
     }
 }
@@ -137,6 +139,13 @@ pub async fn read(world: &World, client: &Client, key: BlockKey) {
         Err(error) => Err(format!("a read of {key} failed: {error}")),
     };
     checked.unwrap_or_else(|violation| world.violate(violation));
+}
+
+async fn read_deleted(world: &World, client: &Client, key: BlockKey, began: Instant) {
+    let read = client.router.read(key, 0..USED_BYTES).await;
+    if read.is_ok_and(|(block, _)| block.generation.is_some()) {
+        world.resurrected.lock().push((key, began));
+    }
 }
 
 async fn truncate(world: &World, client: &Client, file: &mut File) {

@@ -11,7 +11,8 @@ use ringfs_common::ids::{Incarnation, Ino, ServerId, Term};
 use ringfs_common::layout::Layout;
 use ringfs_common::link::Link;
 use ringfs_common::map::{ClusterMap, MapChange, ServerSpec};
-use ringfs_common::placement::{BlockSize, Class};
+use ringfs_common::placement::{BlockKey, BlockSize, Class, Target};
+use ringfs_io_server::demand;
 use ringfs_io_server::node::{Identity, Node, Parts};
 use tokio::time::{Instant, sleep, timeout};
 
@@ -35,11 +36,13 @@ pub enum Planted {
     NoFlush,
     NoRetryIdentity,
     CatchUpKeepsDeleted,
+    NoRecall,
 }
 
 #[derive(Debug, PartialEq)]
 pub struct Summary {
     pub reads: u64,
+    pub reads_of_extra_copies: u64,
     trace: u64,
 }
 
@@ -55,12 +58,16 @@ pub struct World {
     pub planted: Option<Planted>,
     pub start: Instant,
     pub classes: Vec<Class>,
+    /// Clients report long waits, so blocks turn hot.
+    pub is_crowded: bool,
     pub wires: Mutex<Wires>,
     pub log: Mutex<Log>,
     pub history: Mutex<History>,
     pub next_ino: AtomicU64,
     /// When each finished delete began.
     pub deleted: Mutex<BTreeMap<Ino, Instant>>,
+    /// Blocks that a read found after their file was deleted, and when that delete began.
+    pub resurrected: Mutex<Vec<(BlockKey, Instant)>>,
     server_count: u16,
     servers: Mutex<Vec<Server>>,
     grace_period: Duration,
@@ -79,8 +86,12 @@ pub fn run(seed: u64, planted: Option<Planted>) -> Result<Summary, String> {
         }
         // The servers and the world refer to each other.
         world.servers.lock().drain(..).for_each(|server| server.process.crash());
-        let summary =
-            Summary { reads: world.history.lock().reads, trace: world.wires.lock().trace };
+        let (reads, wires) = (world.history.lock().reads, world.wires.lock());
+        let summary = Summary {
+            reads,
+            reads_of_extra_copies: wires.reads_of_extra_copies,
+            trace: wires.trace,
+        };
         world.violation.lock().take().map_or(Ok(summary), Err)
     })
 }
@@ -104,9 +115,13 @@ impl World {
         let dice = Arc::new(Dice::new(seed));
         let server_count = dice.pick(&[3, 4, 5]);
         let depths: &[u16] = dice.pick(&[&[2][..], &[3], &[1, 2], &[2, 3]]);
-        let classes: Vec<_> = depths.iter().copied().map(Class::Depth).collect();
+        let mut classes: Vec<_> = depths.iter().copied().map(Class::Depth).collect();
+        if dice.chance(0.15) {
+            classes[0] = Class::Target(Target::new(0.9999, dice.pick(&[1, 2]), 3).unwrap());
+        }
         let map = Arc::new(first_map(server_count, &classes));
         let world = Arc::new(Self {
+            is_crowded: planted == Some(Planted::NoRecall) || dice.chance(0.3),
             grace_period: Duration::from_millis(dice.pick(&[500, 600_000])),
             dice,
             planted,
@@ -117,6 +132,7 @@ impl World {
             history: Mutex::default(),
             next_ino: AtomicU64::new(seed << 20),
             deleted: Mutex::default(),
+            resurrected: Mutex::default(),
             server_count,
             servers: Mutex::default(),
             calm: AtomicBool::new(false),
@@ -146,6 +162,16 @@ impl World {
         for key in files.into_iter().flat_map(|file| file.keys()) {
             workload::read(self, &clients[0], key).await;
         }
+        let resurrected = self.resurrected.lock().clone();
+        if let Some((key, _)) = resurrected.iter().find(|(key, began)| !self.has_stray(key, began))
+        {
+            self.violate(format!("{key} was read after it was deleted"));
+        }
+    }
+
+    /// A write that arrives after its file is gone makes a block that is left for the scrub to free.
+    fn has_stray(&self, key: &BlockKey, delete_began: &Instant) -> bool {
+        self.wires.lock().strays.get(key).is_some_and(|arrived| arrived >= delete_began)
     }
 
     /// What keeps the cluster from being whole, if anything does.
@@ -155,7 +181,7 @@ impl World {
             return Some(format!("the map is not healthy: {map:?}"));
         }
         let servers = self.servers.lock();
-        let (deleted, wires) = (self.deleted.lock(), self.wires.lock());
+        let deleted = self.deleted.lock();
         for (id, server) in self.server_ids().zip(&*servers) {
             if server.node.vitals().repair.blocks_unsettled > 0 {
                 return Some(format!("server {id} has unsettled blocks"));
@@ -163,8 +189,7 @@ impl World {
             let blocks = server.disk.contents.lock().blocks.clone();
             for (key, block) in blocks {
                 if let Some(began) = deleted.get(&key.ino) {
-                    // A write that arrives after its file is gone is left for the scrub to free.
-                    if wires.strays.get(&key).is_some_and(|arrived| arrived >= began) {
+                    if self.has_stray(&key, began) {
                         continue;
                     }
                     return Some(format!("server {id} holds {key}, which was deleted"));
@@ -207,6 +232,16 @@ impl World {
             metadata: voter,
             clock: Arc::new(DriftingClock { start: self.start, rate }),
             grace_period: self.grace_period,
+            demand: demand::Settings {
+                hot_bytes: 3 << 16,
+                hot_period: Duration::from_millis(if self.is_crowded { 100 } else { 5000 }),
+                reliability_period: Duration::from_millis(if self.has_target() {
+                    600
+                } else {
+                    60_000
+                }),
+                spare_cpu: || 1000,
+            },
         });
         let process = Arc::new(Process::default());
         drop(process.spawn(node.clone().keep_membership()));
@@ -237,6 +272,10 @@ impl World {
 
     pub fn server<T>(&self, host: HostId, look: impl FnOnce(&mut Server) -> T) -> T {
         look(&mut self.servers.lock()[host])
+    }
+
+    fn has_target(&self) -> bool {
+        matches!(self.classes[0], Class::Target(_))
     }
 
     pub fn is_calm(&self) -> bool {

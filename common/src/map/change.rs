@@ -1,10 +1,10 @@
 //! Every change to the cluster map. Each is a pure function of the map, so all replicas agree.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Chain, ClusterMap, Health, History, Plan, Server, ServerSpec};
+use super::{Chain, ClusterMap, Health, History, Plans, Server, ServerSpec};
 use crate::ids::{DiskId, Epoch, Incarnation, Serial, ServerId};
 use crate::layout::Layout;
 use crate::placement::{ChainId, Class, MAX_SERVERS, slots};
@@ -29,7 +29,7 @@ pub enum MapChange {
     Admin(AdminChange),
     Observe(Vec<(ServerId, History)>),
     /// Replaces the plans of a class with a reliability target.
-    Place(Class, BTreeMap<ServerId, Plan>),
+    Place(Class, Plans),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -80,8 +80,15 @@ pub struct ClusterMap {
     /// Each class in use, with its chains by slot.
     pub classes: BTreeMap<Class, Vec<Chain>>,
     /// For each class with a reliability target, where each home's blocks go.
-    pub plans: BTreeMap<Class, BTreeMap<ServerId, Plan>>,
+    pub plans: BTreeMap<Class, Plans>,
     pub revoked: BTreeSet<Serial>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Plans {
+    pub by_home: BTreeMap<ServerId, Plan>,
+    /// How often each server was taken not to serve, when the plans were made.
+    pub risks_per_million: BTreeMap<ServerId, u32>,
 }
 
 /// The copies of one home's blocks under a reliability target.
@@ -91,6 +98,17 @@ pub struct Plan {
     /// Empty while the copies follow the ring from their home.
     pub servers: Vec<ServerId>,
     pub meets_target: bool,
+}
+
+impl Plan {
+    const ALONG_THE_RING: &Self = &Self { copies: 0, servers: Vec::new(), meets_target: true };
+
+    /// The home's ring in the order in which its servers get copies.
+    pub fn preference(&self, layout: &Layout, home: ServerId) -> impl Iterator<Item = ServerId> {
+        let is_in_ring = move |server: &ServerId| layout.walk(home).any(|other| other == *server);
+        let chosen = self.servers.iter().copied().filter(is_in_ring);
+        chosen.chain(layout.walk(home).filter(|server| !self.servers.contains(server)))
+    }
 }
 
 impl ClusterMap {
@@ -130,16 +148,14 @@ impl ClusterMap {
     }
 
     pub fn plan(&self, id: ChainId) -> Option<&Plan> {
-        self.plans.get(&id.class)?.get(&self.layout.home(id.slot))
+        self.plans.get(&id.class)?.by_home.get(&self.layout.home(id.slot))
     }
 
     /// Where the chain's copies belong, head first.
     pub fn wanted(&self, id: ChainId) -> Vec<ServerId> {
         let is_bridged = |id| self.servers.get(&id).is_none_or(|s| s.health == Health::Bridged);
-        let ring = || self.layout.walk(self.layout.home(id.slot));
-        let chosen = self.plan(id).map_or(&[][..], |plan| &plan.servers);
-        let in_ring = chosen.iter().copied().filter(|&server| ring().any(|other| other == server));
-        let candidates = in_ring.chain(ring().filter(|server| !chosen.contains(server)));
+        let plan = self.plan(id).unwrap_or(Plan::ALONG_THE_RING);
+        let candidates = plan.preference(&self.layout, self.layout.home(id.slot));
         candidates.filter(|&server| !is_bridged(server)).take(self.copies(id)).collect()
     }
 

@@ -4,7 +4,8 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use crate::ids::{Epoch, Generation, Ino, Sequence, SessionId};
+use super::demand::Feedback;
+use crate::ids::{Epoch, Generation, Ino, Sequence, ServerId, SessionId};
 use crate::placement::{BlockKey, ChainId, Class};
 
 /// Names one state of one block. A head never gives the same stamp twice.
@@ -72,6 +73,15 @@ pub struct ReadBlock {
     pub key: BlockKey,
     pub epoch: Epoch,
     pub bytes: Range<u32>,
+    pub source: Source,
+    pub feedback: Feedback,
+}
+
+/// Which kind of copy the client expects the server to have.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Source {
+    Member,
+    Extra,
 }
 
 /// The payload holds the bytes. It may be short: the rest of the range is a hole.
@@ -79,6 +89,8 @@ pub struct ReadBlock {
 pub struct BlockRead {
     /// `None` if the block was never written, or its file is gone.
     pub generation: Option<Generation>,
+    /// Servers that serve extra copies of the block, because it is hot.
+    pub extras: Vec<ServerId>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

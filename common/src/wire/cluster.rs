@@ -68,6 +68,7 @@ pub struct Vitals {
     pub repair: RepairProgress,
     /// Servers that this one needs and cannot reach.
     pub unreachable: Vec<ServerId>,
+    pub load: super::demand::Load,
 }
 
 /// Sent by every server to the leader, to renew its lease.
@@ -77,7 +78,7 @@ pub struct Heartbeat {
     pub incarnation: Incarnation,
     /// Where the server now listens.
     pub address: String,
-    /// The map that the server acts on.
+    /// The oldest map under which the server may still be serving reads.
     pub epoch: Epoch,
     /// The operator has agreed to give up the blocks whose last copy was on the former disk.
     pub accept_loss: bool,

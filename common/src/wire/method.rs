@@ -64,6 +64,8 @@ methods! {
     28 InspectBlock Anyone Data;
     29 VerifyBlock Servers Data;
     30 Scrub Admins Control;
+    31 Borrow Servers Data;
+    32 Recall Servers Control;
 
     // A read-only client needs a session and read locks, so `Submit` checks each operation.
     40 Submit Anyone Control;

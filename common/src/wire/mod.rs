@@ -2,6 +2,7 @@
 
 pub mod block;
 pub mod cluster;
+pub mod demand;
 pub mod inode;
 mod method;
 pub mod namespace;

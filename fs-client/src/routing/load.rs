@@ -26,6 +26,8 @@ struct Load {
     /// Seconds per unit of cost.
     pace: f64,
     measured: Instant,
+    /// How long the last answered read took.
+    last_wait: Duration,
 }
 
 impl Load {
@@ -47,7 +49,8 @@ impl Loads {
         let now = Instant::now();
         let mut loads = self.0.lock();
         let mut wait = |server: &ServerId| {
-            let fresh = Load { queued_cost: 0, pace: FIRST_PACE, measured: now };
+            let fresh =
+                Load { queued_cost: 0, pace: FIRST_PACE, measured: now, last_wait: Duration::ZERO };
             let load = loads.entry(*server).or_insert(fresh);
             (load.queued_cost + cost) as f64 * load.pace(now)
         };
@@ -56,9 +59,18 @@ impl Loads {
         let server = servers.remove(position);
         let load = loads.get_mut(&server)?;
         load.queued_cost += cost;
-        let queue = load.queued_cost;
+        let (queue, usual_wait) = (load.queued_cost, load.last_wait);
         let expected = Duration::from_secs_f64(expected);
-        Some(Ticket { loads: self, server, cost, queue, expected, sent: now, took: None })
+        Some(Ticket {
+            loads: self,
+            server,
+            cost,
+            queue,
+            expected,
+            usual_wait,
+            sent: now,
+            took: None,
+        })
     }
 }
 
@@ -70,6 +82,7 @@ pub struct Ticket<'a> {
     /// The cost of this read and of those ahead of it.
     queue: u64,
     expected: Duration,
+    usual_wait: Duration,
     sent: Instant,
     took: Option<Duration>,
 }
@@ -77,6 +90,10 @@ pub struct Ticket<'a> {
 impl Ticket<'_> {
     pub fn server(&self) -> ServerId {
         self.server
+    }
+
+    pub fn usual_wait(&self) -> Duration {
+        self.usual_wait
     }
 
     pub fn patience(&self) -> Duration {
@@ -97,6 +114,7 @@ impl Drop for Ticket<'_> {
             load.queued_cost -= self.cost;
             load.pace += SMOOTHING * (took.as_secs_f64() / self.queue as f64 - load.pace);
             load.measured = Instant::now();
+            load.last_wait = self.took.unwrap_or(load.last_wait);
         }
     }
 }

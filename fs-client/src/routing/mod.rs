@@ -1,5 +1,6 @@
 //! Takes each read and write to a server that can do it, through any failover.
 
+mod extras;
 mod load;
 
 use std::ops::Range;
@@ -15,10 +16,12 @@ use ringfs_common::map::{Chain, ClusterMap};
 use ringfs_common::placement::{BlockKey, ChainId};
 use ringfs_common::reach::Reach;
 use ringfs_common::wire::Error;
-use ringfs_common::wire::block::{BlockRead, ReadBlock, WriteBlock};
+use ringfs_common::wire::block::{BlockRead, ReadBlock, Source, WriteBlock};
+use ringfs_common::wire::demand::Feedback;
 use tokio::task::AbortHandle;
 use tokio::time::{sleep, timeout};
 
+use self::extras::Extras;
 use self::load::Loads;
 
 /// A new map ends the pause at once, so this only paces retries under an unchanged one.
@@ -29,6 +32,8 @@ pub struct Router {
     link: Arc<Link>,
     reach: Arc<Reach>,
     loads: Loads,
+    extras: Extras,
+    client_group: u8,
     prober: AbortHandle,
 }
 
@@ -38,7 +43,14 @@ impl Router {
         let reach = Arc::new(Reach::new(link.clone()));
         let probing = reach.clone();
         let prober = tokio::spawn(async move { probing.probe().await }).abort_handle();
-        Arc::new(Self { link, reach, loads: Loads::default(), prober })
+        Arc::new(Self {
+            link,
+            reach,
+            loads: Loads::default(),
+            extras: Extras::default(),
+            client_group: rand::random(),
+            prober,
+        })
     }
 
     /// Has no deadline, and fails only with an error that waiting would not cure.
@@ -51,8 +63,7 @@ impl Router {
         loop {
             let map = self.available(key.chain()).await;
             let chain = map.chain(key.chain()).expect("the chain is available");
-            let read = ReadBlock { key, epoch: chain.epoch, bytes: bytes.clone() };
-            let attempt = self.read_from_any(chain, &read);
+            let attempt = self.read_from_any(chain, key, &bytes);
             if let Some(result) = self.settled(key.chain(), chain, attempt, &mut pause).await {
                 return result;
             }
@@ -110,22 +121,26 @@ impl Router {
     async fn read_from_any(
         &self,
         chain: &Chain,
-        read: &ReadBlock,
+        key: BlockKey,
+        bytes: &Range<u32>,
     ) -> Result<(BlockRead, Bytes), Error> {
         let mut untried = chain.readers().to_vec();
+        let is_outside = |holder: &ServerId| !chain.readers().contains(holder);
+        untried.extend(self.extras.holders(key).into_iter().filter(is_outside));
         let mut attempts = FuturesUnordered::new();
         let mut failure: Option<Error> = None;
         loop {
-            let next = self.loads.take_quickest(&mut untried, read.bytes.len());
+            let next = self.loads.take_quickest(&mut untried, bytes.len());
             let patience =
                 next.as_ref().map(load::Ticket::patience).filter(|_| !untried.is_empty());
-            attempts.extend(next.map(|ticket| self.read_from(ticket, read)));
+            attempts.extend(next.map(|ticket| self.read_from(ticket, chain, key, bytes.clone())));
             tokio::select! {
                 biased;
                 reply = attempts.next() => match reply {
                     Some(Ok(reply)) => return Ok(reply),
+                    Some(Err(None)) => {}
                     // The read fails for good only if every member's failure is for good.
-                    Some(Err(error)) => failure = failure.filter(Error::is_transient).or(Some(error)),
+                    Some(Err(Some(error))) => failure = failure.filter(Error::is_transient).or(Some(error)),
                     None => return Err(failure.unwrap_or(Error::NotReady)),
                 },
                 () = async { sleep(patience.unwrap_or_default()).await }, if patience.is_some() => {}
@@ -133,16 +148,30 @@ impl Router {
         }
     }
 
+    /// The failure of an extra copy says nothing about the block, and has no error.
     async fn read_from(
         &self,
         ticket: load::Ticket<'_>,
-        read: &ReadBlock,
-    ) -> Result<(BlockRead, Bytes), Error> {
-        let server: ServerId = ticket.server();
-        let call = self.link.network().call_with(server, read, Bytes::new());
+        chain: &Chain,
+        key: BlockKey,
+        bytes: Range<u32>,
+    ) -> Result<(BlockRead, Bytes), Option<Error>> {
+        let server = ticket.server();
+        let source = if chain.readers().contains(&server) { Source::Member } else { Source::Extra };
+        let wait_micros = ticket.usual_wait().as_micros().try_into().unwrap_or(u32::MAX);
+        let feedback = Feedback { client_group: self.client_group, wait_micros };
+        let read = ReadBlock { key, epoch: chain.epoch, bytes, source, feedback };
+        let call = self.link.network().call_with(server, &read, Bytes::new());
         let reply = self.reach.guard(server, call).await;
-        ticket.finish(reply.is_ok());
-        reply
+        match &reply {
+            Ok((read, _)) => self.extras.learn(key, &read.extras),
+            Err(_) => self.extras.forget(key, server),
+        }
+        // A holder that has no loan is not a slow server.
+        if reply.is_ok() || source == Source::Member {
+            ticket.finish(reply.is_ok());
+        }
+        reply.map_err(|error| (source == Source::Member).then_some(error))
     }
 }
 

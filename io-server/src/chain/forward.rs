@@ -42,6 +42,7 @@ impl Replica {
         update: &Forward,
         payload: Bytes,
     ) -> Result<(), Error> {
+        self.recall_loans(update.key).await;
         let successor = self.successor(&self.view(update.key.chain(), update.epoch)?);
         let result = self.replicate(lock, successor, update, payload).await;
         self.set_unsettled(lock, result.is_err());

@@ -102,6 +102,7 @@ impl Replica {
         if payload.len() != pages::data_bytes(&runs) {
             return Err(Error::NotReady);
         }
+        self.recall_loans(lock.key()).await;
         self.set_unsettled(lock, true);
         let state = theirs.state.clone();
         Ok(self.store.write(lock.key(), state, &runs, payload.freeze(), Purpose::Upkeep).await?)

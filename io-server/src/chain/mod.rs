@@ -5,6 +5,7 @@
 
 mod forward;
 mod head;
+mod loans;
 pub mod locks;
 mod mend;
 pub mod pages;
@@ -59,6 +60,7 @@ pub struct Replica {
     newly_unsettled: Notify,
     /// Chains whose joining member gets every write, for as long as they have that epoch.
     feeding: Mutex<BTreeMap<ChainId, Epoch>>,
+    loans: Mutex<loans::Loans>,
 }
 
 /// A chain as it stood when a request was checked.
@@ -87,6 +89,7 @@ impl Replica {
             unsettled: Mutex::default(),
             newly_unsettled: Notify::new(),
             feeding: Mutex::default(),
+            loans: Mutex::default(),
         }
     }
 

@@ -2,10 +2,12 @@
 
 use bytes::Bytes;
 use ringfs_common::buffer::PAGE_BYTES;
+use ringfs_common::ids::Epoch;
+use ringfs_common::placement::BlockKey;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{BlockRead, ReadBlock};
 
-use super::{Replica, count, pages};
+use super::{Replica, View, count, pages};
 
 impl Replica {
     pub async fn read(&self, read: ReadBlock) -> Result<(BlockRead, Bytes), Error> {
@@ -21,21 +23,28 @@ impl Replica {
         self.read_locked(&read).await
     }
 
+    /// Succeeds if this copy is current. The caller holds the block's lock.
+    pub(super) fn readable(&self, key: BlockKey, epoch: Epoch) -> Result<View, Error> {
+        let view = self.view(key.chain(), epoch)?;
+        let is_readable = view.chain().readers().contains(&self.me) && !self.is_unsettled(key);
+        is_readable.then_some(view).ok_or(Error::NotReady)
+    }
+
     /// With the lock held the block cannot change, so one check before the read is enough.
     async fn read_locked(&self, read: &ReadBlock) -> Result<(BlockRead, Bytes), Error> {
-        let view = self.view(read.key.chain(), read.epoch)?;
+        let view = self.readable(read.key, read.epoch)?;
         if read.bytes.start > read.bytes.end || read.bytes.end > view.map.block_size.bytes() {
             return Err(Error::Malformed);
         }
-        if !view.chain().readers().contains(&self.me) || self.is_unsettled(read.key) {
-            return Err(Error::NotReady);
-        }
         let Some((state, pages)) = self.store.read(read.key, pages::covering(&read.bytes)).await?
         else {
-            return Ok((BlockRead { generation: None }, Bytes::new()));
+            return Ok((BlockRead { generation: None, extras: Vec::new() }, Bytes::new()));
         };
         let start = pages.len().min((read.bytes.start % PAGE_BYTES) as usize);
         let end = pages.len().min(start + read.bytes.len());
-        Ok((BlockRead { generation: Some(state.generation) }, pages.slice(start..end)))
+        Ok((
+            BlockRead { generation: Some(state.generation), extras: Vec::new() },
+            pages.slice(start..end),
+        ))
     }
 }

@@ -7,19 +7,15 @@ use ringfs_common::map::Refusal;
 use ringfs_common::wire::cluster::{Heartbeat, Standing};
 use tokio::time::{Instant, sleep_until, timeout};
 
-use super::lease::{Clock, HEARTBEAT_PERIOD, LEASE, Lease};
+use super::lease::{HEARTBEAT_PERIOD, LEASE, Lease};
 
 /// Sends what `describe` returns to the leader, until the lease is renounced.
-pub async fn keep_lease(
-    link: &Link,
-    lease: &Lease,
-    clock: &dyn Clock,
-    describe: impl Fn() -> Heartbeat,
-) {
+pub async fn keep_lease(link: &Link, lease: &Lease, describe: impl Fn() -> Heartbeat) {
     let mut logged: Option<Refusal> = None;
     while !lease.is_renounced() {
         let next_beat = Instant::now() + HEARTBEAT_PERIOD;
-        let sent = clock.now();
+        let sent = lease.now();
+        let known = link.map().epoch;
         let heartbeat = describe();
         // A grant that takes longer is of little use: a new heartbeat earns a later lease.
         match timeout(LEASE / 2, link.try_leader(&heartbeat, Duration::ZERO)).await {
@@ -31,7 +27,7 @@ pub async fn keep_lease(
             }
             Ok(Ok(Standing::Waiting)) => {
                 // Admission is a new map, so ask again as soon as there is one.
-                let _ = timeout(HEARTBEAT_PERIOD, link.map_at(heartbeat.epoch.next())).await;
+                let _ = timeout(HEARTBEAT_PERIOD, link.map_at(known.next())).await;
                 continue;
             }
             Ok(Ok(Standing::Refused(refusal))) => {

@@ -50,7 +50,19 @@ impl Lease {
     }
 
     pub fn is_valid(&self) -> bool {
-        matches!(*self.state.lock(), State::Until(end) if self.clock.now() < end)
+        !self.remaining().is_zero()
+    }
+
+    pub fn remaining(&self) -> Duration {
+        match *self.state.lock() {
+            State::Until(end) => end.saturating_sub(self.now()),
+            State::Renounced => Duration::ZERO,
+        }
+    }
+
+    /// The clock that the lease runs by.
+    pub fn now(&self) -> Duration {
+        self.clock.now()
     }
 
     pub fn is_renounced(&self) -> bool {

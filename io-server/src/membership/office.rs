@@ -1,5 +1,6 @@
 //! The leader's side of membership: answers servers and administrators, and commits decisions.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -8,15 +9,19 @@ use ringfs_common::ids::{Epoch, ServerId, Term};
 use ringfs_common::map::{AdminChange, ClusterMap, MapChange, Refusal};
 use ringfs_common::placement::Class;
 use ringfs_common::wire::Error;
-use ringfs_common::wire::cluster::{Heartbeat, Report, Standing, Status};
+use ringfs_common::wire::cluster::{Heartbeat, Report, Standing, Status, Vitals};
 use tokio::time::sleep;
 
 use super::lease::Clock;
 use super::warden::Warden;
 use crate::consensus::Consensus;
+use crate::demand::steward::first_plans;
 
 /// Adds at most this to a failover.
 const TICK: Duration = Duration::from_millis(50);
+
+/// The term, its map, and the servers that are serving.
+pub type RollCall = (Term, Arc<ClusterMap>, BTreeMap<ServerId, Vitals>);
 
 pub struct Office {
     me: ServerId,
@@ -67,11 +72,21 @@ impl Office {
     async fn commit_next_decision(&self) -> Result<bool, Error> {
         let decide = |warden: &mut Warden, now| warden.decide(now, &self.consensus.census().files);
         let (term, Some(change)) = self.with_warden(decide).await? else { return Ok(false) };
-        let map = self.consensus.propose(term, change.clone()).await?;
-        log_decision(&change, &map);
+        let map = self.commit(term, change).await?;
         // Now, and not at the next tick: a server that went down may be admitted again by then.
         self.with_warden(|warden, now| warden.learn(now, map)).await?;
         Ok(true)
+    }
+
+    pub async fn commit(&self, term: Term, change: MapChange) -> Result<Arc<ClusterMap>, Error> {
+        let map = self.consensus.propose(term, change.clone()).await?;
+        log_decision(&change, &map);
+        Ok(map)
+    }
+
+    pub async fn roll_call(&self) -> Result<RollCall, Error> {
+        let (term, present) = self.with_warden(|warden, now| warden.roll_call(now)).await?;
+        Ok((term, self.consensus.confirm_leadership().await?.1, present))
     }
 
     pub async fn heartbeat(&self, from: ServerId, beat: Heartbeat) -> Result<Standing, Error> {
@@ -84,9 +99,7 @@ impl Office {
             Report::Leaving(incarnation) => warden.depart(from, incarnation),
         };
         let (term, change) = self.with_warden(to_change).await?;
-        let map = self.consensus.propose(term, change.clone()).await?;
-        log_decision(&change, &map);
-        Ok(map.epoch)
+        Ok(self.commit(term, change).await?.epoch)
     }
 
     pub async fn use_class(&self, class: Class) -> Result<Epoch, Error> {
@@ -94,7 +107,11 @@ impl Office {
         if map.classes.contains_key(&class) {
             return Ok(map.epoch);
         }
-        Ok(self.consensus.propose(term, MapChange::UseClass(class)).await?.epoch)
+        let map = self.commit(term, MapChange::UseClass(class)).await?;
+        match first_plans(&map, class) {
+            Some(plans) => Ok(self.commit(term, plans).await?.epoch),
+            None => Ok(map.epoch),
+        }
     }
 
     pub async fn administer(&self, change: AdminChange) -> Result<Epoch, Error> {
@@ -146,6 +163,12 @@ fn log_decision(change: &MapChange, map: &ClusterMap) {
         }
         MapChange::SetFull(server, true) => log::warn!("server {} is full", map.name(server)),
         MapChange::SetFull(server, false) => log::info!("server {} has room", map.name(server)),
+        MapChange::Place(class, ref plans) => {
+            let copies: usize = plans.by_home.values().map(|plan| usize::from(plan.copies)).sum();
+            let mean = copies as f64 / plans.by_home.len() as f64;
+            let unmet = plans.by_home.values().filter(|plan| !plan.meets_target).count();
+            log::info!("files at {class} now get {mean:.2} copies; {unmet} homes miss the target");
+        }
         MapChange::CaughtUp(_) | MapChange::Release(..) if map.is_healthy() => {
             log::info!("every copy is current (epoch {epoch})");
         }

@@ -134,6 +134,11 @@ impl Warden {
         self.contacts.iter().map(|(&id, contact)| (id, contact.heartbeat.vitals.clone())).collect()
     }
 
+    /// The vitals of the servers that are serving right now.
+    pub fn roll_call(&self, now: Duration) -> BTreeMap<ServerId, Vitals> {
+        self.vitals().into_iter().filter(|&(id, _)| self.is_serving(now, id)).collect()
+    }
+
     pub fn refusals(&self) -> BTreeMap<ServerId, Refusal> {
         self.contacts.iter().filter_map(|(&id, c)| Some((id, c.refusal.clone()?))).collect()
     }

@@ -1,0 +1,129 @@
+//! Lets copies follow demand: extra copies of hot blocks, and placement by reliability.
+
+mod holder;
+mod meter;
+mod promoter;
+pub mod steward;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use ringfs_common::ids::ServerId;
+use ringfs_common::placement::BlockKey;
+use ringfs_common::wire::Error;
+use ringfs_common::wire::block::{BlockRead, ReadBlock, Source};
+use ringfs_common::wire::demand::{Borrow, Load, Loan, Recall};
+use tokio::time::sleep;
+
+use self::holder::Holder;
+use self::meter::Meter;
+use self::promoter::Promoter;
+use crate::chain::Replica;
+
+#[derive(Clone, Copy)]
+pub struct Settings {
+    /// For extra copies of other servers' blocks. With none, this server asks for none either.
+    pub hot_bytes: u64,
+    /// How often reads are summed up.
+    pub hot_period: Duration,
+    /// How often the leader reviews the files that have a reliability target.
+    pub reliability_period: Duration,
+    /// In thousandths of a core.
+    pub spare_cpu: fn() -> u32,
+}
+
+impl Settings {
+    pub fn new(hot_bytes: u64, reliability_period: Duration) -> Self {
+        // Long enough to hold many reads of a whole block on a slow link.
+        Self { hot_bytes, hot_period: Duration::from_secs(1), reliability_period, spare_cpu }
+    }
+}
+
+/// The share of the machine's cores that one more busy thread would get.
+fn spare_cpu() -> u32 {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from) as f64;
+    let mut load = 0.0;
+    // SAFETY: the pointer is to one live `f64`, and the call is told to write at most one.
+    unsafe { libc::getloadavg(&raw mut load, 1) };
+    (1000.0 * cores / (1.0 + load)) as u32
+}
+
+pub struct Demand {
+    replica: Arc<Replica>,
+    settings: Settings,
+    started: Duration,
+    meter: Mutex<Meter>,
+    promoter: Promoter,
+    holder: Holder,
+    spare_cpu: Mutex<u32>,
+}
+
+impl Demand {
+    pub fn new(replica: Arc<Replica>, settings: Settings) -> Self {
+        let started = replica.lease.now();
+        Self {
+            promoter: Promoter::new(replica.clone()),
+            holder: Holder::new(replica.clone(), settings.hot_bytes),
+            meter: Mutex::new(Meter::new(started)),
+            spare_cpu: Mutex::new((settings.spare_cpu)()),
+            replica,
+            settings,
+            started,
+        }
+    }
+
+    pub async fn read(&self, read: ReadBlock) -> Result<(BlockRead, Bytes), Error> {
+        let (key, source, feedback) = (read.key, read.source, read.feedback);
+        let (mut reply, bytes) = match source {
+            Source::Member => self.replica.read(read).await?,
+            Source::Extra => Box::pin(self.holder.read(read)).await?,
+        };
+        let mut meter = self.meter.lock();
+        meter.served(feedback, meter::cost(bytes.len()));
+        if source == Source::Member {
+            meter.count(key, meter::cost(bytes.len()));
+            reply.extras = self.promoter.holders(key);
+        }
+        Ok((reply, bytes))
+    }
+
+    /// Each write would cost every holder the whole block, so a block that is written is not hot.
+    pub fn written(&self, key: BlockKey) {
+        self.meter.lock().forget(key);
+        self.promoter.demote(key);
+    }
+
+    pub async fn lend(&self, holder: ServerId, borrow: Borrow) -> Result<(Loan, Bytes), Error> {
+        let holders = self.promoter.renew(holder, &borrow).ok_or(Error::NotReady)?;
+        self.replica.lend(holder, &borrow, holders).await
+    }
+
+    pub fn recall(&self, recall: &Recall) {
+        self.holder.recall(recall.key);
+    }
+
+    pub fn load(&self) -> Load {
+        Load {
+            spare_cpu: *self.spare_cpu.lock(),
+            uptime_seconds: self.replica.lease.now().saturating_sub(self.started).as_secs(),
+            hot_blocks: self.promoter.hot_blocks(),
+            held_bytes: self.holder.held_bytes(),
+            ..self.meter.lock().load()
+        }
+    }
+
+    /// Never returns.
+    pub async fn run(&self) {
+        loop {
+            sleep(self.settings.hot_period).await;
+            *self.spare_cpu.lock() = (self.settings.spare_cpu)();
+            self.holder.drop_unused(self.settings.hot_period);
+            let period = self.meter.lock().close_period(self.replica.lease.now());
+            if self.settings.hot_bytes > 0 {
+                self.promoter.review(&period).await;
+            }
+        }
+    }
+}
