@@ -114,7 +114,8 @@ impl Node {
             let metrics = metrics.borrow_watched();
             metrics.state == ServerState::Leader
                 && metrics.vote.leader_id.term == leadership.term.0
-                && metrics.last_quorum_acked.is_some_and(|acked| acked.elapsed() < READ_LEASE)
+                && (metrics.last_quorum_acked.is_some_and(|acked| acked.elapsed() < READ_LEASE)
+                    || metrics.membership_config.voter_ids().eq([self.id]))
                 && self.peers.abdicated_term.load(Ordering::SeqCst) < leadership.term.0
                 && !self.health.has_failed()
         };

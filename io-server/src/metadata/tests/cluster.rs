@@ -19,9 +19,10 @@ use tempfile::TempDir;
 use tokio::time::{Instant, sleep};
 
 use crate::consensus::Consensus;
+use crate::metadata::namespace::tests::build::CLASS;
 use crate::metadata::{Metadata, Settings};
 
-const DEADLINE: Duration = Duration::from_secs(60);
+pub const DEADLINE: Duration = Duration::from_secs(60);
 
 /// Polls until `check` gives something.
 pub async fn eventually<T>(what: &str, mut check: impl AsyncFnMut() -> Option<T>) -> T {
@@ -74,7 +75,7 @@ impl Network for Plug {
             let mut wires = self.wires.lock();
             *wires.calls.entry((to, method)).or_default() += 1;
             let is_inside = matches!(self.role, Role::Server(id) if wires.cut_off.contains(&id));
-            let is_dead = matches!(self.role, Role::Server(id) if !wires.running.contains_key(&id));
+            let is_dead = matches!(self.role, Role::Server(id) if self.servers.contains(&id) && !wires.running.contains_key(&id));
             (is_dead || is_inside != wires.cut_off.contains(&to), wires.running.get(&to).cloned())
         };
         if is_cut {
@@ -220,7 +221,7 @@ impl Cluster {
             disk: self.disks[usize::from(id)],
             incarnation: Incarnation(rand::random()),
             address: format!("s{id}:1"),
-            expendable: BTreeSet::new(),
+            expendable: BTreeSet::from([CLASS]),
         };
         // A refusal means that an attempt whose reply was lost has counted.
         let _ = self.try_change(MapChange::Admit(admission)).await;

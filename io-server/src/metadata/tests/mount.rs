@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use ringfs_common::ids::{Ino, Sequence, SessionId};
 use ringfs_common::link::Link;
-use ringfs_common::rpc::Role;
+use ringfs_common::rpc::{Call, Role};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::inode::{Attr, Kind};
 use ringfs_common::wire::namespace::{
@@ -13,11 +13,11 @@ use ringfs_common::wire::namespace::{
     Submit,
 };
 
-use super::cluster::Cluster;
+use super::cluster::{Cluster, DEADLINE};
 use crate::metadata::namespace::tests::build::{attrs, create, name, timed};
 
 pub struct Mount {
-    pub link: Arc<Link>,
+    link: Arc<Link>,
     pub session: SessionId,
     sequence: Sequence,
     round: Sequence,
@@ -44,11 +44,16 @@ impl Mount {
         mount
     }
 
+    pub async fn call<C: Call>(&self, call: &C) -> Result<C::Reply, Error> {
+        let reply = tokio::time::timeout(DEADLINE, self.link.call_leader_held(call, HOLD)).await;
+        reply.unwrap_or_else(|_| panic!("no leader answered {:?}", C::METHOD))
+    }
+
     pub async fn submit(&mut self, all: Vec<Operation>) -> Result<Vec<FsResult<Outcome>>, Error> {
         self.sequence = self.sequence.next();
         let (session, sequence, round) = (self.session, self.sequence, self.round);
         let operations = all.into_iter().map(timed).collect();
-        self.link.call_leader(&Submit { session, sequence, round, operations }).await
+        self.call(&Submit { session, sequence, round, operations }).await
     }
 
     pub async fn run(&mut self, operation: Operation) -> FsResult<Outcome> {
@@ -71,16 +76,16 @@ impl Mount {
     pub async fn lookup(&self, file: &str) -> FsResult<Option<Attr>> {
         let call =
             Lookup { session: self.session, parent: Ino::ROOT, name: name(file), via: vec![] };
-        self.link.call_leader_held(&call, HOLD).await.unwrap().map(current)
+        self.call(&call).await.unwrap().map(current)
     }
 
     pub async fn attr(&self, ino: Ino) -> FsResult<Attr> {
-        self.link.call_leader(&GetAttr { session: self.session, ino }).await.unwrap()
+        self.call(&GetAttr { session: self.session, ino }).await.unwrap()
     }
 
     pub async fn open(&self, ino: Ino) -> FsResult<Attr> {
         let call = Open { session: self.session, round: self.round, ino, via: vec![] };
-        self.link.call_leader(&call).await.unwrap().map(current)
+        self.call(&call).await.unwrap().map(current)
     }
 
     pub async fn try_renew(&mut self, open: &[&Attr]) -> Result<Renewed, Error> {
@@ -89,7 +94,7 @@ impl Mount {
             |&&Attr { ino, version, generation, .. }: &_| OpenFile { ino, version, generation };
         let open = open.iter().map(list).collect();
         let renew = Renew { session: self.session, round: self.round, open };
-        self.link.call_leader_held(&renew, HOLD).await
+        self.call(&renew).await
     }
 
     pub async fn renew(&mut self, open: &[&Attr]) -> Renewed {

@@ -7,7 +7,7 @@ use ringfs_common::wire::Error;
 use ringfs_common::wire::block::Chore;
 use ringfs_common::wire::inode::{Attr, Kind};
 use ringfs_common::wire::namespace::{
-    AwaitInode, FsError, HOLD, LockKind, Obstacle, Operation, SESSION_TIMEOUT,
+    AwaitInode, FsError, LockKind, Obstacle, Operation, SESSION_TIMEOUT,
 };
 use tokio::time::Instant;
 
@@ -35,7 +35,7 @@ async fn await_freed(cluster: &Cluster, mounts: &mut [(&mut Mount, &[&Attr])], i
 
 async fn await_cut(mount: &Mount, ino: Ino) -> Attr {
     let call = AwaitInode { session: mount.session, ino, obstacle: Obstacle::Cut };
-    mount.link.call_leader_held(&call, HOLD).await.unwrap().unwrap()
+    mount.call(&call).await.unwrap().unwrap()
 }
 
 #[tokio::test(flavor = "multi_thread")]
