@@ -8,5 +8,6 @@ pub mod map;
 pub mod placement;
 pub mod policy;
 pub mod reach;
+pub mod reliability;
 pub mod rpc;
 pub mod wire;
