@@ -129,6 +129,11 @@ impl Shape {
         self.voters
     }
 
+    /// The usable capacity, in equal servers.
+    pub fn usable_servers(&self) -> f64 {
+        self.servers() as f64 / self.depth as f64
+    }
+
     /// How many servers may be down, whichever they are, with no data lost.
     pub fn always_survives(&self) -> usize {
         self.depth - 1
@@ -171,7 +176,7 @@ impl Shape {
 }
 
 /// A majority of these is left after `depth` − 1 failures.
-fn voters_for(depth: usize) -> usize {
+pub fn voters_for(depth: usize) -> usize {
     depth.saturating_mul(2).saturating_sub(1)
 }
 
