@@ -21,7 +21,7 @@ use tokio::time::{Instant, timeout};
 use super::folder::{Era, Folder};
 use super::health::Health;
 use super::leader::Leadership;
-use super::namespace::{Applied, Command, Decree, Namespace};
+use super::namespace::{Applied, Command, Decree, Namespace, Recovery};
 use super::raft::inbound::Inbound;
 use super::raft::log::Log;
 use super::raft::machine::{Machine, StateMachine};
@@ -75,7 +75,7 @@ impl Node {
             io::Result::Ok((machine, Log::open(&folder, watcher)?))
         })
         .await?;
-        let peers = Peers::new(link, era);
+        let peers = Peers::new(link, era, health.clone());
         let promised_until = Instant::now() + PROMISE * log.has_voted().into();
         let state = StateMachine::new(machine.clone());
         let raft = Raft::new(id, Arc::new(raft::config()), peers.clone(), log.clone(), state).await;
@@ -132,10 +132,7 @@ impl Node {
         if self.health.has_failed() {
             return Err(Error::DiskFailed);
         }
-        query(&namespace).map_err(|error| {
-            self.health.fail(format!("reading the namespace failed: {error}"));
-            Error::DiskFailed
-        })
+        query(&namespace).map_err(|error| self.health.fail_reading(&error))
     }
 
     /// After `NotLeader` the command may still take effect. Commands that arrive together share
@@ -195,8 +192,8 @@ impl Node {
         memberships.iter().any(|membership| membership.get_node(&node).is_some())
     }
 
-    pub fn is_recovering(&self) -> bool {
-        self.machine.summary.borrow().header.recovering_without.is_some()
+    pub fn recovery(&self) -> Option<Recovery> {
+        self.machine.summary.borrow().header.recovery.clone()
     }
 
     pub fn note_formed(&self) {

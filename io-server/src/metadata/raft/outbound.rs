@@ -30,6 +30,7 @@ use super::snapshot::SnapshotData;
 use super::{NodeId, Types, Vote};
 use crate::metadata::blocking;
 use crate::metadata::folder::Era;
+use crate::metadata::health::Health;
 use crate::metadata::rows::Image;
 
 /// Allows for a follower's slow flush. openraft sets shorter limits on heartbeats and votes.
@@ -40,6 +41,7 @@ const PAGE_LIMIT: Duration = Duration::from_secs(30);
 /// What this node's Raft calls share, and what it learns from their replies.
 pub struct Peers {
     pub link: Arc<Link>,
+    health: Arc<Health>,
     pub era: Era,
     /// The latest era that anyone has named.
     pub latest_era: watch::Sender<Era>,
@@ -52,9 +54,10 @@ pub struct Peers {
 }
 
 impl Peers {
-    pub fn new(link: Arc<Link>, era: Era) -> Arc<Self> {
+    pub fn new(link: Arc<Link>, era: Era, health: Arc<Health>) -> Arc<Self> {
         Arc::new(Self {
             link,
+            health,
             era,
             latest_era: watch::Sender::new(era),
             is_dismissed: watch::Sender::new(false),
@@ -118,7 +121,10 @@ impl Connection {
         for page in 0.. {
             let (image, start) = (image.clone(), after.clone());
             let rows = blocking(move || image.page(&start)).await;
-            let rows = rows.map_err(|error| Unreachable::new(&error))?;
+            let rows = rows.map_err(|error| {
+                self.peers.health.fail_reading(&error);
+                Unreachable::new(&error)
+            })?;
             let call = RaftSnapshot { to: self.to, vote, transfer, page };
             if let Some(vote) = self.call_with(call, encode(&rows), PAGE_LIMIT).await? {
                 return Ok(vote);
