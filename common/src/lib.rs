@@ -1,13 +1,19 @@
 //! What ringfs clients and servers share.
 
 pub mod buffer;
+pub mod config;
+pub mod credentials;
+pub mod health;
 pub mod ids;
 pub mod layout;
 pub mod link;
 pub mod map;
+pub mod metrics;
 pub mod placement;
 pub mod policy;
 pub mod reach;
 pub mod reliability;
 pub mod rpc;
+pub mod transport;
+pub mod units;
 pub mod wire;

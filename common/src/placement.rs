@@ -36,6 +36,14 @@ impl Class {
         }
     }
 
+    /// The depth or else the reliability, for reports.
+    pub fn parts(self) -> (Option<u16>, Option<f64>) {
+        match self {
+            Self::Depth(depth) => (Some(depth), None),
+            Self::Target(target) => (None, Some(target.reliability())),
+        }
+    }
+
     /// Sorts as the class does. This function is part of the stored format.
     pub fn code(self) -> u64 {
         match self {

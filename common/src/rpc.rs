@@ -23,6 +23,13 @@ pub struct Frame {
     pub payload: Bytes,
 }
 
+impl Frame {
+    /// Whether this reply carries an [`Error`]. Every reply is an encoded `Result`.
+    pub fn is_refusal(&self) -> bool {
+        self.head.first() != Some(&0)
+    }
+}
+
 /// What a certificate allows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Role {

@@ -2,6 +2,7 @@
 
 mod chain;
 mod change;
+mod coverage;
 #[cfg(test)]
 mod tests;
 
@@ -11,6 +12,7 @@ use serde::{Deserialize, Serialize};
 
 pub use self::chain::Chain;
 pub use self::change::{AdminChange, Admission, MapChange, Refusal};
+pub use self::coverage::Coverage;
 use crate::ids::{DiskId, Epoch, Incarnation, Serial, ServerId};
 use crate::layout::Layout;
 use crate::placement::{BlockSize, ChainId, Class, slots};
@@ -161,6 +163,12 @@ impl ClusterMap {
 
     pub fn is_up(&self, server: ServerId) -> bool {
         self.servers.get(&server).is_some_and(Server::is_up)
+    }
+
+    /// Five survive two failures. A depth of m needs 2m−1 for its m−1.
+    pub fn wanted_voters(&self) -> usize {
+        let deepest = self.classes.keys().map(|class| usize::from(class.least_copies())).max();
+        self.servers.len().min((2 * deepest.unwrap_or(1) - 1).max(5))
     }
 
     pub fn is_full(&self, server: ServerId) -> bool {

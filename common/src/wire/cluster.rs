@@ -118,6 +118,8 @@ pub struct Status {
     pub epoch: Epoch,
     pub leader: ServerId,
     pub voters: Vec<ServerId>,
+    /// Up in the map, and heard from just now.
+    pub serving: Vec<ServerId>,
     /// The latest from each server that this leader has heard.
     pub vitals: BTreeMap<ServerId, Vitals>,
     /// Why a running server is not admitted.
