@@ -1,3 +1,12 @@
 //! The ringfs FUSE client.
 
+mod fault;
+mod file;
+mod fs;
+mod fuse;
+pub mod layout;
+pub mod options;
+mod range_set;
 pub mod routing;
+
+pub use self::fuse::{Mount, MountError, check_mount_point};

@@ -1,0 +1,71 @@
+//! Why a call on the filesystem failed, and the one place where that becomes an errno.
+
+use ringfs_common::wire::Error;
+use ringfs_common::wire::namespace::FsError;
+
+pub type Result<T> = std::result::Result<T, Fault>;
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Fault {
+    #[error(transparent)]
+    Namespace(#[from] FsError),
+    #[error(transparent)]
+    Cluster(#[from] Error),
+    #[error("the servers did not answer in time")]
+    TimedOut,
+    #[error("a signal ended the wait")]
+    Interrupted,
+    #[error("this client was cut off for so long that others went on without it")]
+    Lapsed,
+    #[error("a name that the kernel had cached has moved")]
+    Moved,
+    #[error("the descriptor is not open")]
+    BadHandle,
+    #[error("not supported")]
+    Unsupported,
+    #[error("nothing of that kind lies past the offset")]
+    PastEnd,
+}
+
+impl Fault {
+    pub fn errno(&self) -> i32 {
+        match self {
+            Self::Namespace(error) => namespace_errno(*error),
+            Self::Cluster(Error::NoSpace) => libc::ENOSPC,
+            Self::Cluster(Error::Forbidden | Error::Untrusted) => libc::EACCES,
+            Self::Cluster(Error::Refused(_)) => libc::EINVAL,
+            Self::Cluster(_) | Self::TimedOut | Self::Lapsed => libc::EIO,
+            Self::Interrupted => libc::EINTR,
+            // The kernel answers this by walking the path again.
+            Self::Moved => libc::ESTALE,
+            Self::BadHandle => libc::EBADF,
+            Self::Unsupported => libc::EOPNOTSUPP,
+            Self::PastEnd => libc::ENXIO,
+        }
+    }
+}
+
+fn namespace_errno(error: FsError) -> i32 {
+    match error {
+        FsError::NotFound => libc::ENOENT,
+        FsError::Stale => libc::ESTALE,
+        FsError::Exists => libc::EEXIST,
+        FsError::NotDirectory => libc::ENOTDIR,
+        FsError::IsDirectory => libc::EISDIR,
+        FsError::NotEmpty => libc::ENOTEMPTY,
+        FsError::Invalid => libc::EINVAL,
+        FsError::NameTooLong => libc::ENAMETOOLONG,
+        FsError::TooManyLinks => libc::EMLINK,
+        FsError::FileTooLarge => libc::EFBIG,
+        FsError::NotPermitted => libc::EPERM,
+        FsError::AccessDenied => libc::EACCES,
+        FsError::ReadOnly => libc::EROFS,
+        FsError::NoAttribute => libc::ENODATA,
+        FsError::AttributeTooLarge => libc::E2BIG,
+        FsError::NoSpace => libc::ENOSPC,
+        FsError::Locked => libc::EAGAIN,
+        FsError::TooManyLocks => libc::ENOLCK,
+        FsError::OldGeneration => libc::EIO,
+        FsError::Busy(_) => libc::EBUSY,
+    }
+}

@@ -1,0 +1,123 @@
+//! Reads from the chains, and tells a hole from a block that is lost.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::{Bytes, BytesMut};
+use futures::future::try_join_all;
+use ringfs_common::ids::BlockIndex;
+use ringfs_common::wire::Error;
+
+use super::{File, Part, Stream};
+use crate::fault::Result;
+
+impl File {
+    /// Short only at the end of the file. With no stream, nothing is read ahead or taken from there.
+    pub async fn read(
+        self: &Arc<Self>,
+        offset: u64,
+        len: u32,
+        stream: Option<&Stream>,
+    ) -> Result<Bytes> {
+        loop {
+            let (end, generation) = {
+                let state = self.state.lock();
+                (state.size().min(offset.saturating_add(len.into())), state.known.generation)
+            };
+            if end <= offset {
+                return Ok(Bytes::new());
+            }
+            if let Some(stream) = stream {
+                self.read_ahead(stream, offset..end);
+            }
+            let parts = self.split(offset..end).map(|part| self.read_part(part, stream.is_some()));
+            let mut parts = try_join_all(parts).await?;
+            // A truncate meanwhile may have put zeros where the file now ends.
+            if self.state.lock().known.generation != generation {
+                continue;
+            }
+            if parts.len() == 1 && parts[0].len() as u64 == end - offset {
+                return Ok(parts.swap_remove(0));
+            }
+            let mut whole = BytesMut::with_capacity((end - offset) as usize);
+            for (part, (_, bytes)) in parts.iter().zip(self.split(offset..end)) {
+                whole.extend_from_slice(part);
+                whole.resize(whole.len() + bytes.len() - part.len(), 0);
+            }
+            return Ok(whole.freeze());
+        }
+    }
+
+    /// What is left off at the end is a hole.
+    async fn read_part(
+        self: &Arc<Self>,
+        (index, bytes): Part,
+        may_use_cache: bool,
+    ) -> Result<Bytes> {
+        if may_use_cache && let Some(found) = self.take_read_ahead(index, &bytes).await {
+            return Ok(found);
+        }
+        self.await_own_writes(index, &bytes).await;
+        self.fetch(index, bytes).await
+    }
+
+    async fn await_own_writes(self: &Arc<Self>, index: BlockIndex, bytes: &Range<u32>) {
+        let batch = {
+            let mut state = self.state.lock();
+            let Some(block) = state.blocks.get(&index) else { return };
+            match block.waiting.as_ref().filter(|batch| batch.pieces.overlaps(bytes)) {
+                Some(batch) => {
+                    let first = batch.first;
+                    self.send_block(&mut state, index);
+                    Some(first)
+                }
+                None => block.in_flight,
+            }
+        };
+        if let Some(first) = batch {
+            self.until(|state| (!state.unacknowledged.contains(&(first, index))).then_some(()))
+                .await;
+        }
+    }
+
+    pub(super) async fn fetch(&self, index: BlockIndex, bytes: Range<u32>) -> Result<Bytes> {
+        let mut has_had_data = false;
+        loop {
+            let key = self.state.lock().key(index);
+            let (block, mut found) = self.fs.router.read(key, bytes.clone()).await?;
+            found.truncate(bytes.len());
+            let known = self.state.lock().known.generation;
+            match block.generation {
+                Some(generation) if generation > known => {
+                    Box::pin(self.fs.refresh(self.ino)).await?;
+                    return Ok(found);
+                }
+                Some(_) => return Ok(found),
+                None if has_had_data && self.state.lock().key(index) == key => {
+                    log::error!("{key} is lost: no current member has it");
+                    return Err(Error::Lost.into());
+                }
+                // The data may have been published just after the read, so it is read once more.
+                None if Box::pin(self.should_exist(index)).await? => has_had_data = true,
+                None => return Ok(Bytes::new()),
+            }
+        }
+    }
+
+    /// The namespace is asked only where a missing block would be a surprise.
+    async fn should_exist(&self, index: BlockIndex) -> Result<bool> {
+        let start = self.block_size.start_of(index);
+        let is_surprise = {
+            let state = self.state.lock();
+            let map = self.fs.link.map();
+            let has_lost = map.chain(state.key(index).chain()).is_some_and(|chain| chain.lost_data);
+            start < state.known.size
+                && (state.known.is_dense()
+                    || has_lost
+                    || state.is_in_doubt
+                    || !self.fs.session.is_trusted())
+        };
+        let block = start..start + u64::from(self.block_size.bytes());
+        Ok(is_surprise && self.first_data(block).await?.is_some())
+    }
+}

@@ -1,0 +1,185 @@
+//! Fetches whole blocks ahead of a sequential reader, from many servers at once.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering};
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use ringfs_common::ids::BlockIndex;
+use tokio::sync::{OwnedSemaphorePermit, SetOnce};
+use tokio::task::AbortHandle;
+use tokio::time::Instant;
+
+use super::File;
+
+/// A reader is sequential after this many bytes in a row: twice the kernel's usual first request.
+const FIRST_RUN_BYTES: u64 = 256 << 10;
+/// The window is this many times what has been read in a row, so little is wasted on a short run.
+const GROWTH: u64 = 4;
+/// The kernel has several requests out at once, and they may arrive out of order by this many.
+const DISORDER: u64 = 4;
+/// Blocks that nobody came for give their memory back after this long.
+const PATIENCE: Duration = Duration::from_secs(2);
+
+struct Fetched {
+    /// `None` if the fetch failed: the reader then makes its own attempt, and sees the error.
+    bytes: SetOnce<Option<Bytes>>,
+    _room: OwnedSemaphorePermit,
+}
+
+struct Entry {
+    fetched: Arc<Fetched>,
+    task: AbortHandle,
+    /// The kernel caches what it has been given, so the entry goes once all has been.
+    unread_bytes: u32,
+    touched: Instant,
+    has_reader: bool,
+}
+
+impl Drop for Entry {
+    fn drop(&mut self) {
+        if !self.has_reader {
+            self.task.abort();
+        }
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Cache(BTreeMap<BlockIndex, Entry>);
+
+impl Cache {
+    pub fn clear(&mut self) {
+        self.0.clear();
+    }
+
+    pub fn forget(&mut self, index: BlockIndex) {
+        self.0.remove(&index);
+    }
+}
+
+/// One descriptor's pattern of reads.
+#[derive(Default)]
+pub struct Stream(Mutex<Run>);
+
+#[derive(Default)]
+struct Run {
+    bytes: Range<u64>,
+    /// Blocks before this one have been asked for.
+    next_block: BlockIndex,
+    last_read: Option<Instant>,
+    counted: Option<Counted>,
+}
+
+/// Counts one stream among those that share the memory.
+struct Counted(Arc<AtomicUsize>);
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Ordering::Relaxed);
+    }
+}
+
+impl Stream {
+    /// Stops counting a reader that has paused.
+    pub fn tidy(&self) {
+        let mut run = self.0.lock();
+        if run.last_read.is_some_and(|last| last.elapsed() > PATIENCE) {
+            (run.counted, run.next_block) = (None, BlockIndex(0));
+        }
+    }
+}
+
+impl File {
+    pub(super) fn read_ahead(self: &Arc<Self>, stream: &Stream, read: Range<u64>) {
+        let (buffers, block_bytes) = (&self.fs.buffers, self.block_size.bytes());
+        let mut run = stream.0.lock();
+        let slack = DISORDER * (read.end - read.start);
+        if read.start.abs_diff(run.bytes.end) > slack {
+            *run = Run { bytes: read.clone(), ..Run::default() };
+        }
+        run.bytes.end = run.bytes.end.max(read.end);
+        run.last_read = Some(Instant::now());
+        let length = run.bytes.end - run.bytes.start;
+        if length < FIRST_RUN_BYTES || read == run.bytes && read.start > 0 {
+            return;
+        }
+        run.counted.get_or_insert_with(|| {
+            buffers.streams.fetch_add(1, Ordering::Relaxed);
+            Counted(buffers.streams.clone())
+        });
+        let share = buffers.read_bytes / buffers.streams.load(Ordering::Relaxed).max(1);
+        let window =
+            (length * GROWTH).min((share as u64).saturating_sub(2 * u64::from(block_bytes)));
+
+        let mut state = self.state.lock();
+        let end = state.size().min(run.bytes.end + window);
+        let start = read.start.max(self.block_size.start_of(run.next_block));
+        for (index, from) in self.split(start..end) {
+            // A fetch beside our own write could miss it, and be served after it is acknowledged.
+            if !state.blocks.contains_key(&index) && !state.read_ahead.0.contains_key(&index) {
+                let Ok(room) = buffers.read_room.clone().try_acquire_many_owned(block_bytes) else {
+                    return;
+                };
+                let in_file = state.size() - self.block_size.start_of(index);
+                let unread_bytes = in_file.min(block_bytes.into()) as u32 - from.start;
+                state.read_ahead.0.insert(index, self.start_fetch(index, unread_bytes, room));
+            }
+            run.next_block = index.next();
+        }
+    }
+
+    fn start_fetch(
+        self: &Arc<Self>,
+        index: BlockIndex,
+        unread_bytes: u32,
+        room: OwnedSemaphorePermit,
+    ) -> Entry {
+        let fetched = Arc::new(Fetched { bytes: SetOnce::new(), _room: room });
+        let (file, result) = (self.clone(), fetched.clone());
+        let task = tokio::spawn(async move {
+            let fetch = file.fetch(index, 0..file.block_size.bytes());
+            let bytes = tokio::time::timeout(file.fs.timeout, fetch).await;
+            let _ = result.bytes.set(bytes.ok().and_then(Result::ok));
+        });
+        Entry {
+            fetched,
+            task: task.abort_handle(),
+            unread_bytes,
+            touched: Instant::now(),
+            has_reader: false,
+        }
+    }
+
+    pub(super) async fn take_read_ahead(
+        &self,
+        index: BlockIndex,
+        bytes: &Range<u32>,
+    ) -> Option<Bytes> {
+        let fetched = {
+            let cache = &mut self.state.lock().read_ahead;
+            let entry = cache.0.get_mut(&index)?;
+            let fetched = entry.fetched.clone();
+            (entry.touched, entry.has_reader) = (Instant::now(), true);
+            entry.unread_bytes = entry.unread_bytes.saturating_sub(bytes.len() as u32);
+            if entry.unread_bytes == 0 {
+                cache.forget(index);
+            }
+            fetched
+        };
+        let block = fetched.bytes.wait().await.as_ref()?;
+        let end = block.len().min(bytes.end as usize);
+        Some(block.slice(end.min(bytes.start as usize)..end))
+    }
+
+    /// Frees the blocks that lie behind every reader, or all of them if nobody is reading.
+    pub fn tidy_read_ahead(&self) {
+        let cache = &mut self.state.lock().read_ahead;
+        let is_recent = |entry: &Entry| entry.touched.elapsed() < PATIENCE;
+        let first_in_use =
+            cache.0.iter().find(|(_, entry)| is_recent(entry)).map(|(&index, _)| index);
+        cache.0.retain(|&index, _| first_in_use.is_some_and(|first| index >= first));
+    }
+}

@@ -1,0 +1,148 @@
+//! Sends buffered changes to their chains, one write per block at a time.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use bytes::Bytes;
+use ringfs_common::ids::{BlockIndex, Epoch, Sequence};
+use ringfs_common::map::Chain;
+use ringfs_common::wire::block::{Edit, WriteBlock, WriteId};
+use tokio::sync::SemaphorePermit;
+use tokio::time::timeout;
+
+use super::{Batch, Cohort, File, State};
+use crate::fault::{Fault, Result};
+
+impl File {
+    pub(super) fn send_all(self: &Arc<Self>, state: &mut State) {
+        for index in state.blocks.keys().copied().collect::<Vec<_>>() {
+            self.send_block(state, index);
+        }
+    }
+
+    pub(super) fn send_block(self: &Arc<Self>, state: &mut State, index: BlockIndex) {
+        let Some(block) = state.blocks.get_mut(&index) else { return };
+        let Some(batch) = block.waiting.as_mut().filter(|batch| !batch.is_due) else { return };
+        batch.is_due = true;
+        self.fs.buffers.lingering_bytes.fetch_sub(batch.cost, Ordering::Relaxed);
+        if !std::mem::replace(&mut block.is_sending, true) {
+            tokio::spawn(self.clone().keep_sending(index));
+        }
+    }
+
+    async fn keep_sending(self: Arc<Self>, index: BlockIndex) {
+        let buffers = &self.fs.buffers;
+        loop {
+            // While the write waits for its turn, later changes can still join it.
+            let turn = buffers.write_turns.acquire().await.expect("never closed");
+            let Some((Batch { pieces, first, cost, .. }, mut write, abandonments)) =
+                self.take_due(index)
+            else {
+                return;
+            };
+            let payload;
+            (write.edits, payload) = pieces.into_edits();
+            let sent =
+                timeout(self.fs.timeout, self.transmit(write, payload, abandonments, turn)).await;
+            buffers.write_room.add_permits(cost);
+
+            let fault = sent.unwrap_or(Err(Fault::TimedOut)).err();
+            let mut state = self.state.lock();
+            state.unacknowledged.remove(&(first, index));
+            state.blocks.entry(index).or_default().in_flight = None;
+            if let Some(fault) = fault.filter(|_| state.abandonments == abandonments) {
+                if state.failed_blocks.is_empty() {
+                    log::error!("a write to {} is lost: {fault}", state.key(index));
+                }
+                state.failed_blocks.insert(index);
+                state.fail(fault);
+            }
+            drop(state);
+            self.progress.notify_waiters();
+        }
+    }
+
+    /// With nothing due, it ends this block's sending.
+    fn take_due(&self, index: BlockIndex) -> Option<(Batch, WriteBlock, u64)> {
+        let mut state = self.state.lock();
+        let block = state.blocks.get_mut(&index)?;
+        let Some(batch) = block.waiting.take_if(|batch| batch.is_due) else {
+            block.is_sending = false;
+            if block.waiting.is_none() {
+                state.blocks.remove(&index);
+            }
+            return None;
+        };
+        block.in_flight = Some(batch.first);
+        let sequence = Sequence(self.fs.buffers.write_ids.fetch_add(1, Ordering::Relaxed));
+        let write = WriteBlock {
+            key: state.key(index),
+            epoch: Epoch::default(),
+            id: WriteId { session: self.fs.session.id, sequence },
+            generation: state.generation,
+            edits: Vec::new(),
+            must_exist: false,
+        };
+        Some((batch, write, state.abandonments))
+    }
+
+    async fn transmit(
+        &self,
+        mut write: WriteBlock,
+        payload: Bytes,
+        abandonments: u64,
+        turn: SemaphorePermit<'_>,
+    ) -> Result<()> {
+        let (fs, id) = (&self.fs, write.key.chain());
+        // Writes that wait for a dead chain must not hold up those to the others.
+        let _turn = fs.link.map().chain(id).is_some_and(Chain::is_available).then_some(turn);
+        let map = fs.link.map_where(|map| map.chain(id).is_some_and(Chain::is_available)).await;
+        if map.chain(id).is_some_and(|chain| chain.lost_data) {
+            write.must_exist = Box::pin(self.builds_on_old_data(&write)).await?;
+        }
+        loop {
+            // Once the session may have expired, others may have truncated or locked the file.
+            fs.session.trusted().await;
+            if self.state.lock().abandonments != abandonments {
+                return Err(Fault::Lapsed);
+            }
+            tokio::select! {
+                biased;
+                () = fs.session.distrusted() => {}
+                result = fs.router.write(write.clone(), payload.clone()) => return Ok(result?),
+            }
+        }
+    }
+
+    /// Whether the block has had data that this write does not replace.
+    async fn builds_on_old_data(&self, write: &WriteBlock) -> Result<bool> {
+        let replaced = match write.edits.first().map(Edit::bytes) {
+            Some(bytes) if bytes.start == 0 => bytes.end,
+            _ => 0,
+        };
+        let start = self.block_size.start_of(write.key.index);
+        let rest = start + u64::from(replaced)..start + u64::from(self.block_size.bytes());
+        Ok(self.first_data(rest).await?.is_some())
+    }
+
+    /// Gives up every unpublished change, and has the descriptors report it.
+    pub(super) fn abandon_locked(&self, state: &mut State) {
+        log::error!("writes to inode {} are lost: {}", self.ino, Fault::Lapsed);
+        let buffers = &self.fs.buffers;
+        state.blocks.retain(|&index, block| {
+            if let Some(batch) = block.waiting.take() {
+                state.unacknowledged.remove(&(batch.first, index));
+                buffers.write_room.add_permits(batch.cost);
+                let lingering = if batch.is_due { 0 } else { batch.cost };
+                buffers.lingering_bytes.fetch_sub(lingering, Ordering::Relaxed);
+            }
+            block.is_sending
+        });
+        state.cohort = Cohort::default();
+        state.unpublished = None;
+        state.abandonments += 1;
+        state.fail(Fault::Lapsed);
+        state.wanted = state.serial;
+        self.publish_wanted.notify_one();
+    }
+}

@@ -1,0 +1,96 @@
+//! Reads and sets an inode's own fields.
+
+use std::time::Duration;
+
+use ringfs_common::ids::Ino;
+use ringfs_common::wire::inode::{Attr, Kind, Timestamp};
+use ringfs_common::wire::namespace::{AttrChange, FsError, Obstacle, Operation, Timed};
+use tokio::time::timeout;
+
+use super::pipeline::Haste;
+use super::{Cached, Filesystem};
+use crate::fault::{Fault, Result};
+use crate::file::Stage;
+
+/// `umount` looks at the root, and must work without the servers. This outlasts a failover.
+const ROOT_PATIENCE: Duration = Duration::from_secs(2);
+
+pub(super) fn privileges(attr: &Attr) -> u16 {
+    let setgid = if attr.mode & 0o010 == 0 { 0 } else { 0o2000 };
+    if attr.kind == Kind::Directory { 0 } else { attr.mode & (0o4000 | setgid) }
+}
+
+impl Filesystem {
+    pub async fn get_attr(&self, ino: Ino) -> Result<Cached> {
+        if self.table.lock().freshness(ino, self.session.is_trusted()).is_none() {
+            let refreshed = match ino {
+                Ino::ROOT => timeout(ROOT_PATIENCE, self.refresh(ino)).await.unwrap_or(Ok(())),
+                _ => self.refresh(ino).await,
+            };
+            let is_removed = || self.table.lock().node(ino).is_ok_and(|node| node.attr.links == 0);
+            match refreshed {
+                // A removed directory or FIFO may still be open, which the leader is not told.
+                Err(Fault::Namespace(FsError::Stale)) if is_removed() => {}
+                refreshed => refreshed?,
+            }
+        }
+        self.table.lock().tell(ino, self.session.is_trusted())
+    }
+
+    pub async fn set_attr(&self, ino: Ino, mut change: AttrChange) -> Result<Cached> {
+        let (file, attr) = {
+            let mut table = self.table.lock();
+            (table.file(ino).cloned(), table.node(ino)?.attr.clone())
+        };
+        change.clear_privileges &= attr.kind != Kind::Directory;
+        // Writes that came before must not land after, and undo a time or a truncate.
+        if let Some(file) = &file {
+            match change {
+                AttrChange { size: Some(_), .. } => file.flush_now().await,
+                AttrChange { mtime: Some(_), .. } => {
+                    file.flush(Stage::Queued).await;
+                    file.forget_write_time();
+                }
+                _ => {}
+            }
+        }
+        if change.size.is_some() || change.uid.or(change.gid).is_some() {
+            self.drop_capabilities(&attr).await?;
+        }
+        if !self.set_under_lease(ino, &change)? {
+            let is_truncate = change.size.is_some();
+            self.submit(Operation::SetAttr { ino, change }).await?;
+            // Until then, another client's write could still count as having come before.
+            while is_truncate && self.await_inode(ino, Obstacle::Cut).await?.cutting {}
+        }
+        self.table.lock().tell(ino, self.session.is_trusted())
+    }
+
+    fn set_under_lease(&self, ino: Ino, change: &AttrChange) -> Result<bool> {
+        let mut table = self.table.lock();
+        let is_private = self.session.is_trusted() && table.is_private(ino);
+        let attr = &table.node(ino)?.attr;
+        // An ACL must follow the mode, and an unlinked file may be gone from the namespace.
+        if !is_private || change.size.is_some() || attr.has_xattrs || attr.links == 0 {
+            return Ok(false);
+        }
+        let at = Timestamp::now();
+        table.change_ahead(ino, |attr| {
+            attr.mode = change.mode.map_or(attr.mode, |mode| mode & 0o7777);
+            attr.mode &= if change.clear_privileges { !privileges(attr) } else { !0 };
+            attr.uid = change.uid.unwrap_or(attr.uid);
+            attr.gid = change.gid.unwrap_or(attr.gid);
+            attr.atime = change.atime.unwrap_or(attr.atime);
+            attr.mtime = change.mtime.unwrap_or(attr.mtime);
+            attr.ctime = at;
+        })?;
+        let operation = Operation::SetAttr { ino, change: change.clone() };
+        self.session.defer(Timed { at, operation }, vec![ino], Haste::Later);
+        Ok(true)
+    }
+
+    pub async fn sync_directory(&self, ino: Ino) -> Result<()> {
+        self.settle(ino).await;
+        Ok(())
+    }
+}

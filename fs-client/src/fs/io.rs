@@ -1,0 +1,110 @@
+//! Calls on an open file's data.
+
+use std::sync::atomic::Ordering;
+
+use bytes::Bytes;
+use ringfs_common::wire::inode::MAX_FILE_BYTES;
+use ringfs_common::wire::namespace::{AttrChange, FsError};
+
+use super::Filesystem;
+use super::attributes::privileges;
+use super::handles::{Handle, HandleId, Occasion};
+use crate::fault::{Fault, Result};
+
+pub struct Write {
+    /// `None` to append.
+    pub offset: Option<u64>,
+    pub data: Vec<u8>,
+    /// The writer may not keep a file setuid.
+    pub clears_privileges: bool,
+    pub is_sync: bool,
+}
+
+impl Filesystem {
+    pub async fn read(
+        &self,
+        id: HandleId,
+        offset: u64,
+        len: u32,
+        is_direct: bool,
+    ) -> Result<Bytes> {
+        let handle = self.handles.file(id)?;
+        handle.check_locks()?;
+        handle.file.read(offset, len, (!is_direct).then_some(&handle.stream)).await
+    }
+
+    pub async fn write(&self, id: HandleId, write: Write) -> Result<()> {
+        let handle = self.handles.file(id)?;
+        handle.report(Occasion::Write)?;
+        self.before_change(&handle, write.clears_privileges).await?;
+        match write.offset {
+            _ if write.data.is_empty() => {}
+            Some(offset) => drop(handle.file.write(Some(offset), write.data).await?),
+            None => Box::pin(self.append(&handle.file, write.data)).await?,
+        }
+        // For other descriptors the kernel asks for the sync itself.
+        if write.is_sync && handle.access.appends { self.sync(id).await } else { Ok(()) }
+    }
+
+    async fn before_change(&self, handle: &Handle, clears_privileges: bool) -> Result<()> {
+        let is_first = !handle.has_written.load(Ordering::Relaxed);
+        if !is_first && !clears_privileges {
+            return Ok(());
+        }
+        let attr = self.table.lock().node(handle.file.ino)?.attr.clone();
+        if clears_privileges && privileges(&attr) != 0 {
+            let change = AttrChange { clear_privileges: true, ..AttrChange::default() };
+            Box::pin(self.set_attr(attr.ino, change)).await?;
+            self.kernel.forget_attributes(attr.ino);
+        }
+        if is_first && attr.has_xattrs {
+            Box::pin(self.drop_capabilities(&attr)).await?;
+        }
+        handle.has_written.store(true, Ordering::Relaxed);
+        Ok(())
+    }
+
+    pub async fn sync(&self, id: HandleId) -> Result<()> {
+        let handle = self.handles.file(id)?;
+        handle.file.flush_now().await;
+        self.settle(handle.file.ino).await;
+        handle.report(Occasion::Sync)
+    }
+
+    /// Every write goes to new pages, so space cannot be set aside: only sizes and holes change.
+    pub async fn allocate(&self, id: HandleId, offset: u64, len: u64, mode: i32) -> Result<()> {
+        let handle = self.handles.file(id)?;
+        let zeroing = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
+        if mode & !(zeroing | libc::FALLOC_FL_KEEP_SIZE) != 0 {
+            return Err(Fault::Unsupported);
+        }
+        let (end, extends) = (offset.saturating_add(len), mode & libc::FALLOC_FL_KEEP_SIZE == 0);
+        if extends && end > MAX_FILE_BYTES {
+            return Err(FsError::FileTooLarge.into());
+        }
+        self.before_change(&handle, false).await?;
+        if mode & zeroing != 0 {
+            handle.file.punch(offset..end.min(MAX_FILE_BYTES)).await?;
+        } else if extends {
+            let has = self.table.lock().node(handle.file.ino)?.attr.size;
+            if end.saturating_sub(has) > self.usage().await?.free_bytes {
+                return Err(FsError::NoSpace.into());
+            }
+        }
+        if extends {
+            handle.file.extend(end).await?;
+        }
+        handle.file.flush_now().await;
+        handle.report(Occasion::Write)
+    }
+
+    pub async fn seek(&self, id: HandleId, offset: i64, whence: i32) -> Result<u64> {
+        let file = &self.handles.file(id)?.file;
+        let offset = u64::try_from(offset).map_err(|_| Fault::PastEnd)?;
+        match whence {
+            libc::SEEK_DATA => file.seek_data(offset).await,
+            libc::SEEK_HOLE => file.seek_hole(offset).await,
+            _ => Err(FsError::Invalid.into()),
+        }
+    }
+}

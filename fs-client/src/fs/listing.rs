@@ -1,0 +1,163 @@
+//! Lists directories. An entry's cookie is its offset, so changes neither skip nor repeat others.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use ringfs_common::ids::Ino;
+use ringfs_common::wire::inode::Attr;
+use ringfs_common::wire::namespace::{Cookie, FsError, Listing, ReadDir, Step};
+use tokio::time::Instant;
+
+use super::handles::HandleId;
+use super::table::FRESH;
+use super::{Caller, Filesystem};
+use crate::fault::{Fault, Result};
+
+/// A directory is often opened only to be synced, or as the start of a path.
+const FIRST_PAGE_ENTRIES: u32 = 128;
+
+pub struct Page {
+    after: Cookie,
+    pub listing: Listing,
+    pub asked: Instant,
+    /// This client's count of changes to the directory, before the page was asked for.
+    changes: u32,
+}
+
+pub struct Directory {
+    ino: Ino,
+    /// The latest page, and whether any of it has been listed.
+    page: Mutex<(Arc<Page>, bool)>,
+}
+
+pub struct Item<'a> {
+    pub cookie: Cookie,
+    pub name: &'a [u8],
+    pub attr: &'a Attr,
+    /// How long the kernel may keep the name and the attributes.
+    pub lasts: Duration,
+}
+
+impl Page {
+    fn covers(&self, after: Cookie) -> bool {
+        let has_more = self.listing.entries.last().is_some_and(|last| last.cookie > after);
+        self.after <= after && (has_more || self.listing.is_last)
+    }
+}
+
+impl Filesystem {
+    pub(super) async fn fetch_page(&self, ino: Ino, after: Cookie, via: Vec<Step>) -> Result<Page> {
+        let changes = self.table.lock().node(ino)?.changes;
+        self.settle(ino).await;
+        let limit =
+            if after == Cookie::default() { FIRST_PAGE_ENTRIES } else { ReadDir::MAX_ENTRIES };
+        let call = ReadDir { session: self.session.id, ino, after, limit, via };
+        let (checked, asked) = self.query(&call, Duration::ZERO).await?;
+        let listing = self.current(checked, &call.via)?;
+        self.table.lock().absorb(&listing.directory, asked);
+        Ok(Page { after, listing, asked, changes })
+    }
+
+    /// The first page is fetched now, because only an open can make the kernel walk the path again.
+    pub async fn open_directory(&self, caller: Caller, ino: Ino) -> Result<HandleId> {
+        let via = self.steps_for_open(caller, ino);
+        let page = match self.fetch_page(ino, Cookie::default(), via).await {
+            Err(Fault::Namespace(FsError::Stale)) if self.steps_are_gone(ino) => {
+                self.empty_page(ino)?
+            }
+            page => self.note_retry(caller, page)?,
+        };
+        let id = self.handles.new_id();
+        let directory = Directory { ino, page: Mutex::new((Arc::new(page), false)) };
+        self.handles.directories.write().insert(id, Arc::new(directory));
+        Ok(id)
+    }
+
+    /// A directory that this client has removed can still be somebody's working directory.
+    fn steps_are_gone(&self, ino: Ino) -> bool {
+        self.table.lock().node(ino).is_ok_and(|node| node.via.is_none() && node.attr.links == 0)
+    }
+
+    fn empty_page(&self, ino: Ino) -> Result<Page> {
+        let directory = self.table.lock().node(ino)?.attr.clone();
+        let listing = Listing { directory, parent: ino, entries: Vec::new(), is_last: true };
+        Ok(Page { after: Cookie::default(), listing, asked: Instant::now(), changes: 0 })
+    }
+
+    pub fn close_directory(&self, id: HandleId) {
+        self.handles.directories.write().remove(&id);
+    }
+
+    /// The page with the entries that follow `after`.
+    pub async fn page(&self, id: HandleId, after: Cookie) -> Result<Arc<Page>> {
+        let directory =
+            self.handles.directories.read().get(&id).cloned().ok_or(Fault::BadHandle)?;
+        let changes = self.table.lock().node(directory.ino)?.changes;
+        {
+            let (page, was_listed) = &mut *directory.page.lock();
+            // A rewind must show what has changed since.
+            let is_outdated = std::mem::replace(was_listed, true)
+                || page.changes != changes
+                || page.asked.elapsed() > FRESH;
+            if page.covers(after) && !(after == Cookie::default() && is_outdated) {
+                return Ok(page.clone());
+            }
+        }
+        let page = match self.fetch_page(directory.ino, after, Vec::new()).await {
+            Err(Fault::Namespace(FsError::Stale)) => return Err(FsError::NotFound.into()),
+            page => Arc::new(page?),
+        };
+        directory.page.lock().0 = page.clone();
+        Ok(page)
+    }
+
+    /// Offers entries until `add` says that it is full. With `refers`, the kernel gets a reference
+    /// to each that it takes.
+    pub fn list(
+        &self,
+        page: &Page,
+        after: Cookie,
+        refers: bool,
+        mut add: impl FnMut(Item<'_>) -> bool,
+    ) {
+        let Listing { directory, parent, entries, .. } = &page.listing;
+        let parent = Attr { ino: *parent, ..directory.clone() };
+        for (cookie, name, attr) in [(Cookie(1), &b"."[..], directory), (Cookie(2), b"..", &parent)]
+        {
+            if cookie > after && add(Item { cookie, name, attr, lasts: Duration::ZERO }) {
+                return;
+            }
+        }
+        let is_trusted = self.session.is_trusted();
+        for entry in &entries[entries.partition_point(|entry| entry.cookie <= after)..] {
+            let mut item = Item {
+                cookie: entry.cookie,
+                name: &entry.name.0,
+                attr: &entry.attr,
+                lasts: Duration::ZERO,
+            };
+            if !refers {
+                if add(item) {
+                    return;
+                }
+                continue;
+            }
+            let mut table = self.table.lock();
+            table.absorb(&entry.attr, page.asked);
+            // A name that this client may have changed since must be looked up before it is used.
+            let is_current =
+                table.node(directory.ino).is_ok_and(|node| node.changes == page.changes);
+            // The entry outlives the listing, and must not keep the whole reply in memory.
+            let via = is_current.then(|| (directory.ino, item.name.into()));
+            let Ok(cached) = table.enter(entry.attr.ino, via, is_trusted) else { continue };
+            item.attr = &cached.attr;
+            if is_current {
+                item.lasts = cached.lasts.min(FRESH.saturating_sub(page.asked.elapsed()));
+            }
+            if add(item) {
+                return table.forget(entry.attr.ino, 1);
+            }
+        }
+    }
+}

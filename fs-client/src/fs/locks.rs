@@ -1,0 +1,194 @@
+//! Cluster-wide locks. Taking one refreshes the file's caches, and changing one flushes them.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+use std::time::Duration;
+
+use ringfs_common::wire::namespace::{
+    FsError, HeldLock, LockKind, LockOwner, Obstacle, Operation, TestLock,
+};
+use tokio::time::timeout;
+
+use super::Filesystem;
+use super::handles::HandleId;
+use super::pipeline::Haste;
+use crate::fault::{Fault, Result};
+use crate::file::File;
+use crate::range_set::RangeSet;
+
+const EVERYTHING: Range<u64> = 0..u64::MAX;
+
+/// One owner's locks on a file.
+pub struct Held {
+    /// The descriptor through which it last locked.
+    pub handle: HandleId,
+    bytes: RangeSet,
+    /// A request was given up before its answer came, so it may hold more.
+    is_uncertain: bool,
+}
+
+#[derive(Clone)]
+pub struct Request {
+    pub owner: LockOwner,
+    pub bytes: Range<u64>,
+    /// `None` unlocks.
+    pub kind: Option<LockKind>,
+    pub pid: u32,
+}
+
+/// Undoes a first lock that may be granted after its caller has given up.
+struct Attempt<'a> {
+    fs: &'a Filesystem,
+    file: &'a File,
+    owner: LockOwner,
+    is_answered: bool,
+}
+
+impl Drop for Attempt<'_> {
+    fn drop(&mut self) {
+        if let Some(held) =
+            self.file.locks.lock().get_mut(&self.owner).filter(|_| !self.is_answered)
+        {
+            held.is_uncertain = true;
+            if held.bytes.is_empty() {
+                self.fs.session.tell(unlock(self.file, self.owner), Haste::Now);
+            }
+        }
+    }
+}
+
+fn unlock(file: &File, owner: LockOwner) -> Operation {
+    Operation::Lock { ino: file.ino, owner, bytes: EVERYTHING, kind: None, pid: 0 }
+}
+
+impl Filesystem {
+    fn wanted(&self, request: Request) -> Result<HeldLock> {
+        let Request { owner, bytes, kind, pid } = request;
+        Ok(HeldLock {
+            session: self.session.id,
+            owner,
+            bytes,
+            kind: kind.ok_or(FsError::Invalid)?,
+            pid,
+        })
+    }
+
+    /// A lock of another machine has pid 0.
+    pub async fn test_lock(&self, id: HandleId, request: Request) -> Result<Option<HeldLock>> {
+        let ino = self.handles.file(id)?.file.ino;
+        // Unlocks at `close` may still be in the queue.
+        self.session.drain().await;
+        let (held, _) =
+            self.query(&TestLock { ino, wanted: self.wanted(request)? }, Duration::ZERO).await?;
+        Ok(held.map(|held| HeldLock {
+            pid: if held.session == self.session.id { held.pid } else { 0 },
+            ..held
+        }))
+    }
+
+    /// Waiting for another holder has no limit. Each wait for the servers has the usual one.
+    pub async fn set_lock(&self, id: HandleId, request: Request, waits: bool) -> Result<()> {
+        let handle = self.handles.file(id)?;
+        loop {
+            let attempt =
+                timeout(self.timeout, self.try_lock(id, &handle.file, request.clone())).await;
+            match attempt.map_err(|_| Fault::TimedOut)? {
+                Err(Fault::Namespace(FsError::Locked)) if waits => {}
+                Ok(()) => break,
+                Err(fault) => return Err(fault),
+            }
+            let obstacle = Obstacle::Lock(self.wanted(request.clone())?);
+            let gone = timeout(self.timeout, self.await_inode(handle.file.ino, obstacle)).await;
+            gone.map_err(|_| Fault::TimedOut)??;
+        }
+        // The program has unlocked, or locked afresh, so it no longer counts on what was lost.
+        let had_lost = handle.has_lost_locks.swap(false, Ordering::Relaxed);
+        if had_lost && request.kind.is_none() { Err(Fault::Lapsed) } else { Ok(()) }
+    }
+
+    async fn try_lock(&self, handle: HandleId, file: &Arc<File>, request: Request) -> Result<()> {
+        let Request { owner, bytes, kind, pid } = request;
+        let fresh = || Held { handle, bytes: RangeSet::default(), is_uncertain: false };
+        let holds_any = {
+            let mut locks = file.locks.lock();
+            let held = locks.entry(owner).or_insert_with(fresh);
+            held.is_uncertain || !held.bytes.is_empty()
+        };
+        if holds_any {
+            file.flush_now().await;
+        } else if kind.is_none() {
+            return Ok(());
+        }
+        let mut attempt = Attempt { fs: self, file, owner, is_answered: false };
+        let locked = self
+            .submit(Operation::Lock { ino: file.ino, owner, bytes: bytes.clone(), kind, pid })
+            .await;
+        attempt.is_answered = true;
+        locked?;
+        {
+            let mut locks = file.locks.lock();
+            let held = locks.entry(owner).or_insert_with(fresh);
+            held.handle = handle;
+            if kind.is_some() { held.bytes.insert(bytes) } else { held.bytes.remove(bytes) }
+        }
+        if kind.is_some() {
+            self.refresh_kernel(file).await?;
+        }
+        Ok(())
+    }
+
+    async fn refresh_kernel(&self, file: &File) -> Result<()> {
+        let (has_old_pages, version, is_told) = {
+            let mut table = self.table.lock();
+            let node = table.node(file.ino)?;
+            (node.has_old_pages, node.attr.data_version, node.told == node.attr.version)
+        };
+        if has_old_pages {
+            let _ = self.kernel.forget_pages(file.ino).await;
+            let mut table = self.table.lock();
+            let node = table.node(file.ino)?;
+            node.has_old_pages &= node.attr.data_version != version;
+        } else if !is_told {
+            self.kernel.forget_attributes(file.ino);
+        }
+        Ok(())
+    }
+
+    pub(super) async fn unlock_all(
+        &self,
+        file: &Arc<File>,
+        chosen: impl Fn(LockOwner, &Held) -> bool,
+    ) {
+        let holds_any = |held: &Held| held.is_uncertain || !held.bytes.is_empty();
+        if file.locks.lock().iter().any(|(&owner, held)| chosen(owner, held) && holds_any(held)) {
+            file.flush_now().await;
+        }
+        let mut has_unlocked = false;
+        file.locks.lock().retain(|&owner, held| {
+            if chosen(owner, held) && holds_any(held) {
+                self.session.tell(unlock(file, owner), Haste::Now);
+                has_unlocked = true;
+            }
+            !chosen(owner, held)
+        });
+        if has_unlocked {
+            self.session.drain().await;
+        }
+    }
+
+    /// Marks the descriptors concerned, and tells whether there were any.
+    pub(super) fn lose_locks(&self, file: &File) -> bool {
+        let mut locks = file.locks.lock();
+        let lost = locks.values_mut().filter_map(|held| {
+            (!std::mem::take(&mut held.bytes).is_empty()).then_some(held.handle)
+        });
+        let lost: Vec<_> = lost.collect();
+        drop(locks);
+        for handle in lost.iter().filter_map(|&id| self.handles.file(id).ok()) {
+            log::error!("a lock on inode {} is lost: {}", file.ino, Fault::Lapsed);
+            handle.has_lost_locks.store(true, Ordering::Relaxed);
+        }
+        !lost.is_empty()
+    }
+}

@@ -1,0 +1,102 @@
+//! From a name to its inode.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use ringfs_common::ids::Ino;
+use ringfs_common::wire::inode::{MAX_NAME_BYTES, Name};
+use ringfs_common::wire::namespace::{Checked, FsError, Lookup, ReadLink, Step};
+
+use super::{Cached, Caller, Filesystem};
+use crate::fault::{Fault, Result};
+
+impl Filesystem {
+    pub async fn lookup(&self, caller: Caller, parent: Ino, name: Name) -> Result<Cached> {
+        if name.0.len() > MAX_NAME_BYTES {
+            return Err(FsError::NameTooLong.into());
+        }
+        let found = self.find(caller, parent, &name).await?;
+        let mut table = self.table.lock();
+        let Some(ino) = found else {
+            table.retrying.remove(&caller.pid);
+            return Err(FsError::NotFound.into());
+        };
+        table.enter(ino, Some((parent, name)), self.session.is_trusted())
+    }
+
+    /// An inode that it returns is in the table.
+    pub(super) async fn find(
+        &self,
+        caller: Caller,
+        parent: Ino,
+        name: &Name,
+    ) -> Result<Option<Ino>> {
+        loop {
+            let (via, changes, lease_id, must_settle) = {
+                let table = &mut *self.table.lock();
+                let lease =
+                    self.usable_lease(table, parent).map(|lease| (lease.id, lease.find(name)));
+                let (lease_id, known) = lease.unzip();
+                let must_settle = match known {
+                    Some(Some(None)) => return Ok(None),
+                    Some(Some(Some(ino))) if table.freshness(ino, true).is_some() => {
+                        return Ok(Some(ino));
+                    }
+                    // No queued operation touches a name that the lease does not know.
+                    Some(None) => false,
+                    _ => table.has_queued(parent),
+                };
+                let is_retry = table.retrying.contains_key(&caller.pid);
+                let via = if is_retry { Vec::new() } else { table.steps(parent) };
+                (via, table.node(parent)?.changes, lease_id, must_settle)
+            };
+            if must_settle {
+                self.session.drain().await;
+            }
+            let call = Lookup { session: self.session.id, parent, name: name.clone(), via };
+            let (checked, asked) = self.query(&call, Duration::ZERO).await?;
+            let attr = self.current(checked, &call.via)?;
+
+            let table = &mut *self.table.lock();
+            attr.iter().for_each(|attr| table.absorb(attr, asked));
+            let ino = attr.map(|attr| attr.ino);
+            let is_unchanged = table.node(parent)?.changes == changes;
+            match self.usable_lease(table, parent).filter(|lease| Some(lease.id) == lease_id) {
+                Some(lease) if is_unchanged => lease.learn(name.clone(), ino),
+                Some(lease) if lease.find(name).is_some_and(|known| known != ino) => continue,
+                _ => {}
+            }
+            return Ok(ino);
+        }
+    }
+
+    pub(super) fn current<T>(&self, checked: Checked<T>, via: &[Step]) -> Result<T> {
+        match checked {
+            Checked::Current(found) => Ok(found),
+            Checked::Moved(positions) => {
+                self.table.lock().drop_moved(via, &positions);
+                Err(Fault::Moved)
+            }
+        }
+    }
+
+    /// The steps to check for an open, or none if the kernel has just walked them afresh.
+    pub(super) fn steps_for_open(&self, caller: Caller, ino: Ino) -> Vec<Step> {
+        let mut table = self.table.lock();
+        if table.retrying.remove(&caller.pid).is_some() { Vec::new() } else { table.steps(ino) }
+    }
+
+    /// The kernel tries a stale open only once more, so that attempt must not fail for a name that
+    /// moves again meanwhile.
+    pub(super) fn note_retry<T>(&self, caller: Caller, opened: Result<T>) -> Result<T> {
+        if let Err(Fault::Moved | Fault::Namespace(FsError::Stale)) = opened {
+            self.table.lock().retrying.insert(caller.pid, tokio::time::Instant::now());
+        }
+        opened
+    }
+
+    pub async fn read_link(&self, ino: Ino) -> Result<Bytes> {
+        self.settle(ino).await;
+        Ok(self.query(&ReadLink { ino }, Duration::ZERO).await?.0)
+    }
+}

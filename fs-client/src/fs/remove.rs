@@ -1,0 +1,97 @@
+//! Removes and moves names.
+
+use ringfs_common::ids::Ino;
+use ringfs_common::wire::inode::{Attr, Kind, Name, Timestamp};
+use ringfs_common::wire::namespace::{Operation, RenameMode, Timed};
+
+use super::Filesystem;
+use super::pipeline::Haste;
+use super::table::Table;
+use crate::fault::Result;
+
+impl Table {
+    fn unname(&mut self, ino: Ino, parent: Ino, name: &Name) {
+        if let Ok(node) = self.node(ino) {
+            node.via.take_if(|via| (via.0, &via.1) == (parent, name));
+        }
+    }
+
+    fn rename(&mut self, ino: Ino, (from, to): (Ino, Ino), name: Name) {
+        if let Ok(node) = self.node(ino) {
+            node.via = Some((to, name));
+            node.made_under = node.made_under.filter(|_| from == to);
+        }
+    }
+}
+
+impl Filesystem {
+    pub async fn unlink(&self, parent: Ino, name: Name) -> Result<()> {
+        self.prepare_change(parent).await?;
+        if self.unlink_under_lease(parent, &name)? {
+            return Ok(());
+        }
+        self.remove(parent, name.clone(), Operation::Unlink { parent, name, expect: None }).await
+    }
+
+    fn unlink_under_lease(&self, parent: Ino, name: &Name) -> Result<bool> {
+        let table = &mut *self.table.lock();
+        let known = self.usable_lease(table, parent).and_then(|lease| lease.find(name));
+        let is_file =
+            |table: &mut Table, ino| table.node(ino).is_ok_and(|n| n.attr.kind != Kind::Directory);
+        let Some(ino) = known.flatten().filter(|&ino| is_file(table, ino)) else {
+            return Ok(false);
+        };
+        table.leases.entry(parent).and_modify(|lease| lease.set(name.clone(), None));
+
+        let at = Timestamp::now();
+        table.unname(ino, parent, name);
+        table.note_change(parent);
+        table.change_ahead(ino, |attr| {
+            (attr.links, attr.ctime) = (attr.links.saturating_sub(1), at)
+        })?;
+        table.change_ahead(parent, |directory| (directory.mtime, directory.ctime) = (at, at))?;
+        let operation = Operation::Unlink { parent, name: name.clone(), expect: Some(ino) };
+        self.session.defer(Timed { at, operation }, vec![ino, parent], Haste::Later);
+        Ok(true)
+    }
+
+    pub async fn remove_directory(&self, parent: Ino, name: Name) -> Result<()> {
+        self.remove(parent, name.clone(), Operation::RemoveDirectory { parent, name }).await
+    }
+
+    async fn remove(&self, parent: Ino, name: Name, operation: Operation) -> Result<()> {
+        let change = self.undecided(&[parent]);
+        let attrs = self.submit(operation).await?;
+        let mut table = self.table.lock();
+        if let Some(removed) = attrs.first() {
+            table.unname(removed.ino, parent, &name);
+        }
+        change.conclude(&mut table, vec![(parent, name, None)]);
+        Ok(())
+    }
+
+    pub async fn rename(&self, from: (Ino, Name), to: (Ino, Name), mode: RenameMode) -> Result<()> {
+        let ((parent, name), (new_parent, new_name)) = (from.clone(), to.clone());
+        let change = self.undecided(&[parent, new_parent]);
+        let attrs =
+            self.submit(Operation::Rename { parent, name, new_parent, new_name, mode }).await?;
+        // If both names were of one inode, nothing happened, and the reply names no directory.
+        let Some(moved) = attrs.first().filter(|_| attrs.iter().any(|attr| attr.ino == parent))
+        else {
+            return Ok(());
+        };
+        let is_other = |attr: &&Attr| ![moved.ino, parent, new_parent].contains(&attr.ino);
+        let displaced = attrs.iter().find(is_other).map(|attr| attr.ino);
+        let swapped = displaced.filter(|_| mode == RenameMode::Exchange);
+
+        let mut table = self.table.lock();
+        displaced.into_iter().for_each(|ino| table.unname(ino, new_parent, &to.1));
+        swapped.into_iter().for_each(|ino| table.rename(ino, (new_parent, parent), from.1.clone()));
+        table.rename(moved.ino, (parent, new_parent), to.1.clone());
+        change.conclude(
+            &mut table,
+            vec![(parent, from.1, swapped), (new_parent, to.1, Some(moved.ino))],
+        );
+        Ok(())
+    }
+}

@@ -1,0 +1,287 @@
+//! The inodes that this mount knows, and how far what it knows can be trusted.
+
+use std::collections::{HashMap, VecDeque};
+use std::sync::Arc;
+use std::time::Duration;
+
+use ringfs_common::ids::{Ino, Version};
+use ringfs_common::wire::inode::{Attr, Kind, Name};
+use ringfs_common::wire::namespace::{FsError, Step};
+use tokio::time::Instant;
+
+use super::Kernel;
+use super::leases::{Lease, LeaseId};
+use crate::fault::Result;
+use crate::file::File;
+
+/// How long attributes and names are believed, counted from when they were asked for. It leaves a
+/// fifth of the promised second for the way back.
+pub const FRESH: Duration = Duration::from_millis(800);
+/// A node with its name, in a hash table that has just doubled.
+const NODE_BYTES: u64 = 600;
+/// Deeper paths have their upper part taken on trust.
+const MAX_STEPS: usize = 64;
+
+/// Attributes, and how long the kernel may keep them.
+pub struct Cached {
+    pub attr: Attr,
+    pub lasts: Duration,
+}
+
+pub struct Node {
+    pub attr: Attr,
+    asked: Option<Instant>,
+    /// References that the kernel holds.
+    lookups: u64,
+    /// The entry by which the kernel last reached it.
+    pub via: Option<(Ino, Name)>,
+    /// Operations whose effect `attr` has, and the leader has not.
+    queued: u32,
+    /// The lease under which it was made.
+    pub made_under: Option<(Ino, LeaseId)>,
+    /// Counts this client's changes to a directory's entries.
+    pub changes: u32,
+    /// The version that the kernel was last given.
+    pub told: Version,
+    /// The last change of the contents that has been accounted for.
+    data_version: Version,
+    /// The kernel's pages may be older than that.
+    pub has_old_pages: bool,
+}
+
+#[derive(Default)]
+pub struct Opened {
+    /// `None` while the first open is under way.
+    pub file: Option<Arc<File>>,
+    pub holds: usize,
+}
+
+pub struct Table {
+    kernel: Arc<dyn Kernel>,
+    nodes: HashMap<Ino, Box<Node>>,
+    /// Nodes that the kernel may not know, oldest first.
+    unreferenced: VecDeque<(Instant, Ino)>,
+    max_nodes: usize,
+    pub opened: HashMap<Ino, Opened>,
+    pub leases: HashMap<Ino, Lease>,
+    pub interest: super::leases::Interest,
+    /// The files whose contents the batch in flight changes.
+    pub changing_data: Vec<Ino>,
+    /// Callers whose open was turned away, and which the kernel is walking along the path again.
+    pub retrying: HashMap<u32, Instant>,
+}
+
+impl Table {
+    pub fn new(kernel: Arc<dyn Kernel>, memory: u64) -> Self {
+        Self {
+            kernel,
+            nodes: HashMap::new(),
+            unreferenced: VecDeque::new(),
+            max_nodes: (memory / 4 / NODE_BYTES) as usize,
+            opened: HashMap::new(),
+            leases: HashMap::new(),
+            interest: Default::default(),
+            changing_data: Vec::new(),
+            retrying: HashMap::new(),
+        }
+    }
+
+    pub fn node(&mut self, ino: Ino) -> Result<&mut Node> {
+        Ok(self.nodes.get_mut(&ino).ok_or(FsError::Stale)?)
+    }
+
+    pub fn file(&self, ino: Ino) -> Option<&Arc<File>> {
+        self.opened.get(&ino)?.file.as_ref()
+    }
+
+    pub fn files(&self) -> impl Iterator<Item = &Arc<File>> {
+        self.opened.values().filter_map(|opened| opened.file.as_ref())
+    }
+
+    pub fn version(&self, ino: Ino) -> Version {
+        self.nodes.get(&ino).map(|node| node.attr.version).unwrap_or_default()
+    }
+
+    /// Takes attributes from the leader, unless newer ones are known.
+    pub fn absorb(&mut self, attr: &Attr, asked: Instant) {
+        let node = self.nodes.entry(attr.ino).or_insert_with(|| {
+            self.unreferenced.push_back((Instant::now(), attr.ino));
+            Box::new(Node {
+                attr: attr.clone(),
+                asked: None,
+                lookups: 0,
+                via: None,
+                queued: 0,
+                made_under: None,
+                changes: 0,
+                told: attr.version,
+                data_version: attr.data_version,
+                has_old_pages: false,
+            })
+        });
+        if node.queued == 0 && attr.version >= node.attr.version {
+            node.attr = attr.clone();
+            node.asked = node.asked.max(Some(asked));
+        }
+        // News of our own change can overtake its reply.
+        let own_changes =
+            || self.changing_data.iter().filter(|&&ino| ino == attr.ino).count() as u64;
+        let is_foreign = attr.data_version > node.data_version
+            && attr.data_version.0 > node.data_version.0 + own_changes();
+        if is_foreign {
+            node.data_version = attr.data_version;
+        }
+        if let Some(file) = self.file(attr.ino) {
+            file.learn(attr);
+        }
+        if is_foreign {
+            self.distrust_pages(attr.ino);
+        }
+    }
+
+    /// Accounts for a change that this client made, and which the kernel's pages therefore have.
+    pub fn own_data_change(&mut self, ino: Ino, result: Option<&Attr>) {
+        if let Some(position) = self.changing_data.iter().position(|&other| other == ino) {
+            self.changing_data.swap_remove(position);
+        }
+        if let Some((node, attr)) = self.nodes.get_mut(&ino).zip(result)
+            && attr.data_version == node.data_version.next()
+        {
+            node.data_version = attr.data_version;
+        }
+    }
+
+    pub fn distrust_pages(&mut self, ino: Ino) {
+        let Some(node) = self.nodes.get_mut(&ino) else { return };
+        node.has_old_pages = true;
+        if let Some(file) = self.file(ino) {
+            file.drop_read_ahead();
+            drop(self.kernel.forget_pages(ino));
+        }
+    }
+
+    pub fn has_queued(&self, ino: Ino) -> bool {
+        self.nodes.get(&ino).is_some_and(|node| node.queued > 0)
+    }
+
+    /// Applies the effect of an operation that is being queued.
+    pub fn change_ahead(&mut self, ino: Ino, change: impl FnOnce(&mut Attr)) -> Result<()> {
+        let node = self.node(ino)?;
+        node.queued += 1;
+        change(&mut node.attr);
+        Ok(())
+    }
+
+    pub fn unqueue(&mut self, ino: Ino, succeeded: bool) {
+        if let Some(node) = self.nodes.get_mut(&ino) {
+            node.queued -= 1;
+            node.asked = node.asked.filter(|_| succeeded);
+        }
+    }
+
+    pub fn is_private(&self, ino: Ino) -> bool {
+        let made_under = self.nodes.get(&ino).and_then(|node| node.made_under);
+        made_under.is_some_and(|(parent, id)| self.leases.get(&parent).is_some_and(|l| l.id == id))
+    }
+
+    /// How much longer the attributes can be believed. `None` if they must be asked for again.
+    pub fn freshness(&self, ino: Ino, is_trusted: bool) -> Option<Duration> {
+        let is_ours = self.is_private(ino) || self.leases.get(&ino).is_some_and(Lease::is_granted);
+        let age = self.nodes.get(&ino)?.asked?.elapsed();
+        if is_ours && is_trusted { Some(FRESH) } else { FRESH.checked_sub(age) }
+    }
+
+    /// The attributes for the kernel, with this client's unpublished writes.
+    pub fn tell(&mut self, ino: Ino, is_trusted: bool) -> Result<Cached> {
+        let lasts = self.freshness(ino, is_trusted).unwrap_or_default();
+        let node = self.node(ino)?;
+        node.told = node.attr.version;
+        let mut attr = node.attr.clone();
+        if let Some(file) = self.file(ino) {
+            file.overlay(&mut attr);
+        }
+        Ok(Cached { attr, lasts })
+    }
+
+    /// As [`Self::tell`], for a reply that gives the kernel a reference.
+    pub fn enter(
+        &mut self,
+        ino: Ino,
+        via: Option<(Ino, Name)>,
+        is_trusted: bool,
+    ) -> Result<Cached> {
+        let node = self.node(ino)?;
+        node.lookups += 1;
+        node.via = via;
+        self.tell(ino, is_trusted)
+    }
+
+    pub fn forget(&mut self, ino: Ino, lookups: u64) {
+        if let Some(node) = self.nodes.get_mut(&ino) {
+            node.lookups = node.lookups.saturating_sub(lookups);
+            if node.lookups == 0 {
+                self.unreferenced.push_back((Instant::now(), ino));
+            }
+        }
+    }
+
+    /// The entries that lead to an inode, nearest first.
+    pub fn steps(&self, ino: Ino) -> Vec<Step> {
+        let step = |child: Ino| {
+            let (parent, name) = self.nodes.get(&child)?.via.clone()?;
+            Some(Step { parent, name, child })
+        };
+        std::iter::successors(step(ino), |last| step(last.parent)).take(MAX_STEPS).collect()
+    }
+
+    /// Stops vouching for the directories among steps that no longer hold. A program whose working
+    /// directory was moved never walks them again.
+    pub fn drop_moved(&mut self, steps: &[Step], moved: &[u32]) {
+        for step in moved.iter().filter_map(|&position| steps.get(position as usize)) {
+            if let Some(node) = self.nodes.get_mut(&step.child)
+                && node.attr.kind == Kind::Directory
+            {
+                node.via.take_if(|(parent, name)| (*parent, &*name) == (step.parent, &step.name));
+            }
+        }
+    }
+
+    /// Drops the nodes that nothing needs, and has the kernel let go of some if there are too many.
+    pub fn tidy(&mut self) {
+        while let Some(&(since, ino)) = self.unreferenced.front() {
+            if since.elapsed() < FRESH {
+                break;
+            }
+            self.unreferenced.pop_front();
+            let Some(node) = self.nodes.get(&ino).filter(|n| n.lookups == 0 && ino != Ino::ROOT)
+            else {
+                continue;
+            };
+            let is_fresh = node.asked.is_some_and(|asked| asked.elapsed() < FRESH);
+            if is_fresh
+                || node.queued > 0
+                || self.opened.contains_key(&ino)
+                || self.leases.contains_key(&ino)
+            {
+                self.unreferenced.push_back((Instant::now(), ino));
+            } else {
+                self.nodes.remove(&ino);
+            }
+        }
+        self.retrying.retain(|_, since| since.elapsed() < FRESH);
+
+        let referenced = self.nodes.len().saturating_sub(self.unreferenced.len());
+        if referenced > self.max_nodes {
+            let is_idle = |node: &&mut Box<Node>| {
+                node.attr.kind != Kind::Directory
+                    && node.asked.is_none_or(|asked| asked.elapsed() > FRESH)
+                    && !self.opened.contains_key(&node.attr.ino)
+            };
+            // The name has expired, so the kernel would have to ask for it again in any case.
+            let names = self.nodes.values_mut().filter(is_idle).filter_map(|node| node.via.take());
+            for (parent, name) in names.take(referenced - self.max_nodes / 8 * 7) {
+                self.kernel.forget_name(parent, &name);
+            }
+        }
+    }
+}

@@ -1,0 +1,96 @@
+//! Extended attributes and ACLs.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use ringfs_common::ids::Ino;
+use ringfs_common::wire::inode::{Attr, Kind, Name};
+use ringfs_common::wire::namespace::{FsError, GetXattr, ListXattrs, Operation, XattrMode};
+
+use super::{Caller, Filesystem};
+use crate::fault::{Fault, Result};
+
+const CAPABILITY: &[u8] = b"security.capability";
+const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
+const KINDS: [&[u8]; 5] =
+    [b"user.", b"trusted.", b"security.", ACCESS_ACL, b"system.posix_acl_default"];
+
+fn check_kind(name: &Name) -> Result<()> {
+    KINDS.iter().any(|kind| name.0.starts_with(kind)).then_some(()).ok_or(Fault::Unsupported)
+}
+
+impl Filesystem {
+    pub async fn get_xattr(self: &Arc<Self>, ino: Ino, name: Name) -> Result<Bytes> {
+        if name.0.starts_with(b"ringfs.") {
+            return Box::pin(self.describe(ino, &name)).await;
+        }
+        check_kind(&name)?;
+        if !self.get_attr(ino).await?.attr.has_xattrs {
+            return Err(FsError::NoAttribute.into());
+        }
+        Ok(self.query(&GetXattr { ino, name }, Duration::ZERO).await?.0)
+    }
+
+    /// Each name ends with a zero byte.
+    pub async fn list_xattrs(&self, caller: Caller, ino: Ino) -> Result<Bytes> {
+        if !self.get_attr(ino).await?.attr.has_xattrs {
+            return Ok(Bytes::new());
+        }
+        let (names, _) = self.query(&ListXattrs { ino }, Duration::ZERO).await?;
+        let visible =
+            names.iter().filter(|name| caller.uid == 0 || !name.0.starts_with(b"trusted."));
+        Ok(visible.flat_map(|name| name.0.iter().copied().chain([0])).collect())
+    }
+
+    pub async fn set_xattr(
+        self: &Arc<Self>,
+        caller: Caller,
+        ino: Ino,
+        (name, value): (Name, Bytes),
+        mode: XattrMode,
+    ) -> Result<()> {
+        if name.0 == crate::layout::DEPTH.as_bytes() {
+            return Box::pin(self.set_depth(ino, &value)).await;
+        }
+        check_kind(&name)?;
+        let gid = self.table.lock().node(ino)?.attr.gid;
+        let clear_setgid = name.0 == ACCESS_ACL && caller.uid != 0 && !is_in_group(caller, gid);
+        self.submit(Operation::SetXattr { ino, name, value, mode, clear_setgid }).await.map(drop)
+    }
+
+    pub async fn remove_xattr(&self, ino: Ino, name: Name) -> Result<()> {
+        if name.0 == crate::layout::DEPTH.as_bytes() {
+            return self.submit(Operation::SetDirectoryClass { ino, class: None }).await.map(drop);
+        }
+        check_kind(&name)?;
+        let is_acl = name.0.starts_with(b"system.");
+        match self.submit(Operation::RemoveXattr { ino, name }).await {
+            Err(Fault::Namespace(FsError::NoAttribute)) if is_acl => Ok(()),
+            removed => removed.map(drop),
+        }
+    }
+
+    /// A program's capabilities must not outlast a change of its contents or its owner.
+    pub(super) async fn drop_capabilities(&self, attr: &Attr) -> Result<()> {
+        if !attr.has_xattrs || attr.kind != Kind::File {
+            return Ok(());
+        }
+        let (ino, name) = (attr.ino, Name::from(CAPABILITY));
+        let removed = match self.query(&GetXattr { ino, name: name.clone() }, Duration::ZERO).await
+        {
+            Ok(_) => self.submit(Operation::RemoveXattr { ino, name }).await.map(drop),
+            Err(fault) => Err(fault),
+        };
+        removed
+            .or_else(|fault| if fault == FsError::NoAttribute.into() { Ok(()) } else { Err(fault) })
+    }
+}
+
+fn is_in_group(caller: Caller, gid: u32) -> bool {
+    let status =
+        || std::fs::read_to_string(format!("/proc/{}/status", caller.pid)).unwrap_or_default();
+    let is_listed = |line: &str| line.split_whitespace().any(|group| group.parse() == Ok(gid));
+    caller.gid == gid
+        || status().lines().filter_map(|line| line.strip_prefix("Groups:")).any(is_listed)
+}

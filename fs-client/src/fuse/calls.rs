@@ -1,0 +1,481 @@
+//! Each FUSE request, as a call on the filesystem.
+
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::path::Path;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use bytes::Bytes;
+use fuser::*;
+use ringfs_common::buffer::PAGE_BYTES;
+use ringfs_common::ids::Ino;
+use ringfs_common::wire::inode::{Kind, MAX_NAME_BYTES};
+use ringfs_common::wire::namespace::{self, AttrChange, Cookie, LockKind, RenameMode, XattrMode};
+
+use super::convert::{self, caller, file_attr, making};
+use super::waiting::{self, Patience};
+use crate::fs::handles::{HandleId, Opening};
+use crate::fs::{self, Cached, Making, Write};
+
+/// Inode numbers are never reused.
+const GENERATION: Generation = Generation(0);
+/// The most that the kernel sends by default. A larger figure would only enlarge its buffers.
+const MAX_WRITE_BYTES: u32 = 1 << 20;
+/// Read-ahead and direct I/O of many programs at once. The default is 16.
+const MAX_BACKGROUND: u16 = 256;
+
+pub struct Calls {
+    pub fs: Arc<fs::Filesystem>,
+    pub runtime: tokio::runtime::Handle,
+}
+
+/// Runs `$call` with the filesystem as `$fs`, and answers with `$answer` or with the error.
+macro_rules! serve {
+    ($self:ident, $request:ident, $reply:ident, |$fs:ident| $call:expr, $answer:expr) => {
+        serve!($self, $request, $reply, Patience::Limited($self.fs.timeout), |$fs| $call, $answer)
+    };
+    ($self:ident, $request:ident, $reply:ident, $patience:expr, |$fs:ident| $call:expr, $answer:expr) => {{
+        let $fs = $self.fs.clone();
+        waiting::run(
+            &$self.runtime,
+            ($request.pid(), $patience),
+            async move { $call },
+            move |result| match result {
+                Ok(value) => answer($reply, value, $answer),
+                Err(fault) => $reply.error(Errno::from_i32(fault.errno())),
+            },
+        )
+    }};
+}
+
+/// Lets the compiler see the types of a closure's arguments.
+fn answer<R, T>(reply: R, value: T, how: impl FnOnce(R, T)) {
+    how(reply, value);
+}
+
+fn done(reply: ReplyEmpty, (): ()) {
+    reply.ok();
+}
+
+fn entry(reply: ReplyEntry, cached: Cached) {
+    reply.entry(&cached.lasts, &file_attr(&cached.attr), GENERATION);
+}
+
+fn attr(reply: ReplyAttr, cached: Cached) {
+    reply.attr(&cached.lasts, &file_attr(&cached.attr));
+}
+
+fn created(reply: ReplyCreate, (cached, opening): (Cached, Opening)) {
+    let (handle, flags) = (FileHandle(opening.handle.0), convert::open_flags(&opening));
+    reply.created(&cached.lasts, &file_attr(&cached.attr), GENERATION, handle, flags);
+}
+
+/// With no room, the caller asks only for the length.
+fn xattr(room: u32) -> impl FnOnce(ReplyXattr, Bytes) {
+    move |reply, value| match room {
+        0 => reply.size(value.len() as u32),
+        _ if value.len() > room as usize => reply.error(Errno::ERANGE),
+        _ => reply.data(&value),
+    }
+}
+
+impl Calls {
+    fn make(
+        &self,
+        request: &Request,
+        parent: INodeNo,
+        name: &OsStr,
+        new: Making,
+        reply: ReplyEntry,
+    ) {
+        let name = convert::name(name);
+        serve!(self, request, reply, |fs| fs.make(Ino(parent.0), name, new).await, entry);
+    }
+}
+
+impl Filesystem for Calls {
+    fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
+        // Never the write-back cache: with it the kernel ignores other clients' sizes and times.
+        let wanted = InitFlags::FUSE_POSIX_LOCKS
+            | InitFlags::FUSE_FLOCK_LOCKS
+            | InitFlags::FUSE_POSIX_ACL
+            | InitFlags::FUSE_DONT_MASK
+            | InitFlags::FUSE_DO_READDIRPLUS
+            | InitFlags::FUSE_READDIRPLUS_AUTO
+            | InitFlags::FUSE_ASYNC_DIO
+            | InitFlags::FUSE_PARALLEL_DIROPS
+            | InitFlags::FUSE_CACHE_SYMLINKS
+            | InitFlags::FUSE_HANDLE_KILLPRIV_V2
+            | InitFlags::FUSE_DIRECT_IO_ALLOW_MMAP;
+        let refused = |flags| std::io::Error::other(format!("the FUSE library lacks {flags:?}"));
+        config.add_capabilities(wanted & config.capabilities()).map_err(refused)?;
+        // Each of these fails only for a figure out of range.
+        let _ = config.set_max_write(MAX_WRITE_BYTES);
+        let _ = config.set_max_background(MAX_BACKGROUND);
+        Ok(())
+    }
+
+    fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        let (caller, name) = (caller(request), convert::name(name));
+        serve!(self, request, reply, |fs| fs.lookup(caller, Ino(parent.0), name).await, entry);
+    }
+
+    fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
+        self.fs.forget(Ino(ino.0), lookups);
+    }
+
+    fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        serve!(self, request, reply, |fs| fs.get_attr(Ino(ino.0)).await, attr);
+    }
+
+    #[rustfmt::skip]
+    fn setattr(
+        &self, request: &Request, ino: INodeNo, mode: Option<u32>, uid: Option<u32>, gid: Option<u32>,
+        size: Option<u64>, atime: Option<TimeOrNow>, mtime: Option<TimeOrNow>, _: Option<SystemTime>,
+        _: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
+        _: Option<BsdFileFlags>, clear_privileges: bool, reply: ReplyAttr,
+    ) {
+        let (atime, mtime) = (atime.map(convert::timestamp), mtime.map(convert::timestamp));
+        let mode = mode.map(|mode| (mode & 0o7777) as u16);
+        let mut change = AttrChange { mode, uid, gid, size, atime, mtime, clear_privileges };
+        // This is how the kernel asks for privileges to be cleared ahead of a change.
+        change.clear_privileges |= change == AttrChange::default();
+        serve!(self, request, reply, |fs| fs.set_attr(Ino(ino.0), change).await, attr);
+    }
+
+    fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
+        serve!(self, request, reply, |fs| fs.read_link(Ino(ino.0)).await, |r, target| r
+            .data(&target));
+    }
+
+    #[rustfmt::skip]
+    fn mknod(
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, device: u32,
+        owner: Owner, reply: ReplyEntry,
+    ) {
+        let new = Making { device, ..making(convert::kind_of(mode), mode, umask, owner) };
+        self.make(request, parent, name, new, reply);
+    }
+
+    #[rustfmt::skip]
+    fn mkdir(
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        self.make(request, parent, name, making(Kind::Directory, mode, umask, owner), reply);
+    }
+
+    #[rustfmt::skip]
+    fn symlink(
+        &self, request: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner,
+        reply: ReplyEntry,
+    ) {
+        let target = Bytes::copy_from_slice(target.as_os_str().as_bytes());
+        self.make(request, parent, name, Making { target, ..making(Kind::Symlink, 0o777, 0, owner) }, reply);
+    }
+
+    fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let name = convert::name(name);
+        serve!(self, request, reply, |fs| fs.unlink(Ino(parent.0), name).await, done);
+    }
+
+    fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let name = convert::name(name);
+        serve!(self, request, reply, |fs| fs.remove_directory(Ino(parent.0), name).await, done);
+    }
+
+    #[rustfmt::skip]
+    fn rename(
+        &self, request: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo,
+        new_name: &OsStr, flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
+    ) {
+        let mode = match flags.bits() {
+            0 => RenameMode::Replace,
+            libc::RENAME_NOREPLACE => RenameMode::NoReplace,
+            libc::RENAME_EXCHANGE => RenameMode::Exchange,
+            _ => return reply.error(Errno::EINVAL),
+        };
+        let from = (Ino(parent.0), convert::name(name));
+        let to = (Ino(new_parent.0), convert::name(new_name));
+        serve!(self, request, reply, |fs| fs.rename(from, to, mode).await, done);
+    }
+
+    fn link(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        parent: INodeNo,
+        name: &OsStr,
+        reply: ReplyEntry,
+    ) {
+        let name = convert::name(name);
+        serve!(self, request, reply, |fs| fs.link(Ino(ino.0), Ino(parent.0), name).await, entry);
+    }
+
+    fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        let caller = caller(request);
+        serve!(
+            self,
+            request,
+            reply,
+            |fs| fs.open(caller, Ino(ino.0), flags.0).await,
+            |r, opening| {
+                r.opened(FileHandle(opening.handle.0), convert::open_flags(&opening));
+            }
+        );
+    }
+
+    #[rustfmt::skip]
+    fn create(
+        &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32,
+        _: bool, owner: Owner, reply: ReplyCreate,
+    ) {
+        let (caller, place) = (caller(request), (Ino(parent.0), convert::name(name)));
+        let new = making(Kind::File, mode, umask, owner);
+        serve!(self, request, reply, |fs| fs.create(caller, place, new, flags).await, created);
+    }
+
+    #[rustfmt::skip]
+    fn tmpfile(
+        &self, request: &Request, parent: INodeNo, mode: u32, umask: u32, flags: i32, _: bool,
+        owner: Owner, reply: ReplyCreate,
+    ) {
+        let new = making(Kind::File, mode, umask, owner);
+        serve!(self, request, reply, |fs| fs.create_unnamed(Ino(parent.0), new, flags).await, created);
+    }
+
+    #[rustfmt::skip]
+    fn read(
+        &self, request: &Request, _: INodeNo, handle: FileHandle, offset: u64, len: u32,
+        flags: OpenFlags, _: Option<LockOwner>, reply: ReplyData,
+    ) {
+        let (handle, is_direct) = (HandleId(handle.0), flags.0 & libc::O_DIRECT != 0);
+        serve!(self, request, reply, |fs| fs.read(handle, offset, len, is_direct).await, |r, bytes| r.data(&bytes));
+    }
+
+    #[rustfmt::skip]
+    fn write(
+        &self, request: &Request, _: INodeNo, handle: FileHandle, offset: u64, data: &[u8],
+        how: WriteFlags, flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
+    ) {
+        // Pages of a mapping go where they belong, whatever descriptor the kernel borrows.
+        let appends = flags.0 & libc::O_APPEND != 0 && !how.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let write = Write {
+            offset: (!appends).then_some(offset),
+            data: data.to_vec(),
+            clears_privileges: how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
+            is_sync: flags.0 & libc::O_DSYNC != 0,
+        };
+        let len = data.len() as u32;
+        serve!(self, request, reply, |fs| fs.write(HandleId(handle.0), write).await, |r, ()| r.written(len));
+    }
+
+    fn flush(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        owner: LockOwner,
+        reply: ReplyEmpty,
+    ) {
+        let owner = namespace::LockOwner(owner.0);
+        serve!(self, request, reply, |fs| fs.flush(HandleId(handle.0), owner).await, done);
+    }
+
+    #[rustfmt::skip]
+    fn release(
+        &self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>,
+        _: bool, reply: ReplyEmpty,
+    ) {
+        let fs = self.fs.clone();
+        waiting::start(&self.runtime, async move { fs.release(HandleId(handle.0)).await });
+        reply.ok();
+    }
+
+    fn fsync(&self, request: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
+        serve!(self, request, reply, |fs| fs.sync(HandleId(handle.0)).await, done);
+    }
+
+    fn opendir(&self, request: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        let caller = caller(request);
+        serve!(
+            self,
+            request,
+            reply,
+            |fs| fs.open_directory(caller, Ino(ino.0)).await,
+            |r, handle| {
+                r.opened(FileHandle(handle.0), FopenFlags::empty());
+            }
+        );
+    }
+
+    fn readdir(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        after: u64,
+        reply: ReplyDirectory,
+    ) {
+        let (after, lister) = (Cookie(after), self.fs.clone());
+        serve!(
+            self,
+            request,
+            reply,
+            |fs| fs.page(HandleId(handle.0), after).await,
+            |mut r, page| {
+                lister.list(&page, after, false, |item| {
+                    let kind = convert::file_type(item.attr.kind);
+                    r.add(
+                        INodeNo(item.attr.ino.0),
+                        item.cookie.0,
+                        kind,
+                        OsStr::from_bytes(item.name),
+                    )
+                });
+                r.ok();
+            }
+        );
+    }
+
+    fn readdirplus(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        after: u64,
+        reply: ReplyDirectoryPlus,
+    ) {
+        let (after, lister) = (Cookie(after), self.fs.clone());
+        serve!(
+            self,
+            request,
+            reply,
+            |fs| fs.page(HandleId(handle.0), after).await,
+            |mut r, page| {
+                lister.list(&page, after, true, |item| {
+                    let (attr, name) = (file_attr(item.attr), OsStr::from_bytes(item.name));
+                    r.add(attr.ino, item.cookie.0, name, &item.lasts, &attr, GENERATION)
+                });
+                r.ok();
+            }
+        );
+    }
+
+    fn releasedir(
+        &self,
+        _: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        _: OpenFlags,
+        reply: ReplyEmpty,
+    ) {
+        self.fs.close_directory(HandleId(handle.0));
+        reply.ok();
+    }
+
+    fn fsyncdir(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        serve!(self, request, reply, |fs| fs.sync_directory(Ino(ino.0)).await, done);
+    }
+
+    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+        serve!(self, request, reply, |fs| fs.usage().await, |r, usage| {
+            let [total, free] =
+                [usage.total_bytes, usage.free_bytes].map(|b| b / u64::from(PAGE_BYTES));
+            // Inodes are not set aside in advance: there is room for about one per free page.
+            r.statfs(
+                total,
+                free,
+                free,
+                usage.inodes + free,
+                free,
+                PAGE_BYTES,
+                MAX_NAME_BYTES as u32,
+                PAGE_BYTES,
+            );
+        });
+    }
+
+    #[rustfmt::skip]
+    fn setxattr(
+        &self, request: &Request, ino: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32,
+        reply: ReplyEmpty,
+    ) {
+        let mode = match flags {
+            0 => XattrMode::Either,
+            libc::XATTR_CREATE => XattrMode::Create,
+            libc::XATTR_REPLACE => XattrMode::Replace,
+            _ => return reply.error(Errno::EINVAL),
+        };
+        let (caller, pair) = (caller(request), (convert::name(name), Bytes::copy_from_slice(value)));
+        serve!(self, request, reply, |fs| fs.set_xattr(caller, Ino(ino.0), pair, mode).await, done);
+    }
+
+    fn getxattr(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        name: &OsStr,
+        room: u32,
+        reply: ReplyXattr,
+    ) {
+        let name = convert::name(name);
+        serve!(self, request, reply, |fs| fs.get_xattr(Ino(ino.0), name).await, xattr(room));
+    }
+
+    fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+        let caller = caller(request);
+        serve!(self, request, reply, |fs| fs.list_xattrs(caller, Ino(ino.0)).await, xattr(room));
+    }
+
+    fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        let name = convert::name(name);
+        serve!(self, request, reply, |fs| fs.remove_xattr(Ino(ino.0), name).await, done);
+    }
+
+    #[rustfmt::skip]
+    fn getlk(
+        &self, request: &Request, _: INodeNo, handle: FileHandle, owner: LockOwner, start: u64,
+        last: u64, kind: i32, pid: u32, reply: ReplyLock,
+    ) {
+        let lock = convert::lock(owner, start, last, kind, pid);
+        serve!(self, request, reply, |fs| fs.test_lock(HandleId(handle.0), lock).await, |r, held| {
+            let Some(held) = held else { return r.locked(start, last, libc::F_UNLCK, 0) };
+            let kind = if held.kind == LockKind::Shared { libc::F_RDLCK } else { libc::F_WRLCK };
+            r.locked(held.bytes.start, held.bytes.end - 1, kind, held.pid);
+        });
+    }
+
+    #[rustfmt::skip]
+    fn setlk(
+        &self, request: &Request, _: INodeNo, handle: FileHandle, owner: LockOwner, start: u64,
+        last: u64, kind: i32, pid: u32, waits: bool, reply: ReplyEmpty,
+    ) {
+        let (handle, lock) = (HandleId(handle.0), convert::lock(owner, start, last, kind, pid));
+        let patience = if waits { Patience::Endless } else { Patience::Limited(self.fs.timeout) };
+        serve!(self, request, reply, patience, |fs| fs.set_lock(handle, lock, waits).await, done);
+    }
+
+    #[rustfmt::skip]
+    fn fallocate(
+        &self, request: &Request, _: INodeNo, handle: FileHandle, offset: u64, len: u64, mode: i32,
+        reply: ReplyEmpty,
+    ) {
+        serve!(self, request, reply, |fs| fs.allocate(HandleId(handle.0), offset, len, mode).await, done);
+    }
+
+    fn lseek(
+        &self,
+        request: &Request,
+        _: INodeNo,
+        handle: FileHandle,
+        offset: i64,
+        whence: i32,
+        reply: ReplyLseek,
+    ) {
+        let handle = HandleId(handle.0);
+        serve!(self, request, reply, |fs| fs.seek(handle, offset, whence).await, |r, found| r
+            .offset(found as i64));
+    }
+}

@@ -1,0 +1,9 @@
+//! The only module that knows of FUSE. It translates, and decides nothing.
+
+mod calls;
+mod convert;
+mod mount;
+mod notices;
+mod waiting;
+
+pub use self::mount::{Mount, MountError, check_mount_point};

@@ -1,0 +1,166 @@
+//! Mounts and unmounts.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+use std::sync::Arc;
+use std::time::Duration;
+
+use fuser::{Config, MountOption, Session, SessionACL};
+use nix::mount::{MntFlags, umount2};
+use nix::unistd::geteuid;
+use ringfs_common::link::Link;
+use ringfs_common::placement::Class;
+use tokio::sync::oneshot;
+use tokio::time::timeout;
+
+use super::calls::Calls;
+use super::notices::Notices;
+use crate::fs::Filesystem;
+use crate::options::{Flags, Options};
+
+/// One request of the largest size, which is also a block. The kernel's own figure is 128.
+const READ_AHEAD_KIB: u32 = 1024;
+
+#[derive(Debug, thiserror::Error)]
+pub enum MountError {
+    #[error("mount point {0:?} does not exist: make it with mkdir")]
+    Missing(PathBuf),
+    #[error("mount point {0:?} is not a directory: give an empty directory")]
+    NotDirectory(PathBuf),
+    #[error(
+        "mount point {0:?} is busy, as something is mounted there: unmount that, or give another"
+    )]
+    Busy(PathBuf),
+    #[error(
+        "mount point {0:?} is busy with a mount whose process has died: run `fusermount3 -uz` on it"
+    )]
+    Dead(PathBuf),
+    #[error(
+        "cannot mount on {path:?}: {cause}; check that fuse3 is installed and that you own the directory"
+    )]
+    Kernel { path: PathBuf, cause: io::Error },
+    #[error("cannot start a session: {0}")]
+    Session(String),
+    #[error(
+        "the servers did not take the last changes within {0:?}: what was not synced may be lost"
+    )]
+    Unsent(Duration),
+}
+
+/// The absolute path, if something can be mounted there.
+pub fn check_mount_point(path: &Path) -> Result<PathBuf, MountError> {
+    let explain = |cause: io::Error| match cause.kind() {
+        io::ErrorKind::NotFound => MountError::Missing(path.into()),
+        io::ErrorKind::NotConnected => MountError::Dead(path.into()),
+        _ => MountError::Kernel { path: path.into(), cause },
+    };
+    let absolute = path.canonicalize().map_err(explain)?;
+    let metadata = absolute.metadata().map_err(explain)?;
+    if !metadata.is_dir() {
+        return Err(MountError::NotDirectory(path.into()));
+    }
+    // An automounter's own mount is there to be mounted over.
+    if top_mount(&absolute).is_some_and(|(_, kind)| kind != "autofs") {
+        absolute.read_dir().map_err(explain)?;
+        return Err(MountError::Busy(path.into()));
+    }
+    Ok(absolute)
+}
+
+/// The device number and the type of what is mounted at exactly this path.
+fn top_mount(path: &Path) -> Option<(String, String)> {
+    let escape =
+        |c: char| if " \t\n\\".contains(c) { format!("\\{:03o}", c as u32) } else { c.into() };
+    let escaped: String = path.to_string_lossy().chars().map(escape).collect();
+    let mounts = std::fs::read("/proc/self/mountinfo").ok()?;
+    String::from_utf8_lossy(&mounts).lines().rev().find_map(|line| {
+        let fields: Vec<_> = line.split(' ').collect();
+        let kind = fields.iter().skip_while(|&&field| field != "-").nth(1)?;
+        (*fields.get(4)? == escaped).then(|| (fields[2].into(), (*kind).into()))
+    })
+}
+
+pub struct Mount {
+    fs: Arc<Filesystem>,
+    path: PathBuf,
+    ended: oneshot::Receiver<io::Result<()>>,
+}
+
+impl Mount {
+    /// Returns once the mount is usable. It waits for the cluster without limit.
+    pub async fn new(
+        link: Arc<Link>,
+        class: Class,
+        options: &Options,
+        path: PathBuf,
+    ) -> Result<Self, MountError> {
+        let notices = Arc::new(Notices::default());
+        let fs = Filesystem::connect(link, class, options, notices.clone()).await;
+        let fs = fs.map_err(|fault| MountError::Session(fault.to_string()))?;
+        let calls = Calls { fs: fs.clone(), runtime: tokio::runtime::Handle::current() };
+        let (report, ended) = oneshot::channel();
+        let mounted = Session::new(calls, &path, &config(options.flags)).and_then(|session| {
+            notices.start(session.notifier())?;
+            std::thread::Builder::new()
+                .name("ringfs-fuse".into())
+                .spawn(|| report.send(session.run()))
+        });
+        if let Err(cause) = mounted {
+            fs.disconnect().await;
+            return Err(MountError::Kernel { path, cause });
+        }
+        if let Some((device, _)) = top_mount(&path) {
+            // Only root may. For others, reads arrive in smaller requests.
+            let _ = std::fs::write(
+                format!("/sys/class/bdi/{device}/read_ahead_kb"),
+                READ_AHEAD_KIB.to_string(),
+            );
+        }
+        Ok(Self { fs, path, ended })
+    }
+
+    /// Serves until it is unmounted or `stop` resolves, and then sends what is left.
+    pub async fn serve(mut self, stop: impl Future<Output = ()>) -> Result<(), MountError> {
+        tokio::select! {
+            _ = &mut self.ended => {}
+            () = stop => {
+                let path = self.path.clone();
+                let _ = tokio::task::spawn_blocking(move || detach(&path)).await;
+            }
+        }
+        let limit = self.fs.timeout;
+        timeout(limit, self.fs.disconnect()).await.map_err(|_| MountError::Unsent(limit))
+    }
+}
+
+/// Lazily, so that open files do not stand in the way.
+fn detach(path: &Path) {
+    if umount2(path, MntFlags::MNT_DETACH).is_err() {
+        let _ = Command::new("fusermount3").arg("-uz").arg(path).stderr(Stdio::null()).status();
+    }
+}
+
+fn config(flags: Flags) -> Config {
+    let chosen = [
+        (flags.read_only, MountOption::RO),
+        (flags.suid, MountOption::Suid),
+        (flags.dev, MountOption::Dev),
+        (flags.no_exec, MountOption::NoExec),
+        (flags.no_atime, MountOption::NoAtime),
+        (flags.sync, MountOption::Sync),
+        (flags.dir_sync, MountOption::DirSync),
+        (true, MountOption::DefaultPermissions),
+        (true, MountOption::FSName("ringfs".into())),
+        (true, MountOption::Subtype("ringfs".into())),
+    ];
+    let mut config = Config::default();
+    config.mount_options =
+        chosen.into_iter().filter(|(is_on, _)| *is_on).map(|(_, option)| option).collect();
+    let allows_other = flags.allow_other.unwrap_or(geteuid().is_root());
+    config.acl = if allows_other { SessionACL::All } else { SessionACL::Owner };
+    // These threads only copy and dispatch.
+    config.n_threads =
+        Some(std::thread::available_parallelism().map_or(2, usize::from).clamp(2, 8));
+    config
+}

@@ -1,0 +1,103 @@
+//! Tells the kernel to drop what it has cached.
+//!
+//! Dropping pages or names waits for calls that are under way, so it has threads of its own.
+
+use std::collections::{HashMap, VecDeque};
+use std::ffi::OsStr;
+use std::os::unix::ffi::OsStrExt;
+use std::sync::{Arc, OnceLock};
+
+use fuser::{INodeNo, Notifier};
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use ringfs_common::ids::Ino;
+use ringfs_common::wire::inode::Name;
+use tokio::sync::oneshot;
+
+use crate::fs::Kernel;
+
+/// One file whose read waits for a dead chain must not hold up the others.
+const THREADS: usize = 4;
+
+#[derive(Default)]
+struct Work {
+    /// Each inode once, with everyone who waits for it.
+    pages: HashMap<Ino, Vec<oneshot::Sender<()>>>,
+    order: VecDeque<Ino>,
+    under_way: Vec<Ino>,
+    names: VecDeque<(Ino, Name)>,
+    is_dropping_name: bool,
+}
+
+#[derive(Default)]
+pub struct Notices {
+    notifier: OnceLock<Notifier>,
+    work: Mutex<Work>,
+    arrived: Condvar,
+}
+
+impl Notices {
+    pub fn start(self: &Arc<Self>, notifier: Notifier) -> std::io::Result<()> {
+        let notifier = self.notifier.get_or_init(|| notifier);
+        for _ in 0..THREADS {
+            let (notices, notifier) = (self.clone(), notifier.clone());
+            std::thread::Builder::new()
+                .name("ringfs-notices".into())
+                .spawn(move || notices.send(&notifier))?;
+        }
+        Ok(())
+    }
+
+    /// An error only means that the kernel has forgotten the inode already.
+    fn send(&self, notifier: &Notifier) {
+        let mut work = self.work.lock();
+        loop {
+            let next = work.order.iter().position(|ino| !work.under_way.contains(ino));
+            if let Some(ino) = next.and_then(|position| work.order.remove(position)) {
+                let waiters = work.pages.remove(&ino).unwrap_or_default();
+                work.under_way.push(ino);
+                let _ =
+                    MutexGuard::unlocked(&mut work, || notifier.inval_inode(INodeNo(ino.0), 0, 0));
+                work.under_way.retain(|&other| other != ino);
+                waiters.into_iter().for_each(|waiter| waiter.send(()).unwrap_or_default());
+            } else if !work.is_dropping_name
+                && let Some((parent, name)) = work.names.pop_front()
+            {
+                work.is_dropping_name = true;
+                let name = OsStr::from_bytes(&name.0);
+                let _ = MutexGuard::unlocked(&mut work, || {
+                    notifier.inval_entry(INodeNo(parent.0), name)
+                });
+                work.is_dropping_name = false;
+            } else {
+                self.arrived.wait(&mut work);
+            }
+        }
+    }
+}
+
+impl Kernel for Notices {
+    fn forget_attributes(&self, ino: Ino) {
+        // With a negative offset the kernel touches no page, and so never waits.
+        if let Some(notifier) = self.notifier.get() {
+            let _ = notifier.inval_inode(INodeNo(ino.0), -1, 0);
+        }
+    }
+
+    fn forget_pages(&self, ino: Ino) -> oneshot::Receiver<()> {
+        let (done, receiver) = oneshot::channel();
+        let work = &mut *self.work.lock();
+        let waiters = work.pages.entry(ino).or_insert_with(|| {
+            work.order.push_back(ino);
+            Vec::new()
+        });
+        waiters.retain(|waiter| !waiter.is_closed());
+        waiters.push(done);
+        self.arrived.notify_one();
+        receiver
+    }
+
+    fn forget_name(&self, parent: Ino, name: &Name) {
+        self.work.lock().names.push_back((parent, name.clone()));
+        self.arrived.notify_one();
+    }
+}

@@ -1,0 +1,102 @@
+//! Runs calls without ever blocking a FUSE thread, and bounds how long they wait.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use tokio::runtime::Handle;
+use tokio::time::{Instant, sleep};
+
+use crate::fault::{Fault, Result};
+
+/// The kernel cannot end a call that we hold, so we look for its signals this often.
+const SIGNAL_PERIOD: Duration = Duration::from_millis(100);
+/// Programs do not expect EINTR from a disk, so a signal that they handle ends a wait only once it
+/// has outlasted any failover.
+const SIGNAL_GRACE: Duration = Duration::from_secs(3);
+/// These are routine, or stop the process for a while. They say nothing about the call.
+const ROUTINE_SIGNALS: [i32; 8] = [
+    libc::SIGCHLD,
+    libc::SIGURG,
+    libc::SIGWINCH,
+    libc::SIGCONT,
+    libc::SIGSTOP,
+    libc::SIGTSTP,
+    libc::SIGPROF,
+    libc::SIGVTALRM,
+];
+
+#[derive(Clone, Copy)]
+pub enum Patience {
+    /// For the servers.
+    Limited(Duration),
+    /// For a lock: there is no limit, and any signal ends the wait.
+    Endless,
+}
+
+/// Most calls are answered from memory, and for those a change of thread would be the main cost.
+pub fn run<T: Send + 'static>(
+    runtime: &Handle,
+    (pid, patience): (u32, Patience),
+    call: impl Future<Output = Result<T>> + Send + 'static,
+    reply: impl FnOnce(Result<T>) + Send + 'static,
+) {
+    let mut call = Box::pin(call);
+    match poll_once(runtime, call.as_mut()) {
+        Poll::Ready(result) => reply(result),
+        Poll::Pending => drop(runtime.spawn(async move {
+            let result = tokio::select! {
+                biased;
+                result = call => result,
+                fault = give_up(pid, patience) => Err(fault),
+            };
+            reply(result);
+        })),
+    }
+}
+
+/// For work that nobody waits for.
+pub fn start(runtime: &Handle, work: impl Future<Output = ()> + Send + 'static) {
+    let mut work = Box::pin(work);
+    if poll_once(runtime, work.as_mut()).is_pending() {
+        runtime.spawn(work);
+    }
+}
+
+fn poll_once<F: Future>(runtime: &Handle, future: Pin<&mut F>) -> Poll<F::Output> {
+    let _inside = runtime.enter();
+    future.poll(&mut Context::from_waker(Waker::noop()))
+}
+
+async fn give_up(pid: u32, patience: Patience) -> Fault {
+    let began = Instant::now();
+    loop {
+        sleep(SIGNAL_PERIOD).await;
+        let waited = began.elapsed();
+        let ending = match patience {
+            Patience::Limited(limit) if waited >= limit => return Fault::TimedOut,
+            // The kernel turns every fatal signal into this one.
+            Patience::Limited(_) if waited < SIGNAL_GRACE => bit(libc::SIGKILL),
+            Patience::Limited(_) => ROUTINE_SIGNALS.into_iter().fold(!0, |all, s| all & !bit(s)),
+            Patience::Endless => !0,
+        };
+        if pending_signals(pid) & ending != 0 {
+            return Fault::Interrupted;
+        }
+    }
+}
+
+fn bit(signal: i32) -> u64 {
+    1 << (signal - 1)
+}
+
+fn pending_signals(pid: u32) -> u64 {
+    // The name in the first line is any bytes.
+    let status = std::fs::read(format!("/proc/{pid}/status")).unwrap_or_default();
+    let status = String::from_utf8_lossy(&status);
+    let mask = |key: &str| {
+        let digits = status.lines().find_map(|line| line.strip_prefix(key));
+        digits.and_then(|digits| u64::from_str_radix(digits.trim(), 16).ok()).unwrap_or(0)
+    };
+    (mask("SigPnd:") | mask("ShdPnd:")) & !mask("SigBlk:")
+}
