@@ -1,1 +1,83 @@
-fn main() {}
+//! The `ringfs` command.
+
+mod cluster;
+mod credentials;
+mod daemon;
+mod depth;
+mod init;
+mod layout;
+mod manual;
+mod mount;
+mod runtime;
+mod scrub;
+mod server;
+mod status;
+mod table;
+
+use std::process::ExitCode;
+
+use clap::{Parser, Subcommand};
+
+// The system allocator returns each block's buffer to the kernel, and faults the next one in.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// A parallel filesystem that stripes and mirrors files over a ring of servers
+#[derive(Parser)]
+#[command(name = "ringfs", version)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Init(init::Args),
+    Server(server::Args),
+    Mount(mount::Args),
+    Status(status::Args),
+    Layout(layout::Args),
+    Depth(depth::Args),
+    Scrub(scrub::Args),
+    Credentials(credentials::Args),
+    #[command(hide = true)]
+    Manual(manual::Args),
+}
+
+fn main() -> ExitCode {
+    abort_on_panic();
+    daemon::start_logging();
+    let result =
+        match Cli::parse_from(mount::arguments_of_helper(std::env::args_os().collect())).command {
+            Command::Init(args) => init::run(args),
+            Command::Server(args) => server::run(args),
+            Command::Mount(args) => mount::run(args),
+            Command::Status(args) => status::run(args),
+            Command::Layout(args) => layout::run(args),
+            Command::Depth(args) => depth::run(args),
+            Command::Scrub(args) => scrub::run(args),
+            Command::Credentials(args) => credentials::run(args),
+            Command::Manual(args) => manual::run(args),
+        };
+    result.map_or_else(
+        |error| {
+            eprintln!("ringfs: {error:#}");
+            ExitCode::FAILURE
+        },
+        |()| ExitCode::SUCCESS,
+    )
+}
+
+/// A server with one dead task would still hold its lease.
+fn abort_on_panic() {
+    let report = std::panic::take_hook();
+    std::panic::set_hook(Box::new(move |panic| {
+        // As in `ringfs layout FILE | head`.
+        if panic.payload_as_str().is_some_and(|text| text.starts_with("failed printing to stdout"))
+        {
+            std::process::exit(128 + libc::SIGPIPE);
+        }
+        report(panic);
+        std::process::abort();
+    }));
+}

@@ -8,4 +8,5 @@ pub mod membership;
 pub mod metadata;
 pub mod node;
 pub mod repair;
+pub mod server;
 pub mod store;

@@ -132,12 +132,13 @@ impl Office {
     pub async fn status(&self) -> Result<Status, Error> {
         let describe = |warden: &mut Warden, _| (warden.vitals(), warden.refusals());
         let (_, (vitals, refusals)) = self.with_warden(describe).await?;
-        let (_, map) = self.consensus.confirm_leadership().await?;
+        let (_, map, serving) = self.roll_call().await?;
         let census = self.consensus.census();
         Ok(Status {
             epoch: map.epoch,
             leader: self.me,
             voters: census.voters,
+            serving: serving.into_keys().collect(),
             vitals,
             refusals,
             inodes: census.inodes,

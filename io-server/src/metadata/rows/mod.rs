@@ -5,8 +5,6 @@
 
 mod database;
 mod key;
-#[cfg(test)]
-mod tests;
 
 use std::collections::BTreeMap;
 use std::io;

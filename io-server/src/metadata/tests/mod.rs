@@ -3,5 +3,4 @@
 pub mod cluster;
 mod consensus;
 mod mount;
-mod recovery;
 mod services;

@@ -1,0 +1,173 @@
+//! Runs a server on a real disk and a real network.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use futures::future::OptionFuture;
+use ringfs_common::config::ServerConfig;
+use ringfs_common::ids::Incarnation;
+use ringfs_common::link::Link;
+use ringfs_common::metrics::{self, MetricsError, Readings};
+use ringfs_common::rpc::{Frame, Handler, Peer, answer};
+use ringfs_common::transport::{Quic, TransportError};
+use ringfs_common::wire::Method;
+use ringfs_common::wire::cluster::Vitals;
+use tokio::task::JoinSet;
+
+use crate::data_folder::{DataFolder, FolderError, Owner};
+use crate::demand;
+use crate::membership::lease::BootClock;
+use crate::metadata::{self, Metadata};
+use crate::node::{Identity, Node, Parts};
+use crate::repair::scrub::{Schedule, Scrubber};
+use crate::store::{self, DiskStore, Store, StoreSettings};
+
+pub struct Options {
+    pub data: PathBuf,
+    /// Give up the blocks whose last current copy was on this server's former disk.
+    pub accept_loss: bool,
+}
+
+#[derive(Debug, thiserror::Error)]
+pub enum ServerError {
+    #[error(transparent)]
+    Folder(#[from] FolderError),
+    #[error(transparent)]
+    Transport(#[from] TransportError),
+    #[error(transparent)]
+    Metrics(#[from] MetricsError),
+    #[error(transparent)]
+    Store(#[from] store::OpenError),
+    #[error(transparent)]
+    Metadata(#[from] metadata::StartError),
+    #[error(
+        "this server is out of service, because {0}: mend or replace its disk, and start it again"
+    )]
+    Failed(String),
+}
+
+struct Services {
+    node: Arc<Node>,
+    scrubber: Arc<Scrubber>,
+}
+
+#[async_trait]
+impl Handler for Services {
+    async fn handle(&self, peer: Peer, method: Method, request: Frame) -> Frame {
+        match method {
+            Method::Scrub => answer(request, |call| async { Ok(self.scrubber.order(call)) }).await,
+            _ => self.node.handle(peer, method, request).await,
+        }
+    }
+}
+
+/// Serves until `stop` resolves, and then hands over. After `Failed` the caller must end the
+/// process without waiting for other threads, which may be stuck in the disk.
+pub async fn run(
+    config: ServerConfig,
+    options: Options,
+    stop: impl Future<Output = ()>,
+) -> Result<(), ServerError> {
+    let owner = Owner { cluster: config.cluster.0, server: config.id, name: config.name.clone() };
+    // In this order, a refusal of either the folder or the port leaves nothing behind.
+    let existing = DataFolder::open(&options.data, &owner)?;
+    let quic = Quic::listen(&config)?;
+    let scrapes =
+        OptionFuture::from(config.metrics.as_deref().map(metrics::bind)).await.transpose()?;
+    let mut folder = existing.map_or_else(|| DataFolder::create(&options.data, &owner), Ok)?;
+
+    // A quarter goes to requests, a quarter to the store, and an eighth to the namespace.
+    let memory = usize::try_from(config.memory).unwrap_or(usize::MAX);
+    let must_exist = folder.is_finished();
+    let settings = StoreSettings { memory_bytes: memory / 4, must_exist, ..Default::default() };
+    let store = DiskStore::open(&folder.blocks(), settings)?;
+    let link = Link::new(quic.clone());
+    let settings = metadata::Settings {
+        me: config.id,
+        disk: folder.disk(),
+        folder: folder.metadata(),
+        founding_map: config.founding_map(),
+        cache_bytes: memory / 8,
+    };
+    let metadata = Metadata::start(settings, link.clone()).await?;
+    folder.finish()?;
+
+    let node = Node::new(Parts {
+        identity: Identity {
+            server: config.id,
+            disk: folder.disk(),
+            incarnation: Incarnation(rand::random()),
+            address: config.address.clone(),
+            accept_loss: options.accept_loss,
+        },
+        link: link.clone(),
+        store: store.clone(),
+        consensus: metadata.clone(),
+        metadata: metadata.clone(),
+        clock: Arc::new(BootClock),
+        grace_period: config.grace_period,
+        demand: demand::Settings::new(config.hot_memory, config.reliability_period),
+    });
+    let schedule = Schedule { interval: config.scrub_interval, rate: config.scrub_rate };
+    let scrubber = Arc::new(Scrubber::new(node.repair(), folder.scrub_record(), schedule));
+    let mut background = JoinSet::new();
+    background.spawn(quic.clone().follow_revocations(link.clone()));
+    quic.serve(Arc::new(Services { node: node.clone(), scrubber: scrubber.clone() }));
+    log::info!("server {} listens at {}", config.name, config.address);
+
+    background.spawn(node.clone().keep_membership());
+    background.spawn(node.clone().keep_repairing());
+    background.spawn(scrubber.run());
+    if let Some(listener) = scrapes {
+        let node = node.clone();
+        background.spawn(metrics::serve(listener, move |readings| {
+            readings.add_map(&link.map());
+            add_vitals(readings, &node.vitals());
+        }));
+    }
+    let failure = tokio::select! {
+        () = stop => None,
+        cause = store.failure() => Some(cause),
+        cause = metadata.failure() => Some(cause),
+    };
+
+    node.hand_over().await;
+    if let Some(cause) = failure {
+        quic.close().await;
+        return Err(ServerError::Failed(cause));
+    }
+    metadata.shutdown().await;
+    quic.close().await;
+    background.shutdown().await;
+    if store.close().await.is_err() {
+        return Err(ServerError::Failed(store.failure().await));
+    }
+    log::info!("server {} has handed over and stopped", config.name);
+    Ok(())
+}
+
+fn add_vitals(readings: &Readings, Vitals { space, repair, load, .. }: &Vitals) {
+    let hot_copies = load.hot_blocks.iter().map(|hot| hot.holders.len() as u64).sum();
+    for (name, help, value) in [
+        ("ringfs_stored_bytes", "Taken by this server's blocks", space.stored_bytes),
+        ("ringfs_free_bytes", "What clients may still write here", space.free_bytes),
+        (
+            "ringfs_repair_backlog_chains",
+            "Chains yet to be passed on",
+            repair.chains_waiting.into(),
+        ),
+        (
+            "ringfs_unsettled_blocks",
+            "Blocks whose copies may differ",
+            repair.blocks_unsettled.into(),
+        ),
+        ("ringfs_repair_bytes_total", "Sent to bring copies up to date", repair.bytes_copied),
+        ("ringfs_checksum_errors_total", "Damaged pages met", repair.checksum_errors),
+        ("ringfs_mended_pages_total", "Damaged pages replaced", repair.pages_mended),
+        ("ringfs_hot_copies", "Extra copies of the hot blocks that this server heads", hot_copies),
+        ("ringfs_hot_held_bytes", "Memory in extra copies of others' hot blocks", load.held_bytes),
+    ] {
+        readings.add(name, help, value);
+    }
+}

@@ -1,0 +1,184 @@
+//! Server processes on loopback, named s0, s1 and so on.
+
+use std::collections::BTreeMap;
+use std::fs;
+use std::path::PathBuf;
+use std::process::{Child, Command};
+use std::sync::Mutex;
+
+use nix::sys::signal::{Signal, kill};
+use nix::unistd::Pid;
+use serde_json::Value;
+
+use crate::{DEADLINE, Mount, Sandbox, ringfs, succeed};
+
+#[derive(Clone, Copy, Default)]
+pub struct Setup<'a> {
+    pub servers: usize,
+    /// They take the numbers after the servers.
+    pub witnesses: usize,
+    /// More arguments for `ringfs init`.
+    pub init: &'a [&'a str],
+    /// Keys and values for every server's file.
+    pub settings: &'a [(&'a str, &'a str)],
+}
+
+pub struct Cluster {
+    processes: Mutex<BTreeMap<usize, Child>>,
+    /// Its own corner of 127.0.0.0/8, so that tests can run side by side.
+    subnet: String,
+    pub sandbox: Sandbox,
+}
+
+impl Cluster {
+    /// Returns once it is healthy.
+    pub fn start(servers: usize) -> Self {
+        Self::start_with(Setup { servers, ..Setup::default() })
+    }
+
+    pub fn start_with(setup: Setup) -> Self {
+        let cluster = Self::init(setup);
+        (0..setup.servers + setup.witnesses).for_each(|server| cluster.start_server(server));
+        cluster.wait_healthy();
+        cluster
+    }
+
+    /// Writes the files, and starts nothing.
+    pub fn init(setup: Setup) -> Self {
+        let subnet = format!("127.{}.{}", rand::random_range(1..255), rand::random::<u8>());
+        let cluster = Self { processes: Mutex::default(), subnet, sandbox: Sandbox::default() };
+        let mut init = ringfs(["init"]);
+        init.arg(cluster.sandbox.path().join("cluster")).args(setup.init);
+        let all = 0..setup.servers + setup.witnesses;
+        for server in all.clone() {
+            init.arg(if server < setup.servers { "--server" } else { "--witness" });
+            init.arg(format!("s{server}={}", cluster.address(server)));
+        }
+        succeed(&mut init);
+        for (key, value) in setup.settings {
+            all.clone().for_each(|server| cluster.set(server, key, value));
+        }
+        cluster
+    }
+
+    /// Also for a server that is yet to be added.
+    pub fn address(&self, server: usize) -> String {
+        format!("{}.{}:7400", self.subnet, server + 1)
+    }
+
+    /// `NAME.toml`: for "client", "admin" or a server.
+    pub fn config(&self, name: &str) -> PathBuf {
+        self.sandbox.path().join(format!("cluster/{name}.toml"))
+    }
+
+    pub fn data(&self, server: usize) -> PathBuf {
+        self.sandbox.path().join(format!("s{server}"))
+    }
+
+    /// Sets a key in a server's file, for its next start.
+    pub fn set(&self, server: usize, key: &str, value: &str) {
+        let path = self.config(&format!("s{server}"));
+        let text = fs::read_to_string(&path).unwrap();
+        let others = text.lines().filter(|line| !line.starts_with(&format!("{key} =")));
+        fs::write(&path, format!("{key} = {value:?}\n{}\n", others.collect::<Vec<_>>().join("\n")))
+            .unwrap();
+    }
+
+    pub fn server_command(&self, server: usize) -> Command {
+        let mut command = ringfs(["server"]);
+        command.arg(self.config(&format!("s{server}"))).arg("--data").arg(self.data(server));
+        command
+    }
+
+    pub fn start_server(&self, server: usize) {
+        self.start_server_by(server, &mut self.server_command(server));
+    }
+
+    pub fn start_server_by(&self, server: usize, command: &mut Command) {
+        let child = self.sandbox.spawn(&format!("s{server}"), command);
+        assert!(
+            self.processes.lock().unwrap().insert(server, child).is_none(),
+            "s{server} is running"
+        );
+    }
+
+    pub fn pid(&self, server: usize) -> u32 {
+        self.processes.lock().unwrap()[&server].id()
+    }
+
+    pub fn signal(&self, server: usize, signal: Signal) {
+        kill(Pid::from_raw(self.pid(server) as i32), signal).unwrap();
+    }
+
+    /// Kills them all before it waits for any.
+    pub fn kill(&self, servers: &[usize]) {
+        servers.iter().for_each(|&server| self.signal(server, Signal::SIGKILL));
+        servers.iter().for_each(|&server| _ = self.wait_for_exit(server));
+    }
+
+    /// Stops a server as its administrator would.
+    pub fn terminate(&self, server: usize) {
+        self.signal(server, Signal::SIGTERM);
+        assert!(self.wait_for_exit(server), "s{server} did not stop cleanly");
+    }
+
+    /// Tells whether it ended with success.
+    pub fn wait_for_exit(&self, server: usize) -> bool {
+        let mut child = self.processes.lock().unwrap().remove(&server).unwrap();
+        crate::wait_until("the server has ended", || child.try_wait().unwrap().is_some());
+        child.wait().unwrap().success()
+    }
+
+    /// Gives a stopped server a blank disk.
+    pub fn wipe(&self, server: usize) {
+        fs::remove_dir_all(self.data(server)).unwrap();
+    }
+
+    /// A `ringfs` command with the administrator's file.
+    pub fn admin(&self, arguments: &[&str]) -> Command {
+        let mut command = ringfs(arguments);
+        command.env("RINGFS_CLUSTER", self.config("admin"));
+        command
+    }
+
+    /// `status --json`, healthy or not. With no leader it has only `healthy` and `error`.
+    pub fn status(&self) -> Value {
+        serde_json::from_slice(&self.admin(&["status", "--json"]).output().unwrap().stdout).unwrap()
+    }
+
+    /// One server's part of the status, or null.
+    pub fn server_status(&self, server: usize) -> Value {
+        let status = self.status();
+        let mut servers = status["servers"].as_array().into_iter().flatten();
+        servers.find(|found| found["name"] == format!("s{server}")).cloned().unwrap_or_default()
+    }
+
+    #[track_caller]
+    pub fn wait_for_state(&self, server: usize, state: &str) {
+        crate::wait_until(&format!("s{server} is {state}"), || {
+            self.server_status(server)["state"] == state
+        });
+    }
+
+    #[track_caller]
+    pub fn wait_healthy(&self) {
+        succeed(&mut self.admin(&["status", "--wait-healthy", &DEADLINE.as_secs().to_string()]));
+    }
+
+    pub fn leader(&self) -> usize {
+        let mut leader = None;
+        crate::wait_until("there is a leader", || {
+            leader = self.status()["leader"].as_str().map(|name| name[1..].parse().unwrap());
+            leader.is_some()
+        });
+        leader.unwrap()
+    }
+
+    pub fn mount(&self, depth: u16) -> Mount {
+        self.mount_with(&["--mirror-depth", &depth.to_string()])
+    }
+
+    pub fn mount_with(&self, arguments: &[&str]) -> Mount {
+        Mount::new(&self.sandbox, ringfs(["mount"]).arg(self.config("client")).args(arguments))
+    }
+}
