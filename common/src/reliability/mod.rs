@@ -16,7 +16,7 @@ pub use self::number::{BadProbability, Magnitude, Probability};
 pub use self::observed::{MIN_OBSERVATIONS, Observations, usable_bytes};
 use crate::layout::{LayoutError, ring_sizes};
 
-/// Exact counting takes time in proportion to the cube of this; here, about a second.
+/// Exact counting takes time in proportion to the cube of this; here, a fifth of a second.
 pub const MAX_PLANNED_SERVERS: usize = 2000;
 /// As many as vote in a real cluster, unless a depth needs more.
 const USUAL_VOTERS: usize = 5;
@@ -171,7 +171,10 @@ impl Shape {
         let availability = Probability::from_odds(mttdl_hours, outage);
         // A voter needs none of its blocks to vote, so its repair does not grow with the depth.
         let quorum = SafeSets::minorities(self.voters).probability(rates.uptime());
-        OverTime { mttdl_hours, availability, with_quorum: availability.and(quorum) }
+        // Where the data always fails before the quorum can, that failure must not count twice.
+        let may_fail_alone = self.survives_at_best() + self.witnesses > (self.voters - 1) / 2;
+        let with_quorum = if may_fail_alone { availability.and(quorum) } else { availability };
+        OverTime { mttdl_hours, availability, with_quorum }
     }
 }
 

@@ -7,6 +7,9 @@ use std::str::FromStr;
 
 use num_bigint::BigUint;
 
+/// Fifteen nines. Some JSON readers take sixteen for 1.
+const NEARLY_ONE: f64 = 1.0 - 1e-15;
+
 /// A number from zero up, of any size, kept as its natural logarithm.
 #[derive(Clone, Copy, Debug, PartialEq, PartialOrd)]
 pub struct Magnitude(f64);
@@ -88,7 +91,7 @@ impl Probability {
     pub fn value(self) -> f64 {
         match self.complement().value() {
             _ if self.is_certain() => 1.0,
-            small @ ..0.5 => (1.0 - small).min(1f64.next_down()),
+            small @ ..0.5 => (1.0 - small).min(NEARLY_ONE),
             _ => self.yes.value(),
         }
     }

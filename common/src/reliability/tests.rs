@@ -225,6 +225,8 @@ fn the_quorum_costs_availability_until_a_witness_mends_it() {
         let model = shape.estimate(rates.uptime(), Some(rates)).over_time.unwrap();
         1.0 - model.with_quorum.value() / model.availability.value()
     };
+    let alone = over_time(1, None, 1, rates);
+    assert_eq!(alone.with_quorum, alone.availability);
     assert_near(outage(0), 1.0 - 0.999 * 0.999, 1e-12);
     assert_near(outage(1), 3.0 * 0.999 * 1e-6 + 1e-9, 1e-12);
 }

@@ -100,15 +100,16 @@ impl Node {
         if self.machine.map().epoch == Epoch(0) {
             self.commit_first_map(term).await?;
         }
+        if let Some(recovery) = self.recovery() {
+            self.resume(term, &recovery).await?;
+        }
         self.read(|namespace| namespace.live_sessions())
             .map(|live| Leadership::new(self.clone(), term, &live))
     }
 
     async fn announce_maps(&self) {
         loop {
-            if !self.is_recovering() {
-                self.peers.link.offer_map(self.machine.map());
-            }
+            self.peers.link.offer_map(self.machine.map());
             self.machine.map_changed.notified().await;
         }
     }

@@ -20,7 +20,7 @@ const LAST_MAP: Format = Format { name: "stored map", magic: *b"ringfsMP", versi
 /// The least that redb is asked to cache, for work that touches each page once.
 pub const SMALL_CACHE_BYTES: usize = 8 << 20;
 
-/// Counts recoveries. It is the upper half of every term and epoch, so whatever a recovered cluster
+/// Rises with each recovery. It is the upper half of every term and epoch, so whatever a recovered cluster
 /// says outranks whatever the one before it said.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
 pub struct Era(pub u32);
@@ -123,13 +123,16 @@ impl Folder {
         Ok(numbered(&self.0, "era-")?.last().map(|&(era, _)| Era(era as u32)))
     }
 
-    /// Makes an era's folder, blank until `fill` changes it. It appears whole or not at all, so a
-    /// file that is missing from it later has been lost.
-    pub fn create_era(
+    pub fn create_era(&self, era: Era) -> io::Result<()> {
+        self.create_era_with(|_| Ok((era, ())))
+    }
+
+    /// Makes a blank era's folder, which `fill` may change and must name. It appears whole or not
+    /// at all, so a file that is missing from it later has been lost.
+    pub fn create_era_with<T, E: From<io::Error>>(
         &self,
-        era: Era,
-        fill: impl FnOnce(&Path) -> io::Result<()>,
-    ) -> io::Result<()> {
+        fill: impl FnOnce(&Path) -> Result<(Era, T), E>,
+    ) -> Result<T, E> {
         let draft = self.0.join("draft");
         if draft.try_exists()? {
             fs::remove_dir_all(&draft)?;
@@ -138,11 +141,9 @@ impl Folder {
         sync_parent(&self.0)?;
         Database::create(&draft.join(NAMESPACE_FILE), SMALL_CACHE_BYTES)?;
         Log::create(&draft)?;
-        if let Err(error) = fill(&draft) {
-            let _ = fs::remove_dir_all(&draft);
-            return Err(error);
-        }
-        rename_durably(&draft, &self.era_path(era))
+        let (era, value) = fill(&draft).inspect_err(|_| drop(fs::remove_dir_all(&draft)))?;
+        rename_durably(&draft, &self.era_path(era))?;
+        Ok(value)
     }
 
     /// The newest map that this server has seen, voter or not.
@@ -155,6 +156,10 @@ impl Folder {
         let map = map.filter(|(sum, map)| **sum == checksum(&[map]));
         let map = map.and_then(|(_, map)| decode(map).ok());
         map.map(Some).ok_or_else(|| damaged(format!("{LAST_MAP_FILE} fails its checksum")))
+    }
+
+    pub fn remove_last_map(&self) -> io::Result<()> {
+        fs::remove_file(self.0.join(LAST_MAP_FILE))
     }
 
     pub fn save_last_map(&self, map: &ClusterMap) -> io::Result<()> {

@@ -10,6 +10,7 @@ use ringfs_common::wire::namespace::{
 use ringfs_common::wire::{Error, Method};
 
 use super::Metadata;
+use super::backup::Backup;
 use super::folder::Era;
 use super::leader::Leadership;
 use super::namespace::{Access, Attempt, Namespace};
@@ -82,6 +83,7 @@ async fn serve(leader: &Leadership, peer: Peer, method: Method, request: Frame) 
         Method::DescribeFiles => {
             answer(request, |call: DescribeFiles| async move { leader.describe(&call) }).await
         }
+        Method::Backup => answer_with(request, |call: Backup, _| leader.backup(call)).await,
         _ => refusal(Error::Malformed),
     }
 }
@@ -106,6 +108,8 @@ impl Node {
             era: Era::of(map.epoch),
             is_formed: self.is_formed(),
             is_leading: self.leadership().is_ok(),
+            is_recovering: self.recovery().is_some(),
+            last_entry: self.log.last(),
             map: matches!(hello, Hello::AskForMap(after) if map.epoch > after).then_some(map),
         })
     }

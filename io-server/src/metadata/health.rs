@@ -4,6 +4,7 @@ use std::io;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use ringfs_common::wire::Error;
 use tokio::sync::watch;
 
 #[derive(Clone, Copy)]
@@ -40,6 +41,12 @@ impl Health {
     /// Keeps the first reason, as later ones follow from it.
     pub fn fail(&self, reason: String) {
         self.failure.send_if_modified(|held| held.is_none() && held.replace(reason).is_none());
+    }
+
+    /// Returns what to tell the caller.
+    pub fn fail_reading(&self, error: &io::Error) -> Error {
+        self.fail(format!("reading the namespace failed: {error}"));
+        Error::DiskFailed
     }
 
     pub fn has_failed(&self) -> bool {

@@ -1,5 +1,6 @@
 //! The namespace and the cluster map, replicated by Raft, and the services of its leader.
 
+pub mod backup;
 mod duties;
 mod folder;
 mod founding;
@@ -9,6 +10,8 @@ mod leader;
 mod namespace;
 mod node;
 mod raft;
+pub mod recovery;
+mod resume;
 mod rows;
 #[cfg(test)]
 mod tests;
@@ -99,7 +102,7 @@ impl Metadata {
         let (era, last_map) = blocking(move || {
             let era = match folder.latest_era()? {
                 Some(era) => era,
-                None => folder.create_era(Era(0), |_| Ok(())).map(|()| Era(0))?,
+                None => folder.create_era(Era(0)).map(|()| Era(0))?,
             };
             io::Result::Ok((era, folder.last_map()?))
         })
@@ -143,7 +146,7 @@ impl Metadata {
             node.close().await;
             let folder = Folder(settings.folder.clone());
             let begun = async {
-                blocking(move || folder.create_era(era, |_| Ok(()))).await?;
+                blocking(move || folder.create_era(era)).await?;
                 Node::open(&settings, era, self.link.clone(), self.health.clone()).await
             };
             match begun.await {

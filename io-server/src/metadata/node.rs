@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use openraft::async_runtime::WatchReceiver;
-use openraft::{Instant as _, ServerState};
+use openraft::{Instant as _, ServerState, TokioInstant};
 use parking_lot::RwLock;
 use ringfs_common::ids::Term;
 use ringfs_common::link::Link;
@@ -21,14 +21,16 @@ use tokio::time::{Instant, timeout};
 use super::folder::{Era, Folder};
 use super::health::Health;
 use super::leader::Leadership;
-use super::namespace::{Applied, Command, Decree, Namespace};
+use super::namespace::{Applied, Command, Decree, Namespace, Recovery};
 use super::raft::inbound::Inbound;
+use super::raft::lease::ReadLease;
 use super::raft::log::Log;
 use super::raft::machine::{Machine, StateMachine};
 use super::raft::outbound::Peers;
 use super::raft::snapshot::Incoming;
-use super::raft::{self, NodeId, PROMISE, Proposal, READ_LEASE, Raft};
+use super::raft::{self, NodeId, PROMISE, Proposal, Raft};
 use super::{Settings, blocking};
+use crate::membership::lease::{BootClock, Clock};
 
 /// Proposals beyond this wait for room, which holds their senders back.
 const PROPOSED_BYTES: usize = 16 << 20;
@@ -55,6 +57,7 @@ pub struct Node {
     /// Set once an entry of this node's own term is applied, and so all earlier ones are.
     pub office: RwLock<Option<Arc<Leadership>>>,
     has_met_leader: AtomicBool,
+    lease: ReadLease,
     room: Semaphore,
 }
 
@@ -75,7 +78,7 @@ impl Node {
             io::Result::Ok((machine, Log::open(&folder, watcher)?))
         })
         .await?;
-        let peers = Peers::new(link, era);
+        let peers = Peers::new(link, era, health.clone(), &machine);
         let promised_until = Instant::now() + PROMISE * log.has_voted().into();
         let state = StateMachine::new(machine.clone());
         let raft = Raft::new(id, Arc::new(raft::config()), peers.clone(), log.clone(), state).await;
@@ -93,6 +96,7 @@ impl Node {
             promised_until,
             office: RwLock::new(None),
             has_met_leader: AtomicBool::new(false),
+            lease: ReadLease::new(BootClock.now(), TokioInstant::now()),
             room: Semaphore::new(PROPOSED_BYTES),
         }))
     }
@@ -114,12 +118,16 @@ impl Node {
             let metrics = metrics.borrow_watched();
             metrics.state == ServerState::Leader
                 && metrics.vote.leader_id.term == leadership.term.0
-                && (metrics.last_quorum_acked.is_some_and(|acked| acked.elapsed() < READ_LEASE)
+                && (metrics.last_quorum_acked.is_some_and(|acked| self.is_leased(*acked))
                     || metrics.membership_config.voter_ids().eq([self.id]))
                 && self.peers.abdicated_term.load(Ordering::SeqCst) < leadership.term.0
                 && !self.health.has_failed()
         };
         office.filter(is_current).ok_or_else(|| self.not_leader())
+    }
+
+    fn is_leased(&self, acknowledged: TokioInstant) -> bool {
+        self.lease.holds(acknowledged, BootClock.now(), TokioInstant::now())
     }
 
     fn not_leader(&self) -> Error {
@@ -132,10 +140,7 @@ impl Node {
         if self.health.has_failed() {
             return Err(Error::DiskFailed);
         }
-        query(&namespace).map_err(|error| {
-            self.health.fail(format!("reading the namespace failed: {error}"));
-            Error::DiskFailed
-        })
+        query(&namespace).map_err(|error| self.health.fail_reading(&error))
     }
 
     /// After `NotLeader` the command may still take effect. Commands that arrive together share
@@ -195,8 +200,8 @@ impl Node {
         memberships.iter().any(|membership| membership.get_node(&node).is_some())
     }
 
-    pub fn is_recovering(&self) -> bool {
-        self.machine.summary.borrow().header.recovering_without.is_some()
+    pub fn recovery(&self) -> Option<Recovery> {
+        self.machine.summary.borrow().header.recovery.clone()
     }
 
     pub fn note_formed(&self) {

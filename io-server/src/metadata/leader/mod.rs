@@ -1,10 +1,13 @@
 //! The services of one term's leader. They keep nothing that the next leader cannot rebuild.
 
+mod backups;
 mod calls;
 mod chores;
 mod cutter;
 mod presence;
 mod sweeper;
+#[cfg(test)]
+mod tests;
 mod voters;
 
 use std::io;
@@ -37,6 +40,7 @@ pub struct Leadership {
     /// The servers that have said that they are shutting down, and when.
     farewells: Mutex<Vec<(ServerId, Instant)>>,
     voters_changed: Notify,
+    backups: Mutex<Vec<backups::Running>>,
 }
 
 impl Leadership {
@@ -48,6 +52,7 @@ impl Leadership {
             reported: Notify::new(),
             farewells: Mutex::default(),
             voters_changed: Notify::new(),
+            backups: Mutex::default(),
         })
     }
 
@@ -73,6 +78,7 @@ impl Leadership {
         loop {
             let asleep = Instant::now();
             sleep(EXPIRY_CHECK).await;
+            self.drop_idle_backups();
             // Nobody can renew with a leader that is frozen, or has no majority.
             if self.node.leadership().is_err() || asleep.elapsed() > 2 * EXPIRY_CHECK {
                 self.presence.lock().excuse(asleep, Instant::now());

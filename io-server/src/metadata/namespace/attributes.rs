@@ -1,6 +1,7 @@
 //! Changes to an inode's own fields: by hand, by truncate, and by published writes.
 
 use std::io;
+use std::ops::Range;
 
 use ringfs_common::buffer::PAGE_BYTES;
 use ringfs_common::ids::{Generation, Ino, SessionId};
@@ -30,7 +31,8 @@ impl Namespace {
             require(size <= MAX_FILE_BYTES, FsError::FileTooLarge)?;
             require(!inode.attr.cutting, FsError::Busy(ino))?;
             let generation = inode.attr.generation.next();
-            self.start_cut(&mut inode, size, generation, Some(by.session))?;
+            let highest_size = inode.attr.size;
+            self.start_cut(&mut inode, size..highest_size, generation, Some(by.session))?;
             inode.attr.mtime = by.at;
         }
         if let Some(mode) = change.mode {
@@ -51,15 +53,15 @@ impl Namespace {
         Ok(self.store_changed(inode, by.at))
     }
 
+    /// The range runs from the new size to as far as blocks may reach, which can be less.
     pub(super) fn start_cut(
         &mut self,
         inode: &mut Inode,
-        size: u64,
+        Range { start: size, end: highest_size }: Range<u64>,
         generation: Generation,
         by: Option<SessionId>,
     ) -> io::Result<()> {
         self.remove_pages(inode, pages_in(size)..u64::MAX)?;
-        let highest_size = self.highest_size(inode)?;
         let attr = &mut inode.attr;
         let class = attr.class.ok_or_else(|| damaged("a file has no class"))?;
         self.rows.put(CUTS, attr.ino, &Cut { class, generation, size, highest_size, by });

@@ -40,6 +40,8 @@ pub enum Decree {
     /// The blocks of the garbage with these tickets are gone.
     Retire(Vec<u64>),
     FinishCuts(Vec<(Ino, Cut)>),
+    /// Ends a recovery, with the first map of the new era.
+    Resume(Arc<ClusterMap>),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -82,6 +84,11 @@ impl Namespace {
                 });
             }
             Decree::Expire(sessions) => sessions.into_iter().try_for_each(|id| self.expire(id))?,
+            Decree::Resume(map) => {
+                if self.header.recovery.take().is_some() {
+                    self.map = map;
+                }
+            }
             Decree::Collect(orphans) => self.collect(&orphans)?,
             Decree::Retire(tickets) => tickets.into_iter().try_for_each(|t| self.retire(t))?,
             Decree::FinishCuts(cuts) => {

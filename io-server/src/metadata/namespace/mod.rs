@@ -12,6 +12,7 @@ mod extents;
 mod queries;
 mod reclaim;
 mod rename;
+mod restart;
 mod schema;
 mod sessions;
 #[cfg(test)]
@@ -27,7 +28,7 @@ use ringfs_common::wire::inode::{Attr, Kind, Timestamp};
 use ringfs_common::wire::namespace::{FsError, FsResult};
 
 pub use self::command::{Applied, Command, Decree};
-pub use self::schema::{Access, Cut, Garbage, Header};
+pub use self::schema::{Access, Cut, Garbage, Header, Recovery};
 use self::schema::{FORMAT_VERSION, HEADER, INODES, Inode, MAP, VERSION};
 use super::folder::{check_version, damaged};
 use super::rows::{Changes, Image, Rows};

@@ -58,8 +58,18 @@ pub struct Header {
     pub members: Option<(Position, Members)>,
     pub next_ino: Ino,
     pub counts: Counts,
-    /// From an offline recovery until the servers have been heard: those that will not answer.
-    pub recovering_without: Option<Vec<ServerId>>,
+    /// From an offline recovery until the other servers have been heard.
+    pub recovery: Option<Recovery>,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Recovery {
+    /// The servers that will not answer.
+    pub lost: Vec<ServerId>,
+    /// How far the namespace had come in its own era.
+    pub source: Position,
+    /// Go on even if another server has come further.
+    pub discards_newer: bool,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

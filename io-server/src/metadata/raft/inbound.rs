@@ -19,6 +19,7 @@ use super::messages::{
 use super::snapshot::{Incoming, SnapshotData};
 use super::{LogId, Types, Vote, elected};
 use crate::metadata::blocking;
+use crate::metadata::folder::Era;
 use crate::metadata::node::Node;
 use crate::metadata::rows::Row;
 
@@ -55,7 +56,7 @@ impl Node {
         if to.era != self.peers.era {
             self.peers.note_era(to.era);
             // A recovery ends the former era only once it has found that era's cluster dead.
-            let is_over = to.era < self.peers.era && !self.is_recovering();
+            let is_over = to.era < Era::of(self.peers.link.map().epoch).min(self.peers.era);
             return if is_over {
                 Ok(Err(Rebuff::Superseded(self.peers.era)))
             } else {

@@ -76,8 +76,7 @@ impl Machine {
     pub async fn checkpoint(self: &Arc<Self>) -> io::Result<Arc<Image>> {
         self.with_database(|machine| {
             let (changes, former) = machine.namespace.write().start_saving();
-            let rows = changes.iter().map(|(key, value)| (&key[..], value.as_deref()));
-            let image = former.database().save(rows)?;
+            let image = former.database().save_changes(&changes)?;
             machine.namespace.write().finish_saving(image.clone());
             Ok(image)
         })
@@ -178,7 +177,7 @@ impl RaftStateMachine<Types> for StateMachine {
                 let mut namespace = self.machine.namespace.write();
                 let applied = namespace.apply(entry).inspect_err(|error| {
                     // The entry is half applied, which no query may see.
-                    self.machine.health.fail(format!("reading the namespace failed: {error}"));
+                    self.machine.health.fail_reading(error);
                 })?;
                 self.machine.publish(&namespace);
                 if let Some(responder) = responder {

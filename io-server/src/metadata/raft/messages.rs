@@ -10,6 +10,7 @@ use ringfs_common::ids::Epoch;
 use ringfs_common::map::ClusterMap;
 use serde::{Deserialize, Serialize};
 
+use super::stored::Position;
 use super::{NodeId, Types, Vote};
 use crate::metadata::folder::Era;
 
@@ -72,6 +73,8 @@ pub struct Greeting {
     pub is_formed: bool,
     /// A majority of voters follows it right now.
     pub is_leading: bool,
+    pub is_recovering: bool,
+    pub last_entry: Option<Position>,
     pub map: Option<Arc<ClusterMap>>,
 }
 

@@ -1,6 +1,7 @@
 //! What openraft needs from us: its types, its log, its state machine and its network.
 
 pub mod inbound;
+pub mod lease;
 pub mod log;
 pub mod machine;
 pub mod messages;
@@ -26,8 +27,6 @@ const HEARTBEAT: Duration = Duration::from_millis(100);
 /// A voter that has heard from the leader elects nobody else for this long. It then waits between
 /// two heartbeats and this again, so an election starts 0.5 to 0.6 s after the leader fell silent.
 pub const PROMISE: Duration = Duration::from_millis(300);
-/// How long the leader relies on that promise. The rest allows for clocks that run 10% apart.
-pub const READ_LEASE: Duration = Duration::from_millis(270);
 
 openraft::declare_raft_types!(
     pub Types:

@@ -1,5 +1,6 @@
 //! Raft's calls to other servers.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
@@ -21,25 +22,34 @@ use ringfs_common::link::Link;
 use ringfs_common::rpc::{Call, encode};
 use ringfs_common::wire::Error;
 use tokio::sync::watch;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
+use super::machine::{Machine, Summary};
 use super::messages::{
     Address, RaftAppend, RaftPreVote, RaftSnapshot, RaftTransfer, RaftVote, Rebuff,
 };
 use super::snapshot::SnapshotData;
+use super::stored::Position;
 use super::{NodeId, Types, Vote};
 use crate::metadata::blocking;
 use crate::metadata::folder::Era;
+use crate::metadata::health::Health;
 use crate::metadata::rows::Image;
 
 /// Allows for a follower's slow flush. openraft sets shorter limits on heartbeats and votes.
 const CALL_LIMIT: Duration = Duration::from_secs(2);
 /// A page of a snapshot shares its connection with file data, and is flushed before the reply.
 const PAGE_LIMIT: Duration = Duration::from_secs(30);
+/// Spans several commits, and is all that one loses if a resting follower is needed after all.
+const REST: Duration = Duration::from_millis(3);
 
 /// What this node's Raft calls share, and what it learns from their replies.
 pub struct Peers {
     pub link: Arc<Link>,
+    health: Arc<Health>,
+    summary: watch::Receiver<Summary>,
+    /// Has one more owner for each follower that rests.
+    resting: Arc<()>,
     pub era: Era,
     /// The latest era that anyone has named.
     pub latest_era: watch::Sender<Era>,
@@ -52,15 +62,27 @@ pub struct Peers {
 }
 
 impl Peers {
-    pub fn new(link: Arc<Link>, era: Era) -> Arc<Self> {
+    pub fn new(link: Arc<Link>, era: Era, health: Arc<Health>, machine: &Machine) -> Arc<Self> {
         Arc::new(Self {
             link,
+            health,
+            summary: machine.summary.subscribe(),
+            resting: Arc::default(),
             era,
             latest_era: watch::Sender::new(era),
             is_dismissed: watch::Sender::new(false),
             abdicated_term: AtomicU64::new(0),
             snapshot_senders: Arc::default(),
         })
+    }
+
+    /// A follower whose answer came too late to matter may rest, and then gets many entries in one
+    /// message and one flush. Never so many rest that the others are no majority.
+    fn grant_rest(&self, answered: Position) -> Option<Arc<()>> {
+        let header = &self.summary.borrow().header;
+        let voters = header.members.as_ref()?.1.voters.iter().map(BTreeSet::len).min()?;
+        let token = (header.applied >= Some(answered)).then(|| self.resting.clone())?;
+        (Arc::strong_count(&token) - 1 <= voters.saturating_sub(1) / 2).then_some(token)
     }
 
     pub fn note_era(&self, era: Era) {
@@ -118,7 +140,10 @@ impl Connection {
         for page in 0.. {
             let (image, start) = (image.clone(), after.clone());
             let rows = blocking(move || image.page(&start)).await;
-            let rows = rows.map_err(|error| Unreachable::new(&error))?;
+            let rows = rows.map_err(|error| {
+                self.peers.health.fail_reading(&error);
+                Unreachable::new(&error)
+            })?;
             let call = RaftSnapshot { to: self.to, vote, transfer, page };
             if let Some(vote) = self.call_with(call, encode(&rows), PAGE_LIMIT).await? {
                 return Ok(vote);
@@ -138,7 +163,12 @@ impl RaftNetworkV2<Types> for Connection {
         request: AppendEntriesRequest<Types>,
         _: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
-        self.call(RaftAppend(self.to, request)).await
+        let last = request.entries.last().map(|entry| Position::from(entry.log_id));
+        let response = self.call(RaftAppend(self.to, request)).await?;
+        if let Some(_resting) = last.and_then(|last| self.peers.grant_rest(last)) {
+            sleep(REST).await;
+        }
+        Ok(response)
     }
 
     /// Leaves out the messages that only announce a commit, which would double their number.

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use redb::{ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 
+use super::Changes;
 use crate::metadata::folder::{checksum, damaged, reserve};
 
 const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("rows");
@@ -48,13 +49,17 @@ impl Database {
     }
 
     /// Stores or removes rows, atomically and durably.
-    pub fn save<'a>(
+    fn save<'a>(
         self: &Arc<Self>,
         changes: impl IntoIterator<Item = (&'a [u8], Option<&'a [u8]>)>,
     ) -> io::Result<Arc<Image>> {
         self.commit(changes).map_err(io::Error::other)?;
         reserve(&self.file, self.file.metadata()?.len() + HEADROOM_BYTES);
         self.image()
+    }
+
+    pub fn save_changes(self: &Arc<Self>, changes: &Changes) -> io::Result<Arc<Image>> {
+        self.save(changes.iter().map(|(key, value)| (&key[..], value.as_deref())))
     }
 
     pub fn add(self: &Arc<Self>, rows: &[Row]) -> io::Result<Arc<Image>> {

@@ -5,6 +5,8 @@
 
 mod database;
 mod key;
+#[cfg(test)]
+mod tests;
 
 use std::collections::BTreeMap;
 use std::io;

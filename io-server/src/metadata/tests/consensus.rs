@@ -161,7 +161,7 @@ async fn a_restarted_voter_keeps_its_promise_to_the_leader() {
     let link = cluster.link(Role::Server(ServerId(9)));
     let ask = async || link.network().call(ServerId(follower), &call).await.ok()?.ok();
     assert!(eventually("it votes again", ask).await.vote_granted);
-    assert!(restarted.elapsed() >= crate::metadata::raft::READ_LEASE);
+    assert!(restarted.elapsed() >= crate::metadata::raft::lease::READ_LEASE);
 }
 
 #[tokio::test(flavor = "multi_thread")]

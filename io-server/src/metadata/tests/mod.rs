@@ -3,4 +3,5 @@
 pub mod cluster;
 mod consensus;
 mod mount;
+mod recovery;
 mod services;

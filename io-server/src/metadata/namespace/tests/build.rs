@@ -7,7 +7,7 @@ use ringfs_common::ids::Ino;
 use ringfs_common::placement::Class;
 use ringfs_common::wire::inode::{Attr, Kind, Name, NewInode, Timestamp};
 use ringfs_common::wire::namespace::{
-    AttrChange, LockKind, LockOwner, Operation, Outcome, Publish, Timed,
+    AttrChange, LockKind, LockOwner, Operation, Outcome, Publish, RenameMode, Timed, XattrMode,
 };
 
 pub const CLASS: Class = Class::Depth(1);
@@ -69,4 +69,27 @@ pub fn publish(file: &Attr, size: u64, written: &[(u64, u64)]) -> Operation {
 
 pub fn lock(ino: Ino, owner: u64, bytes: Range<u64>, kind: Option<LockKind>) -> Operation {
     Operation::Lock { ino, owner: LockOwner(owner), bytes, kind, pid: 1 }
+}
+
+pub fn link(ino: Ino, parent: Ino, entry: &str) -> Operation {
+    Operation::Link { ino, parent, name: name(entry) }
+}
+
+pub fn remove_directory(parent: Ino, entry: &str) -> Operation {
+    Operation::RemoveDirectory { parent, name: name(entry) }
+}
+
+pub fn rename(from: (Ino, &str), to: (Ino, &str), mode: RenameMode) -> Operation {
+    Operation::Rename {
+        parent: from.0,
+        name: name(from.1),
+        new_parent: to.0,
+        new_name: name(to.1),
+        mode,
+    }
+}
+
+pub fn set_xattr(ino: Ino, key: &str, value: &[u8], mode: XattrMode) -> Operation {
+    let value = Bytes::copy_from_slice(value);
+    Operation::SetXattr { ino, name: name(key), value, mode, clear_setgid: false }
 }

@@ -100,7 +100,7 @@ impl Files {
                 _ => self.spans.back_mut().expect("there is a current segment").note(record),
             }
         }
-        self.current.append(&body)
+        if body.is_empty() { Ok(()) } else { self.current.append(&body) }
     }
 
     fn begin_segment(&mut self) -> io::Result<()> {

@@ -4,6 +4,8 @@
 mod contents;
 mod files;
 mod segment;
+#[cfg(test)]
+mod tests;
 
 use std::fmt::Debug;
 use std::io;
@@ -19,8 +21,8 @@ use parking_lot::Mutex;
 pub use self::contents::Contents;
 use self::contents::{Record, weight};
 use self::files::Files;
-use super::stored::Position;
-use super::{Entry, LogId, Types, Vote};
+use super::stored::{Ballot, Position};
+use super::{Entry, LogId, NodeId, Types, Vote};
 use crate::metadata::health::{Health, Work};
 
 /// What one message carries to a follower, unless a single entry is larger. Heartbeats share its
@@ -45,6 +47,17 @@ pub struct Log {
 impl Log {
     pub fn create(folder: &Path) -> io::Result<()> {
         Files::create(folder)
+    }
+
+    /// Makes a blank log go on from `last`, which the namespace holds already.
+    pub fn start_after(folder: &Path, last: Position, voter: NodeId) -> io::Result<()> {
+        let ballot = Ballot { term: last.term, candidate: voter, has_won: false };
+        Files::open(folder)?.0.write(&[Record::Voted(ballot), Record::Purged(last)])
+    }
+
+    /// For use while no server runs on the folder.
+    pub fn read(folder: &Path) -> io::Result<Contents> {
+        Ok(Files::open(folder)?.1)
     }
 
     pub fn open(folder: &Path, health: Arc<Health>) -> io::Result<Self> {

@@ -1,0 +1,87 @@
+use std::collections::BTreeSet;
+use std::time::Duration;
+
+use ringfs_common::ids::{DiskId, Generation, Incarnation, Ino, Sequence};
+use ringfs_common::map::{ClusterMap, Health};
+use ringfs_common::wire::namespace::{Renew, SESSION_TIMEOUT};
+
+use super::voters::next_voters;
+use super::*;
+use crate::metadata::raft::NodeId;
+use crate::metadata::tests::cluster::first_map;
+
+const SESSION: SessionId = SessionId(1);
+const LIVE: &[(SessionId, Access)] = &[(SESSION, Access::ReadWrite)];
+const FILE: Ino = Ino(9);
+
+fn map_with_down(storing: u16, witnesses: u16, down: &[u16]) -> ClusterMap {
+    let mut map = first_map(storing, witnesses);
+    for (id, server) in &mut map.servers {
+        server.disk = Some(DiskId(1));
+        if !down.contains(&id.0) {
+            server.health = Health::Up(Incarnation(1));
+        }
+    }
+    map
+}
+
+/// From voters 0 to 4, led by 0.
+fn next(map: &ClusterMap, gone: &[u16]) -> Option<Vec<u16>> {
+    let node = |id| NodeId::new(ServerId(id), DiskId(1));
+    let voters: BTreeSet<_> = (0..5).map(node).collect();
+    let next = next_voters(map, &voters, node(0), |server| gone.contains(&server.0))?;
+    Some(next.iter().map(|node| node.server().0).collect())
+}
+
+#[test]
+fn a_voter_is_replaced_only_after_its_grace_and_only_by_a_live_server() {
+    assert_eq!(next(&map_with_down(6, 0, &[2]), &[]), None);
+    assert_eq!(next(&map_with_down(6, 0, &[2, 3]), &[3]), Some(vec![0, 1, 2, 4, 5]));
+    assert_eq!(next(&map_with_down(6, 0, &[2, 5]), &[2]), None);
+    assert_eq!(next(&map_with_down(5, 0, &[2]), &[2]), None);
+}
+
+#[test]
+fn a_witness_takes_the_vote_of_a_storing_server_other_than_the_leader() {
+    assert_eq!(next(&map_with_down(6, 1, &[]), &[]), Some(vec![0, 2, 3, 4, 6]));
+}
+
+#[test]
+fn a_removed_server_loses_its_vote_at_once() {
+    for (servers, expected) in [(5, vec![0, 1, 2, 4]), (6, vec![0, 1, 2, 4, 5])] {
+        let mut map = map_with_down(servers, 0, &[]);
+        map.servers.remove(&ServerId(3));
+        assert_eq!(next(&map, &[]), Some(expected));
+    }
+}
+
+fn list_nothing(presence: &mut Presence, round: u64) -> Result<(), Error> {
+    let renew = Renew { session: SESSION, round: Sequence(round), open: vec![] };
+    presence.renew(&renew, Instant::now()).map(drop)
+}
+
+#[test]
+fn a_list_is_trusted_from_the_second_round_and_an_open_outlives_its_own_round() {
+    let mut presence = Presence::new(LIVE, Instant::now());
+    for _repeat in 0..2 {
+        list_nothing(&mut presence, 5).unwrap();
+        assert_eq!(presence.doom(LIVE, &[FILE]), []);
+    }
+    presence.open(SESSION, Sequence(6), (FILE, Generation(0)), Instant::now()).unwrap();
+    list_nothing(&mut presence, 6).unwrap();
+    assert_eq!(presence.doom(LIVE, &[FILE, Ino(10)]), [Ino(10)]);
+    list_nothing(&mut presence, 7).unwrap();
+    assert_eq!(presence.doom(LIVE, &[FILE]), [FILE]);
+    presence.register(SESSION, Sequence(7), [FILE].into_iter(), Instant::now()).unwrap();
+    assert_eq!(presence.may_reopen_orphan(SESSION, FILE), Ok(false));
+}
+
+#[test]
+fn a_session_expires_only_for_silence_of_its_own_and_is_not_renewed_meanwhile() {
+    let (elected, stall) = (Instant::now(), Duration::from_secs(30));
+    let mut presence = Presence::new(LIVE, elected);
+    presence.excuse(elected, elected + stall);
+    assert_eq!(presence.start_expiring(elected + stall + SESSION_TIMEOUT / 2), []);
+    assert_eq!(presence.start_expiring(elected + stall + SESSION_TIMEOUT), [SESSION]);
+    assert_eq!(list_nothing(&mut presence, 1), Err(Error::NotReady));
+}

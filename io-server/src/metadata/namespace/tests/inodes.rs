@@ -1,0 +1,156 @@
+use ringfs_common::wire::inode::{MAX_FILE_BYTES, MAX_XATTR_VALUE_BYTES, NewInode};
+use ringfs_common::wire::namespace::{AttrChange, XattrMode};
+
+use super::build::*;
+use super::*;
+
+const ACCESS: &str = "system.posix_acl_access";
+const DEFAULT: &str = "system.posix_acl_default";
+
+/// From the permissions of the owner, user 1000, the group, the mask and the others.
+fn acl(permissions: [u8; 5]) -> Vec<u8> {
+    let rule = |(tag, permissions)| [tag, 0, permissions, 0, 0xe8, 3, 0, 0];
+    let rules = [1, 2, 4, 0x10, 0x20].into_iter().zip(permissions).flat_map(rule);
+    [2, 0, 0, 0].into_iter().chain(rules).collect()
+}
+
+fn xattr(bench: &Bench, ino: Ino, key: &str) -> FsResult<Vec<u8>> {
+    bench.query(|namespace| namespace.get_xattr(ino, &name(key))).map(Vec::from)
+}
+
+fn change(ino: Ino, edit: impl FnOnce(&mut AttrChange)) -> Operation {
+    let mut change = AttrChange::default();
+    edit(&mut change);
+    Operation::SetAttr { ino, change }
+}
+
+#[test]
+fn the_mode_and_the_access_acl_follow_each_other() {
+    let mut bench = Bench::new();
+    let ino = bench.file(ROOT, "file").ino;
+    let set = |value: &[u8]| set_xattr(ino, ACCESS, value, XattrMode::Either);
+    assert_eq!(bench.run(set(&acl([6, 7, 4, 5, 0]))).unwrap().mode, 0o650);
+    bench.run(change(ino, |c| c.mode = Some(0o711))).unwrap();
+    assert_eq!(xattr(&bench, ino, ACCESS), Ok(acl([7, 7, 4, 1, 1])));
+    let full = acl([4, 0, 2, 0, 1]);
+    let plain = bench.run(set(&[&full[..12], &full[20..28], &full[36..]].concat())).unwrap();
+    assert_eq!((plain.mode, plain.has_xattrs), (0o421, false));
+    for bad in [&full[..20], &full[..43], &[&full[..28], &full[36..]].concat(), &acl([8; 5])] {
+        assert_eq!(bench.run(set(bad)), Err(FsError::Invalid));
+    }
+    assert_eq!(
+        bench.run(set_xattr(ino, DEFAULT, &full, XattrMode::Either)),
+        Err(FsError::AccessDenied)
+    );
+}
+
+#[test]
+fn a_default_acl_replaces_the_umask_and_passes_to_directories() {
+    let mut bench = Bench::new();
+    let default = acl([7, 7, 5, 7, 2]);
+    bench.run(set_xattr(ROOT, DEFAULT, &default, XattrMode::Either)).unwrap();
+    let file = bench.file(ROOT, "file");
+    assert_eq!((file.mode, xattr(&bench, file.ino, ACCESS)), (0o662, Ok(acl([6, 7, 5, 6, 2]))));
+    assert_eq!(xattr(&bench, file.ino, DEFAULT), Err(FsError::NoAttribute));
+    let directory = bench.directory(ROOT, "directory");
+    assert_eq!(xattr(&bench, directory, DEFAULT), Ok(default));
+    assert!(!bench.make(ROOT, "link", Kind::Symlink).unwrap().has_xattrs);
+}
+
+#[test]
+fn xattrs_keep_their_modes_and_limits() {
+    let mut bench = Bench::new();
+    let mut set = |key, bytes, mode| bench.run(set_xattr(ROOT, key, &vec![1; bytes], mode)).err();
+    let most = MAX_XATTR_VALUE_BYTES;
+    assert_eq!(set("user.a", 0, XattrMode::Replace), Some(FsError::NoAttribute));
+    assert_eq!(set("user.a", 0, XattrMode::Create), None);
+    assert_eq!(set("user.a", 0, XattrMode::Create), Some(FsError::Exists));
+    assert_eq!(set("user.a", most + 1, XattrMode::Either), Some(FsError::AttributeTooLarge));
+    for key in ["user.a", "user.b", "user.c", "user.a"] {
+        assert_eq!(set(key, most, XattrMode::Either), None);
+    }
+    assert_eq!(set("user.d", most, XattrMode::Either), Some(FsError::NoSpace));
+    let remove = || Operation::RemoveXattr { ino: ROOT, name: name("user.b") };
+    bench.run(remove()).unwrap();
+    assert_eq!(bench.run(remove()), Err(FsError::NoAttribute));
+    assert_eq!(bench.query(|n| n.list_xattrs(ROOT)), Ok(vec![name("user.a"), name("user.c")]));
+}
+
+#[test]
+fn setgid_is_cleared_only_where_the_group_may_execute() {
+    let mut bench = Bench::new();
+    for (mode, cleared) in [(0o6755, 0o755), (0o6745, 0o2745)] {
+        let new = NewInode { mode, ..new_inode(bench.next_ino(), Kind::File) };
+        let ino = bench.run(Operation::Create { parent: ROOT, name: None, new }).unwrap().ino;
+        assert_eq!(bench.run(change(ino, |c| c.clear_privileges = true)).unwrap().mode, cleared);
+    }
+}
+
+#[test]
+fn a_late_publish_does_not_undo_an_mtime_that_was_set_by_hand() {
+    let mut bench = Bench::new();
+    let file = bench.file(ROOT, "file");
+    assert_eq!(bench.run(publish(&file, 1, &[])).unwrap().mtime, time(50));
+    bench.run(change(file.ino, |c| c.mtime = Some(time(1 << 40)))).unwrap();
+    let after = bench.run(publish(&file, 2, &[])).unwrap();
+    assert_eq!((after.mtime, after.size, after.data_version.0), (time(1 << 40), 2, 2));
+}
+
+#[test]
+fn a_cut_ends_only_if_it_covered_every_block_that_has_become_known() {
+    let mut bench = Bench::new();
+    let file = bench.file(ROOT, "file");
+    bench.run(truncate(file.ino, 10)).unwrap();
+    assert_eq!(bench.run(truncate(file.ino, 0)), Err(FsError::Busy(file.ino)));
+    let seen = bench.namespace.cuts(Ino(0), 1).unwrap();
+    let clipped = bench.run(publish(&file, 1 << 30, &[(0, 9)])).unwrap();
+    assert_eq!((clipped.size, clipped.pages, clipped.mtime), (10, 1, time(100)));
+    bench.decree(Decree::FinishCuts(seen));
+    assert!(bench.attr(file.ino).cutting);
+    bench.sweep();
+    assert_eq!(bench.run(publish(&file, 1, &[])), Err(FsError::OldGeneration));
+}
+
+#[test]
+fn malformed_changes_are_refused() {
+    let mut bench = Bench::new();
+    let file = bench.file(ROOT, "file");
+    let future = Attr { generation: file.generation.next(), ..file.clone() };
+    let never = Timestamp { seconds: 0, nanoseconds: 1_000_000_000 };
+    for (operation, error) in [
+        (publish(&file, 9, &[(2, 1)]), FsError::Invalid),
+        (publish(&future, 9, &[]), FsError::Invalid),
+        (publish(&file, MAX_FILE_BYTES + 1, &[]), FsError::FileTooLarge),
+        (truncate(file.ino, u64::MAX), FsError::FileTooLarge),
+        (truncate(ROOT, 0), FsError::IsDirectory),
+        (change(file.ino, |c| c.atime = Some(never)), FsError::Invalid),
+        (lock(file.ino, 1, 4..4, None), FsError::Invalid),
+        (create(ROOT, "used", file.ino, Kind::File), FsError::Invalid),
+        (create(ROOT, "unreserved", Ino(u64::MAX), Kind::File), FsError::Invalid),
+        (create(ROOT, "root", ROOT, Kind::Directory), FsError::Invalid),
+    ] {
+        assert_eq!(bench.run(operation), Err(error));
+    }
+    assert_eq!(bench.attr(file.ino), file);
+}
+
+#[test]
+fn an_unknown_version_is_refused_by_name() {
+    let mut bench = Bench::new();
+    bench.namespace.save().unwrap();
+    bench.namespace.rows.put(VERSION, (), &9);
+    let changes = bench.namespace.rows.start_saving();
+    let image = bench.namespace.saved().database().save_changes(&changes).unwrap();
+    assert!(Header::of(&image).unwrap_err().to_string().contains("format version 9"));
+}
+
+/// If this fails, the stored format has changed and needs a new version.
+#[test]
+fn an_inode_is_stored_as_version_1_stores_it() {
+    let mut bench = Bench::new();
+    let ino = bench.file(ROOT, "file").ino;
+    let attr = [129, 128, 1, 0, 164, 3, 7, 8, 1, 0, 0, 0];
+    let times = [200, 1, 0].repeat(4);
+    let rest = [1, 0, 1, 0, 0, 0, 0, 0, 1, 1, 3, 0, 0, 0, 0, 0, 0, 2];
+    assert_eq!(encode(&bench.namespace.inode(ino).unwrap()), [&attr[..], &times, &rest].concat());
+}

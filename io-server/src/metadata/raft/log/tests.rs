@@ -1,0 +1,154 @@
+use std::fs;
+use std::os::unix::fs::FileExt;
+use std::sync::Arc;
+
+use openraft::StorageError;
+use openraft::testing::log::{StoreBuilder, Suite};
+use proptest::prelude::*;
+use ringfs_common::ids::Term;
+use tempfile::TempDir;
+
+use super::segment::{SECTOR_BYTES, SEGMENT_BYTES};
+use super::*;
+use crate::metadata::folder::{Era, Folder, numbered};
+use crate::metadata::raft::machine::{Machine, StateMachine};
+use crate::metadata::raft::stored::{Content, StoredEntry};
+
+struct Builder;
+
+impl StoreBuilder<Types, Log, StateMachine, TempDir> for Builder {
+    async fn build(&self) -> Result<(TempDir, Log, StateMachine), StorageError<Types>> {
+        let scratch = TempDir::new().unwrap();
+        let folder = Folder(scratch.path().into());
+        folder.create_era(Era(0)).unwrap();
+        let path = folder.era_path(Era(0));
+        let machine = Machine::open(&path, 1 << 20, Arc::default()).unwrap();
+        Ok((scratch, Log::open(&path, Arc::default()).unwrap(), StateMachine::new(machine)))
+    }
+}
+
+#[tokio::test]
+async fn passes_openrafts_storage_suite() {
+    Suite::test_all(Builder).await.unwrap();
+}
+
+fn position(index: u64) -> Position {
+    Position { term: Term(1), index }
+}
+
+fn entry(index: u64, bytes: usize) -> Record {
+    let content = Content::Command(vec![index as u8 + 1; bytes].into());
+    Record::Appended(StoredEntry { position: position(index), content })
+}
+
+/// Each entry is a frame of its own, of two sectors.
+fn log_of(entries: u64) -> (TempDir, Files) {
+    let scratch = TempDir::new().unwrap();
+    Files::create(scratch.path()).unwrap();
+    let (mut files, _) = Files::open(scratch.path()).unwrap();
+    (0..entries).for_each(|index| files.write(&[entry(index, SECTOR_BYTES)]).unwrap());
+    (scratch, files)
+}
+
+fn overwrite(folder: &TempDir, offset: usize, bytes: &[u8]) {
+    let (_, path) = &numbered(folder.path(), "log-").unwrap()[0];
+    fs::File::options().write(true).open(path).unwrap().write_all_at(bytes, offset as u64).unwrap();
+}
+
+fn offset_of(index: usize) -> usize {
+    (2 + 2 * index) * SECTOR_BYTES
+}
+
+fn refusal(folder: &TempDir) -> String {
+    Log::read(folder.path()).unwrap_err().to_string()
+}
+
+#[test]
+fn a_torn_last_write_is_dropped_and_the_log_goes_on() {
+    for lost_sector in [0, SECTOR_BYTES] {
+        let (folder, _) = log_of(3);
+        overwrite(&folder, offset_of(2) + lost_sector, &[0; SECTOR_BYTES]);
+        let (mut files, contents) = Files::open(folder.path()).unwrap();
+        assert_eq!(contents.last(), Some(position(1)));
+        files.write(&[entry(2, 1)]).unwrap();
+        assert_eq!(Log::read(folder.path()).unwrap().last(), Some(position(2)));
+    }
+}
+
+#[test]
+fn damage_before_the_end_is_refused() {
+    // In the salt, and in a frame's salt, length and body.
+    for offset in [14, offset_of(1), offset_of(1) + 9, offset_of(1) + 100] {
+        let (folder, _) = log_of(3);
+        overwrite(&folder, offset, &[0xee; 4]);
+        assert!(refusal(&folder).contains("fails its checksum"));
+    }
+}
+
+#[test]
+fn after_an_orderly_close_even_the_last_entry_cannot_pass_for_torn() {
+    let (folder, mut files) = log_of(3);
+    files.seal().unwrap();
+    overwrite(&folder, offset_of(2) + 100, &[0xee]);
+    assert!(refusal(&folder).contains("fails its checksum"));
+}
+
+#[test]
+fn a_log_can_be_closed_again_and_again_when_its_segment_is_full() {
+    let (folder, mut files) = log_of(0);
+    files.write(&[entry(0, SEGMENT_BYTES - 5 * SECTOR_BYTES)]).unwrap();
+    for _ in 0..4 {
+        files.write([]).and_then(|()| files.seal()).unwrap();
+        files = Files::open(folder.path()).unwrap().0;
+    }
+    files.write(&[entry(1, 1)]).unwrap();
+    assert_eq!(Log::read(folder.path()).unwrap().entries.len(), 2);
+}
+
+#[test]
+fn an_unknown_version_is_refused_by_name() {
+    let (folder, _) = log_of(1);
+    overwrite(&folder, 8, &[9]);
+    assert!(refusal(&folder).contains("metadata log has format version 9"));
+}
+
+#[test]
+fn a_missing_segment_is_refused() {
+    for missing in [0, 1] {
+        let (folder, mut files) = log_of(0);
+        (0..3).for_each(|index| files.write(&[entry(index, 3 << 20)]).unwrap());
+        fs::remove_file(&numbered(folder.path(), "log-").unwrap()[missing].1).unwrap();
+        assert!(refusal(&folder).contains("missing"));
+    }
+}
+
+proptest! {
+    #![proptest_config(ProptestConfig::with_cases(8))]
+
+    #[test]
+    fn the_files_always_replay_to_what_memory_holds(
+        steps in prop::collection::vec((0..8u8, 0..1_500_000usize), 1..40),
+    ) {
+        let (folder, mut files) = log_of(0);
+        let mut expected = Contents::default();
+        for (kind, number) in steps {
+            let some = expected.entries.get(number % expected.entries.len().max(1));
+            let record = match (kind, some.map(|entry| entry.position)) {
+                (0, Some(last)) => Record::TruncatedAfter(Some(last)),
+                (1 | 2, Some(last)) => Record::Purged(last),
+                (3, _) => {
+                    let term = Term(number as u64);
+                    Record::Voted(Ballot { term, candidate: 1.into(), has_won: true })
+                }
+                _ => entry(expected.last().map_or(0, |last| last.index + 1), number),
+            };
+            files.write([&record]).unwrap();
+            files.recycle().unwrap();
+            expected.record(record).unwrap();
+            if number % 4 == 0 {
+                files = Files::open(folder.path()).unwrap().0;
+            }
+        }
+        prop_assert!(Log::read(folder.path()).unwrap() == expected);
+    }
+}

@@ -1,0 +1,194 @@
+//! Backups, and the ways back after a majority of voters is lost.
+
+use std::path::Path;
+
+use ringfs_common::ids::ServerId;
+use ringfs_common::map::MapChange;
+use ringfs_common::placement::Class;
+use ringfs_common::rpc::Role;
+use ringfs_common::wire::Method;
+use ringfs_common::wire::block::Chore;
+use ringfs_common::wire::namespace::FsError;
+
+use super::cluster::{Cluster, eventually, until};
+use super::mount::Mount;
+use crate::metadata::Metadata;
+use crate::metadata::backup::{self, BackupError};
+use crate::metadata::folder::{Era, Folder, NAMESPACE_FILE};
+use crate::metadata::namespace::tests::build::{CLASS, publish, truncate};
+use crate::metadata::recovery::{Plan, RecoveryError, Source, discard, inspect, recover};
+
+const CLUSTER: u64 = 77;
+
+fn plan(cluster: &Cluster, id: u16, source: Source, lost: &[u16]) -> Plan {
+    let settings = cluster.settings(id);
+    let lost = lost.iter().map(|id| format!("s{id}")).collect();
+    let (me, disk, folder) = (settings.me, settings.disk, settings.folder);
+    Plan { me, disk, folder, source, lost, discards_newer: false }
+}
+
+fn from_backup(path: &Path) -> Source {
+    Source::Backup { path: path.into(), cluster: CLUSTER }
+}
+
+/// Waits until every running server has stored the leader's map and log.
+async fn settle(cluster: &Cluster) {
+    let leader = cluster.server(cluster.leader().await).node();
+    let is_settled = |server: &std::sync::Arc<Metadata>| {
+        let stored = Folder(cluster.settings(server.node().id.server().0).folder).last_map();
+        stored.unwrap().is_some_and(|map| map.epoch == leader.machine.map().epoch)
+            && server.node().log.last() == leader.log.last()
+    };
+    until("all have caught up", || cluster.servers().iter().all(is_settled)).await;
+}
+
+/// Waits until a recovery that nothing holds up would have ended, and checks that it has not.
+async fn assert_recovery_waits(cluster: &Cluster, id: u16, asked: u16) {
+    let rounds = || cluster.wires.lock().calls.get(&(ServerId(asked), Method::Hello)).copied();
+    let before = rounds().unwrap_or(0);
+    until("it has asked again and again", || rounds() > Some(before + 4)).await;
+    assert!(cluster.server(id).node().recovery().is_some());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn one_voter_of_five_carries_on_and_the_lost_majority_then_joins_it() {
+    let cluster = Cluster::running(5, 0).await;
+    let file = Mount::new(&cluster).await.create("before").await;
+    settle(&cluster).await;
+    for id in 0..5 {
+        cluster.kill(id).await;
+    }
+    let folder = cluster.settings(3).folder;
+    let held = eventually("the files are closed", async || inspect(&folder).ok()).await.unwrap();
+    assert_eq!(held.voters, ["s0", "s1", "s2", "s3", "s4"]);
+    let unknown = recover(&plan(&cluster, 3, Source::OwnLog, &[9]));
+    assert!(matches!(unknown, Err(RecoveryError::UnknownServer(_))));
+    assert_eq!(recover(&plan(&cluster, 3, Source::OwnLog, &[0, 1, 2])).unwrap().awaited, ["s4"]);
+    cluster.start(3).await;
+    assert_recovery_waits(&cluster, 3, 4).await;
+    cluster.start(4).await;
+    cluster.admit(3).await;
+    cluster.admit(4).await;
+    cluster.await_voters(|voters| voters == [3, 4]).await;
+    let mut mount = Mount::new(&cluster).await;
+    assert_eq!(mount.lookup("before").await.unwrap().unwrap().ino, file.ino);
+    mount.create("after").await;
+
+    // Out of reach, the three can still elect one another. Back in reach, they must give up.
+    cluster.wires.lock().cut_off.extend((0..3).map(ServerId));
+    for id in 0..3 {
+        cluster.start(id).await;
+    }
+    until("they have a leader", || cluster.leaders().iter().any(|&id| id < 3)).await;
+    cluster.wires.lock().cut_off.clear();
+    let has_given_up = |id| cluster.server(id).node().peers.era > Era(0);
+    until("their leader gives up", || (0..3).any(has_given_up)).await;
+    until("all give up", || (0..3).all(has_given_up)).await;
+    for id in 0..3 {
+        cluster.admit(id).await;
+    }
+    cluster.await_voters(|voters| voters.len() == 5).await;
+    assert!(mount.lookup("after").await.unwrap().is_some());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_old_backup_reuses_no_number_and_trusts_no_stale_copy() {
+    let cluster = Cluster::running(3, 0).await;
+    let scratch = tempfile::tempdir().unwrap();
+    let path = scratch.path().join("backup");
+    cluster.try_change(MapChange::UseClass(Class::Depth(2))).await.unwrap();
+    let mut mount = Mount::new(&cluster).await;
+    let old = mount.create("old").await;
+    mount.change(publish(&old, 5000, &[(0, 2)])).await;
+    backup::save(&cluster.link(Role::Admin), CLUSTER, &path).await.unwrap();
+
+    let later_generation = mount.change(truncate(old.ino, 9000)).await.generation;
+    let later_ino = Mount::new(&cluster).await.create("new").await.ino;
+    cluster.kill(0).await;
+    cluster.mark_down(0).await;
+    settle(&cluster).await;
+    let later_map = cluster.current_map().await;
+    for id in [1, 2] {
+        cluster.kill(id).await;
+        let folder = cluster.settings(id).folder;
+        std::fs::write(folder.join("era-0").join(NAMESPACE_FILE), "damaged").unwrap();
+        let link = cluster.link(Role::Server(ServerId(id)));
+        assert!(Metadata::start(cluster.settings(id), link).await.is_err());
+        discard(&folder).unwrap();
+        cluster.start(id).await;
+    }
+    // On the server that missed the writes, and believes that its copies are current.
+    recover(&plan(&cluster, 0, from_backup(&path), &[])).unwrap();
+    cluster.start(0).await;
+    let map = cluster.current_map().await;
+    for (id, chain) in map.chains() {
+        assert_eq!(chain.current, later_map.chain(id).unwrap().current);
+        assert!(chain.epoch > later_map.epoch && !chain.is_available());
+    }
+    for id in 0..3 {
+        cluster.admit(id).await;
+    }
+    let mut mount = Mount::new(&cluster).await;
+    assert_eq!(mount.lookup("new").await, Ok(None));
+    assert_eq!(mount.attr(later_ino).await, Err(FsError::Stale));
+    assert!(mount.create("newer").await.ino > later_ino);
+    let cut = async || mount.attr(old.ino).await.ok().filter(|attr| !attr.cutting);
+    let restored = eventually("the file is trimmed", cut).await;
+    assert!(restored.size == 5000 && restored.generation > later_generation);
+    let trim =
+        Chore::Cut { ino: old.ino, class: CLASS, size: 5000, generation: restored.generation };
+    assert!(cluster.wires.lock().chores.iter().any(|(_, chore)| *chore == trim));
+    cluster.await_voters(|voters| voters == [0, 1, 2]).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_recovery_made_by_mistake_harms_nothing_and_can_be_undone() {
+    let cluster = Cluster::running(3, 0).await;
+    let mut mount = Mount::new(&cluster).await;
+    settle(&cluster).await;
+    cluster.kill(0).await;
+    let mut forced = Plan { discards_newer: true, ..plan(&cluster, 0, Source::OwnLog, &[1, 2]) };
+    let recovered = eventually("the files are closed", async || recover(&forced).ok()).await;
+    mount.create("meanwhile").await;
+    cluster.start(0).await;
+    assert_recovery_waits(&cluster, 0, 1).await;
+
+    // With no leader left, it is the newer namespace on another server that holds it up.
+    cluster.kill(0).await;
+    cluster.kill(2).await;
+    std::fs::remove_dir_all(recovered.folder).unwrap();
+    forced.discards_newer = false;
+    let recovered = recover(&forced).unwrap();
+    cluster.start(0).await;
+    assert_recovery_waits(&cluster, 0, 1).await;
+
+    cluster.kill(0).await;
+    std::fs::remove_dir_all(recovered.folder).unwrap();
+    cluster.start(0).await;
+    assert!(mount.lookup("meanwhile").await.unwrap().is_some());
+    assert_eq!(Era::of(cluster.current_map().await.epoch), Era(0));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_backup_that_is_not_whole_or_not_ours_is_refused() {
+    let cluster = Cluster::running(1, 0).await;
+    let scratch = tempfile::tempdir().unwrap();
+    let (path, admin) = (scratch.path().join("backup"), cluster.link(Role::Admin));
+    backup::save(&admin, CLUSTER, &path).await.unwrap();
+    assert!(matches!(backup::save(&admin, CLUSTER, &path).await, Err(BackupError::Exists(_))));
+    cluster.kill(0).await;
+    let sound = std::fs::read(&path).unwrap();
+    let flipped = |at: usize| [&sound[..at], &[sound[at] ^ 2], &sound[at + 1..]].concat();
+    for (bytes, message) in [
+        (flipped(0), "not a ringfs metadata backup"),
+        (flipped(8), "format version 3"),
+        (flipped(12), "another cluster"),
+        (flipped(sound.len() / 2), "fails its checksum"),
+        (sound[..sound.len() - 9].to_vec(), "cut short"),
+    ] {
+        std::fs::write(&path, bytes).unwrap();
+        let error = recover(&plan(&cluster, 0, from_backup(&path), &[])).unwrap_err().to_string();
+        assert!(error.contains(message), "{error}");
+        assert_eq!(Folder(cluster.settings(0).folder).latest_era().unwrap(), Some(Era(0)));
+    }
+}
