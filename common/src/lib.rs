@@ -13,6 +13,7 @@ pub mod placement;
 pub mod policy;
 pub mod reach;
 pub mod reliability;
+pub mod resize;
 pub mod rpc;
 pub mod transport;
 pub mod units;
