@@ -8,6 +8,8 @@ mod init;
 mod layout;
 mod manual;
 mod mount;
+mod plan;
+mod ring;
 mod runtime;
 mod scrub;
 mod server;
@@ -39,6 +41,8 @@ enum Command {
     Layout(layout::Args),
     Depth(depth::Args),
     Scrub(scrub::Args),
+    Ring(ring::Args),
+    Plan(plan::Args),
     Credentials(credentials::Args),
     #[command(hide = true)]
     Manual(manual::Args),

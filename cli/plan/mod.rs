@@ -21,6 +21,7 @@ use crate::cluster::Cluster;
 /// With no depth given, these are shown side by side.
 const COMPARED_DEPTHS: [usize; 3] = [1, 2, 3];
 
+/// Work out how reliable a layout is, or which depth and ring size a target needs
 #[derive(clap::Args)]
 pub struct Args {
     /// How many servers store blocks
@@ -159,7 +160,7 @@ impl Args {
 
     fn running(&self, path: &Path) -> Result<Subject> {
         let config = ClientConfig::load(path)?;
-        let (status, map) = crate::runtime::build()?.block_on(async {
+        let (status, map) = crate::runtime::run(async {
             let cluster = Cluster::dial(&config)?;
             let snapshot = cluster.snapshot().await;
             cluster.close().await;

@@ -15,6 +15,7 @@ use self::apply::Job;
 use self::files::Files;
 use crate::cluster::{Cluster, ClusterArgs};
 
+/// Add, remove and rearrange servers while the cluster runs
 #[derive(clap::Args)]
 pub struct Args {
     #[command(subcommand)]
@@ -135,7 +136,7 @@ pub fn run(args: Args) -> anyhow::Result<()> {
         _ => None,
     };
     let admin = args.cluster.admin()?;
-    crate::runtime::build()?.block_on(async {
+    crate::runtime::run(async {
         let cluster = Cluster::dial(&admin.client)?;
         let files = Files::new(admin, args.cluster.path()?, out);
         let job = Job { cluster: &cluster, files, manner: args.manner };
