@@ -7,6 +7,7 @@ mod depth;
 mod init;
 mod layout;
 mod manual;
+mod metadata;
 mod mount;
 mod plan;
 mod ring;
@@ -43,6 +44,7 @@ enum Command {
     Scrub(scrub::Args),
     Ring(ring::Args),
     Plan(plan::Args),
+    Metadata(metadata::Args),
     Credentials(credentials::Args),
     #[command(hide = true)]
     Manual(manual::Args),
@@ -60,6 +62,7 @@ fn main() -> ExitCode {
             Command::Layout(args) => layout::run(args),
             Command::Depth(args) => depth::run(args),
             Command::Scrub(args) => scrub::run(args),
+            Command::Metadata(args) => metadata::run(args),
             Command::Credentials(args) => credentials::run(args),
             Command::Manual(args) => manual::run(args),
         };

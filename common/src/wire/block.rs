@@ -200,6 +200,12 @@ pub enum Chore {
         size: u64,
         generation: Generation,
     },
+    /// Gives the class `to` every block of the file that only the class `from` has.
+    Copy {
+        ino: Ino,
+        from: Class,
+        to: Class,
+    },
 }
 
 /// Has a server do chores on the chains that it heads in the map of exactly this epoch.

@@ -89,6 +89,8 @@ pub struct Attr {
     /// tell whether anyone but itself has changed the contents.
     pub data_version: Version,
     pub has_xattrs: bool,
+    /// Set while a file moves to `class`: a block that `class` lacks may still be in this one.
+    pub former_class: Option<Class>,
 }
 
 /// What the caller chooses about a new inode.
@@ -139,6 +141,7 @@ impl Attr {
             version: Version(0),
             data_version: Version(0),
             has_xattrs: false,
+            former_class: None,
         }
     }
 

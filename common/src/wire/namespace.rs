@@ -176,6 +176,13 @@ pub enum Operation {
     Release {
         ino: Ino,
     },
+    /// Starts moving a file to another class. That starts a new generation and sets `cutting` until
+    /// every writer has learnt of it, but trims nothing, and late publishes count in full. It is
+    /// `Busy` while the file is `cutting`, or an earlier move has not dropped its old copies yet.
+    SetFileClass {
+        ino: Ino,
+        class: Class,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -313,7 +320,7 @@ pub struct GetAttr {
 }
 
 /// Counts the file as open in this session until a `Renew` of a later round leaves it out, as
-/// `Create` does. An unlinked file is `Stale` unless the session has it open already.
+/// `Create` does. An unlinked file is `Stale` once the leader has found it open nowhere.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Open {
     pub session: SessionId,

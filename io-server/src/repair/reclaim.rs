@@ -58,6 +58,7 @@ impl Repair {
         let (ino, class, mut from) = match chore {
             Chore::Delete { ino, class } => (ino, class, BlockIndex(0)),
             Chore::Cut { ino, class, size, .. } => (ino, class, map.block_size.locate(size).0),
+            Chore::Copy { .. } => return Err(Error::NotReady),
         };
         loop {
             if Instant::now() > budget.end && budget.has_worked.load(Ordering::Relaxed) {
@@ -98,6 +99,7 @@ impl Repair {
                 let keep = size.saturating_sub(map.block_size.start_of(key.index)) as u32;
                 self.replica.cut(key, chain.epoch, keep, generation).await
             }
+            Chore::Copy { .. } => Err(Error::NotReady),
         }
     }
 }

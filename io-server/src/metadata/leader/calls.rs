@@ -165,10 +165,8 @@ impl Leadership {
                 namespace.checked(session, &open.via, || namespace.get_attr(session, ino))?;
             let Checked::Current(attr) = &found else { return Ok(Ok(found)) };
             let mut presence = self.presence.lock();
-            match if attr.links > 0 { Ok(true) } else { presence.may_reopen_orphan(session, ino) } {
-                Ok(true) => {}
-                Ok(false) => return Err(FsError::Stale.into()),
-                Err(error) => return Ok(Err(error)),
+            if attr.links == 0 && presence.is_doomed(ino) {
+                return Err(FsError::Stale.into());
             }
             let file = (ino, attr.generation);
             Ok(presence.open(session, open.round, file, Instant::now()).map(|()| found))

@@ -1,4 +1,4 @@
-//! Having the servers free or trim files' blocks.
+//! Having the servers free, trim or copy files' blocks.
 
 use std::ops::Range;
 use std::time::Duration;
@@ -36,6 +36,9 @@ impl Leadership {
         map: &ClusterMap,
         chores: Vec<Chore>,
     ) -> Result<(), Error> {
+        if chores.is_empty() {
+            return Ok(());
+        }
         let call = Reclaim { epoch: map.epoch, chores };
         let heads = map.servers.iter().filter(|(_, server)| server.is_up() && !server.spec.witness);
         let all = try_join_all(heads.map(|(&server, _)| self.run_on(server, &call)));
@@ -48,7 +51,9 @@ impl Leadership {
     }
 
     async fn run_on(&self, server: ServerId, call: &Reclaim) -> Result<(), Error> {
+        let copies = call.chores.iter().any(|chore| matches!(chore, Chore::Copy { .. }));
         loop {
+            let _copying = if copies { Some(self.copying.read().await) } else { None };
             let reply = timeout(CALL_LIMIT, self.node.peers.link.network().call(server, call));
             if reply.await.map_err(|_| Error::Unreachable)?? == Progress::Done {
                 return Ok(());

@@ -9,6 +9,7 @@ use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use ringfs_common::ids::{Ino, SessionId};
 use ringfs_common::map::ClusterMap;
+use ringfs_common::placement::Class;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::Chore;
 use ringfs_common::wire::namespace::HOLD;
@@ -16,7 +17,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::chores::is_reachable;
 use super::{Leadership, RETRY_PAUSE};
-use crate::metadata::namespace::{Cut, Decree};
+use crate::metadata::namespace::{Cut, CutPurpose, Decree};
 
 const BATCH_FILES: usize = 256;
 /// Several at once, so that a huge file does not hold up a small one.
@@ -29,6 +30,18 @@ struct Survey {
     ready: Vec<(Ino, Cut)>,
     late_writers: HashSet<SessionId>,
     awaits_chain: bool,
+}
+
+fn can_trim(map: &ClusterMap, ino: Ino, cut: &Cut) -> bool {
+    let mut classes = cut.former_class.into_iter().chain([cut.class]);
+    classes.all(|class| is_reachable(map, ino, class, cut.size..cut.highest_size))
+}
+
+fn trims(cuts: &[(Ino, Cut)], class_of: fn(&Cut) -> Option<Class>) -> Vec<Chore> {
+    let trim = |&(ino, ref cut): &(Ino, Cut)| {
+        Some(Chore::Cut { ino, class: class_of(cut)?, size: cut.size, generation: cut.generation })
+    };
+    cuts.iter().filter(|(_, cut)| cut.purpose == CutPurpose::Truncate).filter_map(trim).collect()
 }
 
 impl Leadership {
@@ -82,7 +95,7 @@ impl Leadership {
                     let late = self.presence.lock().late_writers(&live, ino, &cut);
                     if !late.is_empty() {
                         survey.late_writers.extend(late);
-                    } else if is_reachable(map, ino, cut.class, cut.size..cut.highest_size) {
+                    } else if can_trim(map, ino, &cut) {
                         survey.ready.push((ino, cut));
                     } else {
                         survey.awaits_chain = true;
@@ -101,14 +114,13 @@ impl Leadership {
     /// Returns the files, finished or not: those that are not show up in the next survey.
     async fn finish(&self, map: Arc<ClusterMap>, cuts: Vec<(Ino, Cut)>) -> HashSet<Ino> {
         let inos = cuts.iter().map(|&(ino, _)| ino).collect();
-        let chore = |&(ino, Cut { class, size, generation, .. }): &_| Chore::Cut {
-            ino,
-            class,
-            size,
-            generation,
-        };
         let attempt = async {
-            self.run_chores(&map, cuts.iter().map(chore).collect()).await?;
+            let former = trims(&cuts, |cut| cut.former_class);
+            let no_copying =
+                if former.is_empty() { None } else { Some(self.copying.write().await) };
+            self.run_chores(&map, former).await?;
+            self.run_chores(&map, trims(&cuts, |cut| Some(cut.class))).await?;
+            drop(no_copying);
             self.decree(Decree::FinishCuts(cuts)).await
         };
         if let Err(error) = attempt.await {

@@ -4,6 +4,7 @@ mod backups;
 mod calls;
 mod chores;
 mod cutter;
+mod mover;
 mod presence;
 mod sweeper;
 #[cfg(test)]
@@ -17,7 +18,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use ringfs_common::ids::{ServerId, SessionId, Term};
 use ringfs_common::wire::Error;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, RwLock};
 use tokio::time::{Instant, sleep};
 
 use self::presence::Presence;
@@ -40,6 +41,9 @@ pub struct Leadership {
     /// The servers that have said that they are shutting down, and when.
     farewells: Mutex<Vec<(ServerId, Instant)>>,
     voters_changed: Notify,
+    /// Shared by the calls that copy blocks. A copy under way could bring back what a truncate or
+    /// a delete has just removed, so those take it for themselves.
+    copying: RwLock<()>,
     backups: Mutex<Vec<backups::Running>>,
 }
 
@@ -52,6 +56,7 @@ impl Leadership {
             reported: Notify::new(),
             farewells: Mutex::default(),
             voters_changed: Notify::new(),
+            copying: RwLock::new(()),
             backups: Mutex::default(),
         })
     }
@@ -60,7 +65,9 @@ impl Leadership {
     pub async fn serve(&self) {
         tokio::join!(
             persist(|| self.expire_sessions()),
-            persist(|| self.sweep()),
+            persist(|| self.collect_orphans()),
+            persist(|| self.free_garbage()),
+            persist(|| self.copy_moving_files()),
             persist(|| self.finish_truncates()),
             persist(|| self.keep_voters()),
         );

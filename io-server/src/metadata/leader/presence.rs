@@ -110,8 +110,8 @@ impl Presence {
         Ok(())
     }
 
-    /// Registers a file that has just been seen to have a name, or `generation`, under the same
-    /// lock on the namespace. So it counts as open before any later unlink or truncate is applied.
+    /// Registers a file that has just been seen at `generation`, under the same lock on the
+    /// namespace. So it counts as open before any later truncate is applied.
     pub fn open(
         &mut self,
         session: SessionId,
@@ -127,13 +127,8 @@ impl Presence {
         Ok(())
     }
 
-    pub fn may_reopen_orphan(&self, session: SessionId, ino: Ino) -> Result<bool, Error> {
-        match self.attendees.get(&session) {
-            _ if self.doomed.contains(&ino) => Ok(false),
-            Some(attendee) if attendee.has_open(ino) => Ok(true),
-            Some(attendee) if attendee.is_trusted() => Ok(false),
-            _ => Err(Error::NotReady),
-        }
+    pub fn is_doomed(&self, ino: Ino) -> bool {
+        self.doomed.contains(&ino)
     }
 
     /// Takes a session's list. What is returned rings when there is news for it.

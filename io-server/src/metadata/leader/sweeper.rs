@@ -6,11 +6,10 @@ use ringfs_common::ids::Ino;
 use ringfs_common::map::ClusterMap;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::Chore;
-use tokio::sync::Notify;
 use tokio::time::sleep;
 
+use super::Leadership;
 use super::chores::is_reachable;
-use super::{Leadership, persist};
 use crate::metadata::namespace::{Decree, Garbage};
 
 /// Lets deletes gather, so that many share each log entry and each call.
@@ -19,17 +18,7 @@ const GATHER: Duration = Duration::from_millis(200);
 const BATCH_FILES: usize = 1024;
 
 impl Leadership {
-    pub(super) async fn sweep(&self) -> Result<(), Error> {
-        // Apart, so that a slow server does not keep closed files in the namespace.
-        let collected = Notify::new();
-        tokio::join!(
-            persist(|| self.collect_orphans(&collected)),
-            persist(|| self.free_garbage(&collected))
-        );
-        Ok(())
-    }
-
-    async fn collect_orphans(&self, collected: &Notify) -> Result<(), Error> {
+    pub(super) async fn collect_orphans(&self) -> Result<(), Error> {
         loop {
             sleep(GATHER).await;
             let mut from = Ino(0);
@@ -45,7 +34,6 @@ impl Leadership {
                 if !closed.is_empty() {
                     self.decree(Decree::Collect(closed)).await?;
                     self.presence.lock().spare();
-                    collected.notify_one();
                 }
                 let Some(last) = orphans.get(BATCH_FILES - 1) else { break };
                 from = last.next();
@@ -58,7 +46,7 @@ impl Leadership {
     }
 
     /// Passes over each file once per map, so those that wait for a chain cost nothing meanwhile.
-    async fn free_garbage(&self, collected: &Notify) -> Result<(), Error> {
+    pub(super) async fn free_garbage(&self) -> Result<(), Error> {
         let link = &self.node.peers.link;
         loop {
             let map = self.node.machine.map();
@@ -73,7 +61,7 @@ impl Leadership {
                     continue;
                 }
                 tokio::select! {
-                    () = collected.notified() => {}
+                    () = self.node.machine.discarded.notified() => {}
                     _ = link.map_at(map.epoch.next()), if is_any_waiting => sleep(GATHER).await,
                 }
             }
@@ -90,7 +78,9 @@ impl Leadership {
         garbage.retain(|(_, file)| is_reachable(map, file.ino, file.class, 0..file.highest_size));
         if !garbage.is_empty() {
             let delete = |&(_, Garbage { ino, class, .. }): &_| Chore::Delete { ino, class };
+            let no_copying = self.copying.write().await;
             self.run_chores(map, garbage.iter().map(delete).collect()).await?;
+            drop(no_copying);
             self.decree(Decree::Retire(garbage.iter().map(|&(ticket, _)| ticket).collect()))
                 .await?;
         }

@@ -72,8 +72,7 @@ fn a_list_is_trusted_from_the_second_round_and_an_open_outlives_its_own_round() 
     assert_eq!(presence.doom(LIVE, &[FILE, Ino(10)]), [Ino(10)]);
     list_nothing(&mut presence, 7).unwrap();
     assert_eq!(presence.doom(LIVE, &[FILE]), [FILE]);
-    presence.register(SESSION, Sequence(7), [FILE].into_iter(), Instant::now()).unwrap();
-    assert_eq!(presence.may_reopen_orphan(SESSION, FILE), Ok(false));
+    assert!(presence.is_doomed(FILE));
 }
 
 #[test]

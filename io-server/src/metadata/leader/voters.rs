@@ -13,8 +13,6 @@ use tokio::time::{Instant, sleep};
 use super::Leadership;
 use crate::metadata::raft::NodeId;
 
-/// Enough for any two failures, unless a depth promises more.
-const USUAL_VOTERS: usize = 5;
 /// Long enough for a server to restart, and so to save copying the namespace to another.
 const GRACE: Duration = Duration::from_secs(3);
 /// The grace when one more failure would stop the cluster.
@@ -22,11 +20,6 @@ const URGENT_GRACE: Duration = Duration::from_millis(300);
 const PROGRESS_CHECK: Duration = Duration::from_millis(20);
 /// While a voter is down.
 const GRACE_CHECK: Duration = Duration::from_millis(100);
-
-pub fn voter_count(map: &ClusterMap) -> usize {
-    let deepest = map.classes.keys().map(|class| usize::from(class.least_copies())).max();
-    map.servers.len().min(USUAL_VOTERS.max((2 * deepest.unwrap_or(0)).saturating_sub(1)))
-}
 
 fn is_witness(map: &ClusterMap, server: ServerId) -> bool {
     map.servers.get(&server).is_some_and(|server| server.spec.witness)
@@ -39,7 +32,7 @@ pub fn first_voters(
     mut others: Vec<NodeId>,
 ) -> BTreeSet<NodeId> {
     others.sort_by_key(|node| (!is_witness(map, node.server()), *node));
-    std::iter::once(founder).chain(others).take(voter_count(map)).collect()
+    std::iter::once(founder).chain(others).take(map.wanted_voters()).collect()
 }
 
 /// The voters after the next change, if one is due. `is_gone` tells of a server that is down
@@ -68,7 +61,7 @@ pub(super) fn next_voters(
         (!is_succeeded, !is_void(node), is_up || !is_gone(server), is_up, is_witness(map, server))
     };
     let weakest = voters.iter().copied().min_by_key(|node| (worth(node), *node == leader))?;
-    let (server, wanted) = (weakest.server(), voter_count(map));
+    let (server, wanted) = (weakest.server(), map.wanted_voters());
     let (leaves, joins) = if voters.len() > wanted {
         (true, None)
     } else if is_void(&weakest) {

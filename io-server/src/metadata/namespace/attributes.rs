@@ -10,7 +10,7 @@ use ringfs_common::placement::Class;
 use ringfs_common::wire::inode::{Attr, MAX_FILE_BYTES};
 use ringfs_common::wire::namespace::{AttrChange, FsError, Publish};
 
-use super::schema::{CUTS, Cut, Inode};
+use super::schema::{CUTS, Cut, CutPurpose, Inode};
 use super::sessions::check_time;
 use super::{Attempt, Caller, Namespace, damaged, require};
 
@@ -62,14 +62,26 @@ impl Namespace {
         by: Option<SessionId>,
     ) -> io::Result<()> {
         self.remove_pages(inode, pages_in(size)..u64::MAX)?;
-        let attr = &mut inode.attr;
+        inode.attr.size = size;
+        inode.attr.data_version = inode.attr.data_version.next();
+        self.start_generation(&mut inode.attr, generation, CutPurpose::Truncate, highest_size, by)
+    }
+
+    pub(super) fn start_generation(
+        &mut self,
+        attr: &mut Attr,
+        generation: Generation,
+        purpose: CutPurpose,
+        highest_size: u64,
+        by: Option<SessionId>,
+    ) -> io::Result<()> {
         let class = attr.class.ok_or_else(|| damaged("a file has no class"))?;
-        self.rows.put(CUTS, attr.ino, &Cut { class, generation, size, highest_size, by });
+        let Attr { size, former_class, .. } = *attr;
+        let cut = Cut { class, generation, size, highest_size, by, former_class, purpose };
+        self.rows.put(CUTS, attr.ino, &cut);
         self.header.counts.truncates += 1;
-        attr.size = size;
         attr.generation = generation;
         attr.cutting = true;
-        attr.data_version = attr.data_version.next();
         Ok(())
     }
 
@@ -78,7 +90,7 @@ impl Namespace {
         Ok(self.cut_of(inode)?.map_or(0, |cut| cut.highest_size).max(inode.attr.size))
     }
 
-    fn cut_of(&self, inode: &Inode) -> io::Result<Option<Cut>> {
+    pub(super) fn cut_of(&self, inode: &Inode) -> io::Result<Option<Cut>> {
         if inode.attr.cutting { self.rows.get(CUTS, inode.attr.ino) } else { Ok(None) }
     }
 
@@ -91,7 +103,9 @@ impl Namespace {
         require(ranges.all(|pages| pages.start <= pages.end), FsError::Invalid)?;
         require(publish.generation <= inode.attr.generation, FsError::Invalid)?;
         let mut ctime = inode.attr.ctime;
-        let end_page = if publish.generation == inode.attr.generation {
+        let cut = self.cut_of(&inode)?.filter(|cut| publish.generation.next() == cut.generation);
+        let is_moving = cut.is_some_and(|cut| cut.purpose == CutPurpose::Move);
+        let end_page = if publish.generation == inode.attr.generation || is_moving {
             inode.attr.size = inode.attr.size.max(publish.size);
             if inode.mtime_set_at.is_none_or(|set_at| set_at <= publish.mtime) {
                 inode.attr.mtime = publish.mtime;
@@ -99,8 +113,6 @@ impl Namespace {
             ctime = ctime.max(publish.mtime);
             pages_in(inode.attr.size)
         } else {
-            let cut =
-                self.cut_of(&inode)?.filter(|cut| publish.generation.next() == cut.generation);
             let mut cut = cut.ok_or(FsError::OldGeneration)?;
             cut.highest_size = cut.highest_size.max(publish.size);
             self.rows.put(CUTS, publish.ino, &cut);

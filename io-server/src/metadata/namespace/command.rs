@@ -13,7 +13,7 @@ use ringfs_common::wire::inode::{Attr, Kind, Timestamp};
 use ringfs_common::wire::namespace::{INODE_RANGE, Submit};
 use serde::{Deserialize, Serialize};
 
-use super::schema::{Access, Cut, Inode};
+use super::schema::{Access, Cut, Inode, Move};
 use super::{Namespace, damaged};
 use crate::metadata::raft::stored::{Content, StoredEntry};
 
@@ -42,6 +42,8 @@ pub enum Decree {
     FinishCuts(Vec<(Ino, Cut)>),
     /// Ends a recovery, with the first map of the new era.
     Resume(Arc<ClusterMap>),
+    /// The new class has every block of these files.
+    FinishCopies(Vec<(Ino, Move)>),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -88,6 +90,9 @@ impl Namespace {
                 if self.header.recovery.take().is_some() {
                     self.map = map;
                 }
+            }
+            Decree::FinishCopies(moves) => {
+                moves.into_iter().try_for_each(|(ino, done)| self.finish_copy(ino, done))?;
             }
             Decree::Collect(orphans) => self.collect(&orphans)?,
             Decree::Retire(tickets) => tickets.into_iter().try_for_each(|t| self.retire(t))?,
@@ -138,6 +143,7 @@ impl Namespace {
             version: Version(0),
             data_version: Version(0),
             has_xattrs: false,
+            former_class: None,
         }));
     }
 }

@@ -3,7 +3,6 @@
 use std::io;
 
 use ringfs_common::ids::Ino;
-use ringfs_common::map::MapChange;
 use ringfs_common::wire::inode::{
     Attr, Kind, MAX_LINKS, MAX_NAME_BYTES, MAX_SYMLINK_BYTES, Name, NewInode, Timestamp,
 };
@@ -59,10 +58,7 @@ impl Namespace {
         self.check_space()?;
         let mut inode = Inode::new(directory.attr.child(new, by.at));
         if let Some(class) = inode.attr.class.filter(|_| new.kind == Kind::File) {
-            if !self.map.classes.contains_key(&class) {
-                self.change_map(&MapChange::UseClass(class)).map_err(|_| FsError::Invalid)?;
-            }
-            *self.header.counts.files.entry(class).or_default() += 1;
+            self.count_file(class)?;
         }
         self.header.counts.inodes += 1;
         self.mark_used(new.ino)?;

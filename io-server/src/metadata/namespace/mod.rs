@@ -9,6 +9,7 @@ mod claims;
 mod command;
 mod entries;
 mod extents;
+mod moves;
 mod queries;
 mod reclaim;
 mod rename;
@@ -28,7 +29,7 @@ use ringfs_common::wire::inode::{Attr, Kind, Timestamp};
 use ringfs_common::wire::namespace::{FsError, FsResult};
 
 pub use self::command::{Applied, Command, Decree};
-pub use self::schema::{Access, Cut, Garbage, Header, Recovery};
+pub use self::schema::{Access, Cut, CutPurpose, Garbage, Header, Move, Recovery};
 use self::schema::{FORMAT_VERSION, HEADER, INODES, Inode, MAP, VERSION};
 use super::folder::{check_version, damaged};
 use super::rows::{Changes, Image, Rows};

@@ -3,10 +3,11 @@
 use std::io;
 
 use ringfs_common::ids::Ino;
+use ringfs_common::placement::Class;
 use ringfs_common::wire::inode::Kind;
 
 use super::Namespace;
-use super::schema::{CUTS, Cut, GARBAGE, Garbage, INODES, ORPHANS, TARGETS, XATTRS};
+use super::schema::{CUTS, Cut, GARBAGE, Garbage, INODES, Inode, MOVES, ORPHANS, TARGETS, XATTRS};
 
 impl Namespace {
     pub fn orphans(&self, from: Ino, limit: usize) -> io::Result<Vec<Ino>> {
@@ -35,9 +36,9 @@ impl Namespace {
             match (inode.attr.kind, inode.attr.class) {
                 (Kind::Symlink, _) => self.rows.remove(TARGETS, ino),
                 (Kind::File, Some(class)) => {
-                    let garbage = Garbage { ino, class, highest_size: self.highest_size(&inode)? };
-                    self.rows.put(GARBAGE, self.header.counts.garbage_tickets, &garbage);
-                    self.header.counts.garbage_tickets += 1;
+                    for class in inode.attr.former_class.into_iter().chain([class]) {
+                        self.discard_blocks(&inode, class)?;
+                    }
                 }
                 _ => {}
             }
@@ -51,9 +52,20 @@ impl Namespace {
         Ok(())
     }
 
+    pub(super) fn discard_blocks(&mut self, inode: &Inode, class: Class) -> io::Result<()> {
+        let garbage =
+            Garbage { ino: inode.attr.ino, class, highest_size: self.highest_size(inode)? };
+        self.rows.put(GARBAGE, self.header.counts.garbage_tickets, &garbage);
+        self.header.counts.garbage_tickets += 1;
+        Ok(())
+    }
+
     pub(super) fn retire(&mut self, ticket: u64) -> io::Result<()> {
-        if let Some(Garbage { class, .. }) = self.rows.get(GARBAGE, ticket)? {
+        if let Some(Garbage { ino, class, .. }) = self.rows.get(GARBAGE, ticket)? {
             self.rows.remove(GARBAGE, ticket);
+            if self.rows.get(MOVES, ino)?.is_some_and(|moved| moved.from == class) {
+                self.rows.remove(MOVES, ino);
+            }
             let files = &mut self.header.counts.files;
             files.entry(class).and_modify(|count| *count -= 1);
             files.retain(|_, count| *count > 0);
@@ -67,6 +79,7 @@ impl Namespace {
             self.rows.remove(CUTS, ino);
             let mut inode = self.named_inode(ino)?;
             inode.attr.cutting = false;
+            self.header.counts.copies_due += u64::from(inode.attr.former_class.is_some());
             let ctime = inode.attr.ctime;
             self.store_changed(inode, ctime);
         }

@@ -47,6 +47,7 @@ pub const ORPHANS: Table<Ino, ()> = Table::new(b'o');
 /// By ticket, so that new garbage always comes last.
 pub const GARBAGE: Table<u64, Garbage> = Table::new(b'd');
 pub const CUTS: Table<Ino, Cut> = Table::new(b'z');
+pub const MOVES: Table<Ino, Move> = Table::new(b'w');
 
 /// An entry's directory, and its cookie there.
 pub type Place = (Ino, Cookie);
@@ -80,6 +81,7 @@ pub struct Counts {
     /// These only rise.
     pub truncates: u64,
     pub orphaned: u64,
+    pub copies_due: u64,
     pub garbage_tickets: u64,
     pub ended_tickets: [u64; 2],
 }
@@ -142,7 +144,7 @@ pub struct Session {
     pub ended: Option<(u64, u64)>,
 }
 
-/// A deleted file whose blocks are still to be freed.
+/// A file's blocks in one class, which are still to be freed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Garbage {
     pub ino: Ino,
@@ -150,7 +152,7 @@ pub struct Garbage {
     pub highest_size: u64,
 }
 
-/// A truncate whose blocks are still to be trimmed.
+/// A new generation that the file's writers must learn of, and what to trim once they have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Cut {
     pub class: Class,
@@ -158,4 +160,23 @@ pub struct Cut {
     pub size: u64,
     pub highest_size: u64,
     pub by: Option<SessionId>,
+    pub former_class: Option<Class>,
+    pub purpose: CutPurpose,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum CutPurpose {
+    Truncate,
+    /// Only stops the writes to the former class.
+    Move,
+}
+
+/// A change of class. It lasts until the old copies are gone, as a move back would lose its own
+/// to their deletion.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Move {
+    pub from: Class,
+    pub to: Class,
+    /// The one that the move started, which tells it from the file's other moves.
+    pub generation: Generation,
 }

@@ -120,6 +120,7 @@ impl Namespace {
             Operation::Lock { ino, owner, bytes, kind: None, .. } => {
                 Vec::from_iter(self.unlock(ino, by.session, owner, &bytes)?)
             }
+            Operation::SetFileClass { ino, class } => vec![self.start_move(by, ino, class)?],
             Operation::Acquire { ino } => vec![self.acquire(by.session, ino)?],
             Operation::Release { ino } => Vec::from_iter(self.release(by.session, ino)?),
         };

@@ -45,6 +45,8 @@ pub struct Machine {
     pub checkpoint_due: Notify,
     pub truncated: Notify,
     pub orphaned: Notify,
+    pub copy_due: Notify,
+    pub discarded: Notify,
 }
 
 impl Machine {
@@ -61,6 +63,8 @@ impl Machine {
             checkpoint_due: Notify::new(),
             truncated: Notify::new(),
             orphaned: Notify::new(),
+            copy_due: Notify::new(),
+            discarded: Notify::new(),
         }))
     }
 
@@ -115,6 +119,12 @@ impl Machine {
         }
         if now.truncates != before.truncates || now.sessions < before.sessions {
             self.truncated.notify_one();
+        }
+        if now.copies_due != before.copies_due {
+            self.copy_due.notify_one();
+        }
+        if now.garbage_tickets != before.garbage_tickets {
+            self.discarded.notify_one();
         }
         if now.orphaned != before.orphaned {
             self.orphaned.notify_one();

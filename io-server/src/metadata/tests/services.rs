@@ -52,12 +52,12 @@ async fn an_unlinked_file_lives_until_its_last_close_also_through_an_election() 
     owner.renew(&[]).await;
     owner.renew(&[]).await;
     await_freed(&cluster, &mut [(&mut reader, &[&held]), (&mut owner, &[])], closed.ino).await;
-    assert_eq!(reader.open(held.ino).await.map(|attr| attr.links), Ok(0));
-    assert_eq!(owner.open(held.ino).await, Err(FsError::Stale));
+    assert_eq!(owner.open(held.ino).await.map(|attr| attr.links), Ok(0));
+    assert_eq!(owner.open(closed.ino).await, Err(FsError::Stale));
     let refused = cluster.try_change(MapChange::DropClass(CLASS)).await;
     assert_eq!(refused, Err(Error::Refused(Refusal::StillInUse)));
 
-    await_freed(&cluster, &mut [(&mut reader, &[])], held.ino).await;
+    await_freed(&cluster, &mut [(&mut reader, &[]), (&mut owner, &[])], held.ino).await;
     assert_eq!(reader.attr(held.ino).await, Err(FsError::Stale));
     let leader = cluster.server(cluster.leader().await);
     until("no file is counted", || leader.census().files.is_empty()).await;
@@ -157,4 +157,44 @@ async fn a_silent_session_loses_its_locks_and_its_open_files() {
     assert_eq!(silent.try_renew(&[]).await.unwrap_err(), Error::SessionExpired);
     silent.run(Operation::Connect).await.unwrap();
     silent.create("again").await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_move_stops_the_writers_then_copies_and_only_then_drops() {
+    let cluster = Cluster::running(3, 0).await;
+    let mut mount = Mount::new(&cluster).await;
+    let (file, to) = (mount.create("file").await, Class::Depth(2));
+    let ino = file.ino;
+    let moving = mount.change(Operation::SetFileClass { ino, class: to }).await;
+    assert!(await_cut(&mount, ino).await.cutting, "the mover's own session must report too");
+    assert_eq!(cluster.wires.lock().chores, []);
+    await_freed(&cluster, &mut [(&mut mount, &[&moving])], ino).await;
+    let mut chores: Vec<_> = cluster.wires.lock().chores.iter().map(|&(_, chore)| chore).collect();
+    chores.dedup();
+    assert_eq!(chores, [Chore::Copy { ino, from: CLASS, to }, Chore::Delete { ino, class: CLASS }]);
+    assert_eq!(mount.attr(ino).await.map(|attr| attr.former_class), Ok(None));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_truncate_during_a_move_trims_the_former_class_first() {
+    let cluster = Cluster::running(3, 0).await;
+    let mut mount = Mount::new(&cluster).await;
+    let (file, to) = (mount.create("file").await, Class::Depth(2));
+    let ino = file.ino;
+    // A dead chain holds the copy up, and lies outside what the truncate needs.
+    mount.change(publish(&file, 8 << 20, &[])).await;
+    cluster.mark_down(2).await;
+    let moving = mount.change(Operation::SetFileClass { ino, class: to }).await;
+    let cut = async || {
+        mount.renew(&[&moving]).await;
+        mount.run(truncate(ino, 9 << 20)).await.ok()
+    };
+    eventually("the file can be truncated", cut).await;
+    let done = async || Some(await_cut(&mount, ino).await).filter(|attr| !attr.cutting);
+    let Attr { size, generation, .. } = eventually("the cut ends", done).await;
+    let mut chores: Vec<_> = cluster.wires.lock().chores.iter().map(|&(_, chore)| chore).collect();
+    chores.dedup();
+    assert_eq!(chores, [CLASS, to].map(|class| Chore::Cut { ino, class, size, generation }));
+    cluster.admit(2).await;
+    await_freed(&cluster, &mut [(&mut mount, &[])], ino).await;
 }

@@ -1,3 +1,4 @@
+use ringfs_common::placement::Class;
 use ringfs_common::wire::inode::{MAX_FILE_BYTES, MAX_XATTR_VALUE_BYTES, NewInode};
 use ringfs_common::wire::namespace::{AttrChange, XattrMode};
 
@@ -112,6 +113,39 @@ fn a_cut_ends_only_if_it_covered_every_block_that_has_become_known() {
 }
 
 #[test]
+fn a_move_keeps_late_writes_and_counts_in_both_classes_until_the_old_copies_are_gone() {
+    let mut bench = Bench::new();
+    let (file, to) = (bench.file(ROOT, "file"), Class::Depth(2));
+    let set = |class| Operation::SetFileClass { ino: file.ino, class };
+    let classes = |bench: &Bench| bench.namespace.header().counts.files.len();
+    assert_eq!(bench.run(set(CLASS)).as_ref(), Ok(&file));
+    assert_eq!(bench.run(set(Class::Depth(9))), Err(FsError::Invalid));
+    let moving = bench.run(set(to)).unwrap();
+    assert_eq!((moving.class, moving.former_class, moving.cutting), (Some(to), Some(CLASS), true));
+    let late = bench.run(publish(&file, 9000, &[(0, 3)])).unwrap();
+    assert_eq!((late.size, late.pages), (9000, 3));
+    assert_eq!(bench.namespace.moves(Ino(0), 9).unwrap()[0].2, None);
+    bench.sweep();
+    let (ino, copied, size) = bench.namespace.moves(Ino(0), 9).unwrap()[0];
+    assert_eq!(size, Some(9000));
+    for _repeat in 0..2 {
+        bench.decree(Decree::FinishCopies(vec![(ino, copied)]));
+    }
+    assert_eq!((bench.attr(ino).former_class, classes(&bench)), (None, 2));
+    assert_eq!(bench.run(set(CLASS)), Err(FsError::Busy(ino)));
+    bench.sweep();
+    assert_eq!(classes(&bench), 1);
+
+    bench.run(set(CLASS)).unwrap();
+    bench.run(unlink(ROOT, "file")).unwrap();
+    bench.decree(Decree::Collect(vec![ino]));
+    let garbage = bench.namespace.garbage(0, 9).unwrap();
+    assert_eq!(garbage.iter().map(|(_, blocks)| blocks.class).collect::<Vec<_>>(), [to, CLASS]);
+    bench.sweep();
+    assert!(classes(&bench) == 0 && !bench.tags().contains(['w', 'z', 'd']));
+}
+
+#[test]
 fn malformed_changes_are_refused() {
     let mut bench = Bench::new();
     let file = bench.file(ROOT, "file");
@@ -151,6 +185,6 @@ fn an_inode_is_stored_as_version_1_stores_it() {
     let ino = bench.file(ROOT, "file").ino;
     let attr = [129, 128, 1, 0, 164, 3, 7, 8, 1, 0, 0, 0];
     let times = [200, 1, 0].repeat(4);
-    let rest = [1, 0, 1, 0, 0, 0, 0, 0, 1, 1, 3, 0, 0, 0, 0, 0, 0, 2];
+    let rest = [1, 0, 1, 0, 0, 0, 0, 0, 0, 1, 1, 3, 0, 0, 0, 0, 0, 0, 2];
     assert_eq!(encode(&bench.namespace.inode(ino).unwrap()), [&attr[..], &times, &rest].concat());
 }

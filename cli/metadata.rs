@@ -1,0 +1,141 @@
+//! `ringfs metadata`: backups, and the ways back when a majority of voters is gone.
+
+use std::path::PathBuf;
+
+use anyhow::{Context, Result};
+use ringfs_common::config::ServerConfig;
+use ringfs_common::units::format_size;
+use ringfs_io_server::data_folder::{DataFolder, Owner};
+use ringfs_io_server::metadata::backup;
+use ringfs_io_server::metadata::recovery::{self, Plan, Source};
+
+use crate::cluster::{Cluster, ClusterArgs};
+
+/// Back up the namespace, or bring a cluster back after it has lost a majority of its voters
+#[derive(clap::Args)]
+pub struct Args {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Write the namespace and the cluster map, but no file data, to a new file
+    Backup {
+        file: PathBuf,
+        #[command(flatten)]
+        cluster: ClusterArgs,
+    },
+    /// Show how new a stopped server's namespace is
+    Inspect {
+        #[command(flatten)]
+        server: Stopped,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Make a stopped voter the only one, with the namespace that it holds
+    Recover(Takeover),
+    /// Make a stopped server the only voter, with the namespace of a backup
+    Restore {
+        file: PathBuf,
+        #[command(flatten)]
+        takeover: Takeover,
+    },
+    /// Let a server with damaged metadata start, and wait for a recovery that is made on another
+    Discard(Stopped),
+}
+
+#[derive(clap::Args)]
+struct Stopped {
+    /// The server's configuration file
+    config: PathBuf,
+    /// Its data folder
+    #[arg(long, value_name = "PATH")]
+    data: PathBuf,
+}
+
+#[derive(clap::Args)]
+struct Takeover {
+    #[command(flatten)]
+    server: Stopped,
+    /// A server that is gone, and is not to be waited for; repeat it for each
+    #[arg(long, value_name = "NAME")]
+    lost: Vec<String>,
+    /// Go on even if another server turns out to hold a newer namespace
+    #[arg(long)]
+    discard_newer: bool,
+}
+
+impl Stopped {
+    fn owner(&self) -> Result<Owner> {
+        let config = ServerConfig::load(&self.config)?;
+        Ok(Owner { cluster: config.cluster.0, server: config.id, name: config.name })
+    }
+
+    /// No server can start on the folder while the result lives.
+    fn lock(&self) -> Result<DataFolder> {
+        let folder = DataFolder::open(&self.data, &self.owner()?)?;
+        folder.with_context(|| format!("{:?} holds no server's data: check --data", self.data))
+    }
+}
+
+pub fn run(args: Args) -> Result<()> {
+    match args.command {
+        Command::Backup { file, cluster } => {
+            let config = cluster.admin()?.client;
+            let bytes = crate::runtime::build()?.block_on(async {
+                let cluster = Cluster::dial(&config)?;
+                cluster.snapshot().await?;
+                let saved = backup::save(&cluster.link, config.cluster.0, &file).await;
+                cluster.close().await;
+                anyhow::Ok(saved?)
+            })?;
+            println!("Wrote {} to {file:?}.", format_size(bytes));
+        }
+        Command::Inspect { server, json } => match recovery::inspect(&server.lock()?.metadata())? {
+            holding if json => println!("{}", serde_json::to_string_pretty(&holding)?),
+            None => println!("This server holds no namespace."),
+            Some(held) => {
+                println!("Term {}, index {}, voters {:?}.", held.term, held.index, held.voters);
+                if held.is_recovering {
+                    println!("A recovery was made here, and has not ended yet.");
+                }
+            }
+        },
+        Command::Recover(takeover) => {
+            let folder = takeover.server.lock()?;
+            take_over(takeover, &folder, Source::OwnLog)?;
+        }
+        Command::Restore { file, takeover } => {
+            let (owner, data) = (takeover.server.owner()?, &takeover.server.data);
+            let folder = DataFolder::open(data, &owner)?;
+            let folder = folder.map_or_else(|| DataFolder::create(data, &owner), Ok)?;
+            take_over(takeover, &folder, Source::Backup { path: file, cluster: owner.cluster })?;
+        }
+        Command::Discard(server) => {
+            let added = recovery::discard(&server.lock()?.metadata())?;
+            println!("This server can start, and will not vote until another has been recovered.");
+            println!("To undo this before then, remove {added:?}.");
+        }
+    }
+    Ok(())
+}
+
+fn take_over(takeover: Takeover, folder: &DataFolder, source: Source) -> Result<()> {
+    let recovered = recovery::recover(&Plan {
+        me: takeover.server.owner()?.server,
+        disk: folder.disk(),
+        folder: folder.metadata(),
+        source,
+        lost: takeover.lost,
+        discards_newer: takeover.discard_newer,
+    })?;
+    println!("This server is now the only voter, with {} inodes.", recovered.inodes);
+    match &recovered.awaited[..] {
+        [] => println!("Unmount every client, then start it."),
+        others => println!("Unmount every client, then start it and {others:?}."),
+    }
+    println!("To undo this before the cluster serves again, remove {:?}.", recovered.folder);
+    Ok(())
+}
