@@ -62,6 +62,8 @@ fn main() -> ExitCode {
             Command::Layout(args) => layout::run(args),
             Command::Depth(args) => depth::run(args),
             Command::Scrub(args) => scrub::run(args),
+            Command::Ring(args) => ring::run(args),
+            Command::Plan(args) => plan::run(args),
             Command::Metadata(args) => metadata::run(args),
             Command::Credentials(args) => credentials::run(args),
             Command::Manual(args) => manual::run(args),
