@@ -1,0 +1,120 @@
+//! `fcntl` and `flock` locks between clients.
+
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::os::unix::process::ExitStatusExt;
+use std::path::Path;
+use std::process::{Child, Command};
+
+use libc::{F_RDLCK, F_UNLCK, F_WRLCK};
+use nix::errno::Errno;
+use nix::fcntl::{FcntlArg, fcntl};
+use nix::sys::signal::kill;
+use nix::unistd::Pid;
+use ringfs_harness::{Sandbox, Signal};
+
+use crate::support::{
+    Clients, SHARED, assert_holds, contents, end_of, open, race, two_views, wait_for_call,
+};
+
+fn range(kind: i32, start: i64, len: i64) -> libc::flock {
+    libc::flock { l_type: kind as i16, l_whence: 0, l_start: start, l_len: len, l_pid: 0 }
+}
+
+/// The lock belongs to the descriptor, not to the process.
+fn try_lock(file: &File, kind: i32, start: i64, len: i64) -> Result<(), Errno> {
+    fcntl(file, FcntlArg::F_OFD_SETLK(&range(kind, start, len))).map(drop)
+}
+
+/// Returns once `flock OPTIONS FILE true` is inside its system call.
+fn waiter(sandbox: &Sandbox, options: &[&str], file: &Path) -> Child {
+    let child = sandbox.spawn("flock", Command::new("flock").args(options).arg(file).arg("true"));
+    wait_for_call(&child, "syscall", &format!("{} ", libc::SYS_flock));
+    child
+}
+
+#[test]
+fn byte_ranges_conflict_across_clients() {
+    let (a, b) = two_views();
+    let (first, second) = (open(a.join("file")), open(b.join("file")));
+    let set = |file, kind, start, len| fcntl(file, FcntlArg::F_SETLK(&range(kind, start, len)));
+    set(&first, F_WRLCK, 0, 100).unwrap();
+    set(&first, F_RDLCK, 40, 20).unwrap();
+    assert_eq!(set(&second, F_RDLCK, 39, 2), Err(Errno::EAGAIN));
+    assert_eq!(set(&second, F_WRLCK, 50, 1), Err(Errno::EAGAIN));
+    set(&second, F_RDLCK, 40, 20).unwrap();
+    set(&second, F_WRLCK, 100, 0).unwrap();
+
+    let mut holder = range(F_WRLCK, 70, 1);
+    fcntl(&second, FcntlArg::F_GETLK(&mut holder)).unwrap();
+    assert_eq!(holder, range(F_WRLCK, 60, 40));
+
+    // Closing any descriptor of the file ends the process's locks.
+    drop(open(a.join("file")));
+    set(&second, F_WRLCK, 0, 0).unwrap();
+}
+
+#[test]
+fn flock_and_fcntl_share_one_lock_space() {
+    let (a, b) = two_views();
+    let (first, second) = (open(a.join("file")), open(b.join("file")));
+    first.lock_shared().unwrap();
+    assert_eq!(try_lock(&second, F_WRLCK, 5, 1), Err(Errno::EAGAIN));
+    second.try_lock_shared().unwrap();
+    drop(first);
+    second.lock().unwrap();
+    assert!(open(a.join("file")).try_lock_shared().is_err());
+}
+
+#[test]
+fn a_lock_refreshes_the_caches_and_an_unlock_flushes_them() {
+    let (a, b) = two_views();
+    let count = |file: File, set: &dyn Fn(&File, i32)| {
+        for _ in 0..100 {
+            set(&file, F_WRLCK);
+            let next = contents(&file).first().map_or(1, |count| count + 1);
+            file.write_all_at(&vec![next; next.into()], 0).unwrap();
+            set(&file, F_UNLCK);
+        }
+    };
+    let by_fcntl =
+        |file: &File, kind| _ = fcntl(file, FcntlArg::F_SETLKW(&range(kind, 0, 0))).unwrap();
+    let by_flock =
+        |file: &File, kind| if kind == F_UNLCK { file.unlock() } else { file.lock() }.unwrap();
+    race(|| count(open(a.join("file")), &by_fcntl), || count(open(b.join("file")), &by_flock));
+    assert_holds(a.join("file"), &[200; 200]);
+}
+
+#[test]
+fn a_signal_ends_the_wait_for_a_lock_and_leaves_none_behind() {
+    let (a, b) = two_views();
+    let holder = open(a.join("file"));
+    holder.lock().unwrap();
+    let sandbox = &SHARED.cluster.sandbox;
+
+    let doomed = waiter(sandbox, &[], &b.join("file"));
+    kill(Pid::from_raw(doomed.id() as i32), Signal::SIGTERM).unwrap();
+    assert_eq!(end_of(doomed).signal(), Some(libc::SIGTERM));
+
+    // It handles the signal of its timer, and then expects EINTR.
+    let impatient = waiter(sandbox, &["--timeout", "1", "-E", "42"], &b.join("file"));
+    assert_eq!(end_of(impatient).code(), Some(42));
+
+    holder.unlock().unwrap();
+    open(a.join("file")).try_lock().unwrap();
+}
+
+#[test]
+fn a_lock_and_its_waiter_survive_a_change_of_leader() {
+    let Clients { a, b, cluster } = Clients::start("rw");
+    let holder = open(a.join("file"));
+    holder.lock().unwrap();
+    let mut waiting = waiter(&cluster.sandbox, &[], &b.join("file"));
+    cluster.kill(&[cluster.leader()]);
+    assert_eq!(try_lock(&open(b.join("file")), F_RDLCK, 0, 0), Err(Errno::EAGAIN));
+    holder.write_all_at(b"still mine", 0).unwrap();
+    assert!(waiting.try_wait().unwrap().is_none());
+    holder.unlock().unwrap();
+    assert!(end_of(waiting).success());
+    assert_holds(b.join("file"), b"still mine");
+}

@@ -1,0 +1,14 @@
+//! What programs see on real mounts: the promises of `docs/semantics.md`. These tests need root.
+
+mod attributes;
+mod coherence;
+mod conformance;
+mod data;
+mod limits;
+mod locks;
+mod model;
+mod names;
+mod outages;
+mod programs;
+mod sessions;
+mod support;

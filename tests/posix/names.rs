@@ -1,0 +1,239 @@
+//! What one client sees of another's names, and who wins a race.
+
+use std::collections::BTreeSet;
+use std::fs::{self, File};
+use std::io;
+use std::path::Path;
+
+use nix::errno::Errno;
+use ringfs_harness::wait_until;
+
+use crate::support::{assert_holds, contents, errno, names, open, race, two_views};
+
+#[test]
+fn a_cached_name_never_opens_a_replaced_or_deleted_file() {
+    let (a, b) = two_views();
+    for round in 0..20 {
+        let text = "x".repeat(round);
+        fs::write(a.join("new"), &text).unwrap();
+        fs::rename(a.join("new"), a.join("file")).unwrap();
+        assert_holds(b.join("file"), text.as_bytes());
+        if round % 3 == 0 {
+            // Being open, the old file lives on.
+            let _held = open(a.join("file"));
+            fs::remove_file(a.join("file")).unwrap();
+            assert_eq!(errno(File::open(b.join("file"))), Err(Errno::ENOENT));
+        }
+    }
+}
+
+#[test]
+fn a_cached_path_never_leads_through_a_moved_directory() {
+    let (a, b) = two_views();
+    for round in 0..10 {
+        fs::create_dir_all(a.join("current/deep")).unwrap();
+        fs::write(a.join("current/deep/file"), [round]).unwrap();
+        assert_holds(b.join("current/deep/file"), &[round]);
+        fs::rename(a.join("current"), a.join(format!("old{round}"))).unwrap();
+    }
+    assert_eq!(errno(File::create(b.join("current/deep/other"))), Err(Errno::ENOENT));
+}
+
+#[test]
+fn a_cached_path_never_leads_through_a_replaced_symlink() {
+    let (a, b) = two_views();
+    for version in (0..10).map(|version| version.to_string()) {
+        fs::create_dir(a.join(&version)).unwrap();
+        fs::write(a.join(&version).join("file"), &version).unwrap();
+        std::os::unix::fs::symlink(&version, a.join("new")).unwrap();
+        fs::rename(a.join("new"), a.join("current")).unwrap();
+        assert_holds(b.join("current/file"), version.as_bytes());
+    }
+}
+
+#[test]
+fn a_change_by_path_never_reaches_a_file_that_has_moved() {
+    let (a, b) = two_views();
+    fs::write(b.join("log"), b"precious").unwrap();
+    fs::rename(a.join("log"), a.join("archive")).unwrap();
+    fs::write(a.join("log"), b"scrap").unwrap();
+    nix::unistd::truncate(&b.join("log"), 0).unwrap();
+    assert_holds(a.join("archive"), b"precious");
+    assert_holds(a.join("log"), b"");
+}
+
+#[test]
+fn a_change_by_path_never_reaches_into_a_directory_that_has_moved() {
+    let (a, b) = two_views();
+    fs::create_dir(b.join("work")).unwrap();
+    fs::write(b.join("work/file"), b"precious").unwrap();
+    fs::rename(a.join("work"), a.join("done")).unwrap();
+    assert_eq!(errno(fs::remove_file(b.join("work/file"))), Err(Errno::ENOENT));
+    assert_holds(a.join("done/file"), b"precious");
+}
+
+#[test]
+fn a_file_that_has_become_a_directory_can_be_entered() {
+    let (a, b) = two_views();
+    File::create(b.join("name")).unwrap();
+    fs::remove_file(a.join("name")).unwrap();
+    fs::create_dir(a.join("name")).unwrap();
+    fs::write(a.join("name/file"), b"data").unwrap();
+    assert_holds(b.join("name/file"), b"data");
+}
+
+#[test]
+fn a_file_that_is_being_replaced_is_always_there_and_whole() {
+    let (a, b) = two_views();
+    let replace = |version: u8| {
+        fs::write(a.join("new"), vec![version; 5000 + usize::from(version)]).unwrap();
+        fs::rename(a.join("new"), a.join("file")).unwrap();
+    };
+    replace(0);
+    let mut latest = 0;
+    let read = || {
+        (0..20).any(|_| {
+            let found = fs::read(b.join("file")).unwrap();
+            assert!(found[0] >= latest && found == vec![found[0]; 5000 + usize::from(found[0])]);
+            latest = found[0];
+            latest == 200
+        })
+    };
+    race(|| (1..=200).for_each(replace), || wait_until("the last version is seen", read));
+}
+
+#[test]
+fn a_burst_of_creates_and_unlinks_is_seen_at_once() {
+    let (a, b) = two_views();
+    assert!(names(&b).is_empty());
+    (0..300).for_each(|name| fs::write(a.join(name.to_string()), b"data").unwrap());
+    assert_holds(b.join("299"), b"data");
+    assert_eq!(names(&b).len(), 300);
+    (1..300).for_each(|name| fs::remove_file(a.join(name.to_string())).unwrap());
+    assert_eq!(names(&b), ["0"]);
+}
+
+#[test]
+fn a_listing_neither_skips_nor_repeats_while_the_directory_changes() {
+    let (a, b) = two_views();
+    // More than one reply of the leader holds.
+    let kept: BTreeSet<_> = (0..2500).map(|index| format!("{index}-kept")).collect();
+    for (index, name) in kept.iter().enumerate() {
+        File::create(a.join(name)).unwrap();
+        if index % 50 == 0 {
+            File::create(a.join(format!("{index}-passing"))).unwrap();
+        }
+    }
+    for lister in [&b, &a] {
+        let mut seen = BTreeSet::new();
+        for (index, entry) in lister.read_dir().unwrap().enumerate() {
+            let name = entry.unwrap().file_name().into_string().unwrap();
+            // A name that is removed and made again is a new entry, which POSIX lets come or not.
+            assert!(seen.insert(name.clone()) || !kept.contains(&name), "{name} came twice");
+            if index % 50 == 0 && index < kept.len() {
+                let passing = a.join(format!("{index}-passing"));
+                fs::remove_file(&passing).unwrap();
+                File::create(&passing).unwrap();
+            }
+        }
+        assert_eq!(kept.difference(&seen).next(), None, "skipped");
+    }
+}
+
+#[test]
+fn a_program_that_rewrites_each_file_as_it_lists_meets_each_once() {
+    let (a, _) = two_views();
+    let pad = "x".repeat(200);
+    (0..300).for_each(|index| _ = File::create(a.join(format!("{pad}{index}"))).unwrap());
+    let mut seen = BTreeSet::new();
+    for entry in a.read_dir().unwrap() {
+        let path = entry.unwrap().path();
+        assert!(seen.insert(path.clone()), "{path:?} came twice");
+        File::create(a.join("new")).unwrap();
+        fs::rename(a.join("new"), path).unwrap();
+    }
+    assert_eq!(seen.len(), 300);
+}
+
+/// Both clients try the same call for each of a row of names. Tells for which ones `a` won.
+fn contest(
+    (a, b): (&Path, &Path),
+    refusal: Errno,
+    call: impl Fn(&Path, usize) -> io::Result<()> + Sync,
+) -> Vec<bool> {
+    let try_all = |view| (0..100).map(|name| errno(call(view, name))).collect::<Vec<_>>();
+    let (from_a, from_b) = race(|| try_all(a), || try_all(b));
+    let won = |outcomes| match outcomes {
+        (Ok(()), Err(error)) | (Err(error), Ok(())) if error == refusal => outcomes.0.is_ok(),
+        _ => panic!("not one winner: {outcomes:?}"),
+    };
+    from_a.into_iter().zip(from_b).map(won).collect()
+}
+
+#[test]
+fn each_race_for_a_name_has_one_winner() {
+    let (a, b) = two_views();
+    let at = |view: &Path, kind: &str, name: usize| view.join(format!("{kind}{name}"));
+    let views = (a.as_path(), b.as_path());
+    contest(views, Errno::EEXIST, |view, name| File::create_new(at(view, "f", name)).map(drop));
+    contest(views, Errno::EEXIST, |view, name| fs::create_dir(at(view, "d", name)));
+    contest(views, Errno::ENOENT, |view, name| fs::remove_dir(at(view, "d", name)));
+    let kind = |is_a| if is_a { "a" } else { "b" };
+    let winners = contest(views, Errno::ENOENT, |view, name| {
+        fs::rename(at(view, "f", name), at(view, kind(view == a), name))
+    });
+    contest(views, Errno::ENOENT, |view, name| {
+        fs::remove_file(at(view, kind(winners[name]), name))
+    });
+    assert!(names(&a).is_empty() && names(&b).is_empty());
+}
+
+#[test]
+fn clients_that_create_the_same_name_open_the_same_file() {
+    let (a, b) = two_views();
+    for name in (0..50).map(|name| name.to_string()) {
+        let inode = |file: File| std::os::unix::fs::MetadataExt::ino(&file.metadata().unwrap());
+        let (from_a, from_b) = race(|| open(a.join(&name)), || open(b.join(&name)));
+        assert!(contents(&from_a).is_empty());
+        assert_eq!(inode(from_a), inode(from_b));
+    }
+}
+
+#[test]
+fn two_directories_cannot_be_moved_into_each_other() {
+    let (a, b) = two_views();
+    for round in 0..30 {
+        let (x, y) = (format!("x{round}"), format!("y{round}"));
+        fs::create_dir(a.join(&x)).unwrap();
+        fs::create_dir(b.join(&y)).unwrap();
+        assert!(a.join(&y).is_dir() && b.join(&x).is_dir());
+        let (x_moved, y_moved) = race(
+            || errno(fs::rename(a.join(&x), a.join(&y).join("inner"))),
+            || errno(fs::rename(b.join(&y), b.join(&x).join("inner"))),
+        );
+        assert!(
+            matches!(
+                (x_moved, y_moved),
+                (Ok(()), Err(Errno::ENOENT | Errno::EINVAL))
+                    | (Err(Errno::ENOENT | Errno::EINVAL), Ok(()))
+            ),
+            "{x_moved:?} and {y_moved:?}"
+        );
+        assert_eq!(names(&a.join(if x_moved.is_ok() { y } else { x })), ["inner"]);
+    }
+}
+
+#[test]
+fn a_permanent_error_is_returned_and_not_retried() {
+    let (a, b) = two_views();
+    fs::create_dir(a.join("gone")).unwrap();
+    let gone = File::open(a.join("gone")).unwrap();
+    fs::remove_dir(b.join("gone")).unwrap();
+    let made = nix::sys::stat::mkdirat(&gone, "inner", nix::sys::stat::Mode::S_IRWXU);
+    assert_eq!(made, Err(Errno::ESTALE));
+
+    fs::create_dir(a.join("full")).unwrap();
+    assert!(names(&a.join("full")).is_empty());
+    File::create(b.join("full/file")).unwrap();
+    assert_eq!(errno(fs::remove_dir(a.join("full"))), Err(Errno::ENOTEMPTY));
+}
