@@ -46,6 +46,8 @@ pub struct Allocator {
     end: PageNumber,
     most_extents: usize,
     pub file_end: PageNumber,
+    /// The filesystem allows no larger file.
+    pub file_is_full: bool,
     pub usage: Usage,
     /// Where the filesystem cannot punch, cold pages keep their space too.
     pub can_punch: bool,
@@ -81,8 +83,13 @@ impl Allocator {
     /// How many pages a write may take.
     pub fn room(&self, purpose: Purpose) -> u64 {
         let unpunched = if self.can_punch { 0 } else { self.cold.pages() };
-        (self.host_pages() + self.warm.pages() + unpunched)
-            .saturating_sub(self.reserve_pages(purpose))
+        let on_disk = self.host_pages() + self.warm.pages() + unpunched;
+        let in_file = if self.file_is_full {
+            Extent::between(self.end, self.file_end).pages + self.warm.pages() + self.cold.pages()
+        } else {
+            u64::MAX
+        };
+        on_disk.saturating_sub(self.reserve_pages(purpose)).min(in_file)
     }
 
     /// Gives one extent, unless only scattered ones are left.

@@ -7,21 +7,19 @@ use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
 use ringfs_common::buffer::AlignedBuffer;
-use ringfs_common::placement::BlockKey;
 use ringfs_common::wire::block::Purpose;
-use tokio::sync::oneshot;
 
 use super::StoreError;
 use super::allocator::MOST_PUNCHED_PAGES;
 use super::background::Checkpointer;
 use super::catalog::Update;
-use super::disk::{DiskFile, Piece, is_out_of_space};
+use super::disk::{DiskFile, Piece, had_room};
 use super::extents::PageNumber;
 use super::format::{PAGE, PROBE_PAGE};
 use super::intent_log::{Frame, Intent, IntentLog};
 use super::queue::Queue;
 use super::record::Entry;
-use super::request::Write;
+use super::request::{OVERHEAD_BYTES, Request};
 use super::shared::Shared;
 
 /// 8 MiB: the flush is then a small part of the cost, and a small write does not wait long.
@@ -29,9 +27,6 @@ const MOST_BATCH_PAGES: u64 = 2048;
 
 /// A seal that voids them all still fits in one page.
 const MOST_BATCH_REQUESTS: usize = 512;
-
-/// A frame's own fields, or an intent's key, encode to less.
-const OVERHEAD_BYTES: usize = 48;
 
 /// The file grows by 64 MiB at a time, because writes past its end cannot run side by side.
 const GROWTH_PAGES: u64 = 16_384;
@@ -46,26 +41,8 @@ const REST_DELAY: Duration = Duration::from_secs(2);
 /// How often a wait for a checkpoint looks whether it is still worthwhile.
 const CHECKPOINT_PATIENCE: Duration = Duration::from_millis(20);
 
-pub struct Request {
-    pub key: BlockKey,
-    /// `None` removes the block.
-    pub write: Option<Write>,
-    pub reply: oneshot::Sender<Result<(), StoreError>>,
-}
-
-impl Request {
-    fn pages(&self) -> u64 {
-        self.write.as_ref().map_or(0, Write::pages)
-    }
-
-    fn most_encoded_bytes(&self) -> usize {
-        OVERHEAD_BYTES + self.write.as_ref().map_or(0, Write::most_encoded_bytes)
-    }
-
-    fn answer(self, outcome: Result<(), StoreError>) {
-        self.reply.send(outcome).ok();
-    }
-}
+/// Long enough for the pages of earlier removes to be punched, and for the index to take them.
+const HUNGER_PATIENCE: Duration = Duration::from_secs(2);
 
 /// A request, and its block as it is now.
 type Admitted = (Request, Entry);
@@ -182,13 +159,17 @@ impl Committer {
         let bytes = OVERHEAD_BYTES + batch.iter().map(Request::most_encoded_bytes).sum::<usize>();
         // One more page stays free for a seal.
         let pages = bytes.div_ceil(PAGE) as u64 + 1;
+        let start = Instant::now();
         while self.used_log_pages() + pages > self.log.pages()
             || self.shared.catalog.lock().changed_bytes()
                 > self.shared.settings.most_changed_bytes()
         {
-            if self.shared.hunger.is_waiting() {
-                // Removes must go on, or nothing would feed the index. The log's size bounds them.
-                return Ok(self.used_log_pages() + pages <= self.log.pages());
+            // Removes must go on, or nothing would feed the index. The log's size bounds them.
+            let log_has_room = self.used_log_pages() + pages <= self.log.pages();
+            if self.shared.hunger.is_waiting()
+                && (log_has_room || start.elapsed() > HUNGER_PATIENCE)
+            {
+                return Ok(log_has_room);
             }
             self.await_checkpoint()?;
         }
@@ -282,8 +263,14 @@ impl Committer {
         let (needed, file_end) = (allocator.end() + pages, allocator.file_end);
         drop(allocator);
         let end = PageNumber(needed.0.next_multiple_of(GROWTH_PAGES));
-        if needed > file_end && had_room(self.shared.data.resize(end.offset()))? {
-            // A checkpoint may come to name these pages even if no frame does.
+        if needed <= file_end {
+            return Ok(());
+        }
+        let resized = self.shared.data.resize(end.offset());
+        self.shared.allocator.lock().file_is_full =
+            resized.as_ref().is_err_and(|error| error.kind() == io::ErrorKind::FileTooLarge);
+        if had_room(resized)? {
+            // Recovery takes a frame or checkpoint that names pages past the end for damage.
             self.shared.data.flush()?;
             self.shared.allocator.lock().file_end = end;
         }
@@ -326,13 +313,5 @@ impl Committer {
             return Err(io::Error::other("the filesystem has no room to rewrite the log"));
         }
         Ok(Landed::Nothing)
-    }
-}
-
-/// Tells a full disk from a failed one.
-pub fn had_room(outcome: io::Result<()>) -> io::Result<bool> {
-    match outcome {
-        Err(error) if is_out_of_space(&error) => Ok(false),
-        outcome => outcome.map(|()| true),
     }
 }

@@ -17,14 +17,13 @@ use tokio::sync::{SetOnce, oneshot};
 
 use super::background::{Checkpointer, keep_tidy, spawn};
 use super::catalog::Lookup;
-use super::commit::{Committer, Request};
+use super::commit::Committer;
 use super::disk::{Disk, HostDisk};
 use super::format::PAGE;
-use super::health::Health;
 use super::open::{OpenError, Opened, Opener};
 use super::queue::Queue;
 use super::record::Entry;
-use super::request::Write;
+use super::request::{Request, Write};
 use super::settings::StoreSettings;
 use super::shared::Shared;
 use super::{Store, StoreError, reading};
@@ -36,7 +35,7 @@ type Job = Box<dyn FnOnce(&Shared) + Send>;
 
 /// Dropping it without [`DiskStore::close`] loses nothing: the next start replays the log.
 pub struct DiskStore {
-    pub(super) shared: Arc<Shared>,
+    shared: Arc<Shared>,
     changes: Arc<Queue<Request>>,
     jobs: Arc<Queue<Job>>,
     /// Set when the last change and the last checkpoint have ended.
@@ -57,7 +56,7 @@ impl DiskStore {
     ) -> Result<Arc<Self>, OpenError> {
         let volume = disk.volume()?;
         let Opened { shared, index, header, log, tail } =
-            Opener { disk, health: Arc::<Health>::default(), settings }.open()?;
+            Opener { disk, health: Arc::default(), settings }.open()?;
         shared.hunger.may_wait.store(true, Ordering::Relaxed);
         let (changes, jobs, closed) = Default::default();
         let store = Self { shared: Arc::new(shared), changes, jobs, closed, volume };

@@ -10,7 +10,7 @@ use parking_lot::{Condvar, Mutex};
 use tokio::sync::SetOnce;
 
 use super::StoreError;
-use super::disk::{DiskFile, Piece};
+use super::disk::{DiskFile, Piece, every_write};
 
 /// Time is counted in the watchdog's own ticks, so a process that was stopped and continued does
 /// not blame its disk.
@@ -19,8 +19,11 @@ const TICKS_PER_TIMEOUT: u32 = 10;
 /// An operation that others have overtaken for this many timeouts is stuck, not queued.
 const MOST_TIMEOUTS: u64 = 6;
 
+/// A spinning disk seeks this often in under a second, so a long scattered transfer shows progress.
+const PARTS_PER_OPERATION: usize = 64;
+
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Direction {
+enum Direction {
     Read,
     Write,
 }
@@ -114,7 +117,7 @@ impl Health {
         }
     }
 
-    pub fn begin(&self, direction: Direction) -> io::Result<Operation<'_>> {
+    fn begin(&self, direction: Direction) -> io::Result<Operation<'_>> {
         let mut activity = self.activity.lock();
         self.check().map_err(|_| io::Error::other("the store has stopped"))?;
         let entry = (direction, activity.tick);
@@ -124,7 +127,7 @@ impl Health {
 }
 
 /// Is watched until it is dropped.
-pub struct Operation<'a> {
+struct Operation<'a> {
     health: &'a Health,
     entry: (Direction, u64),
 }
@@ -170,8 +173,16 @@ impl DiskFile for WatchedFile {
         self.file.read(offset, buffer).map_err(|error| self.explain("read", error))
     }
 
+    fn read_scattered(&self, parts: &mut [(u64, &mut [u8])]) -> io::Result<()> {
+        parts.chunks_mut(PARTS_PER_OPERATION).try_for_each(|parts| {
+            let _operation = self.health.begin(Direction::Read)?;
+            self.file.read_scattered(parts).map_err(|error| self.explain("read", error))
+        })
+    }
+
     fn write(&self, pieces: &[Piece]) -> io::Result<()> {
-        self.change("write", || self.file.write(pieces))
+        let groups = pieces.chunks(PARTS_PER_OPERATION);
+        every_write(groups.map(|pieces| self.change("write", || self.file.write(pieces))))
     }
 
     /// Never reports a mere lack of space: after any failed flush, the kernel may have dropped data.

@@ -132,7 +132,6 @@ impl Index {
     }
 
     #[cfg(test)]
-    #[expect(dead_code)]
     pub fn shelved(&self) -> Vec<Extent> {
         let table = self.0.begin_read().unwrap().open_table(SHELF).unwrap();
         let rows = table.iter().unwrap().map(Result::unwrap);

@@ -109,3 +109,10 @@ impl IntentLog {
         Ok(frames)
     }
 }
+
+/// Decodes `body` as recovery would, had it a good checksum.
+pub fn is_frame(body: &[u8]) -> bool {
+    let checked = [&(body.len() as u32).to_le_bytes(), body].concat();
+    let sealed = [&format::checksum(0, &checked)[..], &checked].concat();
+    format::unseal::<Frame>(0, &sealed).is_some()
+}

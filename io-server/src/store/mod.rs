@@ -34,6 +34,7 @@ use ringfs_common::wire::block::{BlockState, Digest, Inventory, PageSum, Purpose
 use ringfs_common::wire::cluster::Space;
 
 pub use self::disk_store::DiskStore;
+pub(crate) use self::intent_log::is_frame;
 pub use self::open::OpenError;
 pub use self::settings::StoreSettings;
 

@@ -8,8 +8,7 @@ use ringfs_common::buffer::AlignedBuffer;
 
 use super::allocator::{Allocator, FreeSpace, Shelving};
 use super::catalog::{Catalog, Update};
-use super::commit::had_room;
-use super::disk::{Access, Disk, DiskFile};
+use super::disk::{Access, Disk, DiskFile, had_room};
 use super::extents::{Extent, PageNumber};
 use super::format::{
     DATA_FILE, FORMAT_VERSION, Header, INDEX_FILE, PAGE, UNFINISHED_DATA_FILE, damaged,

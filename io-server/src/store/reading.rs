@@ -27,25 +27,24 @@ fn is_sound(cell: Cell, page: &[u8]) -> bool {
 /// Holes and lost pages are left as zeros.
 fn fetch(file: &dyn DiskFile, cells: &[Cell]) -> Result<AlignedBuffer, StoreError> {
     let mut buffer = AlignedBuffer::zeroed(cells.len() * PAGE);
-    for (first, run) in runs(cells) {
-        let Some(place) = run[0].place() else { continue };
-        if let Err(error) =
-            file.read(place.offset(), &mut buffer[first * PAGE..][..run.len() * PAGE])
-        {
-            log::warn!("{error}");
-            return Err(StoreError::Damaged);
-        }
+    let mut parts = Vec::new();
+    let mut rest = &mut buffer[..];
+    for (_, run) in runs(cells) {
+        let (part, after) = rest.split_at_mut(run.len() * PAGE);
+        parts.extend(run[0].place().map(|place| (place.offset(), part)));
+        rest = after;
+    }
+    if let Err(error) = file.read_scattered(&mut parts) {
+        log::warn!("{error}");
+        return Err(StoreError::Damaged);
     }
     Ok(buffer)
 }
 
-pub fn verify(cells: &[Cell], buffer: AlignedBuffer) -> Result<Bytes, StoreError> {
+pub fn read(file: &dyn DiskFile, cells: &[Cell]) -> Result<Bytes, StoreError> {
+    let buffer = fetch(file, cells)?;
     let sound = cells.iter().zip(buffer.chunks(PAGE)).all(|(cell, page)| is_sound(*cell, page));
     if sound { Ok(buffer.freeze()) } else { Err(StoreError::Damaged) }
-}
-
-pub fn read(file: &dyn DiskFile, cells: &[Cell]) -> Result<Bytes, StoreError> {
-    verify(cells, fetch(file, cells)?)
 }
 
 pub fn inventory(file: &dyn DiskFile, cells: &[Cell]) -> Vec<Page> {

@@ -1,16 +1,41 @@
-//! A caller's write, checked and made ready for the disk.
+//! A caller's change, checked and made ready for the disk.
 
 use bytes::Bytes;
-use ringfs_common::placement::BlockSize;
+use ringfs_common::placement::{BlockKey, BlockSize};
 use ringfs_common::wire::block::{BlockState, Fill, PageSum, Purpose, Run};
+use tokio::sync::oneshot;
 
 use super::extents::Extent;
 use super::format::{PAGE, whole_pages};
-use super::page_sum;
 use super::record::{Change, Span};
+use super::{StoreError, page_sum};
 
 /// Far more than a chain remembers. With the size of a block, it bounds the size of an intent.
 const MOST_WRITERS: usize = 256;
+
+/// A frame's own fields, or an intent's key, encode to less.
+pub const OVERHEAD_BYTES: usize = 48;
+
+pub struct Request {
+    pub key: BlockKey,
+    /// `None` removes the block.
+    pub write: Option<Write>,
+    pub reply: oneshot::Sender<Result<(), StoreError>>,
+}
+
+impl Request {
+    pub fn pages(&self) -> u64 {
+        self.write.as_ref().map_or(0, Write::pages)
+    }
+
+    pub fn most_encoded_bytes(&self) -> usize {
+        OVERHEAD_BYTES + self.write.as_ref().map_or(0, Write::most_encoded_bytes)
+    }
+
+    pub fn answer(self, outcome: Result<(), StoreError>) {
+        self.reply.send(outcome).ok();
+    }
+}
 
 pub struct Write {
     state: BlockState,

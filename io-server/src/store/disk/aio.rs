@@ -5,10 +5,14 @@ use std::io::{self, IoSlice};
 use std::os::fd::{AsRawFd, BorrowedFd};
 
 /// Transfers in flight at once. All processes share a system limit of 65,536 by default.
-pub const DEPTH: usize = 64;
+const DEPTH: usize = 64;
 
-/// `IOCB_CMD_PWRITEV` in `linux/aio_abi.h`.
+/// `IOCB_CMD_PREAD` and `IOCB_CMD_PWRITEV` in `linux/aio_abi.h`.
+const READ: u16 = 0;
 const WRITE_VECTORED: u16 = 8;
+
+/// How many bytes each transfer moved: none if it could not be started.
+pub type Outcomes = Vec<io::Result<usize>>;
 
 /// `struct iocb`.
 #[repr(C)]
@@ -57,33 +61,54 @@ impl Context {
         if result < 0 { Err(io::Error::last_os_error()) } else { Ok(Self(id)) }
     }
 
-    /// Returns how many bytes each of up to [`DEPTH`] writes took: none if it could not be started.
-    pub fn write(
+    pub fn read(&mut self, file: BorrowedFd, reads: &mut [(u64, &mut [u8])]) -> Outcomes {
+        let reads = reads.iter_mut().map(|(offset, buffer)| {
+            (*offset, buffer.as_mut_ptr().expose_provenance(), buffer.len())
+        });
+        // SAFETY: the buffers are borrowed exclusively for this whole call.
+        unsafe { self.transfer(file, READ, reads) }
+    }
+
+    pub fn write(&mut self, file: BorrowedFd, writes: &[(u64, Vec<IoSlice>)]) -> Outcomes {
+        let writes = writes
+            .iter()
+            .map(|(offset, slices)| (*offset, slices.as_ptr().expose_provenance(), slices.len()));
+        // SAFETY: `IoSlice` has the layout of `iovec`, and all are borrowed for this whole call.
+        unsafe { self.transfer(file, WRITE_VECTORED, writes) }
+    }
+
+    /// Returns once every transfer has ended.
+    ///
+    /// # Safety
+    /// Each item is an offset in the file, and an address and a length that suit the opcode.
+    unsafe fn transfer(
         &mut self,
         file: BorrowedFd,
-        writes: &[(u64, Vec<IoSlice>)],
-    ) -> Vec<io::Result<usize>> {
+        opcode: u16,
+        transfers: impl Iterator<Item = (u64, usize, usize)>,
+    ) -> Outcomes {
         let mut controls: Vec<Control> = (0..)
-            .zip(writes)
-            .map(|(tag, (offset, slices))| Control {
+            .zip(transfers)
+            .map(|(tag, (offset, address, length))| Control {
                 tag,
-                opcode: WRITE_VECTORED,
+                opcode,
                 file: file.as_raw_fd() as u32,
-                buffer: slices.as_ptr().expose_provenance() as u64,
-                length: slices.len() as u64,
-                offset: *offset,
+                buffer: address as u64,
+                length: length as u64,
+                offset,
                 ..Control::default()
             })
             .collect();
-        // SAFETY: `IoSlice` has the layout of `iovec`, and `writes` stays borrowed until the loop
-        // below has seen every started write end.
-        let mut running = unsafe { self.submit(&mut controls) };
-        let mut outcomes: Vec<_> = writes.iter().map(|_| Ok(0)).collect();
+        let mut outcomes: Outcomes = controls.iter().map(|_| Ok(0)).collect();
         let mut events = [Event::default(); DEPTH];
-        while running > 0 {
-            for event in self.collect(running, &mut events) {
-                outcomes[event.tag as usize] = event.outcome();
-                running -= 1;
+        for controls in controls.chunks_mut(DEPTH) {
+            // SAFETY: the loop below sees every started transfer end.
+            let mut running = unsafe { self.submit(controls) };
+            while running > 0 {
+                for event in self.collect(running, &mut events) {
+                    outcomes[event.tag as usize] = event.outcome();
+                    running -= 1;
+                }
             }
         }
         outcomes

@@ -12,7 +12,7 @@ use nix::fcntl::{FallocateFlags, fallocate};
 use parking_lot::Mutex;
 use ringfs_common::placement::scramble;
 
-use super::{Access, Disk, DiskFile, Piece, Usage, aio, is_out_of_space};
+use super::{Access, Disk, DiskFile, Piece, Usage, aio, every_write};
 
 /// Drawn by the kernel at each boot, so it differs between clones of one image, which share their
 /// machine id and filesystem UUIDs. Containers on one machine see the same.
@@ -61,8 +61,7 @@ impl Disk for HostDisk {
         if access == Access::Direct {
             match open(libc::O_DIRECT) {
                 Ok(file) => {
-                    let writes = aio::Context::new().ok().map(Mutex::new);
-                    return Ok(Arc::new(HostFile { file, writes }));
+                    return Ok(Arc::new(HostFile { file, contexts: Some(Mutex::default()) }));
                 }
                 Err(error) if error.raw_os_error() == Some(libc::EINVAL) => {
                     log::info!("{} allows no direct I/O; using the page cache", path.display());
@@ -70,7 +69,7 @@ impl Disk for HostDisk {
                 Err(error) => return Err(error),
             }
         }
-        Ok(Arc::new(HostFile { file: open(0)?, writes: None }))
+        Ok(Arc::new(HostFile { file: open(0)?, contexts: None }))
     }
 
     #[allow(clippy::useless_conversion, reason = "the fields are narrower on some targets")]
@@ -93,10 +92,28 @@ impl Disk for HostDisk {
 
 struct HostFile {
     file: File,
-    writes: Option<Mutex<aio::Context>>,
+    /// The idle ones. `None` for a buffered file, which gains nothing from them.
+    contexts: Option<Mutex<Vec<aio::Context>>>,
 }
 
 impl HostFile {
+    /// Runs transfers side by side where that is possible. The caller finishes what is left.
+    fn together(
+        &self,
+        count: usize,
+        run: impl FnOnce(&mut aio::Context) -> aio::Outcomes,
+    ) -> aio::Outcomes {
+        if let Some(contexts) = self.contexts.as_ref().filter(|_| count > 1) {
+            let idle = contexts.lock().pop();
+            if let Some(mut context) = idle.or_else(|| aio::Context::new().ok()) {
+                let outcomes = run(&mut context);
+                contexts.lock().push(context);
+                return outcomes;
+            }
+        }
+        (0..count).map(|_| Ok(0)).collect()
+    }
+
     /// Writes what is left after the first `done` bytes.
     fn finish_write(&self, offset: u64, mut slices: &mut [IoSlice], done: usize) -> io::Result<()> {
         let (mut offset, mut step) = (offset, done);
@@ -136,23 +153,23 @@ impl DiskFile for HostFile {
         self.file.read_exact_at(buffer, offset)
     }
 
+    fn read_scattered(&self, parts: &mut [(u64, &mut [u8])]) -> io::Result<()> {
+        let started = self.together(parts.len(), |context| context.read(self.file.as_fd(), parts));
+        parts.iter_mut().zip(started).try_for_each(|((offset, buffer), done)| {
+            done.and_then(|done| self.read(*offset + done as u64, &mut buffer[done..]))
+        })
+    }
+
     fn write(&self, pieces: &[Piece]) -> io::Result<()> {
-        let mut outcome = Ok(());
-        for writes in join_neighbours(pieces).chunks_mut(aio::DEPTH) {
-            let started = match &self.writes {
-                Some(context) if writes.len() > 1 => {
-                    context.lock().write(self.file.as_fd(), writes)
-                }
-                _ => writes.iter().map(|_| Ok(0)).collect(),
-            };
-            for ((offset, slices), done) in writes.iter_mut().zip(started) {
-                match done.and_then(|done| self.finish_write(*offset, slices, done)) {
-                    Err(error) if is_out_of_space(&error) => outcome = Err(error),
-                    other => other?,
-                }
-            }
-        }
-        outcome
+        let mut writes = join_neighbours(pieces);
+        let started =
+            self.together(writes.len(), |context| context.write(self.file.as_fd(), &writes));
+        every_write(
+            writes
+                .iter_mut()
+                .zip(started)
+                .map(|((offset, slices), done)| self.finish_write(*offset, slices, done?)),
+        )
     }
 
     fn flush(&self) -> io::Result<()> {

@@ -2,6 +2,8 @@
 
 mod aio;
 mod host;
+#[cfg(test)]
+pub mod simulated;
 
 use std::io;
 use std::ops::Range;
@@ -43,6 +45,10 @@ pub trait Disk: Send + Sync {
 /// Until `flush` returns, a power cut may keep any subset of the changed sectors.
 pub trait DiskFile: Send + Sync {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()>;
+    /// Fills each buffer from its offset, in any order.
+    fn read_scattered(&self, parts: &mut [(u64, &mut [u8])]) -> io::Result<()> {
+        parts.iter_mut().try_for_each(|(offset, buffer)| self.read(*offset, buffer))
+    }
     /// In any order. It reports a lack of space only if nothing worse happened.
     fn write(&self, pieces: &[Piece]) -> io::Result<()>;
     fn flush(&self) -> io::Result<()>;
@@ -57,4 +63,24 @@ pub trait DiskFile: Send + Sync {
 pub fn is_out_of_space(error: &io::Error) -> bool {
     use io::ErrorKind::{FileTooLarge, QuotaExceeded, StorageFull};
     matches!(error.kind(), StorageFull | QuotaExceeded | FileTooLarge)
+}
+
+/// Tells a full disk from a failed one.
+pub fn had_room(outcome: io::Result<()>) -> io::Result<bool> {
+    match outcome {
+        Err(error) if is_out_of_space(&error) => Ok(false),
+        outcome => outcome.map(|()| true),
+    }
+}
+
+/// Goes on past a lack of space, which must not hide a worse error.
+pub fn every_write(outcomes: impl Iterator<Item = io::Result<()>>) -> io::Result<()> {
+    let mut overall = Ok(());
+    for outcome in outcomes {
+        match outcome {
+            Err(error) if is_out_of_space(&error) => overall = Err(error),
+            other => other?,
+        }
+    }
+    overall
 }

@@ -1,36 +1,122 @@
-use super::*;
-use bytes::Bytes;
-use ringfs_common::ids::*;
-use ringfs_common::placement::*;
-use ringfs_common::wire::block::*;
+mod damage;
+mod faults;
+mod host;
+mod model;
+mod power_cuts;
+mod space;
 
-#[tokio::test]
-async fn blocks_survive_a_restart_on_a_real_disk() {
-    let folder = tempfile::tempdir().unwrap();
-    let key = |n| BlockKey { class: Class::Depth(2), ino: Ino(5), index: BlockIndex(n) };
-    let state = BlockState {
-        stamp: Stamp { epoch: Epoch(1), counter: 1 },
-        generation: Generation(0),
-        writers: vec![],
-    };
-    for round in 0..4 {
-        let store = DiskStore::open(folder.path(), StoreSettings::default()).unwrap();
-        let payload = |n| Bytes::from(vec![n as u8 + 1; 8192]);
-        for n in 0..round {
-            assert_eq!(store.read(key(n), 0..9).await.unwrap().unwrap().1, payload(n));
-        }
-        store
-            .write(
-                key(round),
-                state.clone(),
-                &[Run { pages: 0..2, fill: Fill::Data }],
-                payload(round),
-                Purpose::Growth,
-            )
-            .await
-            .unwrap();
-        if round % 2 == 1 {
-            store.close().await.unwrap();
-        }
+use std::ops::Range;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use ringfs_common::ids::{BlockIndex, Epoch, Generation, Ino};
+use ringfs_common::placement::{BlockKey, Class};
+use ringfs_common::wire::block::{BlockState, Fill, Purpose, Run, Stamp};
+
+use super::disk::simulated::SimulatedDisk;
+use super::extents::Extent;
+use super::format::PAGE;
+use super::open::{Opened, Opener};
+use super::{DiskStore, OpenError, Store, StoreError, StoreSettings, record};
+
+const MIB: u64 = 1 << 20;
+const DEADLINE: Duration = Duration::from_secs(60);
+
+/// So little memory that a few blocks cause checkpoints, evictions and shelving. A loaded test
+/// machine must not look like a hung disk.
+fn cramped() -> StoreSettings {
+    StoreSettings { memory_bytes: 32 << 10, hang_timeout: DEADLINE, ..StoreSettings::default() }
+}
+
+fn roomy() -> StoreSettings {
+    StoreSettings { hang_timeout: DEADLINE, ..StoreSettings::default() }
+}
+
+fn open(disk: &SimulatedDisk, settings: StoreSettings) -> Result<Arc<DiskStore>, OpenError> {
+    DiskStore::open_on(Arc::new(disk.clone()), settings)
+}
+
+fn fresh(total_bytes: u64, settings: StoreSettings) -> (SimulatedDisk, Arc<DiskStore>) {
+    let disk = SimulatedDisk::new(total_bytes);
+    let store = open(&disk, settings).unwrap();
+    (disk, store)
+}
+
+fn key(number: u64) -> BlockKey {
+    BlockKey { class: Class::Depth(2), ino: Ino(7), index: BlockIndex(number) }
+}
+
+fn state(counter: u64) -> BlockState {
+    let stamp = Stamp { epoch: Epoch(1), counter };
+    BlockState { stamp, generation: Generation(0), writers: Vec::new() }
+}
+
+/// Different for each version of each page.
+fn content(version: u64, pages: Range<u32>) -> Bytes {
+    let page = |page: u32| (version << 16 | u64::from(page)).to_le_bytes().repeat(PAGE / 8);
+    pages.map(page).collect::<Vec<_>>().concat().into()
+}
+
+async fn put_for(
+    purpose: Purpose,
+    store: &DiskStore,
+    block: u64,
+    version: u64,
+    pages: Range<u32>,
+) -> Result<(), StoreError> {
+    let runs = [Run { pages: pages.clone(), fill: Fill::Data }];
+    store.write(key(block), state(version), &runs, content(version, pages), purpose).await
+}
+
+async fn put(
+    store: &DiskStore,
+    block: u64,
+    version: u64,
+    pages: Range<u32>,
+) -> Result<(), StoreError> {
+    put_for(Purpose::Growth, store, block, version, pages).await
+}
+
+async fn get(
+    store: &DiskStore,
+    block: u64,
+    pages: Range<u32>,
+) -> Result<Option<Bytes>, StoreError> {
+    Ok(store.read(key(block), pages).await?.map(|(_, bytes)| bytes))
+}
+
+#[track_caller]
+fn assert_content(read: Result<Option<Bytes>, StoreError>, version: u64, pages: Range<u32>) {
+    assert!(read.unwrap().unwrap() == content(version, pages), "not version {version}");
+}
+
+async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
+    let start = Instant::now();
+    while !condition().await {
+        assert!(start.elapsed() < DEADLINE, "gave up waiting until {what}");
+        tokio::time::sleep(Duration::from_millis(2)).await;
     }
+}
+
+/// Recovers a copy of the disk, and checks that each page of the data file is either free or in
+/// one of these blocks, exactly once. Returns how many extents are shelved.
+fn audit(disk: &SimulatedDisk, keys: impl IntoIterator<Item = BlockKey>) -> usize {
+    let opener =
+        Opener { disk: Arc::new(disk.copy()), health: Arc::default(), settings: cramped() };
+    let Opened { shared, index, header, .. } = opener.open().unwrap();
+    let free = shared.allocator.lock().free_space();
+    let shelved = index.shelved();
+    let mut extents: Vec<Extent> = [&free.warm[..], &free.cold, &shelved].concat();
+    for key in keys {
+        let entry = shared.load(key).unwrap();
+        extents.extend(entry.iter().flat_map(|record| record::extents(&record.cells)));
+    }
+    extents.sort_by_key(|extent| extent.start);
+    let end = extents.iter().fold(header.first_data_page(), |next, extent| {
+        assert_eq!(extent.start, next, "pages are leaked or used twice");
+        extent.end()
+    });
+    assert_eq!(end, free.end, "the last pages are leaked");
+    shelved.len()
 }
