@@ -1,0 +1,81 @@
+use std::fs::{self, File};
+use std::io::Write;
+use std::path::Path;
+
+use ringfs_harness::*;
+
+use crate::load::Load;
+
+fn depth(path: &Path, arguments: &[&str]) -> String {
+    succeed(ringfs(["depth"]).arg(path).args(arguments)).trim().to_owned()
+}
+
+fn stored_blocks(cluster: &Cluster) -> u64 {
+    cluster.status()["servers"]
+        .as_array()
+        .unwrap()
+        .iter()
+        .map(|s| s["blocks"].as_u64().unwrap())
+        .sum()
+}
+
+#[test]
+fn a_tree_changes_its_depth_and_hands_it_down() {
+    let cluster = Cluster::start(4);
+    let (mount, other) = (cluster.mount(1), cluster.mount(2));
+    let data = random_bytes(1, 6 << 20);
+    fs::create_dir_all(mount.join("tree/inner")).unwrap();
+    fs::write(mount.join("tree/inner/old"), &data).unwrap();
+    File::options()
+        .write(true)
+        .open(mount.join("tree/inner/old"))
+        .unwrap()
+        .set_len(1 << 40)
+        .unwrap();
+    let modified = || fs::metadata(other.join("tree/inner/old")).unwrap().modified().unwrap();
+    let before = modified();
+
+    assert_eq!(depth(&mount.join("tree"), &["3"]), "3");
+    fs::write(other.join("tree/inner/new"), "new").unwrap();
+    for file in ["tree/inner/old", "tree/inner/new"] {
+        assert_eq!(depth(&other.join(file), &[]), "3");
+        assert!(
+            other
+                .blocks(file)
+                .iter()
+                .all(|block| block["stored_on"].as_array().unwrap().len() == 3)
+        );
+    }
+    assert_eq!(modified(), before);
+    wait_until("the old copies are freed", || stored_blocks(&cluster) == 7 * 3);
+    assert!(fail(ringfs(["depth"]).arg(mount.join("tree")).arg("5")).contains("not possible"));
+
+    cluster.kill(&[0]);
+    File::options()
+        .write(true)
+        .open(other.join("tree/inner/old"))
+        .unwrap()
+        .set_len(6 << 20)
+        .unwrap();
+    assert!(fs::read(other.join("tree/inner/old")).unwrap() == data);
+}
+
+#[test]
+fn writers_and_appenders_do_not_notice_a_change_of_depth() {
+    let cluster = Cluster::start(4);
+    let (writer, changer) = (cluster.mount(2), cluster.mount(2));
+    let load = Load::start(&writer);
+    let mut log = File::options().create(true).append(true).open(writer.join("log")).unwrap();
+    let mut expected = Vec::new();
+    for new in ["3", "1", "2", "3", "2"] {
+        load.await_progress();
+        expected.extend(random_bytes(expected.len() as u64, 300_000));
+        log.write_all(&expected[expected.len() - 300_000..]).unwrap();
+        for file in ["log", "records"] {
+            assert_eq!(depth(&changer.join(file), &[new]), new);
+        }
+    }
+    log.sync_all().unwrap();
+    load.finish().check(&changer);
+    assert!(fs::read(changer.join("log")).unwrap() == expected);
+}
