@@ -25,6 +25,8 @@ pub enum Fault {
     Unsupported,
     #[error("nothing of that kind lies past the offset")]
     PastEnd,
+    #[error("the work goes on; ask again")]
+    InProgress,
 }
 
 impl Fault {
@@ -40,6 +42,7 @@ impl Fault {
             Self::Moved => libc::ESTALE,
             Self::BadHandle => libc::EBADF,
             Self::Unsupported => libc::EOPNOTSUPP,
+            Self::InProgress => libc::EINPROGRESS,
             Self::PastEnd => libc::ENXIO,
         }
     }

@@ -4,6 +4,8 @@ pub mod chain;
 pub mod consensus;
 pub mod data_folder;
 pub mod demand;
+#[doc(hidden)]
+pub mod exercise;
 pub mod membership;
 pub mod metadata;
 pub mod node;

@@ -166,6 +166,7 @@ impl Handler for Node {
             (Method::Settle, _) => {
                 answer(request, |s: Settle| replica.settle(s.key, s.epoch)).await
             }
+            (Method::Inherit, _) => answer(request, |call| replica.inherit(call)).await,
             (Method::GetDigests, _) => answer(request, |call| repair.digests(call)).await,
             (Method::ListChain, _) => answer(request, |call| repair.list(call)).await,
             // Boxed where the future is large and rare, since every call pays for the largest.

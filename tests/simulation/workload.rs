@@ -113,7 +113,8 @@ async fn write_some(world: &World, clients: &[Client], owner: usize, file: File,
         }
         let id = WriteId { session: client.session, sequence };
         let (epoch, generation) = (Default::default(), file.generation);
-        let write = WriteBlock { key, epoch, id, generation, edits, must_exist: false };
+        let write =
+            WriteBlock { key, epoch, id, generation, edits, must_exist: false, former_class: None };
         let result = client.router.write(write, Bytes::from(payload)).await;
         world.tell(format_args!("write {sequence} to {cells:?} of {key}: {result:?}"));
         match result {

@@ -34,6 +34,7 @@ impl Cluster {
         let space = Space { stored_bytes: GIB, free_bytes: GIB, ..Space::default() };
         let vitals = |id| (id, Vitals { space, ..Vitals::default() });
         let status = Status {
+            serving: Vec::new(),
             voters: map.layout.servers().take(5).collect(),
             vitals: map.layout.servers().map(vitals).collect(),
             files: [(Class::Depth(2), 1)].into(),

@@ -120,6 +120,16 @@ pub struct WriteBlock {
     pub edits: Vec<Edit>,
     /// The block is known to have held data. If it is gone, the write fails and makes no zeros.
     pub must_exist: bool,
+    /// While the file changes its class, a block that is not here yet starts from its copy there.
+    pub former_class: Option<Class>,
+}
+
+/// Has the head copy a block from the file's former class, unless it has the block already.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Inherit {
+    pub key: BlockKey,
+    pub epoch: Epoch,
+    pub former_class: Class,
 }
 
 /// Takes a block from one state to the next, along the chain.
@@ -231,6 +241,7 @@ pub struct InspectBlock {
 crate::calls! {
     ReadBlock => BlockRead;
     WriteBlock => ();
+    Inherit => ();
     Forward => Forwarded;
     Settle => ();
     FetchPages => ();

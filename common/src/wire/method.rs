@@ -66,6 +66,7 @@ methods! {
     30 Scrub Admins Control;
     31 Borrow Servers Data;
     32 Recall Servers Control;
+    33 Inherit Servers Data;
 
     // A read-only client needs a session and read locks, so `Submit` checks each operation.
     40 Submit Anyone Control;

@@ -3,6 +3,8 @@
 pub mod block;
 pub mod cluster;
 pub mod demand;
+#[doc(hidden)]
+pub mod exercise;
 pub mod inode;
 mod method;
 pub mod namespace;

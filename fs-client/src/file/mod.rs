@@ -99,6 +99,8 @@ struct State {
     known: Attr,
     /// Of our unpublished changes. It follows `known` once there are none.
     generation: Generation,
+    /// Likewise. A change of class starts a generation.
+    class: Option<Class>,
     blocks: BTreeMap<BlockIndex, Block>,
     /// The first serial and the block of every batch that is not yet on its chain.
     unacknowledged: BTreeSet<(Serial, BlockIndex)>,
@@ -119,7 +121,7 @@ struct State {
     failures_shown: u64,
     last_failure: Fault,
     read_ahead: read_ahead::Cache,
-    /// The session once lapsed, so the file may be gone without our knowing.
+    /// The blocks may be gone without our knowing, as after a lapse of the session.
     is_in_doubt: bool,
 }
 
@@ -149,7 +151,8 @@ pub struct File {
 impl State {
     fn size(&self) -> u64 {
         // Under a truncate by another client, our changes count as having come before it.
-        let ours = self.unpublished.filter(|_| self.generation == self.known.generation);
+        let is_cut = self.generation != self.known.generation && self.class == self.known.class;
+        let ours = self.unpublished.filter(|_| !is_cut);
         self.known.size.max(ours.map_or(0, |(size, _)| size))
     }
 
@@ -157,6 +160,11 @@ impl State {
         // The namespace gives every regular file a class.
         let class = self.known.class.unwrap_or(Class::Depth(1));
         BlockKey { class, ino: self.known.ino, index }
+    }
+
+    /// For a file with no unpublished changes.
+    fn follow_known(&mut self) {
+        (self.generation, self.class) = (self.known.generation, self.known.class);
     }
 
     fn is_clean(&self) -> bool {
@@ -171,12 +179,15 @@ impl State {
 
 impl File {
     pub fn new(fs: Arc<Filesystem>, attr: Attr) -> Arc<Self> {
+        // Neither a truncate nor a change of class waits for a read-only client to hear of it.
+        let is_in_doubt = fs.is_read_only;
         Arc::new(Self {
             ino: attr.ino,
             block_size: fs.link.map().block_size,
             fs,
             state: Mutex::new(State {
                 generation: attr.generation,
+                class: attr.class,
                 known: attr,
                 blocks: BTreeMap::new(),
                 unacknowledged: BTreeSet::new(),
@@ -193,7 +204,7 @@ impl File {
                 failures_shown: 0,
                 last_failure: Fault::Lapsed,
                 read_ahead: read_ahead::Cache::default(),
-                is_in_doubt: false,
+                is_in_doubt,
             }),
             progress: Notify::new(),
             publish_wanted: Notify::new(),
@@ -214,7 +225,7 @@ impl File {
         }
         state.known = attr.clone();
         if state.is_clean() {
-            state.generation = attr.generation;
+            state.follow_known();
         } else if attr.generation == state.generation.next() && attr.cutting {
             // The truncate waits for us: what we have goes out first, and is then cut with the rest.
             state.wanted = state.serial;

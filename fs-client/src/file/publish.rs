@@ -141,7 +141,7 @@ impl File {
         let is_clean = state.is_clean();
         if is_clean {
             state.unpublished = None;
-            state.generation = state.known.generation;
+            state.follow_known();
             state.has_publisher = false;
         } else if let Some((size, mtime)) = state.unpublished {
             state.unpublished = Some((size.min(state.cohort.size), mtime));

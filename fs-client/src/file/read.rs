@@ -6,7 +6,9 @@ use std::sync::Arc;
 use bytes::{Bytes, BytesMut};
 use futures::future::try_join_all;
 use ringfs_common::ids::BlockIndex;
+use ringfs_common::placement::{BlockKey, Class};
 use ringfs_common::wire::Error;
+use ringfs_common::wire::block::BlockRead;
 
 use super::{File, Part, Stream};
 use crate::fault::Result;
@@ -83,8 +85,11 @@ impl File {
     pub(super) async fn fetch(&self, index: BlockIndex, bytes: Range<u32>) -> Result<Bytes> {
         let mut has_had_data = false;
         loop {
-            let key = self.state.lock().key(index);
-            let (block, mut found) = self.fs.router.read(key, bytes.clone()).await?;
+            let (key, former_class) = {
+                let state = self.state.lock();
+                (state.key(index), state.known.former_class)
+            };
+            let (block, mut found) = self.read_either(key, former_class, &bytes).await?;
             found.truncate(bytes.len());
             let known = self.state.lock().known.generation;
             match block.generation {
@@ -100,6 +105,25 @@ impl File {
                 // The data may have been published just after the read, so it is read once more.
                 None if Box::pin(self.should_exist(index)).await? => has_had_data = true,
                 None => return Ok(Bytes::new()),
+            }
+        }
+    }
+
+    /// While a file changes its class, a block is first copied to the new one, then freed in the old.
+    async fn read_either(
+        &self,
+        key: BlockKey,
+        former_class: Option<Class>,
+        bytes: &Range<u32>,
+    ) -> Result<(BlockRead, Bytes)> {
+        let mut places =
+            former_class.into_iter().flat_map(|class| [BlockKey { class, ..key }, key]);
+        let mut place = key;
+        loop {
+            let read = self.fs.router.read(place, bytes.clone()).await?;
+            match places.next() {
+                Some(next) if read.0.generation.is_none() => place = next,
+                _ => return Ok(read),
             }
         }
     }

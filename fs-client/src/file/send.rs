@@ -6,6 +6,7 @@ use std::sync::atomic::Ordering;
 use bytes::Bytes;
 use ringfs_common::ids::{BlockIndex, Epoch, Sequence};
 use ringfs_common::map::Chain;
+use ringfs_common::placement::BlockKey;
 use ringfs_common::wire::block::{Edit, WriteBlock, WriteId};
 use tokio::sync::SemaphorePermit;
 use tokio::time::timeout;
@@ -75,13 +76,15 @@ impl File {
         };
         block.in_flight = Some(batch.first);
         let sequence = Sequence(self.fs.buffers.write_ids.fetch_add(1, Ordering::Relaxed));
+        let key = state.key(index);
         let write = WriteBlock {
-            key: state.key(index),
+            key: BlockKey { class: state.class.unwrap_or(key.class), ..key },
             epoch: Epoch::default(),
             id: WriteId { session: self.fs.session.id, sequence },
             generation: state.generation,
             edits: Vec::new(),
             must_exist: false,
+            former_class: state.known.former_class.filter(|_| state.class == state.known.class),
         };
         Some((batch, write, state.abandonments))
     }

@@ -12,14 +12,18 @@ use ringfs_common::wire::block::InspectBlock;
 use ringfs_common::wire::cluster::{GetStatus, Status, UseClass};
 use ringfs_common::wire::inode::{Kind, MAX_XATTR_VALUE_BYTES, Name};
 use ringfs_common::wire::namespace::{FsError, Operation};
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 use super::Filesystem;
-use crate::fault::Result;
+use super::pipeline::Haste;
+use crate::fault::{Fault, Result};
 use crate::layout::{BlockPlace, DEPTH, ExtraCopy, INSPECT, LAYOUT, Layout, Reason};
 
 /// A server that is up answers from its index.
 const INSPECT_LIMIT: Duration = Duration::from_secs(2);
+/// A small file moves in a few milliseconds, and a large one in minutes.
+const FIRST_PAUSE: Duration = Duration::from_millis(2);
+const LONGEST_PAUSE: Duration = Duration::from_millis(200);
 
 impl Filesystem {
     pub(super) async fn describe(self: &Arc<Self>, ino: Ino, name: &Name) -> Result<Bytes> {
@@ -98,7 +102,34 @@ impl Filesystem {
         let depth = std::str::from_utf8(value).ok().and_then(|text| text.trim().parse().ok());
         let class = Class::Depth(depth.ok_or(FsError::Invalid)?);
         self.link.call_leader(&UseClass { class }).await?;
-        self.submit(Operation::SetDirectoryClass { ino, class: Some(class) }).await.map(drop)
+        if self.table.lock().node(ino)?.attr.kind != Kind::File {
+            return self
+                .submit(Operation::SetDirectoryClass { ino, class: Some(class) })
+                .await
+                .map(drop);
+        }
+        let moved = timeout(self.timeout / 2, self.move_file(ino, class)).await;
+        moved.map_err(|_| Fault::InProgress)?
+    }
+
+    /// Returns once every block is in the new class.
+    async fn move_file(&self, ino: Ino, class: Class) -> Result<()> {
+        let mut pause = FIRST_PAUSE;
+        loop {
+            self.refresh(ino).await?;
+            let attr = self.table.lock().node(ino)?.attr.clone();
+            if attr.former_class.is_none() {
+                if attr.class == Some(class) {
+                    return Ok(());
+                }
+                match self.session.send(Operation::SetFileClass { ino, class }, Haste::Now).await {
+                    Ok(_) | Err(Fault::Namespace(FsError::Busy(_))) => {}
+                    Err(fault) => return Err(fault),
+                }
+            }
+            sleep(pause).await;
+            pause = LONGEST_PAUSE.min(pause * 2);
+        }
     }
 }
 

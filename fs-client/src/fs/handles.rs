@@ -106,6 +106,10 @@ impl Handles {
         self.files.read().get(&id).cloned().ok_or(Fault::BadHandle)
     }
 
+    pub(super) fn is_listing(&self, ino: Ino) -> bool {
+        self.directories.read().values().any(|directory| directory.ino == ino)
+    }
+
     pub(super) fn tidy_streams(&self) {
         self.files.read().values().for_each(|handle| handle.stream.tidy());
     }

@@ -26,7 +26,7 @@ pub struct Page {
 }
 
 pub struct Directory {
-    ino: Ino,
+    pub ino: Ino,
     /// The latest page, and whether any of it has been listed.
     page: Mutex<(Arc<Page>, bool)>,
 }

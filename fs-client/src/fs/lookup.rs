@@ -10,6 +10,14 @@ use ringfs_common::wire::namespace::{Checked, FsError, Lookup, ReadLink, Step};
 use super::{Cached, Caller, Filesystem};
 use crate::fault::{Fault, Result};
 
+/// How a program named an inode, as far as the kernel tells.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Reach {
+    Path,
+    Descriptor,
+    Either,
+}
+
 impl Filesystem {
     pub async fn lookup(&self, caller: Caller, parent: Ino, name: Name) -> Result<Cached> {
         if name.0.len() > MAX_NAME_BYTES {
@@ -93,6 +101,36 @@ impl Filesystem {
             self.table.lock().retrying.insert(caller.pid, tokio::time::Instant::now());
         }
         opened
+    }
+
+    async fn check_steps(&self, via: Vec<Step>) -> Result<()> {
+        let Some(Step { parent, name, child }) = via.first().cloned() else { return Ok(()) };
+        self.settle(child).await;
+        let call = Lookup { session: self.session.id, parent, name, via };
+        let (checked, _) = self.query(&call, Duration::ZERO).await?;
+        self.current(checked, &call.via).map(drop)
+    }
+
+    /// Before a change to an inode that the kernel may have reached by a name that has moved.
+    pub async fn check_path(&self, caller: Caller, ino: Ino, reach: Reach) -> Result<()> {
+        let is_open =
+            || self.table.lock().opened.contains_key(&ino) || self.handles.is_listing(ino);
+        // A call on a descriptor is not tried again, and means the inode wherever it now is.
+        if reach == Reach::Descriptor || reach == Reach::Either && is_open() || self.is_private(ino)
+        {
+            return Ok(());
+        }
+        let checked = self.check_steps(self.steps_for_open(caller, ino)).await;
+        self.note_retry(caller, checked)
+    }
+
+    /// Likewise for a name in a directory. Under a lease, the directory has just been checked.
+    pub(super) async fn check_directory(&self, ino: Ino) -> Result<()> {
+        let via = {
+            let table = &mut *self.table.lock();
+            if self.usable_lease(table, ino).is_some() { Vec::new() } else { table.steps(ino) }
+        };
+        self.check_steps(via).await
     }
 
     pub async fn read_link(&self, ino: Ino) -> Result<Bytes> {

@@ -38,6 +38,7 @@ use tokio::time::Instant;
 
 pub use self::create::Making;
 pub use self::io::Write;
+pub use self::lookup::Reach;
 use self::pipeline::Haste;
 use self::session::Session;
 pub use self::table::Cached;
@@ -73,6 +74,7 @@ pub struct Filesystem {
     pub(crate) session: Session,
     pub(crate) buffers: Buffers,
     pub(crate) timeout: Duration,
+    pub(crate) is_read_only: bool,
     class: Class,
     /// Every change to a directory must reach the leader before its call returns.
     is_dir_sync: bool,
@@ -96,6 +98,7 @@ impl Filesystem {
             session: Session::new(),
             buffers: Buffers::new(options.memory),
             timeout: options.timeout,
+            is_read_only: options.flags.read_only,
             class,
             is_dir_sync: options.flags.dir_sync || options.flags.sync,
             table: Mutex::new(Table::new(kernel.clone(), options.memory)),

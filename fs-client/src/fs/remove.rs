@@ -26,6 +26,7 @@ impl Table {
 
 impl Filesystem {
     pub async fn unlink(&self, parent: Ino, name: Name) -> Result<()> {
+        self.check_directory(parent).await?;
         self.prepare_change(parent).await?;
         if self.unlink_under_lease(parent, &name)? {
             return Ok(());
@@ -56,6 +57,7 @@ impl Filesystem {
     }
 
     pub async fn remove_directory(&self, parent: Ino, name: Name) -> Result<()> {
+        self.check_directory(parent).await?;
         self.remove(parent, name.clone(), Operation::RemoveDirectory { parent, name }).await
     }
 
@@ -72,6 +74,10 @@ impl Filesystem {
 
     pub async fn rename(&self, from: (Ino, Name), to: (Ino, Name), mode: RenameMode) -> Result<()> {
         let ((parent, name), (new_parent, new_name)) = (from.clone(), to.clone());
+        // The kernel has just looked the new name up, which checked its directory.
+        if parent != new_parent {
+            self.check_directory(parent).await?;
+        }
         let change = self.undecided(&[parent, new_parent]);
         let attrs =
             self.submit(Operation::Rename { parent, name, new_parent, new_name, mode }).await?;

@@ -213,7 +213,12 @@ impl Table {
         let node = self.node(ino)?;
         node.lookups += 1;
         node.via = via;
-        self.tell(ino, is_trusted)
+        let mut cached = self.tell(ino, is_trusted)?;
+        // A symlink is not among the steps to what it leads to, so an open could not check it.
+        if cached.attr.kind == Kind::Symlink {
+            cached.lasts = Duration::ZERO;
+        }
+        Ok(cached)
     }
 
     pub fn forget(&mut self, ino: Ino, lookups: u64) {

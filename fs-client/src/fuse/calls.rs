@@ -16,7 +16,7 @@ use ringfs_common::wire::namespace::{self, AttrChange, Cookie, LockKind, RenameM
 use super::convert::{self, caller, file_attr, making};
 use super::waiting::{self, Patience};
 use crate::fs::handles::{HandleId, Opening};
-use crate::fs::{self, Cached, Making, Write};
+use crate::fs::{self, Cached, Making, Reach, Write};
 
 /// Inode numbers are never reused.
 const GENERATION: Generation = Generation(0);
@@ -46,6 +46,14 @@ macro_rules! serve {
                 Err(fault) => $reply.error(Errno::from_i32(fault.errno())),
             },
         )
+    }};
+}
+
+/// Runs `$call` unless the names that led to `$ino` have moved.
+macro_rules! at_path {
+    ($fs:ident, $caller:ident, $ino:ident, $reach:expr, $call:expr) => {{
+        $fs.check_path($caller, $ino, $reach).await?;
+        $call.await
     }};
 }
 
@@ -133,7 +141,7 @@ impl Filesystem for Calls {
     fn setattr(
         &self, request: &Request, ino: INodeNo, mode: Option<u32>, uid: Option<u32>, gid: Option<u32>,
         size: Option<u64>, atime: Option<TimeOrNow>, mtime: Option<TimeOrNow>, _: Option<SystemTime>,
-        _: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
+        handle: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
         _: Option<BsdFileFlags>, clear_privileges: bool, reply: ReplyAttr,
     ) {
         let (atime, mtime) = (atime.map(convert::timestamp), mtime.map(convert::timestamp));
@@ -141,7 +149,10 @@ impl Filesystem for Calls {
         let mut change = AttrChange { mode, uid, gid, size, atime, mtime, clear_privileges };
         // This is how the kernel asks for privileges to be cleared ahead of a change.
         change.clear_privileges |= change == AttrChange::default();
-        serve!(self, request, reply, |fs| fs.set_attr(Ino(ino.0), change).await, attr);
+        // Only a truncate says whether it came through a descriptor.
+        let reach = handle.map_or(size.map_or(Reach::Either, |_| Reach::Path), |_| Reach::Descriptor);
+        let (caller, ino) = (caller(request), Ino(ino.0));
+        serve!(self, request, reply, |fs| at_path!(fs, caller, ino, reach, fs.set_attr(ino, change)), attr);
     }
 
     fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
@@ -209,8 +220,14 @@ impl Filesystem for Calls {
         name: &OsStr,
         reply: ReplyEntry,
     ) {
-        let name = convert::name(name);
-        serve!(self, request, reply, |fs| fs.link(Ino(ino.0), Ino(parent.0), name).await, entry);
+        let (caller, ino, name) = (caller(request), Ino(ino.0), convert::name(name));
+        serve!(
+            self,
+            request,
+            reply,
+            |fs| at_path!(fs, caller, ino, Reach::Path, fs.link(ino, Ino(parent.0), name)),
+            entry
+        );
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
@@ -409,7 +426,8 @@ impl Filesystem for Calls {
             _ => return reply.error(Errno::EINVAL),
         };
         let (caller, pair) = (caller(request), (convert::name(name), Bytes::copy_from_slice(value)));
-        serve!(self, request, reply, |fs| fs.set_xattr(caller, Ino(ino.0), pair, mode).await, done);
+        let ino = Ino(ino.0);
+        serve!(self, request, reply, |fs| at_path!(fs, caller, ino, Reach::Either, fs.set_xattr(caller, ino, pair, mode)), done);
     }
 
     fn getxattr(
@@ -430,8 +448,14 @@ impl Filesystem for Calls {
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
-        let name = convert::name(name);
-        serve!(self, request, reply, |fs| fs.remove_xattr(Ino(ino.0), name).await, done);
+        let (caller, ino, name) = (caller(request), Ino(ino.0), convert::name(name));
+        serve!(
+            self,
+            request,
+            reply,
+            |fs| at_path!(fs, caller, ino, Reach::Either, fs.remove_xattr(ino, name)),
+            done
+        );
     }
 
     #[rustfmt::skip]

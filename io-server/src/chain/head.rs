@@ -16,10 +16,10 @@ use super::{Replica, View, count, pages};
 const REMEMBERED_WRITERS: usize = 16;
 
 /// The head's hold on one block.
-struct Turn<'a> {
-    lock: Exclusive<'a>,
-    view: View,
-    state: Option<BlockState>,
+pub(super) struct Turn<'a> {
+    pub lock: Exclusive<'a>,
+    pub view: View,
+    pub state: Option<BlockState>,
 }
 
 impl Replica {
@@ -36,7 +36,10 @@ impl Replica {
             return self.call_member(head, (id, write.epoch), &write, payload).await.map(drop);
         }
 
-        let turn = self.take_turn(write.key, write.epoch).await?;
+        let mut turn = self.take_turn(write.key, write.epoch).await?;
+        if let Some(class) = write.former_class {
+            Box::pin(self.fill_from(class, &mut turn)).await?;
+        }
         let mut writers = turn.state.as_ref().map(|s| s.writers.clone()).unwrap_or_default();
         if writers.iter().any(|w| w.session == write.id.session && w.sequence >= write.id.sequence)
         {
@@ -103,12 +106,12 @@ impl Replica {
     }
 
     /// The new stamp keeps any forward that is still on its way from applying afterwards.
-    async fn restamp(&self, turn: Turn<'_>) -> Result<(), Error> {
+    pub(super) async fn restamp(&self, turn: Turn<'_>) -> Result<(), Error> {
         let state = turn.state.clone().map(|old| BlockState { stamp: self.stamp(&turn), ..old });
         self.change(&turn, state, &[], Bytes::new(), Purpose::Upkeep).await
     }
 
-    async fn take_turn(&self, key: BlockKey, epoch: Epoch) -> Result<Turn<'_>, Error> {
+    pub(super) async fn take_turn(&self, key: BlockKey, epoch: Epoch) -> Result<Turn<'_>, Error> {
         let lock = self.locks.exclusive(key).await;
         let state = self.store.state(key).await?;
         let view = self.view(key.chain(), epoch)?;
@@ -119,14 +122,14 @@ impl Replica {
     }
 
     /// Unique, because a chain has one head process in each of its epochs.
-    fn stamp(&self, turn: &Turn<'_>) -> Stamp {
+    pub(super) fn stamp(&self, turn: &Turn<'_>) -> Stamp {
         Stamp {
             epoch: turn.view.chain().epoch,
             counter: self.stamps.fetch_add(1, Ordering::Relaxed),
         }
     }
 
-    async fn change(
+    pub(super) async fn change(
         &self,
         turn: &Turn<'_>,
         to: Option<BlockState>,

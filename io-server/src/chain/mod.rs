@@ -5,6 +5,7 @@
 
 mod forward;
 mod head;
+mod inherit;
 mod loans;
 pub mod locks;
 mod mend;

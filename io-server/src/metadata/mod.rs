@@ -36,6 +36,7 @@ use self::folder::{Era, Folder};
 use self::health::Health;
 use self::namespace::{Applied, Decree};
 use self::node::Node;
+pub(crate) use self::raft::log::is_frame;
 use self::raft::messages::Hello;
 use crate::consensus::{Census, Consensus};
 

@@ -13,11 +13,15 @@ use ringfs_common::wire::cluster::RepairProgress;
 
 use self::pace::Pace;
 use crate::chain::Replica;
+use crate::chain::locks::BlockLocks;
 
 pub struct Repair {
     replica: Arc<Replica>,
     pace: Pace,
     chains_waiting: AtomicU32,
+    /// A file's first block stands for the file.
+    chore_turns: BlockLocks,
+    bookmarks: parking_lot::Mutex<reclaim::Bookmarks>,
     /// Held shared while a block is evicted. A joining member takes it before it describes its
     /// blocks, so that no eviction decided under an older map lands afterwards.
     evicting: tokio::sync::RwLock<()>,
@@ -29,6 +33,8 @@ impl Repair {
             replica,
             pace: Pace::default(),
             chains_waiting: AtomicU32::new(0),
+            chore_turns: BlockLocks::default(),
+            bookmarks: Default::default(),
             evicting: tokio::sync::RwLock::new(()),
         }
     }

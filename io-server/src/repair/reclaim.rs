@@ -1,15 +1,16 @@
-//! Deletes and trims a file's blocks, as ordinary changes along the chains that this server heads.
+//! Deletes, trims and moves a file's blocks, as ordinary changes along the chains that this server heads.
 
 use std::collections::BTreeSet;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures::{StreamExt, stream};
-use ringfs_common::ids::BlockIndex;
+use ringfs_common::ids::{BlockIndex, Epoch};
 use ringfs_common::map::ClusterMap;
 use ringfs_common::placement::BlockKey;
 use ringfs_common::wire::Error;
-use ringfs_common::wire::block::{Chore, Progress, Reclaim};
+use ringfs_common::wire::block::{Chore, Inherit, Progress, Reclaim};
 use tokio::time::Instant;
 
 use super::Repair;
@@ -18,8 +19,26 @@ use super::Repair;
 const CHORES_AT_ONCE: usize = 64;
 const BLOCKS_AT_ONCE: usize = 32;
 const LISTING: usize = 512;
+/// Each of these moves a whole block, so the clock is read more often.
+const COPY_LISTING: usize = 16;
 /// A call that has changed something stops after this long, well inside its caller's deadline.
 const CALL_TIME: Duration = Duration::from_secs(1);
+
+/// Where unfinished chores stopped. Each holds for one map, under which this server heads the same chains.
+#[derive(Default)]
+pub(super) struct Bookmarks {
+    places: Vec<(Epoch, Chore, BlockIndex)>,
+}
+
+impl Bookmarks {
+    fn take(&mut self, epoch: Epoch, chore: Chore) -> Option<BlockIndex> {
+        self.places.retain(|place| place.0 >= epoch);
+        self.places
+            .extract_if(.., |place| (place.0, place.1) == (epoch, chore))
+            .last()
+            .map(|place| place.2)
+    }
+}
 
 struct Budget {
     end: Instant,
@@ -58,14 +77,19 @@ impl Repair {
         let (ino, class, mut from) = match chore {
             Chore::Delete { ino, class } => (ino, class, BlockIndex(0)),
             Chore::Cut { ino, class, size, .. } => (ino, class, map.block_size.locate(size).0),
-            Chore::Copy { .. } => return Err(Error::NotReady),
+            Chore::Copy { ino, from, .. } => (ino, from, BlockIndex(0)),
         };
+        // A call that its leader has given up may still be running, and must end before the next.
+        let _turn = self.chore_turns.exclusive(BlockKey { class, ino, index: BlockIndex(0) }).await;
+        from = self.bookmarks.lock().take(map.epoch, chore).unwrap_or(from);
+        let listing = if matches!(chore, Chore::Copy { .. }) { COPY_LISTING } else { LISTING };
         loop {
             if Instant::now() > budget.end && budget.has_worked.load(Ordering::Relaxed) {
+                self.bookmarks.lock().places.push((map.epoch, chore, from));
                 return Ok(Progress::More);
             }
-            let indexes = self.replica.store.list_file(class, ino, from, LISTING).await?;
-            let next = indexes.get(LISTING - 1).map(|last| last.next()).filter(|&next| next > from);
+            let indexes = self.replica.store.list_file(class, ino, from, listing).await?;
+            let next = indexes.get(listing - 1).map(|last| last.next()).filter(|&next| next > from);
             let key = |index| BlockKey { class, ino, index };
             let mut keys: BTreeSet<_> = indexes.into_iter().map(key).collect();
             // A block that is gone here may not be gone from the other members yet.
@@ -99,7 +123,14 @@ impl Repair {
                 let keep = size.saturating_sub(map.block_size.start_of(key.index)) as u32;
                 self.replica.cut(key, chain.epoch, keep, generation).await
             }
-            Chore::Copy { .. } => Err(Error::NotReady),
+            Chore::Copy { to, .. } => {
+                let (former_class, key) = (key.class, BlockKey { class: to, ..key });
+                let chain = map.chain(key.chain()).ok_or(Error::NotReady)?;
+                let (head, epoch) = (chain.head().ok_or(Error::NotReady)?, chain.epoch);
+                let (replica, inherit) = (&self.replica, Inherit { key, epoch, former_class });
+                let copy = replica.call_member(head, (key.chain(), epoch), &inherit, Bytes::new());
+                self.pace.run(&replica.counters.client_requests, copy).await.map(|_| true)
+            }
         }
     }
 }

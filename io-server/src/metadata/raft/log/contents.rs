@@ -41,16 +41,22 @@ impl Contents {
             Record::Voted(ballot) => self.ballot = Some(ballot),
             Record::Appended(entry) => {
                 let index = entry.position.index;
-                if self.entries.back().is_some_and(|last| last.position.index + 1 != index) {
+                if self
+                    .entries
+                    .back()
+                    .is_some_and(|last| last.position.index.checked_add(1) != Some(index))
+                {
                     return Err(damaged(format!("the entry before number {index} is missing")));
                 }
                 self.entries.push_back(entry);
             }
             Record::TruncatedAfter(last) => {
-                self.entries.truncate(self.count_below(last.map_or(0, |last| last.index + 1)));
+                self.entries.truncate(
+                    self.count_below(last.map_or(0, |last| last.index.saturating_add(1))),
+                );
             }
             Record::Purged(position) => {
-                self.entries.drain(..self.count_below(position.index + 1));
+                self.entries.drain(..self.count_below(position.index.saturating_add(1)));
                 self.purged = Some(position);
             }
             Record::Committed(position) => self.committed = Some(position),

@@ -144,6 +144,11 @@ impl Span {
     }
 }
 
+/// Replays `body` as a first frame with a good checksum.
+pub fn is_frame(body: &[u8]) -> bool {
+    replay(body, &mut Span { number: 0, last_index: None }, &mut Contents::default()).is_ok()
+}
+
 fn replay(mut body: &[u8], span: &mut Span, contents: &mut Contents) -> io::Result<()> {
     while !body.is_empty() {
         let record;

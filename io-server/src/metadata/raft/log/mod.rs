@@ -21,6 +21,7 @@ use parking_lot::Mutex;
 pub use self::contents::Contents;
 use self::contents::{Record, weight};
 use self::files::Files;
+pub use self::files::is_frame;
 use super::stored::{Ballot, Position};
 use super::{Entry, LogId, NodeId, Types, Vote};
 use crate::metadata::health::{Health, Work};
