@@ -1,0 +1,42 @@
+# shellcheck shell=bash
+# Installs what test.sh and .ci/run lack. They source this file.
+
+tools=${XDG_CACHE_HOME:-$HOME/.cache}/ringfs/tools
+PATH=$PATH:$HOME/.cargo/bin:$tools/bin:/usr/sbin:/sbin
+
+die() {
+  echo "${0##*/}: $*" >&2
+  exit 1
+}
+
+has() { command -v "$1" >/dev/null; }
+
+as_root() {
+  if ((EUID == 0)); then "$@"; else sudo "$@"; fi
+}
+
+# Each argument is COMMAND:PACKAGE, or one word where the two are the same.
+need_packages() {
+  local wanted missing=()
+  for wanted; do
+    has "${wanted%:*}" || missing+=("${wanted#*:}")
+  done
+  ((${#missing[@]})) || return 0
+  has apt-get || die "install what Debian calls: ${missing[*]}"
+  as_root apt-get update -qq
+  as_root env DEBIAN_FRONTEND=noninteractive \
+    apt-get install -y -qq --no-install-recommends "${missing[@]}"
+}
+
+need_cargo() {
+  has cargo || die "cargo is missing: install Rust from https://rustup.rs"
+  need_packages cc:build-essential
+}
+
+# Each argument is CRATE@VERSION. A debug build is quick to make, and fast enough.
+need_crates() {
+  local wanted
+  for wanted; do
+    has "${wanted%@*}" || cargo install --locked --debug --root "$tools" "$wanted"
+  done
+}

@@ -1,0 +1,25 @@
+#!/bin/bash
+# Installs what the tests lack, and runs them all. Arguments go to `cargo test`.
+set -euo pipefail
+cd "$(dirname "$(realpath "$0")")"
+# shellcheck source=packaging/tools.sh
+source packaging/tools.sh
+
+need_cargo
+need_packages fusermount3:fuse3 fio ip:iproute2 nft:nftables mkfs.xfs:xfsprogs mkfs.ext4:e2fsprogs \
+  rsync sqlite3 setfacl:acl setfattr:attr git tar python3 setpriv:util-linux dpkg-deb:dpkg \
+  strip:binutils
+need_crates pjdfstest@0.2.2 fsx@0.3.2
+
+[[ -e /dev/fuse ]] || as_root modprobe fuse ||
+  die "/dev/fuse is missing: load the fuse module, or give the container that device"
+
+# The tests mount, change users and make network namespaces. Only they run as root, not the build.
+if ((EUID != 0)); then
+  host=$(rustc -vV | sed -n 's/^host: //p' | tr a-z- A-Z_)
+  export "CARGO_TARGET_${host}_RUNNER=$PWD/packaging/run-as-root.sh"
+fi
+
+# Each test runs a cluster of its own, which is work enough for a core.
+export RUST_TEST_THREADS=${RUST_TEST_THREADS:-2}
+exec cargo test --workspace --locked "$@"
