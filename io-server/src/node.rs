@@ -5,6 +5,8 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use futures::FutureExt;
+use futures::future::{BoxFuture, ready};
 use ringfs_common::ids::{DiskId, Incarnation, ServerId};
 use ringfs_common::link::Link;
 use ringfs_common::map::ClusterMap;
@@ -146,62 +148,70 @@ impl Node {
 #[async_trait]
 impl Handler for Node {
     async fn handle(&self, peer: Peer, method: Method, request: Frame) -> Frame {
+        self.dispatch(peer, method, request).await
+    }
+}
+
+impl Node {
+    /// Each call is boxed on its own, so that none pays for the size of the largest.
+    fn dispatch(&self, peer: Peer, method: Method, request: Frame) -> BoxFuture<'_, Frame> {
         let Self { parts, replica, repair, office, demand } = self;
         match (method, peer.role) {
-            (Method::ReadBlock, _) => answer_with(request, |read, _| demand.read(read)).await,
+            (Method::ReadBlock, _) => answer_with(request, |read, _| demand.read(read)).boxed(),
             (Method::WriteBlock, _) => {
                 let write = |write: WriteBlock, data| {
                     demand.written(write.key);
                     bare(replica.write(write, data))
                 };
-                answer_with(request, write).await
+                answer_with(request, write).boxed()
             }
             (Method::Forward, _) => {
-                answer_with(request, |update, data| bare(replica.receive(update, data))).await
+                answer_with(request, |update, data| bare(replica.receive(update, data))).boxed()
             }
             (Method::FetchPages, _) => {
                 let fetch = |fetch, _| async { Ok(((), replica.serve_pages(fetch).await?)) };
-                answer_with(request, fetch).await
+                answer_with(request, fetch).boxed()
             }
             (Method::Settle, _) => {
-                answer(request, |s: Settle| replica.settle(s.key, s.epoch)).await
+                answer(request, |s: Settle| replica.settle(s.key, s.epoch)).boxed()
             }
-            (Method::Inherit, _) => answer(request, |call| replica.inherit(call)).await,
-            (Method::GetDigests, _) => answer(request, |call| repair.digests(call)).await,
-            (Method::ListChain, _) => answer(request, |call| repair.list(call)).await,
-            // Boxed where the future is large and rare, since every call pays for the largest.
-            (Method::Reclaim, _) => answer(request, |call| Box::pin(repair.reclaim(call))).await,
-            (Method::VerifyBlock, _) => answer(request, |call| replica.verify(call)).await,
-            (Method::InspectBlock, _) => answer(request, |call| self.inspect(call)).await,
+            (Method::Inherit, _) => answer(request, |call| replica.inherit(call)).boxed(),
+            (Method::GetDigests, _) => answer(request, |call| repair.digests(call)).boxed(),
+            (Method::ListChain, _) => answer(request, |call| repair.list(call)).boxed(),
+            (Method::Reclaim, _) => answer(request, |call| repair.reclaim(call)).boxed(),
+            (Method::VerifyBlock, _) => answer(request, |call| replica.verify(call)).boxed(),
+            (Method::InspectBlock, _) => answer(request, |call| self.inspect(call)).boxed(),
 
             (Method::Locate, _) => {
                 let known = parts.consensus.leader().max(parts.link.leader());
-                answer(request, |_: Locate| async { Ok(known) }).await
+                answer(request, move |_: Locate| ready(Ok(known))).boxed()
             }
-            (Method::WatchMap, _) => answer(request, |call| self.watch_map(call)).await,
-            (Method::UseClass, _) => answer(request, |u: UseClass| office.use_class(u.class)).await,
-            (Method::GetStatus, _) => answer(request, |_: GetStatus| office.status()).await,
+            (Method::WatchMap, _) => answer(request, |call| self.watch_map(call)).boxed(),
+            (Method::UseClass, _) => {
+                answer(request, |u: UseClass| office.use_class(u.class)).boxed()
+            }
+            (Method::GetStatus, _) => answer(request, |_: GetStatus| office.status()).boxed(),
             (Method::Administer, _) => {
-                answer(request, |call: Administer| office.administer(call.change)).await
+                answer(request, |call: Administer| office.administer(call.change)).boxed()
             }
             (Method::Heartbeat, Role::Server(from)) => {
-                answer(request, |beat| office.heartbeat(from, beat)).await
+                answer(request, move |beat| office.heartbeat(from, beat)).boxed()
             }
             (Method::Report, Role::Server(from)) => {
-                answer(request, |report| office.report(from, report)).await
+                answer(request, move |report| office.report(from, report)).boxed()
             }
             (Method::Borrow, Role::Server(from)) => {
-                answer_with(request, |borrow, _| demand.lend(from, borrow)).await
+                answer_with(request, move |borrow, _| demand.lend(from, borrow)).boxed()
             }
-            (Method::Recall, _) => {
-                answer(request, |recall| async move {
-                    demand.recall(&recall);
-                    Ok(())
-                })
-                .await
+            (Method::Recall, _) => answer(request, move |recall| async move {
+                demand.recall(&recall);
+                Ok(())
+            })
+            .boxed(),
+            (Method::Heartbeat | Method::Report | Method::Borrow, _) => {
+                ready(refusal(Error::Forbidden)).boxed()
             }
-            (Method::Heartbeat | Method::Report | Method::Borrow, _) => refusal(Error::Forbidden),
-            _ => parts.metadata.handle(peer, method, request).await,
+            _ => parts.metadata.handle(peer, method, request),
         }
     }
 }

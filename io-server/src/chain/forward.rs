@@ -66,11 +66,11 @@ impl Replica {
         let passed_on = match sent {
             Some(Ok(Forwarded::Applied)) => return Ok(()),
             Some(Ok(Forwarded::Diverged(theirs))) => {
-                self.send_difference(lock, next, epoch, theirs, purpose).await
+                Box::pin(self.send_difference(lock, next, epoch, theirs, purpose)).await
             }
             Some(Err(error)) => Err(error),
             // Catch-up began during the local write, and its listing may have missed this change.
-            None => self.make_equal(lock, next, epoch, Theirs::Unknown).await,
+            None => Box::pin(self.make_equal(lock, next, epoch, Theirs::Unknown)).await,
         };
         match passed_on {
             // A full server is about to stop joining, and the write will then succeed.

@@ -138,12 +138,8 @@ impl Replica {
         purpose: Purpose,
     ) -> Result<(), Error> {
         // Only the head reads before it writes: the other members get whole pages.
-        let mut old = Vec::new();
-        if turn.state.is_some() {
-            for page in pages::partial_pages(edits) {
-                old.push((page, self.read_mending(&turn.lock, page..page + 1).await?));
-            }
-        }
+        let partial = if turn.state.is_some() { pages::partial_pages(edits) } else { Vec::new() };
+        let old = self.read_mending(&turn.lock, &partial).await?;
         let (runs, payload) = pages::paginate(edits, payload, &old);
         let from = turn.state.as_ref().map(|state| state.stamp);
         let epoch = turn.view.chain().epoch;

@@ -1,10 +1,9 @@
 //! Replaces damaged pages with sound ones from other members.
 
 use std::collections::BTreeMap;
-use std::ops::Range;
 
 use bytes::Bytes;
-use futures::{StreamExt, stream};
+use futures::{StreamExt, TryStreamExt, stream};
 use ringfs_common::buffer::{AlignedBuffer, PAGE_BYTES};
 use ringfs_common::ids::ServerId;
 use ringfs_common::placement::BlockKey;
@@ -135,16 +134,24 @@ impl Replica {
         Ok(self.store.read(key, pages).await?.map(|(_, bytes)| bytes).unwrap_or_default())
     }
 
+    /// Single pages, each with its number.
     pub(super) async fn read_mending(
         &self,
         lock: &Exclusive<'_>,
-        pages: Range<u32>,
-    ) -> Result<Bytes, Error> {
-        let mut read = self.store.read(lock.key(), pages.clone()).await;
+        pages: &[u32],
+    ) -> Result<Vec<(u32, Bytes)>, Error> {
+        let key = lock.key();
+        let read_one = |page: u32| async move {
+            let read = self.store.read(key, page..page + 1).await?;
+            Ok::<_, StoreError>((page, read.map(|(_, bytes)| bytes).unwrap_or_default()))
+        };
+        let read_all =
+            || stream::iter(pages.to_vec()).map(read_one).buffered(FETCHES_AT_ONCE).try_collect();
+        let mut read: Result<Vec<_>, _> = read_all().await;
         if read == Err(StoreError::Damaged) {
-            self.mend(lock).await?;
-            read = self.store.read(lock.key(), pages).await;
+            Box::pin(self.mend(lock)).await?;
+            read = read_all().await;
         }
-        Ok(read?.map(|(_, bytes)| bytes).unwrap_or_default())
+        Ok(read?)
     }
 }

@@ -19,7 +19,7 @@ impl Replica {
             result => return result,
         }
         let lock = self.locks.exclusive(read.key).await;
-        self.mend(&lock).await?;
+        Box::pin(self.mend(&lock)).await?;
         self.read_locked(&read).await
     }
 

@@ -163,10 +163,11 @@ impl Allocator {
         }
     }
 
-    /// How many warm pages are worth keeping: up to 64 MiB, and none once others may need the space.
-    pub fn pool_pages(&self) -> u64 {
+    /// How many warm pages are worth keeping, and none once others may need the space: up to 64 MiB,
+    /// or 4 GiB while clients would have to wait for each punch.
+    pub fn pool_pages(&self, is_busy: bool) -> u64 {
         let spare = self.host_pages().saturating_sub(self.reserve_pages(Purpose::Growth));
-        (spare / 64).min(16_384)
+        if is_busy { (spare / 16).min(1 << 20) } else { (spare / 64).min(16_384) }
     }
 
     /// Whether punching has fallen so far behind that writes must wait for it.

@@ -14,6 +14,8 @@ use super::shared::Shared;
 
 /// Keeps the figures for free space under a second old.
 const TIDY_INTERVAL: Duration = Duration::from_millis(500);
+/// After this long with no read or write, a punch is unlikely to be in anyone's way.
+const QUIET: Duration = Duration::from_secs(2);
 
 pub fn spawn<T: Send + 'static>(
     name: &str,
@@ -98,13 +100,19 @@ fn write_checkpoint(shared: &Shared, index: &Index, checkpoint: Checkpoint) -> i
 pub fn keep_tidy(shared: &Shared) -> io::Result<()> {
     // Pages that the index calls warm may have been punched since, and would count as free twice.
     let mut may_keep_pool = false;
+    let (mut transfers, mut quiet_since) = (0, Instant::now());
     while shared.health.check().is_ok() {
         check_files(shared)?;
         shared.measure()?;
         let round = Instant::now();
-        let kept = if may_keep_pool { shared.allocator.lock().pool_pages() } else { 0 };
         // Half of the time at most, because reads and writes wait for a punch.
         while round.elapsed() < TIDY_INTERVAL {
+            let latest = shared.transfers.load(Ordering::Relaxed);
+            if std::mem::replace(&mut transfers, latest) != latest {
+                quiet_since = Instant::now();
+            }
+            let is_busy = quiet_since.elapsed() < QUIET;
+            let kept = if may_keep_pool { shared.allocator.lock().pool_pages(is_busy) } else { 0 };
             if !shared.punch_one(kept)? {
                 may_keep_pool = true;
                 break;

@@ -178,6 +178,7 @@ impl Store for DiskStore {
         key: BlockKey,
         pages: Range<u32>,
     ) -> Result<Option<(BlockState, Bytes)>, StoreError> {
+        self.shared.transfers.fetch_add(1, Ordering::Relaxed);
         self.on_thread(move |shared| {
             let _era = shared.catalog.lock().era.clone();
             let Some(record) = load(shared, key)? else { return Ok(None) };
@@ -212,6 +213,7 @@ impl Store for DiskStore {
             log::warn!("refused a write to {key}: {flaw}");
             StoreError::Damaged
         })?;
+        self.shared.transfers.fetch_add(1, Ordering::Relaxed);
         self.change(key, Some(write)).await
     }
 

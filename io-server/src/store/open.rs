@@ -88,6 +88,7 @@ impl Opener {
         let allocator = Mutex::new(Allocator::new(free, settings.most_free_extents()));
         let punching = Mutex::default();
         let shared = Shared {
+            transfers: Default::default(),
             settings,
             disk,
             data,

@@ -2,6 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 
 use parking_lot::Mutex;
 use ringfs_common::placement::BlockKey;
@@ -26,6 +27,8 @@ pub struct Shared {
     pub allocator: Mutex<Allocator>,
     /// Held during a punch, when its pages count neither as ours nor as the filesystem's.
     pub punching: Mutex<()>,
+    /// Counts reads and writes, so that tidying can tell a pause.
+    pub transfers: AtomicU64,
 }
 
 impl Shared {

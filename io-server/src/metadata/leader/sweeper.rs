@@ -14,13 +14,27 @@ use crate::metadata::namespace::{Decree, Garbage};
 
 /// Lets deletes gather, so that many share each log entry and each call.
 const GATHER: Duration = Duration::from_millis(200);
+/// Under deletes that never pause, their space still comes back within three seconds.
+const MOST_GATHERS: usize = 15;
 /// One entry of this many takes a few milliseconds to apply.
 const BATCH_FILES: usize = 1024;
 
 impl Leadership {
+    /// Freeing costs more than unlinking, so it lets a burst of deletes end, unless space is short.
+    async fn await_lull(&self) {
+        let orphaned = || self.node.machine.summary.borrow().header.counts.orphaned;
+        for _ in 0..MOST_GATHERS {
+            let before = orphaned();
+            sleep(GATHER).await;
+            if orphaned() == before || self.node.machine.map().servers.values().any(|s| s.full) {
+                break;
+            }
+        }
+    }
+
     pub(super) async fn collect_orphans(&self) -> Result<(), Error> {
         loop {
-            sleep(GATHER).await;
+            self.await_lull().await;
             let mut from = Ino(0);
             let mut is_any_open = false;
             loop {
