@@ -20,24 +20,27 @@ naptime = 0.02
 entries = [["nobody", "NOBODYS_GROUP"], ["daemon", "daemon"]]
 "#;
 
-/// The file ends a little way into its second block.
+/// The file ends a little way into its second block. Each of the rare calls waits for the disks,
+/// and still comes hundreds of times.
 const FSX: &str = "
 flen = 1200000
+[opsize]
+max = 32768
 [weights]
-read = 10
-write = 10
-mapread = 10
-mapwrite = 3
+read = 25
+write = 30
+mapread = 25
+mapwrite = 4
 truncate = 1
-close_open = 1
+close_open = 0.5
 invalidate = 1
-fsync = 0.5
-fdatasync = 0.5
-posix_fallocate = 1
+fsync = 0.3
+fdatasync = 0.3
+posix_fallocate = 0.5
 punch_hole = 1
-sendfile = 1
-posix_fadvise = 1
-copy_file_range = 1
+sendfile = 3
+posix_fadvise = 2
+copy_file_range = 3
 ";
 
 #[test]

@@ -79,6 +79,8 @@ fn a_file_that_has_become_a_directory_can_be_entered() {
     fs::remove_file(a.join("name")).unwrap();
     fs::create_dir(a.join("name")).unwrap();
     fs::write(a.join("name/file"), b"data").unwrap();
+    // Until it forgets the file, the kernel refuses the path without asking.
+    wait_until("the path works", || errno(File::open(b.join("name/file"))) != Err(Errno::ENOTDIR));
     assert_holds(b.join("name/file"), b"data");
 }
 
