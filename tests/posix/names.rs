@@ -52,6 +52,18 @@ fn a_cached_path_never_leads_through_a_replaced_symlink() {
 }
 
 #[test]
+fn a_cached_name_is_checked_though_the_file_has_another() {
+    let (a, b) = two_views();
+    fs::write(b.join("file"), b"precious").unwrap();
+    fs::hard_link(b.join("file"), b.join("backup")).unwrap();
+    assert_holds(b.join("backup"), b"precious");
+    fs::remove_file(a.join("file")).unwrap();
+    fs::write(b.join("file"), b"scrap").unwrap();
+    assert_holds(a.join("backup"), b"precious");
+    assert_holds(a.join("file"), b"scrap");
+}
+
+#[test]
 fn a_change_by_path_never_reaches_a_file_that_has_moved() {
     let (a, b) = two_views();
     fs::write(b.join("log"), b"precious").unwrap();
