@@ -64,6 +64,27 @@ fn a_cached_name_is_checked_though_the_file_has_another() {
 }
 
 #[test]
+fn a_cached_name_is_checked_though_the_file_was_seen_under_its_new_one() {
+    let (a, b) = two_views();
+    fs::write(b.join("log"), b"precious").unwrap();
+    fs::rename(a.join("log"), a.join("archive")).unwrap();
+    assert_holds(b.join("archive"), b"precious");
+    fs::write(b.join("log"), b"scrap").unwrap();
+    assert_holds(a.join("archive"), b"precious");
+}
+
+#[test]
+fn a_cached_name_does_not_follow_a_rename_of_its_successor() {
+    let (a, b) = two_views();
+    fs::write(b.join("log"), b"old").unwrap();
+    fs::rename(a.join("log"), a.join("archive")).unwrap();
+    fs::write(a.join("log"), b"new").unwrap();
+    assert_holds(b.join("archive"), b"old");
+    fs::rename(b.join("log"), b.join("moved")).unwrap();
+    assert_holds(b.join("moved"), b"new");
+}
+
+#[test]
 fn a_change_by_path_never_reaches_a_file_that_has_moved() {
     let (a, b) = two_views();
     fs::write(b.join("log"), b"precious").unwrap();
