@@ -50,6 +50,7 @@ find_data() {
   link=$home/mounts/$name
   remembered=$(readlink -- "$link" || true)
   data=${data:-${remembered:-$home/clusters/$name}}
+  record=$data/$name.mountpoint
   [[ $data/ != "$mountpoint"/* ]] || die "the mount would hide $data: give another --data"
 }
 
@@ -182,8 +183,12 @@ mount_cluster() {
     fi
     fusermount3 -uz -- "$mountpoint"
   fi
-  "$ringfs" mount "$data/cluster/client.toml" "$mountpoint" --log "$data/client.log" \
-    ${depth:+--mirror-depth "$depth"} 9<&-
+  # The client inherits this lock, which tells --stop when it has ended.
+  {
+    flock --shared 8
+    "$ringfs" mount "$data/cluster/client.toml" "$mountpoint" --log "$data/client.log" \
+      ${depth:+--mirror-depth "$depth"} 9<&-
+  } 8<"$record"
 }
 
 start() {
@@ -204,7 +209,7 @@ start() {
   lock_data
   [[ -d $data/cluster ]] || make_cluster
   ln -sfn -- "$data" "$link"
-  printf %s "$mountpoint" >"$data/${link##*/}.mountpoint"
+  printf %s "$mountpoint" >"$record"
 
   trap 'stop_servers "${started[@]}"' EXIT
   start_servers
@@ -220,16 +225,18 @@ start() {
 }
 
 stop() {
-  local record
+  local other
   [[ -d $data/cluster ]] || die "this script has started nothing for $mountpoint: check the path"
   lock_data
   if is_mounted "$mountpoint"; then
     fusermount3 -u -- "$mountpoint" || die "cannot unmount $mountpoint: end the programs that use it"
   fi
-  rm -f -- "$data/${link##*/}.mountpoint"
-  for record in "$data"/*.mountpoint; do
-    if [[ -e $record ]] && is_mounted "$(<"$record")"; then
-      echo "Unmounted. The servers keep running for $(<"$record")."
+  # An unmounted client still sends its last changes, for up to its timeout of 60 s.
+  flock --wait 70 "$record" true || die "the client has not ended: see $data/client.log, and try again"
+  rm -f -- "$record"
+  for other in "$data"/*.mountpoint; do
+    if [[ -e $other ]] && is_mounted "$(<"$other")"; then
+      echo "Unmounted. The servers keep running for $(<"$other")."
       return
     fi
   done
