@@ -71,13 +71,7 @@ impl Cluster {
     }
 
     pub async fn ask<C: Call>(&self, call: &C) -> Result<C::Reply> {
-        self.in_time(self.link.call_leader(call)).await?.map_err(|error| match error {
-            Error::Untrusted => {
-                anyhow!("{error}: use a file that this cluster's `ringfs credentials` issued")
-            }
-            Error::UnknownProtocol(_) => anyhow!("{error}: run the same release as the servers"),
-            error => error.into(),
-        })
+        self.in_time(self.link.call_leader(call)).await?.map_err(with_remedy)
     }
 
     /// Waits for something that needs a leader, and otherwise says why there is none.
@@ -85,13 +79,18 @@ impl Cluster {
         if let Ok(result) = timeout(self.patience, work).await {
             return Ok(result);
         }
-        let answers = async |seed: &Seed| {
-            matches!(
-                timeout(ROLL_CALL, self.link.network().call(seed.id, &Locate)).await,
-                Ok(Ok(_))
-            )
+        let ask = async |seed: &Seed| {
+            timeout(ROLL_CALL, self.link.network().call(seed.id, &Locate))
+                .await
+                .unwrap_or(Err(Error::Unreachable))
         };
-        let answered = join_all(self.seeds.iter().map(answers)).await;
+        let answers = join_all(self.seeds.iter().map(ask)).await;
+        let answered: Vec<_> = answers.iter().map(Result::is_ok).collect();
+        let refusal =
+            answers.into_iter().filter_map(Result::err).find(|error| !error.is_transient());
+        if let Some(refusal) = refusal.filter(|_| !answered.contains(&true)) {
+            return Err(with_remedy(refusal));
+        }
         let silent = self.seeds.iter().zip(&answered).filter(|(_, answered)| !**answered);
         let silent: Vec<_> =
             silent.map(|(seed, _)| format!("{} ({})", seed.name, seed.address)).collect();
@@ -119,5 +118,15 @@ impl Cluster {
 
     pub async fn close(&self) {
         self.quic.close().await;
+    }
+}
+
+fn with_remedy(error: Error) -> anyhow::Error {
+    match error {
+        Error::Untrusted => {
+            anyhow!("{error}: use a file that this cluster's `ringfs credentials` issued")
+        }
+        Error::UnknownProtocol(_) => anyhow!("{error}: run the same release as the servers"),
+        error => error.into(),
     }
 }

@@ -83,6 +83,7 @@ pub fn run(args: Args) -> Result<()> {
     let config = ClientConfig::load(&args.config)?;
     options.flags.read_only |= config.credentials.role() == Role::ReadOnlyClient;
     let path = check_mount_point(&args.mountpoint)?;
+    let source = std::path::absolute(&args.config)?;
     if args.fake {
         return Ok(());
     }
@@ -97,8 +98,9 @@ pub fn run(args: Args) -> Result<()> {
             }));
         }
         let class = prepare_class(&cluster, class, &options).await?;
-        let mount =
-            cluster.in_time(Mount::new(cluster.link.clone(), class, &options, path)).await??;
+        let mount = cluster
+            .in_time(Mount::new(cluster.link.clone(), class, &options, &source, path))
+            .await??;
         let stop = runtime::stop_signal()?;
         daemon.map_or(Ok(()), Daemon::detach)?;
         log::info!("mounted {:?} at {class}", args.mountpoint);

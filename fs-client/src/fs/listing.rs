@@ -63,7 +63,7 @@ impl Filesystem {
     pub async fn open_directory(&self, caller: Caller, ino: Ino) -> Result<HandleId> {
         let via = self.steps_for_open(caller, ino);
         let page = match self.fetch_page(ino, Cookie::default(), via).await {
-            Err(Fault::Namespace(FsError::Stale)) if self.steps_are_gone(ino) => {
+            Err(Fault::Namespace(FsError::Stale)) if self.is_removed(ino) => {
                 self.empty_page(ino)?
             }
             page => self.note_retry(caller, page)?,
@@ -75,8 +75,8 @@ impl Filesystem {
     }
 
     /// A directory that this client has removed can still be somebody's working directory.
-    fn steps_are_gone(&self, ino: Ino) -> bool {
-        self.table.lock().node(ino).is_ok_and(|node| node.via.is_none() && node.attr.links == 0)
+    fn is_removed(&self, ino: Ino) -> bool {
+        self.table.lock().node(ino).is_ok_and(|node| node.attr.links == 0)
     }
 
     fn empty_page(&self, ino: Ino) -> Result<Page> {
@@ -152,9 +152,7 @@ impl Filesystem {
             let via = is_current.then(|| (directory.ino, item.name.into()));
             let Ok(cached) = table.enter(entry.attr.ino, via, is_trusted) else { continue };
             item.attr = &cached.attr;
-            if is_current {
-                item.lasts = cached.lasts.min(FRESH.saturating_sub(page.asked.elapsed()));
-            }
+            item.lasts = cached.lasts.min(FRESH.saturating_sub(page.asked.elapsed()));
             if add(item) {
                 return table.forget(entry.attr.ino, 1);
             }

@@ -12,6 +12,7 @@ mod leases;
 pub mod listing;
 pub mod locks;
 mod lookup;
+mod names;
 pub mod pipeline;
 mod remove;
 mod renew;

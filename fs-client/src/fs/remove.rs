@@ -12,14 +12,15 @@ use crate::fault::Result;
 impl Table {
     fn unname(&mut self, ino: Ino, parent: Ino, name: &Name) {
         if let Ok(node) = self.node(ino) {
-            node.via.take_if(|via| (via.0, &via.1) == (parent, name));
+            node.names.remove(parent, name);
         }
     }
 
-    fn rename(&mut self, ino: Ino, (from, to): (Ino, Ino), name: Name) {
+    fn rename(&mut self, ino: Ino, from: &(Ino, Name), to: &(Ino, Name)) {
         if let Ok(node) = self.node(ino) {
-            node.via = Some((to, name));
-            node.made_under = node.made_under.filter(|_| from == to);
+            node.names.remove(from.0, &from.1);
+            node.names.hand_out(node.attr.kind, to.0, to.1.clone());
+            node.made_under = node.made_under.filter(|_| from.0 == to.0);
         }
     }
 }
@@ -92,8 +93,8 @@ impl Filesystem {
 
         let mut table = self.table.lock();
         displaced.into_iter().for_each(|ino| table.unname(ino, new_parent, &to.1));
-        swapped.into_iter().for_each(|ino| table.rename(ino, (new_parent, parent), from.1.clone()));
-        table.rename(moved.ino, (parent, new_parent), to.1.clone());
+        swapped.into_iter().for_each(|ino| table.rename(ino, &to, &from));
+        table.rename(moved.ino, &from, &to);
         change.conclude(
             &mut table,
             vec![(parent, from.1, swapped), (new_parent, to.1, Some(moved.ino))],

@@ -11,6 +11,7 @@ use tokio::time::Instant;
 
 use super::Kernel;
 use super::leases::{Lease, LeaseId};
+use super::names::Names;
 use crate::fault::Result;
 use crate::file::File;
 
@@ -33,8 +34,7 @@ pub struct Node {
     asked: Option<Instant>,
     /// References that the kernel holds.
     lookups: u64,
-    /// The entry by which the kernel last reached it.
-    pub via: Option<(Ino, Name)>,
+    pub names: Names,
     /// Operations whose effect `attr` has, and the leader has not.
     queued: u32,
     /// The lease under which it was made.
@@ -110,7 +110,7 @@ impl Table {
                 attr: attr.clone(),
                 asked: None,
                 lookups: 0,
-                via: None,
+                names: Names::default(),
                 queued: 0,
                 made_under: None,
                 changes: 0,
@@ -212,10 +212,12 @@ impl Table {
     ) -> Result<Cached> {
         let node = self.node(ino)?;
         node.lookups += 1;
-        node.via = via;
+        let kind = node.attr.kind;
+        let may_be_cached =
+            via.is_some_and(|(parent, name)| node.names.hand_out(kind, parent, name));
         let mut cached = self.tell(ino, is_trusted)?;
         // A symlink is not among the steps to what it leads to, so an open could not check it.
-        if cached.attr.kind == Kind::Symlink {
+        if !may_be_cached || kind == Kind::Symlink {
             cached.lasts = Duration::ZERO;
         }
         Ok(cached)
@@ -230,13 +232,24 @@ impl Table {
         }
     }
 
-    /// The entries that lead to an inode, nearest first.
+    /// The entries by which the kernel may have reached an inode, nearest first.
     pub fn steps(&self, ino: Ino) -> Vec<Step> {
-        let step = |child: Ino| {
-            let (parent, name) = self.nodes.get(&child)?.via.clone()?;
-            Some(Step { parent, name, child })
-        };
-        std::iter::successors(step(ino), |last| step(last.parent)).take(MAX_STEPS).collect()
+        let mut steps: Vec<Step> = Vec::new();
+        let (mut next, mut done) = (Some(ino), 0);
+        while let Some(child) = next.filter(|_| steps.len() < MAX_STEPS) {
+            if let Some(node) =
+                self.nodes.get(&child).filter(|_| steps.iter().all(|s| s.child != child))
+            {
+                steps.extend(node.names.cached(node.attr.kind).map(|(parent, name)| Step {
+                    parent,
+                    name,
+                    child,
+                }));
+            }
+            next = steps.get(done).map(|step| step.parent);
+            done += 1;
+        }
+        steps
     }
 
     /// Stops vouching for the directories among steps that no longer hold. A program whose working
@@ -246,7 +259,7 @@ impl Table {
             if let Some(node) = self.nodes.get_mut(&step.child)
                 && node.attr.kind == Kind::Directory
             {
-                node.via.take_if(|(parent, name)| (*parent, &*name) == (step.parent, &step.name));
+                node.names.remove(step.parent, &step.name);
             }
         }
     }
@@ -283,7 +296,8 @@ impl Table {
                     && !self.opened.contains_key(&node.attr.ino)
             };
             // The name has expired, so the kernel would have to ask for it again in any case.
-            let names = self.nodes.values_mut().filter(is_idle).filter_map(|node| node.via.take());
+            let names =
+                self.nodes.values_mut().filter(is_idle).flat_map(|node| node.names.take_expired());
             for (parent, name) in names.take(referenced - self.max_nodes / 8 * 7) {
                 self.kernel.forget_name(parent, &name);
             }

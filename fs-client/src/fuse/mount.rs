@@ -93,6 +93,7 @@ impl Mount {
         link: Arc<Link>,
         class: Class,
         options: &Options,
+        source: &Path,
         path: PathBuf,
     ) -> Result<Self, MountError> {
         let notices = Arc::new(Notices::default());
@@ -100,12 +101,13 @@ impl Mount {
         let fs = fs.map_err(|fault| MountError::Session(fault.to_string()))?;
         let calls = Calls { fs: fs.clone(), runtime: tokio::runtime::Handle::current() };
         let (report, ended) = oneshot::channel();
-        let mounted = Session::new(calls, &path, &config(options.flags)).and_then(|session| {
-            notices.start(session.notifier())?;
-            std::thread::Builder::new()
-                .name("ringfs-fuse".into())
-                .spawn(|| report.send(session.run()))
-        });
+        let mounted =
+            Session::new(calls, &path, &config(options.flags, source)).and_then(|session| {
+                notices.start(session.notifier())?;
+                std::thread::Builder::new()
+                    .name("ringfs-fuse".into())
+                    .spawn(|| report.send(session.run()))
+            });
         if let Err(cause) = mounted {
             fs.disconnect().await;
             return Err(MountError::Kernel { path, cause });
@@ -141,7 +143,10 @@ fn detach(path: &Path) {
     }
 }
 
-fn config(flags: Flags) -> Config {
+/// `mount -a` knows a mount by its source, so that is the configuration file, as in fstab.
+fn config(flags: Flags, source: &Path) -> Config {
+    // It travels in a list of options.
+    let source = source.to_str().filter(|source| !source.contains([',', '\\'])).unwrap_or("ringfs");
     let chosen = [
         (flags.read_only, MountOption::RO),
         (flags.suid, MountOption::Suid),
@@ -151,8 +156,9 @@ fn config(flags: Flags) -> Config {
         (flags.sync, MountOption::Sync),
         (flags.dir_sync, MountOption::DirSync),
         (true, MountOption::DefaultPermissions),
-        (true, MountOption::FSName("ringfs".into())),
-        (true, MountOption::Subtype("ringfs".into())),
+        (true, MountOption::FSName(source.into())),
+        // The library leaves its own subtype option out when root mounts.
+        (true, MountOption::CUSTOM("subtype=ringfs".into())),
     ];
     let mut config = Config::default();
     config.mount_options =
