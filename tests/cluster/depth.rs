@@ -4,19 +4,8 @@ use std::path::Path;
 
 use ringfs_harness::*;
 
-use crate::load::Load;
-
 fn depth(path: &Path, arguments: &[&str]) -> String {
     succeed(ringfs(["depth"]).arg(path).args(arguments)).trim().to_owned()
-}
-
-fn stored_blocks(cluster: &Cluster) -> u64 {
-    cluster.status()["servers"]
-        .as_array()
-        .unwrap()
-        .iter()
-        .map(|s| s["blocks"].as_u64().unwrap())
-        .sum()
 }
 
 #[test]
@@ -47,7 +36,7 @@ fn a_tree_changes_its_depth_and_hands_it_down() {
         );
     }
     assert_eq!(modified(), before);
-    wait_until("the old copies are freed", || stored_blocks(&cluster) == 7 * 3);
+    wait_until("the old copies are freed", || cluster.total("/blocks") == 7 * 3);
     assert!(fail(ringfs(["depth"]).arg(mount.join("tree")).arg("5")).contains("not possible"));
 
     cluster.kill(&[0]);

@@ -3,8 +3,6 @@ use std::os::unix::fs::FileExt;
 
 use ringfs_harness::*;
 
-use crate::load::Load;
-
 #[test]
 fn every_pair_of_five_servers_can_die_at_depth_three() {
     let cluster = Cluster::start(5);

@@ -8,8 +8,13 @@ use std::process::Command;
 use ringfs_harness::*;
 
 const ARCHIVE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/cluster/format-1.tar.gz");
-const SETUP: Setup =
-    Setup { servers: 3, witnesses: 0, init: &["--block-size", "64KiB"], settings: &[] };
+const SETUP: Setup = Setup {
+    servers: 3,
+    witnesses: 0,
+    init: &["--block-size", "64KiB"],
+    settings: &[],
+    has_hosts: false,
+};
 
 /// It compresses well, and owes nothing to a library that could change.
 fn pattern(len: usize) -> Vec<u8> {

@@ -4,6 +4,5 @@ mod depth;
 mod failover;
 mod fixture;
 mod garbage;
-mod load;
 mod refusals;
 mod striping;

@@ -10,7 +10,7 @@ use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
 use serde_json::Value;
 
-use crate::{DEADLINE, Mount, Sandbox, ringfs, succeed};
+use crate::{DEADLINE, Hosts, Mount, Sandbox, ringfs, succeed};
 
 #[derive(Clone, Copy, Default)]
 pub struct Setup<'a> {
@@ -21,12 +21,15 @@ pub struct Setup<'a> {
     pub init: &'a [&'a str],
     /// Keys and values for every server's file.
     pub settings: &'a [(&'a str, &'a str)],
+    /// Puts each server in a network namespace of its own.
+    pub has_hosts: bool,
 }
 
 pub struct Cluster {
     processes: Mutex<BTreeMap<usize, Child>>,
     /// Its own corner of 127.0.0.0/8, so that tests can run side by side.
     subnet: String,
+    hosts: Option<Hosts>,
     pub sandbox: Sandbox,
 }
 
@@ -45,8 +48,13 @@ impl Cluster {
 
     /// Writes the files, and starts nothing.
     pub fn init(setup: Setup) -> Self {
-        let subnet = format!("127.{}.{}", rand::random_range(1..255), rand::random::<u8>());
-        let cluster = Self { processes: Mutex::default(), subnet, sandbox: Sandbox::default() };
+        let sandbox = Sandbox::default();
+        let hosts = setup.has_hosts.then(|| Hosts::new(&sandbox, setup.servers + setup.witnesses));
+        let subnet = match hosts {
+            Some(_) => crate::hosts::SUBNET.into(),
+            None => format!("127.{}.{}", rand::random_range(1..255), rand::random::<u8>()),
+        };
+        let cluster = Self { processes: Mutex::default(), subnet, hosts, sandbox };
         let mut init = ringfs(["init"]);
         init.arg(cluster.sandbox.path().join("cluster")).args(setup.init);
         let all = 0..setup.servers + setup.witnesses;
@@ -59,6 +67,14 @@ impl Cluster {
             all.clone().for_each(|server| cluster.set(server, key, value));
         }
         cluster
+    }
+
+    pub fn hosts(&self) -> &Hosts {
+        self.hosts.as_ref().expect("the set-up has hosts")
+    }
+
+    fn on(&self, server: Option<usize>, command: Command) -> Command {
+        self.hosts.as_ref().map(|hosts| hosts.on(server, &command)).unwrap_or(command)
     }
 
     /// Also for a server that is yet to be added.
@@ -87,7 +103,7 @@ impl Cluster {
     pub fn server_command(&self, server: usize) -> Command {
         let mut command = ringfs(["server"]);
         command.arg(self.config(&format!("s{server}"))).arg("--data").arg(self.data(server));
-        command
+        self.on(Some(server), command)
     }
 
     pub fn start_server(&self, server: usize) {
@@ -136,7 +152,7 @@ impl Cluster {
 
     /// A `ringfs` command with the administrator's file.
     pub fn admin(&self, arguments: &[&str]) -> Command {
-        let mut command = ringfs(arguments);
+        let mut command = self.on(None, ringfs(arguments));
         command.env("RINGFS_CLUSTER", self.config("admin"));
         command
     }
@@ -151,6 +167,12 @@ impl Cluster {
         let status = self.status();
         let mut servers = status["servers"].as_array().into_iter().flatten();
         servers.find(|found| found["name"] == format!("s{server}")).cloned().unwrap_or_default()
+    }
+
+    /// The sum over all servers of a number in their status, such as `/repair/bytes_copied`.
+    pub fn total(&self, pointer: &str) -> u64 {
+        let servers = self.status()["servers"].as_array().cloned().unwrap_or_default();
+        servers.iter().map(|server| server.pointer(pointer).unwrap().as_u64().unwrap()).sum()
     }
 
     #[track_caller]
@@ -179,6 +201,9 @@ impl Cluster {
     }
 
     pub fn mount_with(&self, arguments: &[&str]) -> Mount {
-        Mount::new(&self.sandbox, ringfs(["mount"]).arg(self.config("client")).args(arguments))
+        Mount::new(
+            &self.sandbox,
+            self.on(None, ringfs(["mount"])).arg(self.config("client")).args(arguments),
+        )
     }
 }

@@ -1,6 +1,8 @@
 //! Real servers and real mounts, for the tests. Every failure is a panic.
 
 mod cluster;
+mod hosts;
+mod load;
 mod mount;
 mod sandbox;
 
@@ -13,6 +15,8 @@ pub use nix::sys::signal::Signal;
 use rand::{RngCore, SeedableRng};
 
 pub use self::cluster::{Cluster, Setup};
+pub use self::hosts::Hosts;
+pub use self::load::{Load, Promised};
 pub use self::mount::Mount;
 pub use self::sandbox::Sandbox;
 

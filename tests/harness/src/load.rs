@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::thread::JoinHandle;
 
-use ringfs_harness::{random_bytes, wait_until};
+use crate::{random_bytes, wait_until};
 
 /// Not a multiple of a page, so that records share pages.
 const RECORD: usize = 5000;

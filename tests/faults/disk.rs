@@ -1,0 +1,60 @@
+//! A server's data folder on an ext4 image of its own.
+
+use std::fs::{self, File};
+use std::path::PathBuf;
+use std::process::Command;
+
+use ringfs_harness::*;
+
+pub struct Disk {
+    image: PathBuf,
+    point: PathBuf,
+}
+
+impl Disk {
+    /// Gives each server a disk, and starts the cluster.
+    pub fn start_all(cluster: &Cluster, servers: usize, megabytes: u64) -> Vec<Self> {
+        let start = |server| {
+            let point = cluster.data(server);
+            let disk = Self { image: point.with_extension("img"), point };
+            File::create(&disk.image).unwrap().set_len(megabytes << 20).unwrap();
+            succeed(Command::new("mkfs.ext4").args(["-q", "-m0", "-b4096"]).arg(&disk.image));
+            fs::create_dir(&disk.point).unwrap();
+            disk.mount();
+            cluster.start_server(server);
+            disk
+        };
+        let disks = (0..servers).map(start).collect();
+        cluster.wait_healthy();
+        disks
+    }
+
+    fn mount(&self) {
+        succeed(Command::new("mount").args(["-o", "loop"]).arg(&self.image).arg(&self.point));
+    }
+
+    /// From now on every call fails, and what was not flushed is gone.
+    pub fn cut_power(&self) {
+        succeed(Command::new("xfs_io").args(["-x", "-c", "shutdown"]).arg(&self.point));
+    }
+
+    pub fn restore_power(&self) {
+        let unmount = || Command::new("umount").arg(&self.point).output().unwrap().status.success();
+        wait_until("the disk is unmounted", unmount);
+        self.mount();
+    }
+
+    /// Makes every write hang, until the returned process's input is closed.
+    pub fn hang(&self) -> std::process::Child {
+        let script = r#"fsfreeze -f "$0"; echo; read -r _; fsfreeze -u "$0""#;
+        let mut command = Command::new("sh");
+        command.args(["-c", script]).arg(&self.point);
+        let mut child = command
+            .stdin(std::process::Stdio::piped())
+            .stdout(std::process::Stdio::piped())
+            .spawn()
+            .unwrap();
+        std::io::Read::read_exact(child.stdout.as_mut().unwrap(), &mut [0]).unwrap();
+        child
+    }
+}

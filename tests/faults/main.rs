@@ -1,0 +1,8 @@
+//! Faults of disks, networks and power, on real processes; and copies that follow demand.
+
+mod chaos;
+mod demand;
+mod disk;
+mod disks;
+mod healing;
+mod rot;

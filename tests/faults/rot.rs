@@ -1,0 +1,77 @@
+use std::fs::{self, File};
+use std::os::unix::fs::FileExt;
+
+use ringfs_harness::*;
+use serde_json::{Value, json};
+
+/// Flips a bit in the stored page that starts with these bytes, and tells whether there was one.
+fn damage(cluster: &Cluster, server: usize, page: &[u8]) -> bool {
+    let path = cluster.data(server).join("blocks/pages");
+    let found = fs::read(&path).unwrap().chunks(4096).position(|stored| stored[..64] == page[..64]);
+    let file = File::options().write(true).open(path).unwrap();
+    found.inspect(|found| file.write_all_at(&[page[99] ^ 1], *found as u64 * 4096 + 99).unwrap());
+    file.sync_all().unwrap();
+    found.is_some()
+}
+
+fn scrub(cluster: &Cluster, arguments: &[&str]) -> (bool, Value) {
+    let output = cluster.admin(&["scrub", "--json"]).args(arguments).output().unwrap();
+    (output.status.success(), serde_json::from_slice(&output.stdout).unwrap())
+}
+
+fn pair() -> Cluster {
+    Cluster::start_with(Setup { servers: 2, witnesses: 1, ..Setup::default() })
+}
+
+#[test]
+fn a_damaged_copy_is_served_from_the_other_and_mended() {
+    let (cluster, data) = (pair(), random_bytes(1, 1 << 20));
+    fs::write(cluster.mount(2).join("file"), &data).unwrap();
+    // Neither copy is whole, so whichever is read must be mended from the other.
+    assert!(damage(&cluster, 0, &data[4096..]) && damage(&cluster, 1, &data[8192..]));
+    assert!(fs::read(cluster.mount(2).join("file")).unwrap() == data);
+    wait_until("a page is mended", || cluster.total("/repair/pages_mended") > 0);
+
+    assert!(damage(&cluster, 1, &data[40960..]));
+    let (is_clean, report) = scrub(&cluster, &["--wait"]);
+    assert!(is_clean && report["pages_mended"].as_u64() >= Some(1), "{report}");
+    cluster.kill(&[0]);
+    assert!(fs::read(cluster.mount(2).join("file")).unwrap() == data);
+}
+
+#[test]
+fn a_page_that_no_copy_has_right_gives_eio_and_the_scrub_names_its_file() {
+    let (cluster, data) = (pair(), random_bytes(2, 2 << 20));
+    let mount = cluster.mount(2);
+    fs::create_dir(mount.join("folder")).unwrap();
+    fs::write(mount.join("folder/odd\nname"), &data).unwrap();
+    assert!((0..2).all(|server| damage(&cluster, server, &data[4096..])));
+
+    let file = File::open(cluster.mount(2).join("folder/odd\nname")).unwrap();
+    let mut page = [0; 4096];
+    assert_eq!(file.read_exact_at(&mut page, 4096).unwrap_err().raw_os_error(), Some(libc::EIO));
+    file.read_exact_at(&mut page, 8192).unwrap();
+    assert!(page == data[8192..][..4096]);
+    let (is_clean, report) = scrub(&cluster, &["--wait"]);
+    assert_eq!(
+        (is_clean, &report["damaged_files"][0]["path"]),
+        (false, &json!("/folder/odd\nname"))
+    );
+}
+
+#[test]
+fn a_scrub_goes_on_after_a_restart_where_it_was() {
+    let cluster = Cluster::start(1);
+    fs::write(cluster.mount(1).join("file"), random_bytes(3, 40 << 20)).unwrap();
+    scrub(&cluster, &["--rate", "8MiB"]);
+    let saved = || fs::metadata(cluster.data(0).join("scrub")).unwrap().len();
+    wait_until("some progress is saved", || saved() > 100);
+    cluster.kill(&[0]);
+    cluster.start_server(0);
+    cluster.wait_healthy();
+    let (is_clean, report) = scrub(&cluster, &["--show", "--wait"]);
+    assert_eq!(
+        (is_clean, &report["blocks"], &report["chains_checked"]),
+        (true, &json!(40), &json!(1680))
+    );
+}
