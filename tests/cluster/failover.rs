@@ -37,12 +37,7 @@ fn four_alternate_servers_of_eight_can_die_one_after_another() {
         load.await_progress();
         // Four of the first five voters are gone by the end, so only their replacement lets it go on.
         let live = (1..8).filter(|other| other % 2 == 1 || *other > server).count();
-        wait_until("the live servers vote", || {
-            let servers = cluster.status()["servers"].as_array().cloned().unwrap_or_default();
-            let votes =
-                |found: &&serde_json::Value| found["state"] == "up" && found["role"] != "non_voter";
-            servers.iter().filter(votes).count() == live.min(5)
-        });
+        cluster.wait_for_live_voters(live.min(5));
     }
     load.finish().check(&cluster.mount(2));
 }

@@ -1,6 +1,7 @@
 //! A server's data folder on an ext4 image of its own.
 
 use std::fs::{self, File};
+use std::os::fd::AsRawFd;
 use std::path::PathBuf;
 use std::process::Command;
 
@@ -35,7 +36,14 @@ impl Disk {
 
     /// From now on every call fails, and what was not flushed is gone.
     pub fn cut_power(&self) {
-        succeed(Command::new("xfs_io").args(["-x", "-c", "shutdown"]).arg(&self.point));
+        // xfs_io does the same, but first looks at every mount, even those that wait for servers.
+        const SHUT_DOWN: libc::Ioctl = 0x8004_587d;
+        let (folder, without_flushing) = (File::open(&self.point).unwrap(), 2u32);
+        // SAFETY: the call reads one `u32` through the pointer.
+        assert_eq!(
+            unsafe { libc::ioctl(folder.as_raw_fd(), SHUT_DOWN, &raw const without_flushing) },
+            0
+        );
     }
 
     pub fn restore_power(&self) {

@@ -43,9 +43,16 @@ impl Replica {
         payload: Bytes,
     ) -> Result<(), Error> {
         self.recall_loans(update.key).await;
-        let successor = self.successor(&self.view(update.key.chain(), update.epoch)?);
+        let successor = {
+            // Under the lock, so that whoever has seen a newer map also sees this change.
+            let mut applying = self.applying.lock();
+            let view = self.view(update.key.chain(), update.epoch)?;
+            applying.insert(update.key, update.epoch);
+            self.successor(&view)
+        };
         let result = self.replicate(lock, successor, update, payload).await;
         self.set_unsettled(lock, result.is_err());
+        self.applying.lock().remove(&update.key);
         result
     }
 

@@ -59,6 +59,8 @@ pub struct Replica {
     /// Kept in memory only: after a restart this server copies from another, or has no other.
     unsettled: Mutex<BTreeSet<BlockKey>>,
     newly_unsettled: Notify,
+    /// The epoch of each change that is under way.
+    applying: Mutex<BTreeMap<BlockKey, Epoch>>,
     /// Chains whose joining member gets every write, for as long as they have that epoch.
     feeding: Mutex<BTreeMap<ChainId, Epoch>>,
     loans: Mutex<loans::Loans>,
@@ -89,6 +91,7 @@ impl Replica {
             stamps: AtomicU64::new(0),
             unsettled: Mutex::default(),
             newly_unsettled: Notify::new(),
+            applying: Mutex::default(),
             feeding: Mutex::default(),
             loans: Mutex::default(),
         }

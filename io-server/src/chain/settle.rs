@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{StreamExt, stream};
+use ringfs_common::ids::Epoch;
 use ringfs_common::placement::{BlockKey, ChainId};
 use ringfs_common::wire::block::Settle;
 use tokio::time::{sleep, timeout};
@@ -27,8 +28,11 @@ impl Replica {
         self.unsettled.lock().contains(&key)
     }
 
-    pub(crate) fn has_unsettled(&self, chain: ChainId) -> bool {
-        self.unsettled.lock().iter().any(|key| key.chain() == chain)
+    /// Whether a block of the chain is unsettled, or is about to be. A change that began in an
+    /// earlier epoch may have been read elsewhere, and is in no listing until it lands.
+    pub(crate) fn has_unsettled(&self, chain: ChainId, epoch: Epoch) -> bool {
+        self.applying.lock().iter().any(|(key, &began)| began < epoch && key.chain() == chain)
+            || self.unsettled.lock().iter().any(|key| key.chain() == chain)
     }
 
     /// The blocks that other members may hold in another state than this one does.

@@ -131,7 +131,7 @@ impl Repair {
             if is_equal() {
                 replica.start_feeding(task.id, task.epoch);
                 // A write may have finished just before the feeding began.
-                if is_equal() && !replica.has_unsettled(task.id) {
+                if !replica.has_unsettled(task.id, task.epoch) && is_equal() {
                     equal.push(task);
                     continue;
                 }
@@ -159,7 +159,11 @@ impl Repair {
             }
             after = last;
             if after.is_none() {
-                return if replica.has_unsettled(id) { Err(Error::NotReady) } else { Ok(()) };
+                return if replica.has_unsettled(id, epoch) {
+                    Err(Error::NotReady)
+                } else {
+                    Ok(())
+                };
             }
         }
     }

@@ -17,7 +17,7 @@ use super::health::WatchedFile;
 const SECTOR_PAYLOAD: usize = SECTOR_BYTES - 8;
 
 /// What one of redb's pages takes in the file.
-const STORED_PAGE: usize = PAGE.div_ceil(SECTOR_PAYLOAD) * SECTOR_BYTES;
+pub const STORED_PAGE: usize = PAGE.div_ceil(SECTOR_PAYLOAD) * SECTOR_BYTES;
 
 /// Soon enough after space is freed that the log rarely fills meanwhile.
 const RETRY_INTERVAL: Duration = Duration::from_millis(50);

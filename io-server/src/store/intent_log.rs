@@ -92,10 +92,11 @@ impl IntentLog {
         // No frame that is still needed wraps around the head.
         ring.rotate_left((self.head.0 % self.pages()) as usize * PAGE);
         let start = self.head;
-        let mut frames = Vec::new();
+        let (mut frames, mut newest) = (Vec::new(), LogPosition(0));
         for (page, offset) in (0..).zip((0..ring.len()).step_by(PAGE)) {
             let bytes = &ring[offset..];
             let frame = format::unseal::<Frame>(self.header.store_id, bytes);
+            newest = frame.iter().map(|frame| frame.position).fold(newest, Ord::max);
             let Some(frame) = frame.filter(|frame| frame.position >= start) else { continue };
             if frame.position != self.head || frame.position.0 != start.0 + page {
                 return Err(damaged(format!(
@@ -105,6 +106,10 @@ impl IntentLog {
             }
             self.head.0 += format::sealed_length(bytes).unwrap_or(0).div_ceil(PAGE) as u64;
             frames.push(frame);
+        }
+        // The slack is for rot in frames that are no longer needed.
+        if newest.0 + self.pages() / 2 < start.0 {
+            return Err(damaged(format!("the file `{DATA_FILE}` is older than the index")));
         }
         Ok(frames)
     }

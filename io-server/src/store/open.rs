@@ -15,7 +15,7 @@ use super::format::{
 };
 use super::health::{Health, WatchedFile};
 use super::index::{Checkpoint, Index, Summary};
-use super::index_file::{Hunger, IndexFile};
+use super::index_file::{Hunger, IndexFile, STORED_PAGE};
 use super::intent_log::{Intent, IntentLog, LogPosition};
 use super::reading;
 use super::record::Record;
@@ -130,6 +130,9 @@ impl Opener {
     }
 
     fn open_index(&self, file: WatchedFile, hunger: Arc<Hunger>) -> io::Result<Index> {
+        if !file.size()?.is_multiple_of(STORED_PAGE as u64) {
+            return Err(shortened(INDEX_FILE));
+        }
         Index::open(IndexFile { file, hunger }, self.settings.index_cache_bytes())
     }
 

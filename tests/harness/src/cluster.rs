@@ -182,6 +182,16 @@ impl Cluster {
         });
     }
 
+    /// Waits for dead voters to be replaced.
+    #[track_caller]
+    pub fn wait_for_live_voters(&self, count: usize) {
+        crate::wait_until("the live servers vote", || {
+            let servers = self.status()["servers"].as_array().cloned().unwrap_or_default();
+            let votes = |found: &&Value| found["state"] == "up" && found["role"] != "non_voter";
+            servers.iter().filter(votes).count() == count
+        });
+    }
+
     #[track_caller]
     pub fn wait_healthy(&self) {
         succeed(&mut self.admin(&["status", "--wait-healthy", &DEADLINE.as_secs().to_string()]));
