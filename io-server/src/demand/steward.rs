@@ -11,6 +11,7 @@ use ringfs_common::wire::cluster::Vitals;
 use ringfs_common::wire::demand::Load;
 use tokio::time::sleep;
 
+use crate::membership::lease::LEASE_EXPIRY;
 use crate::membership::office::Office;
 
 /// Roll calls in one period.
@@ -51,6 +52,9 @@ pub async fn keep_targets(office: &Office, period: Duration) {
         let Ok((term, map, present)) = office.roll_call().await else { continue };
         if term != steward.term {
             steward = Steward::resume(term, &map);
+            // A new leader has yet to hear from the others, which is no fault of theirs.
+            sleep(LEASE_EXPIRY).await;
+            continue;
         }
         for change in steward.sample(&map, &present, period) {
             // A plan that is not committed is made again in the next period.

@@ -1,0 +1,61 @@
+"""How time and memory grow."""
+
+import os
+import time
+from pathlib import Path
+
+from lab import Lab, Ring
+
+
+def make(folder: Path, numbers: range) -> None:
+    handle = os.open(folder, os.O_RDONLY)
+    for number in numbers:
+        os.mknod(str(number), dir_fd=handle)
+    os.fsync(handle)
+    os.close(handle)
+
+
+def listing() -> None:
+    """the time to list directories of up to 1,000,000 entries"""
+    with Lab(3) as lab:
+        ring, made = Ring(lab), 0
+        for size in [10_000, 100_000, 1_000_000]:
+            make(lab.mounts[0], range(made, size))
+            made = size
+            os.stat(lab.mounts[1])
+            began = time.monotonic()
+            if len(os.listdir(lab.mounts[1])) != size:
+                raise RuntimeError("the listing is wrong")
+            seconds = time.monotonic() - began
+            print(f"{size:9,} entries: {seconds:.3f} s, {seconds / size * 1e6:.2f} us each", flush=True)
+        print("peak memory: server {:.0f} MiB, client {:.0f} MiB".format(*ring.memory_mib("VmHWM")))
+
+
+def churn() -> None:
+    """memory under endless create and delete"""
+    with Lab(3) as lab:
+        ring = Ring(lab)
+        for lap in range(1, 81):
+            names = range(lap * 5000, (lap + 1) * 5000)
+            make(lab.mounts[0], names)
+            for number in names:
+                os.unlink(f"{lab.mounts[0]}/{number}")
+            if lap % 10 == 0:
+                server, client = ring.memory_mib("VmRSS")
+                print(f"{lap * 5000:7,} files: server {server:.0f} MiB, client {client:.0f} MiB", flush=True)
+
+
+def idle() -> None:
+    """the CPU that an idle cluster takes"""
+    with Lab() as lab:
+        Ring(lab)
+
+        def seconds(host: str) -> float:
+            threads = Path(f"/proc/{lab.pids(host)[0]}/task").glob("*/schedstat")
+            return sum(int(thread.read_text().split()[0]) for thread in threads) / 1e9
+
+        time.sleep(3)
+        before = [seconds(host) for host in lab.servers]
+        time.sleep(5)
+        shares = [(seconds(host) - start) / 5 for host, start in zip(lab.servers, before)]
+        print("of a core:", ", ".join(f"{share:.2%}" for share in shares))

@@ -1,0 +1,114 @@
+"""Throughput: against the peers, and as servers are added."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import peers
+import plot
+from lab import Lab, Ring, run
+
+STREAMS = "--filename_format=stream.$jobnum --numjobs=4 --size=512M"
+TIMED = f"{STREAMS} --bs=4k --time_based --runtime=5"
+# The transfer size of IO500's ior-hard.
+RECORD = 47008
+SHARED = (
+    f"--filename=shared --numjobs=4 --bs={RECORD} --rw=write:{3 * RECORD} --offset_increment={RECORD} "
+    f"--size={6000 * RECORD} --io_size={1500 * RECORD} --create_on_open=1 --end_fsync=1"
+)
+SMALL_FILES = (
+    "import os,sys; os.mkdir(sys.argv[1]); [open(f'{sys.argv[1]}/{i}','wb',0).write(b'x'*3901) for i in range(1500)]"
+)
+
+
+def fio(folder: Path, options: str) -> Any:
+    usual = ["--name=job", f"--directory={folder}", "--group_reporting", "--thread", "--fallocate=none"]
+    output = run("fio", *usual, "--output-format=json", *options.split())
+    return json.loads(output[output.index("{") :])["jobs"][0]
+
+
+def megabytes(folder: Path, options: str) -> float:
+    job = fio(folder, options)
+    return float(job["read"]["bw_bytes"] + job["write"]["bw_bytes"]) / 1e6
+
+
+def operations(folder: Path, options: str) -> float:
+    job = fio(folder, options)
+    return float(job["read"]["iops"] + job["write"]["iops"])
+
+
+def files(folder: Path, command: str) -> float:
+    """Runs the command in four processes, each with its own folder of 1,500 files for DIR."""
+    began = time.monotonic()
+    commands = [command.replace("DIR", f"{folder}/d{number}") for number in range(4)]
+    for process in [subprocess.Popen(line, shell=True, stdout=subprocess.DEVNULL) for line in commands]:
+        if process.wait():
+            raise RuntimeError(f"{command} failed")
+    return 6000 / (time.monotonic() - began)
+
+
+# Name, unit, client, measure, its argument. The second client reads, so that no cache can answer.
+WORKLOADS: list[tuple[str, str, int, Callable[[Path, str], float], str]] = [
+    ("stream-write", "MB/s", 0, megabytes, f"{STREAMS} --rw=write --bs=1M --end_fsync=1"),
+    ("stream-read", "MB/s", 1, megabytes, f"{STREAMS} --rw=read --bs=1M"),
+    ("one-file-write", "MB/s", 0, megabytes, "--filename=one --size=512M --rw=write --bs=1M --end_fsync=1"),
+    ("one-file-read", "MB/s", 1, megabytes, "--filename=one --size=512M --rw=read --bs=1M"),
+    ("random-read-4k", "op/s", 1, operations, f"{TIMED} --rw=randread --direct=1"),
+    ("random-write-4k", "op/s", 0, operations, f"{TIMED} --rw=randwrite --direct=1 --end_fsync=1"),
+    ("fsync-4k", "op/s", 0, operations, f"{TIMED} --rw=randwrite --fsync=1"),
+    ("shared-file-write", "MB/s", 0, megabytes, SHARED),
+    ("small-write", "files/s", 0, files, f'{sys.executable} -S -c "{SMALL_FILES}" DIR'),
+    ("small-list", "files/s", 1, files, "ls -ln DIR"),
+    ("small-read", "files/s", 1, files, "cat DIR/*"),
+    ("small-delete", "files/s", 0, files, "rm -r DIR"),
+]
+
+
+def table(mtu: int = 9000, rows: int = len(WORKLOADS)) -> None:
+    """ringfs, GlusterFS and MooseFS on four servers with two copies"""
+    columns: list[list[float]] = []
+    for start in [Ring, peers.gluster, peers.moosefs]:
+        with Lab(mtu=mtu) as lab:
+            ring = start(lab)
+            columns.append([])
+            for _, _, client, measure, argument in WORKLOADS[:rows]:
+                columns[-1].append(measure(lab.mounts[client], argument))
+                os.sync()
+            if isinstance(ring, Ring):
+                print("ringfs peak memory: server {:.0f} MiB, client {:.0f} MiB".format(*ring.memory_mib("VmHWM")))
+                failures = sum(log.read_text().count(" is down") for log in lab.folder.glob("s*.log"))
+                print(f"needless failovers: {failures}")
+    print(f"{'workload':18}{'unit':8}{'ringfs':>9}{'gluster':>9}{'moosefs':>9}{'ratio':>7}")
+    for (name, unit, *_), (ours, *theirs) in zip(WORKLOADS, zip(*columns)):
+        print(f"{name:18}{unit:8}{ours:9.0f}{theirs[0]:9.0f}{theirs[1]:9.0f}{ours / max(theirs):7.2f}")
+
+
+def small_packets() -> None:
+    """the stream rows of the table at an MTU of 1500"""
+    table(mtu=1500, rows=4)
+
+
+def scaling() -> None:
+    """one process on one file, with 2 to 16 servers at 200 Mbit/s; draws scaling.svg"""
+    rates: dict[str, dict[int, dict[int, float]]] = {"write": {}, "read": {}}
+    for servers in [2, 4, 8, 16]:
+        with Lab(servers, rate="200mbit") as lab:
+            Ring(lab)
+            for depth in range(1, min(servers, 3) + 1):
+                folder = f"depth{depth}"
+                (lab.mounts[0] / folder).mkdir()
+                os.setxattr(lab.mounts[0] / folder, "ringfs.depth", str(depth).encode())
+                job = f"--filename=one --bs=1M --size={min(768, 96 * servers // depth)}M"
+                write = megabytes(lab.mounts[0] / folder, f"{job} --rw=write --end_fsync=1")
+                read = megabytes(lab.mounts[1] / folder, f"{job} --rw=read")
+                rates["write"].setdefault(depth, {})[servers] = write
+                rates["read"].setdefault(depth, {})[servers] = read
+                links = 25 * servers
+                print(f"{servers:2} servers, depth {depth}: write {write:3.0f} of {links / depth:3.0f} MB/s, "
+                      f"read {read:3.0f} of {links}", flush=True)
+    Path("scaling.svg").write_text(plot.scaling(rates))
