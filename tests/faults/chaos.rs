@@ -112,6 +112,8 @@ fn check(folder: &Path, files: &Files, name: &str) {
 
 fn work(mounts: [&Path; 2], worker: usize, seed: u64, progress: &Progress) -> Files {
     let _stopper = Stopper(progress);
+    // A program that the test starts would inherit our files, and closing them waits for the servers.
+    nix::sched::unshare(nix::sched::CloneFlags::CLONE_FILES).unwrap();
     let [ours, theirs] = [worker, 1 - worker].map(|mount| mounts[mount].join(worker.to_string()));
     fs::create_dir(&ours).unwrap();
     let (mut files, mut dice) = (Files::new(), SmallRng::seed_from_u64(seed * 2 + worker as u64));

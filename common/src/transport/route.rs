@@ -35,10 +35,20 @@ enum State {
 #[derive(Default)]
 struct Whereabouts {
     address: String,
+    /// From the configuration file. If every server has moved, no map can be made that says so.
+    first_address: String,
     resolved: Vec<SocketAddr>,
     /// Where the server last dialled us from. It may have moved before the map can say so.
     seen_at: Option<SocketAddr>,
     is_looking_up: bool,
+}
+
+impl Whereabouts {
+    fn addresses(&self) -> Vec<String> {
+        let mut addresses = vec![self.address.clone(), self.first_address.clone()];
+        addresses.dedup();
+        addresses
+    }
 }
 
 pub struct Route {
@@ -58,7 +68,11 @@ impl Route {
         let mut whereabouts = self.whereabouts.lock();
         if whereabouts.address != address {
             whereabouts.address = address.into();
-            whereabouts.resolved = address.parse().into_iter().collect();
+            if whereabouts.first_address.is_empty() {
+                whereabouts.first_address = address.into();
+            }
+            whereabouts.resolved =
+                whereabouts.addresses().iter().flat_map(|text| text.parse()).collect();
         }
     }
 
@@ -121,20 +135,24 @@ impl Route {
     /// Looks the host name up on a thread of its own, which cannot delay the runtime's shutdown.
     fn start_lookup(self: &Arc<Self>) -> Option<tokio::sync::oneshot::Receiver<()>> {
         let mut whereabouts = self.whereabouts.lock();
-        if whereabouts.is_looking_up || whereabouts.address.parse::<SocketAddr>().is_ok() {
+        let addresses = whereabouts.addresses();
+        if whereabouts.is_looking_up
+            || addresses.iter().all(|text| text.parse::<SocketAddr>().is_ok())
+        {
             return None;
         }
         let (done, lookup) = tokio::sync::oneshot::channel();
-        let (route, address) = (self.clone(), whereabouts.address.clone());
+        let route = self.clone();
         let thread = std::thread::Builder::new().name("ringfs-lookup".into()).spawn(move || {
-            let found = address.to_socket_addrs();
+            let look_up = |address: &String| {
+                let found = address.to_socket_addrs();
+                found.inspect_err(|error| log::debug!("cannot look up {address:?}: {error}"))
+            };
+            let found: Vec<_> =
+                addresses.iter().flat_map(look_up).flatten().take(MAX_ADDRESSES).collect();
             let mut whereabouts = route.whereabouts.lock();
-            match found {
-                Ok(found) if whereabouts.address == address => {
-                    whereabouts.resolved = found.take(MAX_ADDRESSES).collect();
-                }
-                Ok(_) => {}
-                Err(error) => log::debug!("cannot look up {address:?}: {error}"),
+            if !found.is_empty() && whereabouts.addresses() == addresses {
+                whereabouts.resolved = found;
             }
             drop(whereabouts);
             let _ = done.send(());
