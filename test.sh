@@ -6,7 +6,7 @@ cd "$(dirname "$(realpath "$0")")"
 source packaging/tools.sh
 
 need_cargo
-need_packages fusermount3:fuse3 fio ip:iproute2 nft:nftables mkfs.xfs:xfsprogs mkfs.ext4:e2fsprogs \
+need_packages fusermount3:fuse3 fio ip:iproute2 nft:nftables mkfs.ext4:e2fsprogs \
   rsync sqlite3 setfacl:acl setfattr:attr git tar python3 setpriv:util-linux dpkg-deb:dpkg \
   strip:binutils pgrep:procps
 need_crates pjdfstest@0.2.2 fsx@0.3.2

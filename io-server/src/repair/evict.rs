@@ -5,7 +5,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use ringfs_common::map::ClusterMap;
 use ringfs_common::placement::{BlockKey, ChainId};
-use tokio::time::sleep;
+use tokio::time::{sleep, timeout};
 
 use super::Repair;
 use crate::store::StoreError;
@@ -14,6 +14,8 @@ use crate::store::StoreError;
 const BATCH: usize = 256;
 /// Maps come in bursts during a repair, and nothing waits for the space.
 const PAUSE: Duration = Duration::from_millis(500);
+/// A write that was under way when this server left a chain may land after the scan.
+const RESCAN: Duration = Duration::from_secs(30);
 
 impl Repair {
     pub(super) async fn keep_evicting(&self) {
@@ -26,7 +28,7 @@ impl Repair {
                 let _ = self.evict_chain(id).await;
             }
             sleep(PAUSE).await;
-            replica.link.map_at(map.epoch.next()).await;
+            let _ = timeout(RESCAN, replica.link.map_at(map.epoch.next())).await;
         }
     }
 
