@@ -72,7 +72,8 @@ WORKLOADS: list[tuple[str, str, int, Callable[[Path, str], float], str]] = [
 def table(mtu: int = 9000, rows: int = len(WORKLOADS)) -> None:
     """ringfs, GlusterFS and MooseFS on four servers with two copies"""
     columns: list[list[float]] = []
-    for start in [Ring, peers.gluster, peers.moosefs]:
+    systems: list[Callable[[Lab], Ring | None]] = [Ring, peers.gluster, peers.moosefs]
+    for start in systems:
         with Lab(mtu=mtu) as lab:
             ring = start(lab)
             columns.append([])

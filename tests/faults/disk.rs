@@ -40,10 +40,9 @@ impl Disk {
         const SHUT_DOWN: libc::Ioctl = 0x8004_587d;
         let (folder, without_flushing) = (File::open(&self.point).unwrap(), 2u32);
         // SAFETY: the call reads one `u32` through the pointer.
-        assert_eq!(
-            unsafe { libc::ioctl(folder.as_raw_fd(), SHUT_DOWN, &raw const without_flushing) },
-            0
-        );
+        let status =
+            unsafe { libc::ioctl(folder.as_raw_fd(), SHUT_DOWN, &raw const without_flushing) };
+        assert_eq!(status, 0);
     }
 
     pub fn restore_power(&self) {

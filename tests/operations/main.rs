@@ -1,6 +1,7 @@
 //! What an administrator does: install, mount, hand out credentials, watch, restart and move.
 
 mod credentials;
+mod git_install;
 mod machine;
 mod options;
 mod restarts;
