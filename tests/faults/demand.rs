@@ -107,6 +107,7 @@ fn copies_leave_an_unreliable_server_and_return_when_it_recovers() {
     let class = || cluster.status()["classes"][0].clone();
 
     cluster.signal(flaky, Signal::SIGSTOP);
+    cluster.wait_for_state(flaky, "down");
     wait_until("the target holds without it", || {
         let class = class();
         class["extra_copies"].as_u64() > Some(0)

@@ -7,6 +7,8 @@ use ringfs_common::ids::Ino;
 use ringfs_common::wire::inode::{MAX_NAME_BYTES, Name};
 use ringfs_common::wire::namespace::{Checked, FsError, Lookup, ReadLink, Step};
 
+use tokio::time::Instant;
+
 use super::{Cached, Caller, Filesystem};
 use crate::fault::{Fault, Result};
 
@@ -16,6 +18,19 @@ pub enum Reach {
     Path,
     Descriptor,
     Either,
+    /// A truncate to nothing: by path, or as the last step of an open.
+    Emptying,
+}
+
+/// How far a caller's second attempt has come. The kernel makes no third.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Retry {
+    /// It was turned away on its path. If that was a `stat`, its next call is no retry at all.
+    Walking,
+    /// Its open or its change was turned away, and comes again next.
+    Opening,
+    /// It has opened this file. With `O_TRUNC` a truncate follows, which looks like one by path.
+    Opened(Ino),
 }
 
 impl Filesystem {
@@ -54,7 +69,7 @@ impl Filesystem {
                     Some(None) => false,
                     _ => table.has_queued(parent),
                 };
-                let is_retry = table.retrying.contains_key(&caller.pid);
+                let is_retry = matches!(table.retrying.get(&caller.pid), Some((Retry::Opening, _)));
                 let via = if is_retry { Vec::new() } else { table.steps(parent) };
                 (via, table.node(parent)?.changes, lease_id, must_settle)
             };
@@ -91,14 +106,36 @@ impl Filesystem {
     /// The steps to check for an open, or none if the kernel has just walked them afresh.
     pub(super) fn steps_for_open(&self, caller: Caller, ino: Ino) -> Vec<Step> {
         let mut table = self.table.lock();
-        if table.retrying.remove(&caller.pid).is_some() { Vec::new() } else { table.steps(ino) }
+        let mut steps = table.steps(ino);
+        let Some((retry, _)) = table.retrying.remove(&caller.pid) else { return steps };
+        match retry {
+            Retry::Opened(_) => return steps,
+            Retry::Opening => steps.clear(),
+            // It has just looked a name up, so the inode's other names are beside the point.
+            Retry::Walking => {
+                let newest = steps.iter().rfind(|step| step.child == ino).cloned();
+                let above =
+                    newest.iter().flat_map(|step| table.steps(step.parent)).collect::<Vec<_>>();
+                steps = newest.into_iter().chain(above).collect();
+            }
+        }
+        table.retrying.insert(caller.pid, (Retry::Opened(ino), Instant::now()));
+        steps
+    }
+
+    /// For any call that is answered with ESTALE.
+    pub fn note_stale(&self, pid: u32) {
+        let retrying = &mut self.table.lock().retrying;
+        if !matches!(retrying.get(&pid), Some((Retry::Opening, _))) {
+            retrying.insert(pid, (Retry::Walking, Instant::now()));
+        }
     }
 
     /// The kernel tries a stale open only once more, so that attempt must not fail for a name that
     /// moves again meanwhile.
     pub(super) fn note_retry<T>(&self, caller: Caller, opened: Result<T>) -> Result<T> {
         if let Err(Fault::Moved | Fault::Namespace(FsError::Stale)) = opened {
-            self.table.lock().retrying.insert(caller.pid, tokio::time::Instant::now());
+            self.table.lock().retrying.insert(caller.pid, (Retry::Opening, Instant::now()));
         }
         opened
     }
@@ -118,6 +155,14 @@ impl Filesystem {
         // A call on a descriptor is not tried again, and means the inode wherever it now is.
         if reach == Reach::Descriptor || reach == Reach::Either && is_open() || self.is_private(ino)
         {
+            return Ok(());
+        }
+        let follows_open = |(retry, _): &(Retry, _)| *retry == Retry::Opened(ino);
+        if reach == Reach::Emptying
+            && is_open()
+            && self.table.lock().retrying.get(&caller.pid).is_some_and(follows_open)
+        {
+            self.table.lock().retrying.remove(&caller.pid);
             return Ok(());
         }
         let checked = self.check_steps(self.steps_for_open(caller, ino)).await;

@@ -11,6 +11,7 @@ use tokio::time::Instant;
 
 use super::Kernel;
 use super::leases::{Lease, LeaseId};
+use super::lookup::Retry;
 use super::names::Names;
 use crate::fault::Result;
 use crate::file::File;
@@ -67,8 +68,8 @@ pub struct Table {
     pub interest: super::leases::Interest,
     /// The files whose contents the batch in flight changes.
     pub changing_data: Vec<Ino>,
-    /// Callers whose open was turned away, and which the kernel is walking along the path again.
-    pub retrying: HashMap<u32, Instant>,
+    /// By pid, the callers that were told ESTALE, and whose path the kernel walks again.
+    pub retrying: HashMap<u32, (Retry, Instant)>,
 }
 
 impl Table {
@@ -286,7 +287,7 @@ impl Table {
                 self.nodes.remove(&ino);
             }
         }
-        self.retrying.retain(|_, since| since.elapsed() < FRESH);
+        self.retrying.retain(|_, (_, since)| since.elapsed() < FRESH);
 
         let referenced = self.nodes.len().saturating_sub(self.unreferenced.len());
         if referenced > self.max_nodes {

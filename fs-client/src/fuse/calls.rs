@@ -15,6 +15,7 @@ use ringfs_common::wire::namespace::{self, AttrChange, Cookie, LockKind, RenameM
 
 use super::convert::{self, caller, file_attr, making};
 use super::waiting::{self, Patience};
+use crate::fault::Fault;
 use crate::fs::handles::{HandleId, Opening};
 use crate::fs::{self, Cached, Making, Reach, Write};
 
@@ -36,16 +37,18 @@ macro_rules! serve {
         serve!($self, $request, $reply, Patience::Limited($self.fs.timeout), |$fs| $call, $answer)
     };
     ($self:ident, $request:ident, $reply:ident, $patience:expr, |$fs:ident| $call:expr, $answer:expr) => {{
-        let $fs = $self.fs.clone();
-        waiting::run(
-            &$self.runtime,
-            ($request.pid(), $patience),
-            async move { $call },
-            move |result| match result {
-                Ok(value) => answer($reply, value, $answer),
-                Err(fault) => $reply.error(Errno::from_i32(fault.errno())),
-            },
-        )
+        let ($fs, pid) = ($self.fs.clone(), $request.pid());
+        let call = async move {
+            let result = async { $call }.await;
+            if result.as_ref().is_err_and(|fault: &Fault| fault.errno() == libc::ESTALE) {
+                $fs.note_stale(pid);
+            }
+            result
+        };
+        waiting::run(&$self.runtime, (pid, $patience), call, move |result| match result {
+            Ok(value) => answer($reply, value, $answer),
+            Err(fault) => $reply.error(Errno::from_i32(fault.errno())),
+        })
     }};
 }
 
@@ -150,7 +153,12 @@ impl Filesystem for Calls {
         // This is how the kernel asks for privileges to be cleared ahead of a change.
         change.clear_privileges |= change == AttrChange::default();
         // Only a truncate says whether it came through a descriptor.
-        let reach = handle.map_or(size.map_or(Reach::Either, |_| Reach::Path), |_| Reach::Descriptor);
+        let reach = match (handle, size) {
+            (Some(_), _) => Reach::Descriptor,
+            (None, Some(0)) => Reach::Emptying,
+            (None, Some(_)) => Reach::Path,
+            (None, None) => Reach::Either,
+        };
         let (caller, ino) = (caller(request), Ino(ino.0));
         serve!(self, request, reply, |fs| at_path!(fs, caller, ino, reach, fs.set_attr(ino, change)), attr);
     }

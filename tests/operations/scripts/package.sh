@@ -25,7 +25,7 @@ umount /mnt/check
 
 # What is mounted already is left alone.
 mount --all
-[[ $(findmnt --noheadings --types fuse.ringfs | wc -l) == 2 ]]
+[[ $(findmnt --list --noheadings --types fuse.ringfs | grep -c '^/mnt/') == 2 ]]
 umount /mnt/deep /mnt/ringfs
 
 dpkg --purge --no-triggers --log=/dev/null ringfs

@@ -97,7 +97,9 @@ async fn rot_anywhere_in_the_index_is_harmless_or_named() {
     let sound = closed_store(100).await;
     let mut named = 0;
     let pages = sound.pages(INDEX_FILE).into_iter().map(|(offset, _)| offset);
-    for offset in pages.flat_map(|page| [9, 70, 1100, 2600, 4000].map(|byte| page + byte)) {
+    let size = sound.open(INDEX_FILE, Access::Buffered).unwrap().size().unwrap();
+    let offsets = pages.flat_map(|page| [9, 70, 1100, 2600, 4000].map(|byte| page + byte));
+    for offset in offsets.filter(|&offset| offset < size) {
         let disk = sound.copy();
         disk.flip_bit(INDEX_FILE, offset);
         let cause = match open(&disk, roomy()) {
