@@ -1,9 +1,18 @@
 //! Page-aligned buffers, so that bytes from the network can go to a disk with no further copy.
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 
 /// The unit of checksums, allocation and holes.
 pub const PAGE_BYTES: u32 = 4096;
+
+/// Buffers from this size on are used again, which spares page faults and wiping.
+const LEAST_SPARE_BYTES: usize = 256 << 10;
+/// Covers the swings of a stream's window.
+const MOST_SPARES_BYTES: usize = 16 << 20;
+
+/// The most recently used comes last, as it may still be in the processor's cache.
+static SPARES: Mutex<Vec<Vec<u8>>> = Mutex::new(Vec::new());
 
 /// A buffer of fixed capacity whose first byte lies on a page boundary.
 pub struct AlignedBuffer {
@@ -12,13 +21,43 @@ pub struct AlignedBuffer {
     capacity: usize,
 }
 
+/// A buffer with room for `bytes`, and not half as much again.
+fn take_spare(bytes: usize) -> Option<Vec<u8>> {
+    let mut spares = (bytes >= LEAST_SPARE_BYTES).then(|| SPARES.lock())?;
+    let fits = |spare: &Vec<u8>| (bytes..bytes + bytes / 2).contains(&spare.capacity());
+    let position = spares.iter().rposition(fits)?;
+    Some(spares.remove(position))
+}
+
+impl Drop for AlignedBuffer {
+    fn drop(&mut self) {
+        if self.storage.capacity() >= LEAST_SPARE_BYTES {
+            let mut spares = SPARES.lock();
+            spares.push(std::mem::take(&mut self.storage));
+            while spares.iter().map(Vec::capacity).sum::<usize>() > MOST_SPARES_BYTES {
+                spares.remove(0);
+            }
+        }
+    }
+}
+
 impl AlignedBuffer {
-    pub fn with_capacity(capacity: usize) -> Self {
+    fn new(capacity: usize, len: usize) -> Self {
         let page = PAGE_BYTES as usize;
-        let mut storage: Vec<u8> = Vec::with_capacity(capacity + page);
+        let room = capacity + page;
+        let mut storage = take_spare(room).unwrap_or_else(|| Vec::with_capacity(room));
         let padding = storage.as_ptr().addr().wrapping_neg() % page;
-        storage.resize(padding, 0);
+        storage.resize(padding + len, 0);
         Self { storage, padding, capacity }
+    }
+
+    pub fn with_capacity(capacity: usize) -> Self {
+        Self::new(capacity, 0)
+    }
+
+    /// It may hold another file's bytes, so the caller must overwrite them all.
+    pub fn unwiped(len: usize) -> Self {
+        Self::new(len, len)
     }
 
     pub fn zeroed(len: usize) -> Self {
@@ -40,7 +79,13 @@ impl AlignedBuffer {
     }
 
     pub fn freeze(self) -> Bytes {
-        Bytes::from(self.storage).slice(self.padding..)
+        Bytes::from_owner(self)
+    }
+}
+
+impl AsRef<[u8]> for AlignedBuffer {
+    fn as_ref(&self) -> &[u8] {
+        self
     }
 }
 
@@ -71,5 +116,13 @@ mod tests {
             assert_eq!(bytes.as_ptr().addr() % 4096, 0);
             assert_eq!(bytes, vec![7; len]);
         }
+    }
+
+    #[test]
+    fn a_buffer_that_is_used_again_is_wiped_on_request() {
+        let len = LEAST_SPARE_BYTES * 7;
+        AlignedBuffer::unwiped(len).fill(7);
+        assert!(AlignedBuffer::zeroed(len).iter().all(|&byte| byte == 0));
+        assert!(AlignedBuffer::with_capacity(len).is_empty());
     }
 }

@@ -55,6 +55,15 @@ numbers! {
     Serial(u64);
 }
 
+impl Generation {
+    pub const MAX: Self = Self(u64::MAX);
+
+    /// Whether the file has been through a recovery of the namespace, whose era is the upper half.
+    pub fn is_recovered(self) -> bool {
+        self.0 >> 32 != 0
+    }
+}
+
 impl Ino {
     pub const ROOT: Self = Self(1);
 }

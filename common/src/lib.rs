@@ -1,6 +1,7 @@
 //! What ringfs clients and servers share.
 
 pub mod buffer;
+pub mod clock;
 pub mod config;
 pub mod credentials;
 pub mod health;

@@ -4,9 +4,13 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::thread::sleep;
+use std::time::{Duration, Instant};
 
 use ringfs_common::ids::{DiskId, ServerId};
 
+/// A process that has just been killed keeps its lock until the kernel has cleared it away.
+const DYING: Duration = Duration::from_secs(1);
 const FORMAT_VERSION: u32 = 1;
 const IDENTITY: &str = "identity";
 /// The identity of a folder that is still being made. Until it is renamed, parts may be missing.
@@ -89,9 +93,13 @@ impl DataFolder {
     }
 
     fn claim(path: &Path, directory: File, owner: &Owner) -> Result<Option<Self>, Problem> {
-        match directory.try_lock() {
-            Err(TryLockError::WouldBlock) => return Err(Problem::InUse),
-            result => result.map_err(io::Error::from)?,
+        let began = Instant::now();
+        while let Err(error) = directory.try_lock() {
+            match error {
+                TryLockError::WouldBlock if began.elapsed() < DYING => sleep(DYING / 50),
+                TryLockError::WouldBlock => return Err(Problem::InUse),
+                TryLockError::Error(error) => return Err(error.into()),
+            }
         }
         let names = fs::read_dir(path)?.map(|entry| Ok(entry?.file_name()));
         let names = names.collect::<io::Result<Vec<_>>>()?;

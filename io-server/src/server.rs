@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use futures::future::OptionFuture;
+use ringfs_common::clock::BootClock;
 use ringfs_common::config::ServerConfig;
 use ringfs_common::ids::Incarnation;
 use ringfs_common::link::Link;
@@ -17,7 +18,6 @@ use tokio::task::JoinSet;
 
 use crate::data_folder::{DataFolder, FolderError, Owner};
 use crate::demand;
-use crate::membership::lease::BootClock;
 use crate::metadata::{self, Metadata};
 use crate::node::{Identity, Node, Parts};
 use crate::repair::scrub::{Schedule, Scrubber};

@@ -68,3 +68,25 @@ fn writers_and_appenders_do_not_notice_a_change_of_depth() {
     load.finish().check(&changer);
     assert!(fs::read(changer.join("log")).unwrap() == expected);
 }
+
+#[test]
+fn blocks_that_an_earlier_change_left_behind_are_not_taken_for_the_files() {
+    let cluster = Cluster::start(3);
+    let (mount, data) = (cluster.mount(1), random_bytes(1, 6 << 20));
+    let file = mount.join("file");
+    fs::write(&file, &data).unwrap();
+    // A truncate keeps the empty blocks, and no change of depth waits for those.
+    File::create(&file).unwrap();
+    cluster.terminate(2);
+    depth(&file, &["2"]);
+    wait_until("the old copies count as freed", || {
+        let classes = cluster.status()["classes"].as_array().cloned().unwrap();
+        classes.iter().all(|class| class["depth"] == 2 || class["files"] == 0)
+    });
+    cluster.start_server(2);
+    cluster.wait_healthy();
+    fs::write(&file, &data).unwrap();
+    depth(&file, &["1"]);
+    wait_until("the old copies are freed", || cluster.total("/blocks") == 6);
+    assert!(fs::read(cluster.mount(1).join("file")).unwrap() == data);
+}

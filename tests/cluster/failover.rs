@@ -86,6 +86,8 @@ fn blocks_whose_whole_chain_is_down_give_eio_and_never_zeros() {
     }
     let offset = (0..10).find(lost).unwrap() << 20;
     file.write_all_at(&data[offset..][..4096], offset as u64).unwrap();
+    // As when a child process closes its copy, and nobody looks at the result.
+    (0..2).for_each(|_| drop(file.try_clone().unwrap()));
     assert_eq!(file.sync_all().unwrap_err().raw_os_error(), Some(libc::EIO));
     assert!(cluster.status()["failures_tolerated"].is_null());
 
@@ -114,5 +116,17 @@ fn everything_is_there_after_every_process_is_killed() {
     let mount = cluster.mount(2);
     promised.check(&mount);
     assert!(fs::read(mount.join("large")).unwrap() == data);
+    cluster.wait_healthy();
+}
+
+#[test]
+fn a_server_that_is_started_as_its_former_process_dies_waits_for_the_folder() {
+    let cluster = Cluster::start(1);
+    cluster.kill(&[0]);
+    let dying = File::open(cluster.data(0)).unwrap();
+    dying.lock().unwrap();
+    cluster.start_server(0);
+    std::thread::sleep(std::time::Duration::from_millis(300));
+    dying.unlock().unwrap();
     cluster.wait_healthy();
 }

@@ -1,5 +1,6 @@
 use std::fs::{self, File};
 use std::io::Write;
+use std::os::unix::fs::FileExt;
 
 use ringfs_harness::*;
 
@@ -65,4 +66,26 @@ fn a_full_disk_gives_enospc_damages_nothing_and_lets_deletes_through() {
     });
     cluster.wait_healthy();
     assert!(fs::read(other.join("new")).unwrap() == data);
+}
+
+#[test]
+fn a_sync_fails_if_another_descriptors_failed_write_has_cost_it_its_own() {
+    let cluster = Cluster::init(Setup { servers: 2, ..Setup::default() });
+    cluster.start_server(1);
+    let _small_disk = Disk::start_all(&cluster, 1, 128);
+    let (mount, block) = (cluster.mount(1), random_bytes(1, 1 << 20));
+    fs::write(mount.join("file"), &block).unwrap();
+    let failing = 1 + u64::from(mount.blocks("file")[0]["home"] == "s0");
+    let mut filler = File::create(mount.join("filler")).unwrap();
+    while filler.write_all(&block).and_then(|()| filler.sync_all()).is_ok() {}
+
+    let open = || File::options().write(true).open(mount.join("file")).unwrap();
+    let first = open();
+    first.write_all_at(&block, failing << 20).unwrap();
+    wait_until("the write has failed", || first.write_at(&block[..1], 0).is_err());
+    let second = open();
+    let end = (failing + 2) << 20;
+    let synced = second.write_all_at(&block, end - (1 << 20)).and_then(|()| second.sync_all());
+    let size = fs::metadata(cluster.mount(1).join("file")).unwrap().len();
+    assert!(synced.is_err() || size == end, "the sync succeeded, and the size is {size}");
 }

@@ -107,25 +107,21 @@ fn a_last_copy_is_given_up_only_on_request_and_then_gives_eio() {
     cluster.start_server_by(1, cluster.server_command(1).arg("--accept-loss"));
     cluster.wait_healthy();
 
-    let file = File::options().read(true).write(true).open(cluster.mount(1).join("file")).unwrap();
-    for block in 0..9 {
-        let mut bytes = [1; 100];
-        let read = file.read_exact_at(&mut bytes, block << 20);
-        let expected = data
-            .get((block as usize) << 20..)
-            .and_then(|rest| rest.get(..100))
-            .unwrap_or(&[0; 100]);
-        assert!(
-            if block == lost {
-                errno(read) == Some(libc::EIO)
-            } else {
-                read.is_ok() && bytes == expected
-            },
-            "{block}"
-        );
+    for depth in ["1", "2"] {
+        succeed(ringfs(["depth"]).arg(mount.join("file")).arg(depth));
+        let file =
+            File::options().read(true).write(true).open(cluster.mount(1).join("file")).unwrap();
+        for block in 0..9 {
+            let mut bytes = [1; 100];
+            let read = file.read_exact_at(&mut bytes, block << 20).map(|()| bytes.to_vec());
+            let expected = data.get((block as usize) << 20..).and_then(|rest| rest.get(..100));
+            let expected = expected.unwrap_or(&[0; 100]).to_vec();
+            let expected = if block == lost { Err(Some(libc::EIO)) } else { Ok(expected) };
+            assert_eq!(read.map_err(|error| error.raw_os_error()), expected, "{depth}, {block}");
+        }
+        file.write_all_at(&[2; 4096], lost << 20).unwrap();
+        assert_eq!(errno(file.sync_all()), Some(libc::EIO), "part of a lost block became zeros");
     }
-    file.write_all_at(&[2; 4096], lost << 20).unwrap();
-    assert_eq!(errno(file.sync_all()), Some(libc::EIO), "part of a lost block became zeros");
     fs::write(mount.join("new"), &data).unwrap();
     assert!(fs::read(cluster.mount(1).join("new")).unwrap() == data);
 }
@@ -147,4 +143,27 @@ fn a_server_past_its_grace_period_is_bridged_and_taken_back() {
     cluster.start_server(2);
     cluster.wait_healthy();
     wait_until("the stand-ins have let go", || mount.blocks("file") == before);
+}
+
+#[test]
+fn writes_that_wait_for_a_dead_chain_hold_up_no_other_file() {
+    let cluster = Cluster::start(3);
+    let mount = cluster.mount_with(&["--mirror-depth", "1", "-o", "memory=128MiB"]);
+    let (source, data) = (cluster.sandbox.path().join("source"), random_bytes(1, 90 << 20));
+    fs::write(&source, &data).unwrap();
+    let copy = |name: &str| {
+        let mut dd = std::process::Command::new("dd");
+        dd.args(["bs=1M", "conv=notrunc,fsync"]).arg(format!("if={}", source.display()));
+        cluster.sandbox.spawn(name, dd.arg(format!("of={}", mount.join(name).display())))
+    };
+    File::create(mount.join("deep")).unwrap();
+    succeed(ringfs(["depth"]).arg(mount.join("deep")).arg("2"));
+    stop(&cluster, 2);
+    let mut shallow = copy("shallow");
+    wait_until("it is under way", || cluster.server_status(0)["blocks"].as_u64() >= Some(7));
+    assert!(copy("deep").wait().unwrap().success());
+    assert!(shallow.try_wait().unwrap().is_none(), "the other file waited for this one to fail");
+    cluster.start_server(2);
+    assert!(shallow.wait().unwrap().success());
+    assert!(fs::read(cluster.mount(1).join("shallow")).unwrap() == data);
 }

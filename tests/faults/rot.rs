@@ -75,3 +75,41 @@ fn a_scrub_goes_on_after_a_restart_where_it_was() {
         (true, &json!(40), &json!(1680))
     );
 }
+
+#[test]
+fn a_file_with_a_damaged_page_changes_its_depth_and_keeps_the_damage_to_that_page() {
+    let (cluster, data) = (pair(), random_bytes(4, 1 << 20));
+    let mount = cluster.mount(1);
+    fs::write(mount.join("file"), &data).unwrap();
+    assert!((0..2).any(|server| damage(&cluster, server, &data[4096..])));
+    succeed(
+        std::process::Command::new("timeout")
+            .arg("60")
+            .arg(binary())
+            .arg("depth")
+            .arg(mount.join("file"))
+            .arg("2"),
+    );
+
+    let file = File::open(cluster.mount(2).join("file")).unwrap();
+    let mut page = [0; 4096];
+    assert_eq!(file.read_exact_at(&mut page, 4096).unwrap_err().raw_os_error(), Some(libc::EIO));
+    file.read_exact_at(&mut page, 8192).unwrap();
+    assert!(page == data[8192..][..4096]);
+}
+
+#[test]
+fn a_server_that_returns_during_a_scrub_holds_up_no_write() {
+    let (cluster, data) = (pair(), random_bytes(5, 40 << 20));
+    let mount = cluster.mount_with(&["-o", "timeout=20"]);
+    let file = File::create(mount.join("file")).unwrap();
+    file.write_all_at(&data, 0).and_then(|()| file.sync_all()).unwrap();
+    cluster.terminate(0);
+    scrub(&cluster, &["--rate", "8MiB"]);
+    cluster.start_server(0);
+    wait_until("the scrub has ended", || {
+        (0..40).for_each(|block| file.write_all_at(&[1; 4096], block << 20).unwrap());
+        file.sync_all().unwrap();
+        scrub(&cluster, &["--show"]).1["running"] == false
+    });
+}

@@ -25,6 +25,28 @@ fn the_next_open_sees_what_was_closed_or_synced() {
 }
 
 #[test]
+fn the_next_open_sees_a_run_of_synced_overwrites_and_their_mtime() {
+    let (a, b) = two_views();
+    for round in 0..3 {
+        let (ours, theirs) = (a.join(round.to_string()), b.join(round.to_string()));
+        fs::write(&ours, [0; 5000]).unwrap();
+        assert_holds(&theirs, &[0; 5000]);
+        // Until the other client's next renewal, the file counts as open there.
+        std::thread::sleep(Duration::from_millis(900));
+        let file = open(&ours);
+        for byte in 1..=50 {
+            file.write_all_at(&[byte; 5000], 0).unwrap();
+            file.sync_all().unwrap();
+        }
+        assert_holds(&theirs, &[50; 5000]);
+        assert_eq!(
+            theirs.metadata().unwrap().modified().ok(),
+            file.metadata().unwrap().modified().ok()
+        );
+    }
+}
+
+#[test]
 fn open_descriptors_follow_changes_with_no_sync() {
     let (a, b) = two_views();
     let (writer, reader) = (open(a.join("file")), open(b.join("file")));

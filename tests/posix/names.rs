@@ -8,7 +8,7 @@ use std::path::Path;
 use nix::errno::Errno;
 use ringfs_harness::wait_until;
 
-use crate::support::{assert_holds, contents, errno, names, open, race, two_views};
+use crate::support::{assert_holds, contents, errno, names, open, race, shell, two_views};
 
 #[test]
 fn a_cached_name_never_opens_a_replaced_or_deleted_file() {
@@ -103,6 +103,42 @@ fn a_change_by_path_never_reaches_into_a_directory_that_has_moved() {
     fs::rename(a.join("work"), a.join("done")).unwrap();
     assert_eq!(errno(fs::remove_file(b.join("work/file"))), Err(Errno::ENOENT));
     assert_holds(a.join("done/file"), b"precious");
+}
+
+#[test]
+fn a_change_by_path_never_reaches_into_a_busy_directory_whose_parent_has_moved() {
+    let (a, b) = two_views();
+    fs::create_dir_all(b.join("work/inner")).unwrap();
+    fs::write(b.join("work/inner/file"), b"precious").unwrap();
+    fs::rename(a.join("work"), a.join("done")).unwrap();
+    assert_eq!(errno(fs::remove_file(b.join("work/inner/file"))), Err(Errno::ENOENT));
+    assert_holds(a.join("done/inner/file"), b"precious");
+}
+
+#[test]
+fn a_cached_directory_that_has_moved_is_noticed_when_a_name_in_it_is_renewed() {
+    let (a, b) = two_views();
+    fs::create_dir_all(b.join("work/inner")).unwrap();
+    // Both names expire, and only the upper one is used again.
+    std::thread::sleep(std::time::Duration::from_secs(1));
+    assert!(b.join("work").is_dir());
+    fs::rename(a.join("work"), a.join("done")).unwrap();
+    assert_eq!(errno(File::create(b.join("work/inner/file"))), Err(Errno::ENOENT));
+}
+
+#[test]
+fn a_tree_can_be_moved_while_another_client_keeps_making_directories_in_it() {
+    let (a, b) = two_views();
+    fs::create_dir(b.join("work")).unwrap();
+    let script =
+        "n=0; until [[ -e stop ]] || ((SECONDS > 100)); do n=$((n + 1)); mkdir $n-{a..z}; done";
+    let move_tree = || {
+        wait_until("it is at work", || a.join("work/9-a").exists());
+        let moved = fs::rename(a.join("work"), a.join("done"));
+        File::create(a.join(if moved.is_ok() { "done/stop" } else { "work/stop" })).unwrap();
+        moved
+    };
+    race(|| shell(&b.join("work"), script), move_tree).1.unwrap();
 }
 
 #[test]

@@ -9,7 +9,7 @@ use nix::errno::Errno;
 use nix::sys::statvfs::statvfs;
 use ringfs_harness::{Cluster, Signal, random_bytes, wait_until};
 
-use crate::support::{Clients, MIB, assert_holds, contents, errno, names, open};
+use crate::support::{Clients, MIB, assert_holds, contents, errno, names, open, shell};
 
 fn inodes(mount: &Path) -> u64 {
     let usage = statvfs(mount).unwrap();
@@ -52,6 +52,7 @@ fn an_unlinked_file_works_until_its_last_close_anywhere_and_is_then_freed() {
 #[test]
 fn a_dead_clients_locks_leases_and_orphans_are_released_and_its_synced_files_stay() {
     let Clients { a, b, cluster: _cluster } = Clients::start("rw");
+    let overwritten = open(a.join("overwritten"));
     let (locked, mut orphan) = (open(a.join("locked")), open(a.join("orphan")));
     locked.lock().unwrap();
     let rival = open(b.join("locked"));
@@ -63,15 +64,39 @@ fn a_dead_clients_locks_leases_and_orphans_are_released_and_its_synced_files_sta
     fs::create_dir(a.join("burst")).unwrap();
     (0..50).for_each(|name| _ = File::create(a.join(format!("burst/{name}"))).unwrap());
     File::open(a.join("burst")).unwrap().sync_all().unwrap();
+    for byte in 1..=50 {
+        overwritten.write_all_at(&[byte; 10], 0).unwrap();
+        overwritten.sync_all().unwrap();
+    }
     a.signal(Signal::SIGKILL);
 
     assert!(rival.try_lock().is_err());
     File::options().append(true).open(b.join("log")).unwrap().write_all(b"second").unwrap();
     assert_holds(b.join("log"), b"first second");
     assert_eq!(names(&b.join("burst")).len(), 50);
+    assert_holds(b.join("overwritten"), &[50; 10]);
     wait_until("the lock is free", || rival.try_lock().is_ok());
-    // The root, two files, and the directory with its own.
-    wait_until("the orphan is freed", || inodes(&b) == 54);
+    // The root, three files, and the directory with its own.
+    wait_until("the orphan is freed", || inodes(&b) == 55);
+}
+
+#[test]
+fn what_a_dead_client_never_published_is_not_there_after_a_truncate_or_a_punch() {
+    let Clients { a, b, cluster } = Clients::start("rw");
+    fs::write(a.join("grown"), b"").unwrap();
+    open(a.join("punched")).set_len(MIB as u64).unwrap();
+    let files = ["grown", "punched"].map(|name| open(a.join(name)));
+    // A whole block goes out at once, and its publish half a second later.
+    files.iter().for_each(|file| file.write_all_at(&vec![1; MIB], 0).unwrap());
+    std::thread::sleep(std::time::Duration::from_millis(200));
+    a.signal(Signal::SIGKILL);
+    wait_until("the session has expired", || cluster.status()["mounts"] == 1);
+
+    // On a slow machine the publish came in time, and the bytes are the file's own.
+    let kept = vec![1; b.join("grown").metadata().unwrap().len() as usize];
+    shell(&b, "truncate -s 1M grown; fallocate --punch-hole -l 1M punched");
+    assert_holds(b.join("grown"), &[&kept[..], &vec![0; MIB - kept.len()]].concat());
+    assert_holds(cluster.mount(2).join("punched"), &vec![0; MIB]);
 }
 
 #[test]

@@ -57,13 +57,16 @@ fn an_old_backup_gives_the_old_names_with_todays_blocks() {
     let cluster = Cluster::start(3);
     let old = random_bytes(1, (2 << 20) + 100);
     let mount = cluster.mount(2);
-    for name in ["kept", "extended", "rewritten", "deleted"] {
+    for name in ["kept", "extended", "rewritten", "deleted", "deepened"] {
         fs::write(mount.join(name), &old).unwrap();
     }
+    // With a hole in it, the file's size alone cannot tell that a block is missing.
+    fs::File::options().write(true).open(mount.join("deleted")).unwrap().set_len(9 << 20).unwrap();
     mount.unmount();
     let backup = cluster.sandbox.path().join("backup").display().to_string();
     succeed(&mut cluster.admin(&["metadata", "backup", &backup]));
 
+    succeed(ringfs(["depth"]).arg(cluster.mount(2).join("deepened")).arg("3"));
     // The server that is restored misses these writes, and its backup says that it is current.
     cluster.terminate(0);
     let mount = cluster.mount(2);
@@ -73,7 +76,7 @@ fn an_old_backup_gives_the_old_names_with_todays_blocks() {
     fs::File::options().append(true).open(mount.join("extended")).unwrap().write_all(&new).unwrap();
     fs::remove_file(mount.join("deleted")).unwrap();
     mount.unmount();
-    wait_until("the deleted file is freed", || files(&cluster) == 4);
+    wait_until("the deleted file is freed", || files(&cluster) == 5);
     cluster.kill(&[1, 2]);
     for server in [1, 2] {
         fs::write(cluster.data(server).join("metadata/era-0/namespace.redb"), "damaged").unwrap();
@@ -94,6 +97,10 @@ fn an_old_backup_gives_the_old_names_with_todays_blocks() {
     assert!(fs::read(mount.join("extended")).unwrap() == [&old[..], &vec![0; old.len()]].concat());
     fs::write(mount.join("rewritten"), &old).unwrap();
     assert!(fs::read(cluster.mount(2).join("rewritten")).unwrap() == old);
+
+    // The blocks of "created", and those that "deepened" has at a depth that it no longer has.
+    let report = succeed(&mut cluster.admin(&["scrub", "--wait", "--json"]));
+    assert_eq!(serde_json::from_str::<Value>(&report).unwrap()["blocks_freed"], 6);
 }
 
 fn files(cluster: &Cluster) -> u64 {

@@ -116,6 +116,19 @@ fn a_removal_that_would_cost_data_or_depth_is_refused() {
 }
 
 #[test]
+fn a_majority_of_the_voters_can_be_removed_and_switched_off_at_once() {
+    let cluster = Cluster::start(3);
+    let mount = cluster.mount(1);
+    fs::write(mount.join("before"), "kept").unwrap();
+    let leavers = [cluster.leader(), (cluster.leader() + 1) % 3];
+    let names = leavers.map(|server| format!("s{server}"));
+    json_of(&cluster, &["ring", "remove", &names[0], &names[1]]);
+    cluster.kill(&leavers);
+    fs::rename(mount.join("before"), mount.join("after")).unwrap();
+    assert_eq!(fs::read(mount.join("after")).unwrap(), b"kept");
+}
+
+#[test]
 fn one_server_of_each_pair_can_die_and_a_whole_pair_fails_only_its_blocks() {
     // After four deaths, the witness keeps a majority of the voters up.
     let init = &["--ring-size", "2"];

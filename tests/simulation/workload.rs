@@ -9,7 +9,7 @@ use ringfs_common::ids::{BlockIndex, Generation, Ino, Sequence, SessionId};
 use ringfs_common::link::Link;
 use ringfs_common::placement::{BlockKey, Class};
 use ringfs_common::wire::Error;
-use ringfs_common::wire::block::{Chore, Edit, Progress, Reclaim, WriteBlock, WriteId};
+use ringfs_common::wire::block::{Chore, Edit, IfAbsent, Progress, Reclaim, WriteBlock, WriteId};
 use ringfs_fs_client::routing::Router;
 use tokio::time::Instant;
 
@@ -80,7 +80,7 @@ pub async fn use_files(world: &World, clients: &[Client]) -> File {
                     world,
                     &clients[1],
                     file,
-                    Chore::Delete { ino: file.ino, class: file.class },
+                    Chore::Delete { ino: file.ino, class: file.class, before: Generation::MAX },
                 )
                 .await;
                 join_all(file.keys().map(|key| read_deleted(world, &clients[0], key, began))).await;
@@ -113,8 +113,15 @@ async fn write_some(world: &World, clients: &[Client], owner: usize, file: File,
         }
         let id = WriteId { session: client.session, sequence };
         let (epoch, generation) = (Default::default(), file.generation);
-        let write =
-            WriteBlock { key, epoch, id, generation, edits, must_exist: false, former_class: None };
+        let write = WriteBlock {
+            key,
+            epoch,
+            id,
+            generation,
+            edits,
+            if_absent: IfAbsent::MakeAnyway,
+            former_class: None,
+        };
         let result = client.router.write(write, Bytes::from(payload)).await;
         world.tell(format_args!("write {sequence} to {cells:?} of {key}: {result:?}"));
         match result {

@@ -30,6 +30,11 @@ pub enum MapChange {
     Observe(Vec<(ServerId, History)>),
     /// Replaces the plans of a class with a reliability target.
     Place(Class, Plans),
+    /// A file moves between these classes, and the gaps of its lost blocks move with it.
+    InheritLosses {
+        from: Class,
+        to: Class,
+    },
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -165,6 +170,13 @@ impl ClusterMap {
                     return Err(Refusal::Outdated);
                 }
                 self.plans.insert(class, plans.clone());
+            }
+            MapChange::InheritLosses { from, to } => {
+                let sources = self.classes.get(&from).cloned().unwrap_or_default();
+                for (chain, source) in self.classes.get_mut(&to).into_iter().flatten().zip(sources)
+                {
+                    chain.lost_data |= source.lost_data;
+                }
             }
             MapChange::Admin(ref change) => self.administer(change)?,
             MapChange::Observe(ref histories) => {

@@ -1,14 +1,14 @@
 //! Makes a connection to one server, and gives it up when the server falls silent.
 
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use quinn::Connection;
 use tokio::sync::Semaphore;
-use tokio::time::{MissedTickBehavior, interval, sleep, timeout};
+use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep, timeout};
 
 use super::frame::{self, Sender, Turns};
 use super::socket::Endpoints;
@@ -120,8 +120,10 @@ pub async fn watch(connection: &Connection) {
 
 /// Counts ticks, not time, so that a pause of this process is not blamed on the server.
 async fn silence(connection: &Connection) {
-    let mut ticks = interval(WATCH_TICK);
-    ticks.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    // All connections tick together, and so wake an idle process once.
+    static FIRST_TICK: LazyLock<Instant> = LazyLock::new(Instant::now);
+    let mut ticks = interval_at(*FIRST_TICK, WATCH_TICK);
+    ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
     let (mut last_acks, mut sent_by_then) = (0, 0);
     let mut silence = Duration::ZERO;
     loop {

@@ -1,5 +1,6 @@
 //! Calls over QUIC with mutual TLS: one connection per server and lane, one stream per call.
 
+mod batch;
 mod budget;
 mod dial;
 mod frame;

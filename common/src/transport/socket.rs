@@ -6,9 +6,10 @@ use std::sync::Arc;
 
 use nix::sys::socket::{setsockopt, sockopt};
 use parking_lot::Mutex;
-use quinn::{Endpoint, TokioRuntime};
+use quinn::Endpoint;
 use socket2::{Domain, Socket, Type};
 
+use super::batch::Batching;
 use super::{TransportError, tls, tuning};
 use crate::config::ServerConfig;
 
@@ -43,7 +44,7 @@ impl Endpoints {
         let keys = tls::lasting_endpoint(&config.credentials)?;
         let server = Some(tls::server(&config.credentials)?);
         let endpoint =
-            Endpoint::new(keys, server, socket, Arc::new(TokioRuntime)).map_err(cannot_listen)?;
+            Endpoint::new(keys, server, socket, Arc::new(Batching)).map_err(cannot_listen)?;
         let takes_ipv4 = address.is_ipv4() || address.ip().is_unspecified();
         let open = Open {
             ipv4: takes_ipv4.then(|| endpoint.clone()),
@@ -71,7 +72,7 @@ impl Endpoints {
             return Ok(endpoint.clone());
         }
         let socket = bind(SocketAddr::new(any, 0))?;
-        let endpoint = Endpoint::new(tuning::endpoint(), None, socket, Arc::new(TokioRuntime))?;
+        let endpoint = Endpoint::new(tuning::endpoint(), None, socket, Arc::new(Batching))?;
         Ok(slot.insert(endpoint).clone())
     }
 

@@ -159,9 +159,10 @@ async fn a_client_cannot_make_a_servers_or_an_administrators_calls() {
         RaftSnapshot,
         RaftTransfer,
     ];
-    for (role, also_barred) in
-        [(Role::Client, &[][..]), (Role::ReadOnlyClient, &[WriteBlock, UseClass])]
-    {
+    for (role, also_barred) in [
+        (Role::Client, &[][..]),
+        (Role::ReadOnlyClient, &[WriteBlock, UseClass, IsAlone, ClearClass]),
+    ] {
         let client = bench.dial(&bench.credentials(role));
         for &method in Method::ALL {
             let before = bench.handled();

@@ -6,8 +6,8 @@ use std::time::Duration;
 use quinn::congestion::CubicConfig;
 use quinn::{AckFrequencyConfig, EndpointConfig, MtuDiscoveryConfig, TransportConfig, VarInt};
 
-/// Quinn hands the kernel ten packets at a time, and a batch past 64 KiB is dropped.
-const MAX_PACKET_BYTES: u16 = 6500;
+/// What a jumbo frame carries over IPv6.
+pub const MAX_PACKET_BYTES: u16 = 8952;
 /// The unread bytes that one connection may hold: 8 GB/s at a round trip of 1 ms.
 const WINDOW_BYTES: u32 = 8 << 20;
 /// Calls in flight on one connection. Further callers wait.
@@ -18,9 +18,9 @@ const INITIAL_WINDOW_BYTES: u64 = 128 << 10;
 const INITIAL_RTT: Duration = Duration::from_millis(10);
 /// How long a server keeps the connection of a caller that has vanished.
 const IDLE_TIMEOUT_MS: u32 = 5000;
-/// Also bounds how late a caller notices that the server it waits for has gone.
-pub const KEEP_ALIVE: Duration = Duration::from_millis(400);
-/// An acknowledgement costs about as much as a batch of ten packets, so one covers a batch.
+/// Two may be lost before a connection ends. Most of an idle server's packets would be these.
+pub const KEEP_ALIVE: Duration = Duration::from_millis(1500);
+/// An acknowledgement costs about as much as a whole batch of packets.
 const PACKETS_PER_ACK: u32 = 10;
 const MAX_ACK_DELAY: Duration = Duration::from_millis(5);
 /// A burst of loss looks like a path that drops large packets. Quinn then falls back to small

@@ -118,10 +118,20 @@ pub struct WriteBlock {
     pub generation: Generation,
     /// Ascending, not empty and not overlapping.
     pub edits: Vec<Edit>,
-    /// The block is known to have held data. If it is gone, the write fails and makes no zeros.
-    pub must_exist: bool,
+    pub if_absent: IfAbsent,
     /// While the file changes its class, a block that is not here yet starts from its copy there.
     pub former_class: Option<Class>,
+}
+
+/// Whether a write may make its block. Making a lost one anew would put zeros around the write.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum IfAbsent {
+    /// Unless the chain has lost data.
+    Make,
+    /// It fails with `Lost`.
+    Refuse,
+    /// The namespace has said that the block holds nothing beside the write.
+    MakeAnyway,
 }
 
 /// Has the head copy a block from the file's former class, unless it has the block already.
@@ -130,6 +140,8 @@ pub struct Inherit {
     pub key: BlockKey,
     pub epoch: Epoch,
     pub former_class: Class,
+    /// The one that the move started.
+    pub generation: Generation,
 }
 
 /// Takes a block from one state to the next, along the chain.
@@ -199,23 +211,12 @@ impl ListChain {
 /// Work on all the blocks of one file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Chore {
-    Delete {
-        ino: Ino,
-        class: Class,
-    },
+    /// Spares blocks from the generation `before` on, so that a repeat cannot harm a later move.
+    Delete { ino: Ino, class: Class, before: Generation },
     /// Drops the bytes past `size` from blocks of an earlier generation.
-    Cut {
-        ino: Ino,
-        class: Class,
-        size: u64,
-        generation: Generation,
-    },
+    Cut { ino: Ino, class: Class, size: u64, generation: Generation },
     /// Gives the class `to` every block of the file that only the class `from` has.
-    Copy {
-        ino: Ino,
-        from: Class,
-        to: Class,
-    },
+    Copy { ino: Ino, from: Class, to: Class, generation: Generation },
 }
 
 /// Has a server do chores on the chains that it heads in the map of exactly this epoch.

@@ -145,6 +145,11 @@ impl Attr {
         }
     }
 
+    /// The classes in which the file's blocks may be.
+    pub fn classes(&self) -> impl Iterator<Item = Class> + use<> {
+        self.former_class.into_iter().chain(self.class)
+    }
+
     /// Whether the file has no holes, so that a missing block can only be a lost one.
     pub fn is_dense(&self) -> bool {
         self.pages >= self.size.div_ceil(PAGE_BYTES.into())

@@ -83,6 +83,8 @@ methods! {
     51 AwaitInode Anyone Control;
     52 DescribeFiles Servers Control;
     53 Backup Admins Data;
+    54 IsAlone Writers Control;
+    55 ClearClass Writers Control;
 
     60 Hello Servers Control;
     61 RaftAppend Servers Control;

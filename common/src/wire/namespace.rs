@@ -178,10 +178,16 @@ pub enum Operation {
     },
     /// Starts moving a file to another class. That starts a new generation and sets `cutting` until
     /// every writer has learnt of it, but trims nothing, and late publishes count in full. It is
-    /// `Busy` while the file is `cutting`, or an earlier move has not dropped its old copies yet.
+    /// `Busy` while the file is `cutting`, or an earlier move has not dropped its old copies yet,
+    /// or the file has left the generation for which [`ClearClass`] answered.
     SetFileClass {
         ino: Ino,
         class: Class,
+        cleared: Generation,
+    },
+    /// Takes a file's lease, if it is free, such that another session's `Open` recalls it.
+    AcquireSolitude {
+        ino: Ino,
     },
 }
 
@@ -425,6 +431,21 @@ pub enum Obstacle {
     Lock(HeldLock),
 }
 
+/// Whether no other session can have the file open.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct IsAlone {
+    pub session: SessionId,
+    pub ino: Ino,
+}
+
+/// Frees what an outage or a restore has left of a file in a class that it is about to move to.
+/// The reply is the file's generation, or `None` while the class cannot be cleared.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ClearClass {
+    pub ino: Ino,
+    pub class: Class,
+}
+
 /// For the scrub: who owns these inodes' blocks. The reply is in the same order.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct DescribeFiles {
@@ -462,5 +483,7 @@ crate::calls! {
     GetExtents => FsResult<Extents>;
     TestLock => FsResult<Option<HeldLock>>;
     AwaitInode => FsResult<Attr>;
+    IsAlone => bool;
+    ClearClass => FsResult<Option<Generation>>;
     DescribeFiles => Vec<Ownership>;
 }

@@ -11,6 +11,8 @@ use super::File;
 use crate::fault::{Fault, Result};
 
 const PAGE: u64 = PAGE_BYTES as u64;
+/// What passes for a hole may hold bytes that a dead client never published.
+const MOST_VISITED_BLOCKS: u64 = 64;
 
 impl File {
     /// The first run of published data inside `bytes`.
@@ -44,9 +46,18 @@ impl File {
         }
     }
 
-    /// Only blocks with data are visited, so a huge range costs little.
+    /// Of a long range only blocks with published data are visited, so that it costs little.
     pub async fn punch(self: &Arc<Self>, bytes: Range<u64>) -> Result<()> {
         self.flush_now().await;
+        let end = bytes.end.min(self.state.lock().size().next_multiple_of(PAGE));
+        if end.saturating_sub(bytes.start)
+            <= MOST_VISITED_BLOCKS * u64::from(self.block_size.bytes())
+        {
+            for (index, part) in self.split(bytes.start..end) {
+                self.zero(index, part).await?;
+            }
+            return Ok(());
+        }
         let mut from = bytes.start;
         loop {
             let extents = self.extents(from..bytes.end, GetExtents::MAX_EXTENTS).await?;

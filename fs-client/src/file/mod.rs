@@ -9,6 +9,8 @@ mod publish;
 mod read;
 mod read_ahead;
 mod send;
+mod stall;
+mod sync;
 mod write;
 
 use std::collections::{BTreeMap, BTreeSet, HashMap};
@@ -25,6 +27,7 @@ use tokio::sync::{Notify, Semaphore};
 
 pub use self::publish::Stage;
 pub use self::read_ahead::Stream;
+pub use self::sync::Solitude;
 use crate::fault::Fault;
 use crate::fs::Filesystem;
 use crate::fs::locks::Held;
@@ -38,6 +41,8 @@ const WRITES_AT_ONCE: usize = 256;
 pub struct Buffers {
     write_bytes: usize,
     write_room: Semaphore,
+    /// For writes that wait for a dead chain, and so must not hold `write_room`.
+    stalled_room: Semaphore,
     /// Of the blocks that nothing has yet asked to be sent.
     lingering_bytes: AtomicUsize,
     write_turns: Semaphore,
@@ -56,6 +61,7 @@ impl Buffers {
         Self {
             write_bytes,
             write_room: Semaphore::new(write_bytes),
+            stalled_room: Semaphore::new(write_bytes),
             lingering_bytes: AtomicUsize::new(0),
             write_turns: Semaphore::new(WRITES_AT_ONCE),
             write_ids: AtomicU64::new(1),
@@ -113,6 +119,12 @@ struct State {
     wanted: Serial,
     queued: Serial,
     published: Serial,
+    /// The last change that was more than an overwrite of published data.
+    reshaped: Serial,
+    /// `abandonments` when the publish in the queue was made, if others may have the file open.
+    queued_under: Option<u64>,
+    /// How many batches wait for a dead chain.
+    stalled: usize,
     has_publisher: bool,
     /// Rises when the unpublished changes are given up.
     abandonments: u64,
@@ -125,9 +137,9 @@ struct State {
     is_in_doubt: bool,
 }
 
-/// This session's standing in the queue for the right to append.
+/// This session's standing with a file's lease.
 #[derive(Clone, Copy, Default, PartialEq, Eq)]
-pub enum AppendRight {
+pub enum Right {
     #[default]
     None,
     Asked,
@@ -144,7 +156,8 @@ pub struct File {
     publish_wanted: Notify,
     /// Held for one append, or to give up the right.
     pub append_turn: tokio::sync::Mutex<()>,
-    pub append_right: Mutex<AppendRight>,
+    pub append_right: Mutex<Right>,
+    pub solitude: Mutex<Solitude>,
     pub locks: Mutex<HashMap<LockOwner, Held>>,
 }
 
@@ -169,6 +182,10 @@ impl State {
 
     fn is_clean(&self) -> bool {
         self.published == self.serial
+    }
+
+    fn is_acknowledged(&self, serial: Serial) -> bool {
+        self.unacknowledged.first().is_none_or(|&(first, _)| first > serial)
     }
 
     fn fail(&mut self, fault: Fault) {
@@ -198,6 +215,9 @@ impl File {
                 wanted: 0,
                 queued: 0,
                 published: 0,
+                reshaped: 0,
+                queued_under: None,
+                stalled: 0,
                 has_publisher: false,
                 abandonments: 0,
                 failures: 0,
@@ -210,6 +230,7 @@ impl File {
             publish_wanted: Notify::new(),
             append_turn: tokio::sync::Mutex::new(()),
             append_right: Mutex::default(),
+            solitude: Mutex::default(),
             locks: Mutex::default(),
         })
     }
@@ -222,6 +243,10 @@ impl File {
         }
         if attr.generation != state.known.generation {
             state.read_ahead.clear();
+        } else if attr.size > state.known.size {
+            // The block that was last would show zeros in place of the new bytes.
+            let (last, _) = self.block_size.locate(state.known.size);
+            state.read_ahead.forget(last);
         }
         state.known = attr.clone();
         if state.is_clean() {
@@ -274,7 +299,8 @@ impl File {
     /// The session has expired. Writes made under a lock or the right to append are given up,
     /// because another client may have had either since.
     pub fn lapse(&self, had_locks: bool) {
-        let was_appending = std::mem::take(&mut *self.append_right.lock()) == AppendRight::Held;
+        let was_appending = std::mem::take(&mut *self.append_right.lock()) == Right::Held;
+        self.solitude.lock().right = Right::None;
         let mut state = self.state.lock();
         state.is_in_doubt = true;
         if (had_locks || was_appending) && !state.is_clean() {

@@ -63,15 +63,13 @@ impl File {
                 self.send_all(&mut state);
                 (std::mem::take(&mut state.cohort), state.serial, state.abandonments)
             };
-            let is_acknowledged =
-                |state: &State| state.unacknowledged.first().is_none_or(|b| b.0 > serial);
             let operations = self.until(|state| {
-                is_acknowledged(state).then(|| match state.abandonments == abandonments {
+                state.is_acknowledged(serial).then(|| match state.abandonments == abandonments {
                     true => self.operations(state, &cohort),
                     false => Vec::new(),
                 })
             });
-            let published = self.submit(operations.await, serial).await;
+            let published = self.submit(operations.await, serial, abandonments).await;
             if self.conclude(serial, published) {
                 return;
             }
@@ -82,6 +80,10 @@ impl File {
         let Cohort { mut size, mtime, .. } = *cohort;
         let (mut written, mut punched) = (cohort.written.clone(), cohort.punched.clone());
         let pages = u64::from(self.block_size.pages());
+        if !state.failed_blocks.is_empty() {
+            // A descriptor that was opened since the failure may lose its writes to the cut below.
+            state.failures += 1;
+        }
         for index in std::mem::take(&mut state.failed_blocks) {
             // A size past a block that failed would show zeros in its place.
             let start = self.block_size.start_of(index);
@@ -115,8 +117,15 @@ impl File {
         operations
     }
 
-    async fn submit(&self, operations: Vec<Operation>, serial: Serial) -> Result<()> {
-        let haste = if self.fs.is_private(self.ino) { Haste::Later } else { Haste::Now };
+    async fn submit(
+        &self,
+        operations: Vec<Operation>,
+        serial: Serial,
+        abandonments: u64,
+    ) -> Result<()> {
+        let is_private = self.fs.is_private(self.ino);
+        let haste = if is_private { Haste::Later } else { Haste::Now };
+        self.state.lock().queued_under = (!is_private).then_some(abandonments);
         let replies: Vec<_> =
             operations.into_iter().map(|op| self.fs.session.send(op, haste)).collect();
         self.state.lock().queued = serial;
@@ -125,6 +134,12 @@ impl File {
             reply.await?;
         }
         Ok(())
+    }
+
+    /// Whether the publish in the queue is of changes that have been given up since.
+    pub fn is_publish_void(&self) -> bool {
+        let state = self.state.lock();
+        state.queued_under.is_some_and(|then| then != state.abandonments)
     }
 
     /// Tells whether the file is clean.

@@ -10,7 +10,7 @@ use ringfs_common::placement::{BlockKey, Class};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::BlockRead;
 
-use super::{File, Part, Stream};
+use super::{File, Part, State, Stream};
 use crate::fault::Result;
 
 impl File {
@@ -128,19 +128,25 @@ impl File {
         }
     }
 
-    /// The namespace is asked only where a missing block would be a surprise.
-    async fn should_exist(&self, index: BlockIndex) -> Result<bool> {
-        let start = self.block_size.start_of(index);
-        let is_surprise = {
-            let state = self.state.lock();
-            let map = self.fs.link.map();
-            let has_lost = map.chain(state.key(index).chain()).is_some_and(|chain| chain.lost_data);
-            start < state.known.size
-                && (state.known.is_dense()
-                    || has_lost
-                    || state.is_in_doubt
-                    || !self.fs.session.is_trusted())
+    /// Whether it would be a surprise if the block were absent, rather than a hole.
+    pub(super) fn would_be_missed(&self, state: &State, index: BlockIndex) -> bool {
+        let (known, map) = (&state.known, self.fs.link.map());
+        let has_lost = |class| {
+            let key = BlockKey { class, ..state.key(index) };
+            map.chain(key.chain()).is_some_and(|chain| chain.lost_data)
         };
+        self.block_size.start_of(index) < known.size
+            && (known.is_dense()
+                || known.classes().any(has_lost)
+                || known.generation.is_recovered()
+                || state.is_in_doubt
+                || !self.fs.session.is_trusted())
+    }
+
+    /// The namespace is asked only after a surprise.
+    async fn should_exist(&self, index: BlockIndex) -> Result<bool> {
+        let is_surprise = self.would_be_missed(&self.state.lock(), index);
+        let start = self.block_size.start_of(index);
         let block = start..start + u64::from(self.block_size.bytes());
         Ok(is_surprise && self.first_data(block).await?.is_some())
     }

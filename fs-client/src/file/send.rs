@@ -5,12 +5,13 @@ use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use ringfs_common::ids::{BlockIndex, Epoch, Sequence};
-use ringfs_common::map::Chain;
+use ringfs_common::map::{Chain, ClusterMap};
 use ringfs_common::placement::BlockKey;
-use ringfs_common::wire::block::{Edit, WriteBlock, WriteId};
-use tokio::sync::SemaphorePermit;
+use ringfs_common::wire::Error;
+use ringfs_common::wire::block::{Edit, IfAbsent, WriteBlock, WriteId};
 use tokio::time::timeout;
 
+use super::stall::Passage;
 use super::{Batch, Cohort, File, State};
 use crate::fault::{Fault, Result};
 
@@ -43,9 +44,9 @@ impl File {
             };
             let payload;
             (write.edits, payload) = pieces.into_edits();
-            let sent =
-                timeout(self.fs.timeout, self.transmit(write, payload, abandonments, turn)).await;
-            buffers.write_room.add_permits(cost);
+            let transmit =
+                self.transmit(write, payload, abandonments, Passage::new(&self, cost, turn));
+            let sent = timeout(self.fs.timeout, transmit).await;
 
             let fault = sent.unwrap_or(Err(Fault::TimedOut)).err();
             let mut state = self.state.lock();
@@ -83,7 +84,10 @@ impl File {
             id: WriteId { session: self.fs.session.id, sequence },
             generation: state.generation,
             edits: Vec::new(),
-            must_exist: false,
+            if_absent: match self.would_be_missed(&state, index) {
+                true => IfAbsent::Refuse,
+                false => IfAbsent::Make,
+            },
             former_class: state.known.former_class.filter(|_| state.class == state.known.class),
         };
         Some((batch, write, state.abandonments))
@@ -94,15 +98,30 @@ impl File {
         mut write: WriteBlock,
         payload: Bytes,
         abandonments: u64,
-        turn: SemaphorePermit<'_>,
+        mut passage: Passage<'_>,
     ) -> Result<()> {
-        let (fs, id) = (&self.fs, write.key.chain());
-        // Writes that wait for a dead chain must not hold up those to the others.
-        let _turn = fs.link.map().chain(id).is_some_and(Chain::is_available).then_some(turn);
-        let map = fs.link.map_where(|map| map.chain(id).is_some_and(Chain::is_available)).await;
-        if map.chain(id).is_some_and(|chain| chain.lost_data) {
-            write.must_exist = Box::pin(self.builds_on_old_data(&write)).await?;
+        let (link, id) = (&self.fs.link, write.key.chain());
+        let is_dead = |map: &ClusterMap| !map.chain(id).is_some_and(Chain::is_available);
+        loop {
+            let mut attempt = std::pin::pin!(self.deliver(write.clone(), &payload, abandonments));
+            let result = loop {
+                tokio::select! {
+                    biased;
+                    result = &mut attempt => break result,
+                    _ = link.map_where(is_dead), if !passage.has_stalled() => passage.stall(),
+                }
+            };
+            let may_be_hole =
+                result == Err(Error::Lost.into()) && write.if_absent != IfAbsent::MakeAnyway;
+            if !may_be_hole || Box::pin(self.builds_on_old_data(&write)).await? {
+                return result;
+            }
+            write.if_absent = IfAbsent::MakeAnyway;
         }
+    }
+
+    async fn deliver(&self, write: WriteBlock, payload: &Bytes, abandonments: u64) -> Result<()> {
+        let fs = &self.fs;
         loop {
             // Once the session may have expired, others may have truncated or locked the file.
             fs.session.trusted().await;
@@ -142,6 +161,7 @@ impl File {
             block.is_sending
         });
         state.cohort = Cohort::default();
+        state.failed_blocks.clear();
         state.unpublished = None;
         state.abandonments += 1;
         state.fail(Fault::Lapsed);

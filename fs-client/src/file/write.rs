@@ -23,6 +23,7 @@ impl File {
     /// With no offset it appends, for which the caller holds the right. Returns the offset.
     pub async fn write(self: &Arc<Self>, offset: Option<u64>, mut data: Vec<u8>) -> Result<u64> {
         let len = data.len();
+        self.yield_to_other_files().await;
         let most_parts = len / self.block_size.bytes() as usize + 2;
         let room =
             self.fs.buffers.write_room.acquire_many((len + most_parts * OVERHEAD_BYTES) as u32);
@@ -32,7 +33,11 @@ impl File {
         let end = offset.checked_add(len as u64).filter(|&end| end <= MAX_FILE_BYTES);
         let end = end.ok_or(FsError::FileTooLarge)?;
 
+        let reshaped = state.reshaped;
         self.begin_change(&mut state, end);
+        if state.known.is_dense() && end <= state.known.size {
+            state.reshaped = reshaped;
+        }
         state.cohort.written.insert(offset / PAGE..end.div_ceil(PAGE));
         let mut taken = 0;
         for (index, bytes) in self.split(offset..end) {
@@ -60,6 +65,7 @@ impl File {
     }
 
     pub(super) async fn zero(self: &Arc<Self>, index: BlockIndex, bytes: Range<u32>) -> Result<()> {
+        self.yield_to_other_files().await;
         let room = self.fs.buffers.write_room.acquire_many(PAGE_BYTES).await.expect("never closed");
         let mut state = self.writable().await?;
         room.forget();
@@ -92,6 +98,7 @@ impl File {
     fn begin_change(self: &Arc<Self>, state: &mut State, end: u64) {
         let now = Timestamp::now();
         state.serial += 1;
+        state.reshaped = state.serial;
         state.cohort.size = state.cohort.size.max(end);
         state.cohort.mtime = now;
         state.unpublished =

@@ -90,7 +90,6 @@ impl Filesystem {
     }
 
     pub async fn sync_directory(&self, ino: Ino) -> Result<()> {
-        self.settle(ino).await;
-        Ok(())
+        self.confirm(ino).await
     }
 }

@@ -38,16 +38,20 @@ impl Filesystem {
     }
 
     async fn add(&self, parent: Ino, name: &Name, new: &NewInode) -> Result<()> {
+        // The leader leaves this to the holder of a lease.
+        if self.link.map().servers.values().all(|server| server.full || server.spec.witness) {
+            return Err(FsError::NoSpace.into());
+        }
         self.prepare_change(parent).await?;
         if self.add_under_lease(parent, name, new)? {
             return Ok(());
         }
         let change = self.undecided(&[parent]);
         let create = Operation::Create { parent, name: Some(name.clone()), new: new.clone() };
-        let made = if new.kind == Kind::Directory && !self.is_dir_sync {
+        let made = if new.kind == Kind::Directory && self.takes_leases(&self.table.lock()) {
             // Whoever makes a directory is about to fill it, and its lease rides in the same batch.
             let made = self.session.send(create.clone(), Haste::Later);
-            self.ask_for_lease(new.ino, true).await;
+            self.ask_for_lease(new.ino, Some(parent)).await;
             match made.await {
                 Err(Fault::Namespace(FsError::Busy(_))) => self.submit(create).await,
                 made => made,

@@ -11,7 +11,7 @@ use ringfs_common::placement::{BlockKey, Class};
 use ringfs_common::wire::block::InspectBlock;
 use ringfs_common::wire::cluster::{GetStatus, Status, UseClass};
 use ringfs_common::wire::inode::{Kind, MAX_XATTR_VALUE_BYTES, Name};
-use ringfs_common::wire::namespace::{FsError, Operation};
+use ringfs_common::wire::namespace::{ClearClass, FsError, Operation};
 use tokio::time::{sleep, timeout};
 
 use super::Filesystem;
@@ -122,9 +122,13 @@ impl Filesystem {
                 if attr.class == Some(class) {
                     return Ok(());
                 }
-                match self.session.send(Operation::SetFileClass { ino, class }, Haste::Now).await {
-                    Ok(_) | Err(Fault::Namespace(FsError::Busy(_))) => {}
-                    Err(fault) => return Err(fault),
+                let (cleared, _) = self.query(&ClearClass { ino, class }, Duration::ZERO).await?;
+                if let Some(cleared) = cleared {
+                    let start = Operation::SetFileClass { ino, class, cleared };
+                    match self.session.send(start, Haste::Now).await {
+                        Ok(_) | Err(Fault::Namespace(FsError::Busy(_))) => {}
+                        Err(fault) => return Err(fault),
+                    }
                 }
             }
             sleep(pause).await;

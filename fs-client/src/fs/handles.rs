@@ -51,7 +51,7 @@ impl Drop for Hold {
         if opened.holds == 0
             && let Some(file) = table.opened.remove(&self.ino).and_then(|opened| opened.file)
         {
-            self.fs.drop_append_right(&file);
+            self.fs.release_file(&file);
             file.drop_read_ahead();
         }
     }
@@ -61,17 +61,19 @@ pub struct Handle {
     pub file: Arc<File>,
     pub access: Access,
     pub stream: Stream,
-    /// How many of the file's failures a write has reported, and how many a sync or a close has.
-    /// They are counted apart so that an `fsync` never succeeds for having come second.
-    reported: [AtomicU64; 2],
+    /// For each occasion, how many of the file's failures need no more reporting on it.
+    reported: [AtomicU64; 3],
     pub has_lost_locks: AtomicBool,
     pub has_written: AtomicBool,
     _hold: Hold,
 }
 
+/// A report counts for the earlier occasions too, and never for the later. So an `fsync` does not
+/// succeed because a child process has closed its copy of the descriptor.
 #[derive(Clone, Copy)]
 pub enum Occasion {
     Write,
+    Close,
     Sync,
 }
 
@@ -83,8 +85,8 @@ impl Handle {
     pub fn report(&self, occasion: Occasion) -> Result<()> {
         let (failures, fault) = self.file.failures();
         let was_reported = self.reported[occasion as usize].fetch_max(failures, Ordering::Relaxed);
-        if let Occasion::Sync = occasion {
-            self.reported[Occasion::Write as usize].fetch_max(failures, Ordering::Relaxed);
+        for earlier in &self.reported[..occasion as usize] {
+            earlier.fetch_max(failures, Ordering::Relaxed);
         }
         if was_reported < failures { Err(fault) } else { self.check_locks() }
     }
@@ -139,6 +141,7 @@ impl Filesystem {
         let (checked, asked) = self.query(&call, Duration::ZERO).await?;
         let attr = self.current(checked, &call.via)?;
         self.table.lock().absorb(&attr, asked);
+        self.settle_data(ino).await;
         Ok(hold)
     }
 
@@ -167,7 +170,7 @@ impl Filesystem {
             file,
             access,
             stream: Stream::default(),
-            reported: [failures, failures].map(AtomicU64::new),
+            reported: [failures; 3].map(AtomicU64::new),
             has_lost_locks: AtomicBool::new(false),
             has_written: AtomicBool::new(false),
             _hold: hold,
@@ -187,7 +190,7 @@ impl Filesystem {
             }
         }
         self.unlock_all(&handle.file, |held_by, _| held_by == owner).await;
-        if handle.access.writes { handle.report(Occasion::Sync) } else { Ok(()) }
+        if handle.access.writes { handle.report(Occasion::Close) } else { Ok(()) }
     }
 
     /// After the last `close`. Nobody waits for it, so it has no deadline.

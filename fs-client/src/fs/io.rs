@@ -66,9 +66,9 @@ impl Filesystem {
 
     pub async fn sync(&self, id: HandleId) -> Result<()> {
         let handle = self.handles.file(id)?;
-        handle.file.flush_now().await;
-        self.settle(handle.file.ino).await;
-        handle.report(Occasion::Sync)
+        handle.file.sync().await;
+        let confirmed = self.confirm(handle.file.ino).await;
+        confirmed.and(handle.report(Occasion::Sync))
     }
 
     /// Every write goes to new pages, so space cannot be set aside: only sizes and holes change.

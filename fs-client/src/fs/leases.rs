@@ -21,6 +21,9 @@ const CHANGES_BEFORE_LEASE: u32 = 4;
 const IDLE: Duration = Duration::from_millis(300);
 /// After a recall, the directory is left to everyone for this long.
 const SHARING_SPELL: Duration = Duration::from_secs(2);
+/// Moving a tree recalls the leases in it one by one. After this many recalls in quick succession
+/// none is taken for a spell, or new ones could keep the move waiting for ever.
+const RECALLS_BEFORE_PAUSE: u32 = 8;
 /// After this many lookups that the leader had to answer, the listing is worth fetching.
 const MISSES_BEFORE_LISTING: u32 = 8;
 const MAX_LISTING_PAGES: usize = 8;
@@ -72,6 +75,14 @@ pub struct Interest {
     last_id: u64,
     recent_changes: HashMap<Ino, (u32, Instant)>,
     shared_until: HashMap<Ino, Instant>,
+    recent_recalls: Option<(u32, Instant)>,
+}
+
+impl Interest {
+    fn recent_recalls(&self) -> u32 {
+        let recent = self.recent_recalls.filter(|(_, last)| last.elapsed() < SHARING_SPELL);
+        recent.map_or(0, |(recalls, _)| recalls)
+    }
 }
 
 /// A change to a directory that the leader decides. Unless it is concluded, the lease is given up,
@@ -98,9 +109,7 @@ impl Drop for Undecided<'_> {
         for &parent in &self.parents {
             let mut table = self.fs.table.lock();
             table.note_change(parent);
-            if table.leases.remove(&parent).is_some() {
-                self.fs.session.tell(Operation::Release { ino: parent }, Haste::Later);
-            }
+            self.fs.release_directory(&mut table, parent);
         }
     }
 }
@@ -122,8 +131,13 @@ impl Filesystem {
         Undecided { fs: self, parents: parents.to_vec() }
     }
 
-    /// Queues the request at once. A directory that has just been made is known to be empty.
-    pub(super) fn ask_for_lease(&self, ino: Ino, is_new: bool) -> impl Future<Output = ()> {
+    pub(super) fn takes_leases(&self, table: &Table) -> bool {
+        !self.is_dir_sync && table.interest.recent_recalls() < RECALLS_BEFORE_PAUSE
+    }
+
+    /// Queues the request at once. `parent` is for a directory that has just been made there, and
+    /// so is known to be empty.
+    pub(super) fn ask_for_lease(&self, ino: Ino, parent: Option<Ino>) -> impl Future<Output = ()> {
         let mut table = self.table.lock();
         table.interest.last_id += 1;
         let id = LeaseId(table.interest.last_id);
@@ -142,16 +156,19 @@ impl Filesystem {
         let reply = self.session.send(Operation::Acquire { ino }, Haste::Now);
         async move {
             let granted = reply.await;
+            // From now on the path cannot move, but it may have since the kernel walked it.
+            let is_in_place = granted.is_ok() && self.is_path_current(parent.unwrap_or(ino)).await;
             let mut table = self.table.lock();
             let Some(lease) = table.leases.get_mut(&ino).filter(|lease| lease.id == id) else {
                 return;
             };
-            if let Ok(attrs) = granted {
+            if is_in_place && let Ok(attrs) = granted {
                 lease.is_granted = true;
                 // Another client could have come between the two operations.
-                lease.is_complete = is_new && attrs.first().is_some_and(|attr| attr.version.0 == 0);
+                lease.is_complete =
+                    parent.is_some() && attrs.first().is_some_and(|attr| attr.version.0 == 0);
             } else {
-                table.leases.remove(&ino);
+                self.release_directory(&mut table, ino);
                 table.interest.shared_until.insert(ino, Instant::now() + SHARING_SPELL);
             }
         }
@@ -162,6 +179,7 @@ impl Filesystem {
         self.session.has_room().await;
         let (wants_lease, wants_listing, is_overgrown) = {
             let table = &mut *self.table.lock();
+            let takes_leases = self.takes_leases(table);
             match table.leases.get_mut(&ino) {
                 Some(lease) => {
                     lease.used = Instant::now();
@@ -176,16 +194,12 @@ impl Filesystem {
                         table.interest.recent_changes.entry(ino).or_insert((0, Instant::now()));
                     *recent = (recent.0.saturating_add(1), Instant::now());
                     let is_shared = table.interest.shared_until.contains_key(&ino);
-                    (
-                        recent.0 >= CHANGES_BEFORE_LEASE && !is_shared && !self.is_dir_sync,
-                        false,
-                        false,
-                    )
+                    (recent.0 >= CHANGES_BEFORE_LEASE && !is_shared && takes_leases, false, false)
                 }
             }
         };
         if wants_lease {
-            self.ask_for_lease(ino, false).await;
+            self.ask_for_lease(ino, None).await;
         } else if wants_listing {
             Box::pin(self.load_names(ino)).await?;
         } else if is_overgrown {
@@ -218,8 +232,18 @@ impl Filesystem {
     }
 
     /// Everything queued under the lease goes out ahead of its release.
+    pub(super) fn release_directory(&self, table: &mut Table, ino: Ino) {
+        if table.leases.remove(&ino).is_some() {
+            self.session.tell(Operation::Release { ino }, Haste::Later);
+        }
+    }
+
+    /// For a recall.
     pub(super) fn yield_directory(&self, table: &mut Table, ino: Ino) {
-        table.leases.remove(&ino);
+        if table.leases.remove(&ino).is_some() {
+            let interest = &mut table.interest;
+            interest.recent_recalls = Some((interest.recent_recalls() + 1, Instant::now()));
+        }
         table.interest.shared_until.insert(ino, Instant::now() + SHARING_SPELL);
         self.session.tell(Operation::Release { ino }, Haste::Now);
     }

@@ -26,6 +26,8 @@ pub struct Held {
     bytes: RangeSet,
     /// A request was given up before its answer came, so it may hold more.
     is_uncertain: bool,
+    /// Requests under way. The threads of a process are one owner.
+    attempts: usize,
 }
 
 #[derive(Clone)]
@@ -47,11 +49,12 @@ struct Attempt<'a> {
 
 impl Drop for Attempt<'_> {
     fn drop(&mut self) {
-        if let Some(held) =
-            self.file.locks.lock().get_mut(&self.owner).filter(|_| !self.is_answered)
-        {
+        let mut locks = self.file.locks.lock();
+        let Some(held) = locks.get_mut(&self.owner) else { return };
+        held.attempts = held.attempts.saturating_sub(1);
+        if !self.is_answered {
             held.is_uncertain = true;
-            if held.bytes.is_empty() {
+            if held.bytes.is_empty() && held.attempts == 0 {
                 self.fs.session.tell(unlock(self.file, self.owner), Haste::Now);
             }
         }
@@ -109,7 +112,8 @@ impl Filesystem {
 
     async fn try_lock(&self, handle: HandleId, file: &Arc<File>, request: Request) -> Result<()> {
         let Request { owner, bytes, kind, pid } = request;
-        let fresh = || Held { handle, bytes: RangeSet::default(), is_uncertain: false };
+        let fresh =
+            || Held { handle, bytes: RangeSet::default(), is_uncertain: false, attempts: 0 };
         let holds_any = {
             let mut locks = file.locks.lock();
             let held = locks.entry(owner).or_insert_with(fresh);
@@ -120,6 +124,7 @@ impl Filesystem {
         } else if kind.is_none() {
             return Ok(());
         }
+        file.locks.lock().entry(owner).or_insert_with(fresh).attempts += 1;
         let mut attempt = Attempt { fs: self, file, owner, is_answered: false };
         let locked = self
             .submit(Operation::Lock { ino: file.ino, owner, bytes: bytes.clone(), kind, pid })
@@ -133,6 +138,7 @@ impl Filesystem {
             if kind.is_some() { held.bytes.insert(bytes) } else { held.bytes.remove(bytes) }
         }
         if kind.is_some() {
+            self.settle_data(file.ino).await;
             self.refresh_kernel(file).await?;
         }
         Ok(())

@@ -4,9 +4,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use ringfs_common::ids::Ino;
-use ringfs_common::wire::inode::{MAX_NAME_BYTES, Name};
+use ringfs_common::wire::inode::{Attr, MAX_NAME_BYTES, Name};
 use ringfs_common::wire::namespace::{Checked, FsError, Lookup, ReadLink, Step};
-
 use tokio::time::Instant;
 
 use super::{Cached, Caller, Filesystem};
@@ -78,6 +77,14 @@ impl Filesystem {
             }
             let call = Lookup { session: self.session.id, parent, name: name.clone(), via };
             let (checked, asked) = self.query(&call, Duration::ZERO).await?;
+            if let Checked::Moved(moved) = &checked {
+                let table = &mut *self.table.lock();
+                // If the kernel is only renewing an entry, it ignores the error and asks once more
+                // in the same directory. The steps must stay, so that this fails too.
+                if table.is_any_live(&call.via, moved) && table.unname_any(parent, name) {
+                    return Err(Fault::Moved);
+                }
+            }
             let attr = self.current(checked, &call.via)?;
 
             let table = &mut *self.table.lock();
@@ -140,12 +147,28 @@ impl Filesystem {
         opened
     }
 
-    async fn check_steps(&self, via: Vec<Step>) -> Result<()> {
-        let Some(Step { parent, name, child }) = via.first().cloned() else { return Ok(()) };
+    async fn ask_about_steps(&self, via: &[Step]) -> Result<Checked<Option<Attr>>> {
+        let Some(Step { parent, name, child }) = via.first().cloned() else {
+            return Ok(Checked::Current(None));
+        };
         self.settle(child).await;
-        let call = Lookup { session: self.session.id, parent, name, via };
-        let (checked, _) = self.query(&call, Duration::ZERO).await?;
-        self.current(checked, &call.via).map(drop)
+        let call = Lookup { session: self.session.id, parent, name, via: via.to_vec() };
+        Ok(self.query(&call, Duration::ZERO).await?.0)
+    }
+
+    async fn check_steps(&self, via: Vec<Step>) -> Result<()> {
+        self.current(self.ask_about_steps(&via).await?, &via).map(drop)
+    }
+
+    /// The steps to a directory that need checking. Nothing above a leased one can move.
+    fn unleased_steps(&self, ino: Ino) -> Vec<Step> {
+        let table = &mut *self.table.lock();
+        if self.usable_lease(table, ino).is_some() { Vec::new() } else { table.steps(ino) }
+    }
+
+    /// Whether the names by which the kernel may reach a directory still lead to it.
+    pub(super) async fn is_path_current(&self, ino: Ino) -> bool {
+        matches!(self.ask_about_steps(&self.unleased_steps(ino)).await, Ok(Checked::Current(_)))
     }
 
     /// Before a change to an inode that the kernel may have reached by a name that has moved.
@@ -169,13 +192,9 @@ impl Filesystem {
         self.note_retry(caller, checked)
     }
 
-    /// Likewise for a name in a directory. Under a lease, the directory has just been checked.
+    /// Likewise for a name in a directory.
     pub(super) async fn check_directory(&self, ino: Ino) -> Result<()> {
-        let via = {
-            let table = &mut *self.table.lock();
-            if self.usable_lease(table, ino).is_some() { Vec::new() } else { table.steps(ino) }
-        };
-        self.check_steps(via).await
+        self.check_steps(self.unleased_steps(ino)).await
     }
 
     pub async fn read_link(&self, ino: Ino) -> Result<Bytes> {

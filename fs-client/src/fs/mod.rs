@@ -2,10 +2,10 @@
 //!
 //! Any call's future may be dropped at any wait, when its time is up or its caller is killed.
 
-mod append;
 mod attributes;
 mod create;
 mod describe;
+mod file_lease;
 pub mod handles;
 mod io;
 mod leases;
@@ -19,12 +19,15 @@ mod renew;
 pub mod session;
 pub mod space;
 mod table;
+#[cfg(test)]
+mod tests;
 mod xattrs;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use ringfs_common::clock::Clock;
 use ringfs_common::ids::Ino;
 use ringfs_common::link::Link;
 use ringfs_common::placement::Class;
@@ -92,11 +95,12 @@ impl Filesystem {
         class: Class,
         options: &Options,
         kernel: Arc<dyn Kernel>,
+        clock: Arc<dyn Clock>,
     ) -> Result<Arc<Self>> {
         let fs = Arc::new(Self {
             router: Router::new(link.clone()),
             link,
-            session: Session::new(),
+            session: Session::new(clock),
             buffers: Buffers::new(options.memory),
             timeout: options.timeout,
             is_read_only: options.flags.read_only,
@@ -172,6 +176,19 @@ impl Filesystem {
         if self.table.lock().has_queued(ino) {
             self.session.drain().await;
         }
+    }
+
+    /// Until a publish of ours is answered, another client's change can pass for it.
+    async fn settle_data(&self, ino: Ino) {
+        if self.table.lock().changing_data.contains(&ino) {
+            self.session.drain().await;
+        }
+    }
+
+    /// As [`Self::settle`], and reports a queued change that the leader has refused.
+    async fn confirm(&self, ino: Ino) -> Result<()> {
+        self.settle(ino).await;
+        self.table.lock().node(ino)?.refusal.take().map_or(Ok(()), Err)
     }
 
     pub(crate) async fn refresh(&self, ino: Ino) -> Result<()> {

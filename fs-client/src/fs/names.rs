@@ -44,6 +44,12 @@ impl Names {
         self.0.retain(|naming| (naming.parent, &naming.name) != (parent, name));
     }
 
+    /// `None` if it is not among them, else whether the kernel may use it without asking.
+    pub fn is_live(&self, parent: Ino, name: &Name) -> Option<bool> {
+        let found = self.0.iter().find(|naming| (naming.parent, &naming.name) == (parent, name));
+        found.map(Naming::is_live)
+    }
+
     pub fn cached(&self, kind: Kind) -> impl Iterator<Item = (Ino, Name)> {
         let cached =
             self.0.iter().filter(move |naming| kind == Kind::Directory || naming.is_live());

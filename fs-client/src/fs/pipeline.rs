@@ -217,6 +217,9 @@ impl Filesystem {
         let mut has_moved = false;
         loop {
             let sent = Instant::now();
+            if self.is_void(&entry.timed.operation) {
+                return self.complete(entry, Err(Fault::Lapsed), sent);
+            }
             let result = match self.exchange(pipeline, vec![entry.timed.clone()]).await {
                 Err(Error::SessionExpired) => continue,
                 Err(error) => Err(error.into()),
@@ -243,6 +246,18 @@ impl Filesystem {
         }
     }
 
+    /// Whether an operation from before a lapse must not be sent after it.
+    fn is_void(&self, operation: &Operation) -> bool {
+        match operation {
+            // The release of such a lease would queue behind a replay that waits for another's.
+            Operation::Acquire { .. } | Operation::AcquireSolitude { .. } => true,
+            Operation::Publish(publish) => {
+                self.table.lock().file(publish.ino).is_some_and(|file| file.is_publish_void())
+            }
+            _ => false,
+        }
+    }
+
     fn complete(&self, entry: Entry, result: Result<Outcome>, sent: Instant) {
         let result = result.map(|outcome| match outcome {
             Outcome::Attrs(attrs) => attrs,
@@ -253,9 +268,11 @@ impl Filesystem {
         });
         let mut table = self.table.lock();
         if let Waiter::Deferred(changed) = &entry.waiter {
-            changed.iter().for_each(|&ino| table.unqueue(ino, result.is_ok()));
+            changed.iter().for_each(|&ino| table.unqueue(ino, result.as_ref().err()));
             if let Some(fault) = result.as_ref().err().filter(|_| !changed.is_empty()) {
                 log::warn!("a queued change was refused ({fault}): {:?}", entry.timed.operation);
+                // The names under the lease include the change.
+                changed.iter().for_each(|&ino| self.release_directory(&mut table, ino));
             }
         }
         let attrs = result.as_deref().unwrap_or_default();

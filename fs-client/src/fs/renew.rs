@@ -18,12 +18,12 @@ impl Filesystem {
     pub(super) async fn keep_renewing(self: Arc<Self>) {
         let mut last_refusal = None;
         while !self.session.has_ended() {
-            let sent = Instant::now();
+            let (sent, trusted_from) = (Instant::now(), self.session.clock.now());
             match self.link.try_leader(&self.renewal(), HOLD).await {
                 Ok(news) => {
                     self.act_on(news, sent);
                     // Only now: writes that were held back must first hear of any truncate.
-                    self.session.trust(sent);
+                    self.session.trust(trusted_from);
                     last_refusal = None;
                 }
                 Err(Error::SessionExpired) if !self.session.has_ended() => {
@@ -57,10 +57,7 @@ impl Filesystem {
         news.changed.iter().for_each(|attr| table.absorb(attr, asked));
         for ino in news.recalls {
             match table.file(ino) {
-                Some(file) => {
-                    let (fs, file) = (self.clone(), file.clone());
-                    tokio::spawn(async move { fs.yield_append_right(&file).await });
-                }
+                Some(file) => self.start_yielding(file),
                 None => self.yield_directory(&mut table, ino),
             }
         }
@@ -70,6 +67,8 @@ impl Filesystem {
     pub(super) fn lapse(&self) {
         self.session.distrust();
         self.table.lock().leases.clear();
+        // A recovery of the namespace forgets which numbers were reserved.
+        *self.session.inos.lock() = 0..0;
         for file in self.open_files() {
             let had_locks = self.lose_locks(&file);
             file.lapse(had_locks);
@@ -84,7 +83,10 @@ impl Filesystem {
                 self.tidy_leases(&mut table);
                 table.tidy();
             }
-            self.open_files().iter().for_each(|file| file.tidy_read_ahead());
+            for file in self.open_files() {
+                file.tidy_read_ahead();
+                self.tidy_solitude(&file);
+            }
             self.handles.tidy_streams();
         }
     }

@@ -1,16 +1,22 @@
 //! This mount's session: how long it can be relied on, and its inode numbers.
 
 use std::ops::Range;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::time::Duration;
 
 use parking_lot::Mutex;
+use ringfs_common::clock::Clock;
 use ringfs_common::ids::{Ino, Sequence, SessionId};
 use ringfs_common::wire::namespace::{Operation, SESSION_TRUST};
 use tokio::sync::Notify;
-use tokio::time::{Instant, sleep_until};
+use tokio::time::sleep;
 
 use super::pipeline::{Haste, Queue};
 use crate::fault::{Fault, Result};
+
+/// Timers stand still while the machine is suspended, so a long wait reads the clock this often.
+const TRUST_CHECK: Duration = Duration::from_millis(250);
 
 pub struct Session {
     pub id: SessionId,
@@ -20,7 +26,8 @@ pub struct Session {
     /// Rings for callers that wait for room in the queue.
     pub(super) room: Notify,
     round: AtomicU64,
-    trusted_until: Mutex<Instant>,
+    pub(super) clock: Arc<dyn Clock>,
+    trusted_until: Mutex<Duration>,
     renewed: Notify,
     has_ended: AtomicBool,
     pub(super) inos: Mutex<Range<u64>>,
@@ -28,14 +35,15 @@ pub struct Session {
 }
 
 impl Session {
-    pub fn new() -> Self {
+    pub fn new(clock: Arc<dyn Clock>) -> Self {
         Self {
             id: SessionId(rand::random()),
             queue: Mutex::default(),
             work: Notify::new(),
             room: Notify::new(),
             round: AtomicU64::new(0),
-            trusted_until: Mutex::new(Instant::now()),
+            clock,
+            trusted_until: Mutex::default(),
             renewed: Notify::new(),
             has_ended: AtomicBool::new(false),
             inos: Mutex::default(),
@@ -53,16 +61,16 @@ impl Session {
 
     /// Whether the leader is sure to still count this session's locks, leases and open files.
     pub fn is_trusted(&self) -> bool {
-        Instant::now() < *self.trusted_until.lock()
+        self.clock.now() < *self.trusted_until.lock()
     }
 
-    pub fn trust(&self, renewal_sent: Instant) {
+    pub fn trust(&self, renewal_sent: Duration) {
         *self.trusted_until.lock() = renewal_sent + SESSION_TRUST;
         self.renewed.notify_waiters();
     }
 
     pub fn distrust(&self) {
-        *self.trusted_until.lock() = Instant::now();
+        *self.trusted_until.lock() = Duration::ZERO;
     }
 
     pub async fn trusted(&self) {
@@ -77,8 +85,8 @@ impl Session {
 
     pub async fn distrusted(&self) {
         while self.is_trusted() {
-            let until = *self.trusted_until.lock();
-            sleep_until(until).await;
+            let left = self.trusted_until.lock().saturating_sub(self.clock.now());
+            sleep(left.min(TRUST_CHECK)).await;
         }
     }
 

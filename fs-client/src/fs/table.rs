@@ -13,7 +13,7 @@ use super::Kernel;
 use super::leases::{Lease, LeaseId};
 use super::lookup::Retry;
 use super::names::Names;
-use crate::fault::Result;
+use crate::fault::{Fault, Result};
 use crate::file::File;
 
 /// How long attributes and names are believed, counted from when they were asked for. It leaves a
@@ -38,6 +38,8 @@ pub struct Node {
     pub names: Names,
     /// Operations whose effect `attr` has, and the leader has not.
     queued: u32,
+    /// Why one of them was refused, until a sync has reported it.
+    pub refusal: Option<Fault>,
     /// The lease under which it was made.
     pub made_under: Option<(Ino, LeaseId)>,
     /// Counts this client's changes to a directory's entries.
@@ -113,6 +115,7 @@ impl Table {
                 lookups: 0,
                 names: Names::default(),
                 queued: 0,
+                refusal: None,
                 made_under: None,
                 changes: 0,
                 told: attr.version,
@@ -173,11 +176,17 @@ impl Table {
         Ok(())
     }
 
-    pub fn unqueue(&mut self, ino: Ino, succeeded: bool) {
-        if let Some(node) = self.nodes.get_mut(&ino) {
-            node.queued -= 1;
-            node.asked = node.asked.filter(|_| succeeded);
-        }
+    pub fn unqueue(&mut self, ino: Ino, refusal: Option<&Fault>) {
+        let Some(node) = self.nodes.get_mut(&ino) else { return };
+        node.queued -= 1;
+        let Some(refusal) = refusal else { return };
+        node.asked = None;
+        node.refusal = match refusal {
+            // Another client removed the name first, which comes to the same.
+            Fault::Namespace(FsError::NotFound) => return,
+            Fault::Namespace(FsError::NoSpace) => Some(refusal.clone()),
+            _ => Some(Fault::Lapsed),
+        };
     }
 
     pub fn is_private(&self, ino: Ino) -> bool {
@@ -260,9 +269,30 @@ impl Table {
             if let Some(node) = self.nodes.get_mut(&step.child)
                 && node.attr.kind == Kind::Directory
             {
+                if node.names.is_live(step.parent, &step.name) == Some(true) {
+                    self.kernel.forget_name(step.parent, &step.name);
+                }
                 node.names.remove(step.parent, &step.name);
             }
         }
+    }
+
+    /// Whether the kernel may have followed one of these steps without asking.
+    pub fn is_any_live(&self, steps: &[Step], chosen: &[u32]) -> bool {
+        chosen.iter().filter_map(|&position| steps.get(position as usize)).any(|step| {
+            let node = self.nodes.get(&step.child);
+            node.and_then(|node| node.names.is_live(step.parent, &step.name)) == Some(true)
+        })
+    }
+
+    /// For an entry that the kernel is about to drop, if it has it. Tells whether it has.
+    pub fn unname_any(&mut self, parent: Ino, name: &Name) -> bool {
+        let mut is_known = false;
+        for node in self.nodes.values_mut() {
+            is_known |= node.lookups > 0 && node.names.is_live(parent, name).is_some();
+            node.names.remove(parent, name);
+        }
+        is_known
     }
 
     /// Drops the nodes that nothing needs, and has the kernel let go of some if there are too many.

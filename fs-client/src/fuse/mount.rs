@@ -9,6 +9,7 @@ use std::time::Duration;
 use fuser::{Config, MountOption, Session, SessionACL};
 use nix::mount::{MntFlags, umount2};
 use nix::unistd::geteuid;
+use ringfs_common::clock::BootClock;
 use ringfs_common::link::Link;
 use ringfs_common::placement::Class;
 use tokio::sync::oneshot;
@@ -97,7 +98,8 @@ impl Mount {
         path: PathBuf,
     ) -> Result<Self, MountError> {
         let notices = Arc::new(Notices::default());
-        let fs = Filesystem::connect(link, class, options, notices.clone()).await;
+        let fs =
+            Filesystem::connect(link, class, options, notices.clone(), Arc::new(BootClock)).await;
         let fs = fs.map_err(|fault| MountError::Session(fault.to_string()))?;
         let calls = Calls { fs: fs.clone(), runtime: tokio::runtime::Handle::current() };
         let (report, ended) = oneshot::channel();

@@ -7,7 +7,7 @@ use ringfs_common::buffer::PAGE_BYTES;
 use ringfs_common::ids::{Epoch, Generation};
 use ringfs_common::placement::BlockKey;
 use ringfs_common::wire::Error;
-use ringfs_common::wire::block::{BlockState, Edit, Forward, Purpose, Stamp, WriteBlock};
+use ringfs_common::wire::block::{BlockState, Edit, Forward, IfAbsent, Purpose, Stamp, WriteBlock};
 
 use super::locks::Exclusive;
 use super::{Replica, View, count, pages};
@@ -38,7 +38,7 @@ impl Replica {
 
         let mut turn = self.take_turn(write.key, write.epoch).await?;
         if let Some(class) = write.former_class {
-            Box::pin(self.fill_from(class, &mut turn)).await?;
+            Box::pin(self.fill_from(class, write.generation, &mut turn)).await?;
         }
         let mut writers = turn.state.as_ref().map(|s| s.writers.clone()).unwrap_or_default();
         if writers.iter().any(|w| w.session == write.id.session && w.sequence >= write.id.sequence)
@@ -46,9 +46,14 @@ impl Replica {
             // The first attempt may not have reached the end of the chain.
             return self.restamp(turn).await;
         }
+        let may_make = match write.if_absent {
+            IfAbsent::Make => !turn.view.chain().lost_data,
+            IfAbsent::Refuse => false,
+            IfAbsent::MakeAnyway => true,
+        };
         match &turn.state {
             Some(state) if state.generation > write.generation => return Err(Error::OldGeneration),
-            None if write.must_exist => return Err(Error::Lost),
+            None if !may_make => return Err(Error::Lost),
             _ => {}
         }
         let purpose = if payload.is_empty() { Purpose::Upkeep } else { Purpose::Growth };
@@ -94,9 +99,18 @@ impl Replica {
         Ok(true)
     }
 
-    pub(crate) async fn delete(&self, key: BlockKey, epoch: Epoch) -> Result<(), Error> {
+    /// Removes the block if it is from a generation before `before`, and tells whether it was.
+    pub(crate) async fn delete(
+        &self,
+        key: BlockKey,
+        epoch: Epoch,
+        before: Generation,
+    ) -> Result<bool, Error> {
         let turn = self.take_turn(key, epoch).await?;
-        self.change(&turn, None, &[], Bytes::new(), Purpose::Upkeep).await
+        if turn.state.as_ref().is_some_and(|state| state.generation >= before) {
+            return Ok(false);
+        }
+        self.change(&turn, None, &[], Bytes::new(), Purpose::Upkeep).await.map(|()| true)
     }
 
     /// Makes every member's copy equal to the head's.

@@ -8,7 +8,7 @@ use ringfs_common::buffer::{AlignedBuffer, PAGE_BYTES};
 use ringfs_common::ids::ServerId;
 use ringfs_common::placement::BlockKey;
 use ringfs_common::wire::Error;
-use ringfs_common::wire::block::{FetchPages, Fill, Inventory, Page, PageSum, Purpose};
+use ringfs_common::wire::block::{FetchPages, Fill, Inventory, Page, PageSum, Purpose, Run};
 use ringfs_common::wire::scrub::{Verified, VerifyBlock};
 
 use super::locks::Exclusive;
@@ -38,11 +38,18 @@ impl Replica {
 
         let map = self.link.map();
         let members = map.chain(key.chain()).into_iter().flat_map(|chain| chain.members());
-        let mut found = BTreeMap::new();
+        let (mut found, mut has_asked_all) = (BTreeMap::new(), true);
         for member in members.filter(|&member| member != self.me).collect::<Vec<_>>() {
             let missing = wanted.iter().filter(|(index, _)| !found.contains_key(*index));
             let missing = missing.map(|(&index, &sum)| (index, sum)).collect();
-            found.extend(self.fetch_sound(member, key, missing).await);
+            match self.fetch_sound(member, key, missing).await {
+                Ok(pages) => found.extend(pages),
+                Err(_) => has_asked_all = false,
+            }
+        }
+        if found.len() < wanted.len() && !has_asked_all {
+            // The silent member may have them. It soon answers, or leaves the chain.
+            return Err(Error::NotReady);
         }
         let (damaged, mended) = (wanted.len(), found.len());
         log::warn!("{key} has {damaged} damaged pages; other members had {mended} of them");
@@ -85,6 +92,21 @@ impl Replica {
         theirs: &Inventory,
         ours: Option<&Inventory>,
     ) -> Result<(), Error> {
+        let (runs, payload) = self.fetch_difference(member, lock.key(), theirs, ours).await?;
+        self.recall_loans(lock.key()).await;
+        self.set_unsettled(lock, true);
+        let state = theirs.state.clone();
+        Ok(self.store.write(lock.key(), state, &runs, payload, Purpose::Upkeep).await?)
+    }
+
+    /// What turns `ours` into `theirs`, which `member` holds.
+    pub(super) async fn fetch_difference(
+        &self,
+        member: ServerId,
+        key: BlockKey,
+        theirs: &Inventory,
+        ours: Option<&Inventory>,
+    ) -> Result<(Vec<Run>, Bytes), Error> {
         let runs = pages::difference(&theirs.pages, ours.map_or(&[], |ours| &ours.pages));
         let data =
             runs.iter().filter(|run| run.fill == Fill::Data).flat_map(|run| run.pages.clone());
@@ -93,36 +115,36 @@ impl Replica {
             Page::Hole | Page::Damaged(_) => None,
         };
         let mut payload = AlignedBuffer::with_capacity(pages::data_bytes(&runs));
-        for (_, bytes) in
-            self.fetch_sound(member, lock.key(), data.filter_map(sum_of).collect()).await
-        {
+        for (_, bytes) in self.fetch_sound(member, key, data.filter_map(sum_of).collect()).await? {
             payload.extend_from_slice(&bytes);
         }
-        if payload.len() != pages::data_bytes(&runs) {
-            return Err(Error::NotReady);
-        }
-        self.recall_loans(lock.key()).await;
-        self.set_unsettled(lock, true);
-        let state = theirs.state.clone();
-        Ok(self.store.write(lock.key(), state, &runs, payload.freeze(), Purpose::Upkeep).await?)
+        let is_whole = payload.len() == pages::data_bytes(&runs);
+        is_whole.then(|| (runs, payload.freeze())).ok_or(Error::NotReady)
     }
 
-    /// The checksum proves a page right, whatever state the other copy is in.
+    /// The checksum proves a page right, whatever state the other copy is in. It fails if the
+    /// member could not say what it has.
     async fn fetch_sound(
         &self,
         member: ServerId,
         key: BlockKey,
         wanted: Vec<(u32, PageSum)>,
-    ) -> Vec<(u32, Bytes)> {
+    ) -> Result<Vec<(u32, Bytes)>, Error> {
         let fetch = |(index, sum): (u32, PageSum)| async move {
             let request = FetchPages { key, pages: index..index + 1 };
             let call = self.link.network().call_with(member, &request, Bytes::new());
-            let ((), bytes) = self.reach.guard(member, call).await.ok()?;
-            (bytes.len() == PAGE_BYTES as usize && page_sum(&bytes) == sum)
-                .then_some((index, bytes))
+            match self.reach.guard(member, call).await {
+                Ok(((), bytes))
+                    if bytes.len() == PAGE_BYTES as usize && page_sum(&bytes) == sum =>
+                {
+                    Ok(Some((index, bytes)))
+                }
+                Err(error) if error.is_transient() => Err(error),
+                _ => Ok(None),
+            }
         };
         let fetched = stream::iter(wanted).map(fetch).buffered(FETCHES_AT_ONCE);
-        fetched.filter_map(std::future::ready).collect().await
+        Ok(fetched.try_collect::<Vec<_>>().await?.into_iter().flatten().collect())
     }
 
     /// Takes no lock: the caller holds its own, and may be what ours is waiting for.

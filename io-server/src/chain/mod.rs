@@ -27,7 +27,7 @@ use ringfs_common::placement::{BlockKey, ChainId};
 use ringfs_common::reach::Reach;
 use ringfs_common::rpc::Call;
 use ringfs_common::wire::Error;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, Semaphore};
 use tokio::time::timeout;
 
 pub(crate) use self::forward::Theirs;
@@ -64,6 +64,7 @@ pub struct Replica {
     /// Chains whose joining member gets every write, for as long as they have that epoch.
     feeding: Mutex<BTreeMap<ChainId, Epoch>>,
     loans: Mutex<loans::Loans>,
+    inherit_room: Semaphore,
 }
 
 /// A chain as it stood when a request was checked.
@@ -94,6 +95,7 @@ impl Replica {
             applying: Mutex::default(),
             feeding: Mutex::default(),
             loans: Mutex::default(),
+            inherit_room: Semaphore::new(inherit::INHERITS_AT_ONCE),
         }
     }
 

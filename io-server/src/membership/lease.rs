@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use ringfs_common::clock::Clock;
 use tokio::sync::Notify;
 
 /// Several heartbeats fit in one lease, so a few may be lost.
@@ -13,24 +14,6 @@ pub const LEASE: Duration = Duration::from_millis(900);
 /// Counted by the leader from when it granted the lease. The difference allows for clocks whose
 /// rates are 10% apart.
 pub const LEASE_EXPIRY: Duration = Duration::from_millis(1000);
-
-/// Time since some fixed moment.
-pub trait Clock: Send + Sync {
-    fn now(&self) -> Duration;
-}
-
-/// Unlike `Instant`, it keeps counting while the machine is suspended.
-pub struct BootClock;
-
-impl Clock for BootClock {
-    fn now(&self) -> Duration {
-        let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-        // SAFETY: the pointer is to a live `timespec`, and the call writes nothing else.
-        let status = unsafe { libc::clock_gettime(libc::CLOCK_BOOTTIME, &raw mut time) };
-        assert_eq!(status, 0, "Linux has this clock");
-        Duration::new(time.tv_sec as u64, time.tv_nsec as u32)
-    }
-}
 
 #[derive(Clone, Copy)]
 enum State {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use ringfs_common::clock::Clock;
 use ringfs_common::ids::{Epoch, ServerId, Term};
 use ringfs_common::map::{AdminChange, ClusterMap, MapChange, Refusal};
 use ringfs_common::placement::Class;
@@ -12,7 +13,6 @@ use ringfs_common::wire::Error;
 use ringfs_common::wire::cluster::{Heartbeat, Report, Standing, Status, Vitals};
 use tokio::time::sleep;
 
-use super::lease::Clock;
 use super::warden::Warden;
 use crate::consensus::Consensus;
 use crate::demand::steward::first_plans;

@@ -80,6 +80,8 @@ async fn serve(leader: &Leadership, peer: Peer, method: Method, request: Frame) 
         Method::TestLock => {
             query(leader, request, |n, c: TestLock| n.test_lock(c.ino, &c.wanted)).await
         }
+        Method::IsAlone => answer(request, |call| async move { leader.is_alone(&call) }).await,
+        Method::ClearClass => answer(request, |call| leader.clear_class(call)).await,
         Method::DescribeFiles => {
             answer(request, |call: DescribeFiles| async move { leader.describe(&call) }).await
         }

@@ -26,7 +26,7 @@ use openraft::async_runtime::WatchReceiver;
 use parking_lot::{Mutex, RwLock};
 use ringfs_common::ids::{DiskId, Epoch, ServerId, Term};
 use ringfs_common::link::Link;
-use ringfs_common::map::{ClusterMap, MapChange};
+use ringfs_common::map::{AdminChange, ClusterMap, MapChange};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::cluster::Leader;
 use tokio::task::JoinSet;
@@ -209,6 +209,10 @@ impl Consensus for Metadata {
     }
 
     async fn propose(&self, term: Term, change: MapChange) -> Result<Arc<ClusterMap>, Error> {
+        if let MapChange::Admin(AdminChange::RemoveServer(server)) = change {
+            self.node().machine.map().changed(&change).map_err(Error::Refused)?;
+            self.node().leadership()?.retire(server).await?;
+        }
         let Applied::Map(map) = self.node().decree(term, Decree::ChangeMap(change)).await? else {
             unreachable!("a change of the map gives a map or fails");
         };

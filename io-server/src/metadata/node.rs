@@ -9,6 +9,7 @@ use std::time::Duration;
 use openraft::async_runtime::WatchReceiver;
 use openraft::{Instant as _, ServerState, TokioInstant};
 use parking_lot::RwLock;
+use ringfs_common::clock::{BootClock, Clock};
 use ringfs_common::ids::Term;
 use ringfs_common::link::Link;
 use ringfs_common::map::ClusterMap;
@@ -30,7 +31,6 @@ use super::raft::outbound::Peers;
 use super::raft::snapshot::Incoming;
 use super::raft::{self, NodeId, PROMISE, Proposal, Raft};
 use super::{Settings, blocking};
-use crate::membership::lease::{BootClock, Clock};
 
 /// Proposals beyond this wait for room, which holds their senders back.
 const PROPOSED_BYTES: usize = 16 << 20;

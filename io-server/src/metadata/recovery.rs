@@ -21,6 +21,9 @@ use super::rows::Database;
 /// which know nothing of each other, still get different ones.
 const ERA_ORIGIN_SECONDS: i64 = 1_767_225_600;
 
+/// A voter applies each map within moments of hearing of it. A failover makes a few in a row.
+const MOST_MISSED_MAPS: u64 = 16;
+
 pub enum Source {
     /// This server's own namespace, with everything in its log.
     OwnLog,
@@ -63,6 +66,11 @@ pub struct Recovered {
 pub enum RecoveryError {
     #[error("this server holds no namespace: use one that was a voter, or restore a backup")]
     NoNamespace,
+    #[error(
+        "this server had stopped voting, so its namespace may be far out of date: use a voter, \
+         restore a backup, or give up all later changes with --discard-newer"
+    )]
+    FormerVoter,
     #[error("the cluster has no other server named {0:?}: check the names given with --lost")]
     UnknownServer(String),
     #[error("cannot restore from {0:?}: {1}")]
@@ -109,6 +117,9 @@ pub fn recover(plan: &Plan) -> Result<Recovered, RecoveryError> {
         let source = header.recovery.map(|pending| pending.source).or(header.applied);
         let source = source.filter(|_| namespace.map().epoch > Epoch(0));
         let source = source.ok_or(RecoveryError::NoNamespace)?;
+        if matches!(plan.source, Source::OwnLog) && !plan.discards_newer {
+            check_was_voter(&namespace, NodeId::new(plan.me, plan.disk), last_map.as_ref())?;
+        }
         let map = last_map.filter(|map| map.epoch > namespace.map().epoch);
         let map = map.unwrap_or_else(|| ClusterMap::clone(namespace.map()));
         let find = |name: &String| {
@@ -125,6 +136,19 @@ pub fn recover(plan: &Plan) -> Result<Recovered, RecoveryError> {
         Log::start_after(draft, namespace.restart(era, voter, recovery)?, voter)?;
         Ok((era, Recovered { inodes: header.counts.inodes, awaited, folder: folder.era_path(era) }))
     })
+}
+
+/// A server that was out of reach when it lost its vote has only its later maps to show that.
+fn check_was_voter(
+    namespace: &Namespace,
+    me: NodeId,
+    last_map: Option<&ClusterMap>,
+) -> Result<(), RecoveryError> {
+    let header = namespace.header();
+    let mut voters = header.members.iter().flat_map(|(_, members)| members.voters.iter().flatten());
+    let missed = last_map.map_or(0, |map| map.epoch.0.saturating_sub(namespace.map().epoch.0));
+    let was_voter = voters.any(|&voter| voter == me) && missed <= MOST_MISSED_MAPS;
+    (was_voter || header.recovery.is_some()).then_some(()).ok_or(RecoveryError::FormerVoter)
 }
 
 /// Lets a server whose metadata is damaged start, with its blocks, and wait for a recovery that is

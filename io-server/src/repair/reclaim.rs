@@ -75,7 +75,7 @@ impl Repair {
         budget: &Budget,
     ) -> Result<Progress, Error> {
         let (ino, class, mut from) = match chore {
-            Chore::Delete { ino, class } => (ino, class, BlockIndex(0)),
+            Chore::Delete { ino, class, .. } => (ino, class, BlockIndex(0)),
             Chore::Cut { ino, class, size, .. } => (ino, class, map.block_size.locate(size).0),
             Chore::Copy { ino, from, .. } => (ino, from, BlockIndex(0)),
         };
@@ -118,16 +118,17 @@ impl Repair {
             return Ok(false);
         };
         match chore {
-            Chore::Delete { .. } => self.replica.delete(key, chain.epoch).await.map(|()| true),
+            Chore::Delete { before, .. } => self.replica.delete(key, chain.epoch, before).await,
             Chore::Cut { size, generation, .. } => {
                 let keep = size.saturating_sub(map.block_size.start_of(key.index)) as u32;
                 self.replica.cut(key, chain.epoch, keep, generation).await
             }
-            Chore::Copy { to, .. } => {
+            Chore::Copy { to, generation, .. } => {
                 let (former_class, key) = (key.class, BlockKey { class: to, ..key });
                 let chain = map.chain(key.chain()).ok_or(Error::NotReady)?;
                 let (head, epoch) = (chain.head().ok_or(Error::NotReady)?, chain.epoch);
-                let (replica, inherit) = (&self.replica, Inherit { key, epoch, former_class });
+                let (replica, inherit) =
+                    (&self.replica, Inherit { key, epoch, former_class, generation });
                 let copy = replica.call_member(head, (key.chain(), epoch), &inherit, Bytes::new());
                 self.pace.run(&replica.counters.client_requests, copy).await.map(|_| true)
             }

@@ -9,6 +9,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use futures::FutureExt;
 use ringfs_common::ids::{BlockIndex, Ino};
 use ringfs_common::placement::{BlockKey, ChainId, Class};
 use ringfs_common::wire::block::{BlockState, Digest, Inventory, Purpose, Run, Stamp};
@@ -143,6 +144,18 @@ impl DiskStore {
         self.ask(&self.jobs, job, answer).await
     }
 
+    /// `None` leaves the read to a thread.
+    async fn read_quickly(&self, key: BlockKey, pages: &Range<u32>) -> Option<(BlockState, Bytes)> {
+        let (_era, lookup) = {
+            let mut catalog = self.shared.catalog.lock();
+            (catalog.era.clone(), catalog.lookup(key))
+        };
+        let Lookup::Known(Some(record)) = lookup else { return None };
+        let bytes =
+            reading::read_quickly(&self.shared.data, reading::select(&record, pages)).await?;
+        Some((record.state.clone(), bytes))
+    }
+
     async fn change(&self, key: BlockKey, write: Option<Write>) -> Result<(), StoreError> {
         let (reply, answer) = oneshot::channel();
         self.ask(&self.changes, Request { key, write, reply }, answer).await
@@ -179,6 +192,9 @@ impl Store for DiskStore {
         pages: Range<u32>,
     ) -> Result<Option<(BlockState, Bytes)>, StoreError> {
         self.shared.transfers.fetch_add(1, Ordering::Relaxed);
+        if let Some(found) = self.unless_failed(self.read_quickly(key, &pages).map(Ok)).await? {
+            return Ok(Some(found));
+        }
         self.on_thread(move |shared| {
             let _era = shared.catalog.lock().era.clone();
             let Some(record) = load(shared, key)? else { return Ok(None) };

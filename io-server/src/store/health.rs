@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
+use ringfs_common::buffer::AlignedBuffer;
 use tokio::sync::SetOnce;
 
 use super::StoreError;
@@ -157,6 +158,12 @@ pub struct WatchedFile {
 }
 
 impl WatchedFile {
+    /// `None` if the bytes must be read in the plain way.
+    pub async fn read_quickly(&self, offset: u64, len: usize) -> Option<AlignedBuffer> {
+        let _operation = self.health.begin(Direction::Read).ok()?;
+        self.file.start_read(offset, len)?.await.ok()
+    }
+
     fn explain(&self, verb: &str, error: io::Error) -> io::Error {
         io::Error::new(error.kind(), format!("cannot {verb} the file `{}`: {error}", self.name))
     }

@@ -180,7 +180,7 @@ fn recover(shared: &Shared, log: &mut IntentLog) -> io::Result<()> {
         let voided = match frames.peek() {
             Some(next) => &next.voided,
             None if frame.intents.is_empty() => break,
-            None => seal.insert(torn_intents(&shared.data, &frame.intents)),
+            None => seal.insert(torn_intents(&shared.data, &frame.intents)?),
         };
         replay(shared, &frame.intents, voided)?;
     }
@@ -200,14 +200,18 @@ fn recover(shared: &Shared, log: &mut IntentLog) -> io::Result<()> {
     shared.measure()
 }
 
-fn torn_intents(data: &dyn DiskFile, intents: &[Intent]) -> Vec<usize> {
-    let is_torn = |intent: &Intent| {
-        let Some(change) = &intent.change else { return false };
+/// A read that fails proves nothing: the write may have been acknowledged.
+fn torn_intents(data: &dyn DiskFile, intents: &[Intent]) -> io::Result<Vec<usize>> {
+    let mut torn = Vec::new();
+    for (place, intent) in intents.iter().enumerate() {
+        let Some(change) = &intent.change else { continue };
         let mut written = Record::changed(None, change, &mut Vec::new()).cells;
         written.retain(|cell| cell.place().is_some());
-        reading::read(data, &written).is_err()
-    };
-    (0..intents.len()).filter(|&place| is_torn(&intents[place])).collect()
+        if reading::verified(data, &written)?.is_none() {
+            torn.push(place);
+        }
+    }
+    Ok(torn)
 }
 
 fn replay(shared: &Shared, intents: &[Intent], voided: &[usize]) -> io::Result<()> {

@@ -1,5 +1,6 @@
 //! Reads a block's pages from the data file, and checks them.
 
+use std::io;
 use std::ops::Range;
 
 use bytes::Bytes;
@@ -8,11 +9,15 @@ use ringfs_common::wire::block::Page;
 
 use super::disk::DiskFile;
 use super::format::PAGE;
+use super::health::WatchedFile;
 use super::record::{Cell, Record, runs, without_last_holes};
 use super::{StoreError, page_sum};
 
 /// An inventory reads 1 MiB at a time, which keeps a disk busy and takes little memory.
 const INVENTORY_PAGES: usize = 256;
+
+/// Checking more would hold up the thread that serves the network.
+const MOST_QUICK_PAGES: usize = 16;
 
 /// The pages in a range, without the holes at its end.
 pub fn select<'a>(record: &'a Record, pages: &Range<u32>) -> &'a [Cell] {
@@ -25,26 +30,43 @@ fn is_sound(cell: Cell, page: &[u8]) -> bool {
 }
 
 /// Holes and lost pages are left as zeros.
-fn fetch(file: &dyn DiskFile, cells: &[Cell]) -> Result<AlignedBuffer, StoreError> {
-    let mut buffer = AlignedBuffer::zeroed(cells.len() * PAGE);
+fn fetch(file: &dyn DiskFile, cells: &[Cell]) -> io::Result<AlignedBuffer> {
+    let mut buffer = AlignedBuffer::unwiped(cells.len() * PAGE);
     let mut parts = Vec::new();
     let mut rest = &mut buffer[..];
     for (_, run) in runs(cells) {
         let (part, after) = rest.split_at_mut(run.len() * PAGE);
-        parts.extend(run[0].place().map(|place| (place.offset(), part)));
+        match run[0].place() {
+            Some(place) => parts.push((place.offset(), part)),
+            None => part.fill(0),
+        }
         rest = after;
     }
-    if let Err(error) = file.read_scattered(&mut parts) {
-        log::warn!("{error}");
-        return Err(StoreError::Damaged);
-    }
+    file.read_scattered(&mut parts)?;
     Ok(buffer)
 }
 
-pub fn read(file: &dyn DiskFile, cells: &[Cell]) -> Result<Bytes, StoreError> {
-    let buffer = fetch(file, cells)?;
+/// `None` if a page fails its checksum.
+pub fn verified(file: &dyn DiskFile, cells: &[Cell]) -> io::Result<Option<Bytes>> {
+    Ok(verify(cells, fetch(file, cells)?))
+}
+
+fn verify(cells: &[Cell], buffer: AlignedBuffer) -> Option<Bytes> {
     let sound = cells.iter().zip(buffer.chunks(PAGE)).all(|(cell, page)| is_sound(*cell, page));
-    if sound { Ok(buffer.freeze()) } else { Err(StoreError::Damaged) }
+    sound.then(|| buffer.freeze())
+}
+
+/// Reads a few pages that lie side by side, without a thread. `None` leaves it to [`read`].
+pub async fn read_quickly(file: &WatchedFile, cells: &[Cell]) -> Option<Bytes> {
+    let is_short = cells.len() <= MOST_QUICK_PAGES && runs(cells).count() == 1;
+    let place = cells.first().filter(|_| is_short)?.place()?;
+    verify(cells, file.read_quickly(place.offset(), cells.len() * PAGE).await?)
+}
+
+/// A page that cannot be read is damaged too.
+pub fn read(file: &dyn DiskFile, cells: &[Cell]) -> Result<Bytes, StoreError> {
+    let read = verified(file, cells).inspect_err(|error| log::warn!("{error}"));
+    read.ok().flatten().ok_or(StoreError::Damaged)
 }
 
 pub fn inventory(file: &dyn DiskFile, cells: &[Cell]) -> Vec<Page> {

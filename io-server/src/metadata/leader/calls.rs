@@ -7,8 +7,8 @@ use ringfs_common::ids::{Ino, SessionId};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::inode::Attr;
 use ringfs_common::wire::namespace::{
-    AwaitInode, Checked, DescribeFiles, FsError, FsResult, HOLD, MAX_BATCH_OPERATIONS, Obstacle,
-    Open, Operation, Ownership, Renew, Renewed, Submit,
+    AwaitInode, Checked, DescribeFiles, FsError, FsResult, HOLD, IsAlone, MAX_BATCH_OPERATIONS,
+    Obstacle, Open, Operation, Ownership, Renew, Renewed, Submit,
 };
 use tokio::time::{Instant, timeout_at};
 
@@ -162,7 +162,7 @@ impl Leadership {
         self.check_session(session, access)?;
         let attempt = |namespace: &Namespace| {
             let found =
-                namespace.checked(session, &open.via, || namespace.get_attr(session, ino))?;
+                namespace.checked(session, &open.via, || namespace.attr_for_open(session, ino))?;
             let Checked::Current(attr) = &found else { return Ok(Ok(found)) };
             let mut presence = self.presence.lock();
             if attr.links == 0 && presence.is_doomed(ino) {
@@ -175,6 +175,11 @@ impl Leadership {
             Ok(found) => found.map(Ok),
             Err(error) => Ok(Err(error)),
         }
+    }
+
+    pub fn is_alone(&self, call: &IsAlone) -> Result<bool, Error> {
+        let live = self.read(Namespace::live_sessions)?;
+        Ok(self.presence.lock().is_alone(&live, call.session, call.ino))
     }
 
     pub async fn await_inode(&self, call: AwaitInode) -> Result<FsResult<Attr>, Error> {

@@ -12,6 +12,7 @@ use ringfs_common::wire::block::{Chore, Progress, Reclaim};
 use tokio::time::timeout;
 
 use super::Leadership;
+use crate::metadata::namespace::Decree;
 
 /// Servers keep these calls short, so one that takes this long has lost its reply.
 const CALL_LIMIT: Duration = Duration::from_secs(30);
@@ -47,6 +48,22 @@ impl Leadership {
             newer = self.node.peers.link.map_at(map.epoch.next()) => {
                 Err(Error::WrongEpoch(newer.epoch))
             }
+        }
+    }
+
+    pub(super) async fn drop_stray_extents(&self, mut inos: Vec<Ino>) -> Result<(), Error> {
+        loop {
+            let mut left = Vec::new();
+            for ino in inos {
+                left.extend(
+                    self.read(|namespace| namespace.has_stray_extents(ino))?.then_some(ino),
+                );
+            }
+            if left.is_empty() {
+                return Ok(());
+            }
+            self.decree(Decree::DropStrayExtents(left.clone())).await?;
+            inos = left;
         }
     }
 

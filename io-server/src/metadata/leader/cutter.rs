@@ -39,7 +39,9 @@ fn can_trim(map: &ClusterMap, ino: Ino, cut: &Cut) -> bool {
 
 fn trims(cuts: &[(Ino, Cut)], class_of: fn(&Cut) -> Option<Class>) -> Vec<Chore> {
     let trim = |&(ino, ref cut): &(Ino, Cut)| {
-        Some(Chore::Cut { ino, class: class_of(cut)?, size: cut.size, generation: cut.generation })
+        // A file that grows must not show what a dead client wrote and never published.
+        let size = cut.size.min(cut.highest_size);
+        Some(Chore::Cut { ino, class: class_of(cut)?, size, generation: cut.generation })
     };
     cuts.iter().filter(|(_, cut)| cut.purpose == CutPurpose::Truncate).filter_map(trim).collect()
 }
@@ -121,6 +123,7 @@ impl Leadership {
             self.run_chores(&map, former).await?;
             self.run_chores(&map, trims(&cuts, |cut| Some(cut.class))).await?;
             drop(no_copying);
+            self.drop_stray_extents(cuts.iter().map(|&(ino, _)| ino).collect()).await?;
             self.decree(Decree::FinishCuts(cuts)).await
         };
         if let Err(error) = attempt.await {

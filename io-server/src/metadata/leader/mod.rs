@@ -40,6 +40,8 @@ pub struct Leadership {
     reported: Notify,
     /// The servers that have said that they are shutting down, and when.
     farewells: Mutex<Vec<(ServerId, Instant)>>,
+    /// The server that is to give up its vote, as it is about to be removed, and since when.
+    retiring: Mutex<Option<(ServerId, Instant)>>,
     voters_changed: Notify,
     /// Shared by the calls that copy blocks. A copy under way could bring back what a truncate or
     /// a delete has just removed, so those take it for themselves.
@@ -55,6 +57,7 @@ impl Leadership {
             presence: Mutex::new(Presence::new(live, Instant::now())),
             reported: Notify::new(),
             farewells: Mutex::default(),
+            retiring: Mutex::default(),
             voters_changed: Notify::new(),
             copying: RwLock::new(()),
             backups: Mutex::default(),

@@ -229,6 +229,13 @@ impl Presence {
         self.doomed.clear();
     }
 
+    pub fn is_alone(&self, live: &[(SessionId, Access)], session: SessionId, ino: Ino) -> bool {
+        let mut others = live.iter().filter(|&&(other, _)| other != session);
+        others.all(|(id, _)| {
+            self.attendees.get(id).is_some_and(|a| a.is_trusted() && !a.has_open(ino))
+        })
+    }
+
     /// The sessions that may still send writes from before the truncate.
     pub fn late_writers(
         &self,

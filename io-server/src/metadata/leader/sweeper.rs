@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use ringfs_common::ids::Ino;
+use ringfs_common::ids::{Generation, Ino};
 use ringfs_common::map::ClusterMap;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::Chore;
@@ -91,10 +91,20 @@ impl Leadership {
         let count = garbage.len();
         garbage.retain(|(_, file)| is_reachable(map, file.ino, file.class, 0..file.highest_size));
         if !garbage.is_empty() {
-            let delete = |&(_, Garbage { ino, class, .. }): &_| Chore::Delete { ino, class };
+            let delete = |&(_, Garbage { ino, class, .. }): &_| {
+                let before = match self.read(|namespace| namespace.attr(ino))? {
+                    None => Generation::MAX,
+                    // A `Retire` that had timed out took effect, and the file has moved back.
+                    Some(attr) if attr.classes().any(|used| used == class) => Generation(0),
+                    Some(attr) => attr.generation.next(),
+                };
+                Ok(Chore::Delete { ino, class, before })
+            };
+            let deletes = garbage.iter().map(delete).collect::<Result<_, Error>>()?;
             let no_copying = self.copying.write().await;
-            self.run_chores(map, garbage.iter().map(delete).collect()).await?;
+            self.run_chores(map, deletes).await?;
             drop(no_copying);
+            self.drop_stray_extents(garbage.iter().map(|(_, file)| file.ino).collect()).await?;
             self.decree(Decree::Retire(garbage.iter().map(|&(ticket, _)| ticket).collect()))
                 .await?;
         }

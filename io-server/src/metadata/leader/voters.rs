@@ -1,6 +1,7 @@
 //! Keeps the voters alive and as many as the map calls for, changing one at a time.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 use std::time::Duration;
 
 use openraft::async_runtime::WatchReceiver;
@@ -89,10 +90,43 @@ impl Leadership {
         self.farewells.lock().iter().any(|&(other, at)| other == server && at.elapsed() < GRACE)
     }
 
+    /// Returns once the server has no vote. A removed one is refused by all, so a majority that
+    /// needed it could never vote it out.
+    pub async fn retire(&self, server: ServerId) -> Result<(), Error> {
+        let began = Instant::now();
+        loop {
+            *self.retiring.lock() = Some((server, Instant::now()));
+            let state = self.node.raft.server_metrics().borrow_watched().clone();
+            let memberships = [&state.membership_config, &state.committed_membership_config];
+            if memberships
+                .iter()
+                .flat_map(|members| members.voter_ids())
+                .all(|id| id.server() != server)
+            {
+                return Ok(());
+            }
+            if began.elapsed() > GRACE {
+                return Err(Error::NotReady);
+            }
+            self.voters_changed.notify_one();
+            sleep(PROGRESS_CHECK).await;
+            self.node.leadership()?;
+        }
+    }
+
+    /// The map as it will be once the retiring server is removed.
+    fn coming_map(&self) -> Arc<ClusterMap> {
+        let mut map = self.node.machine.map();
+        if let Some((server, _)) = self.retiring.lock().filter(|(_, at)| at.elapsed() < GRACE) {
+            Arc::make_mut(&mut map).servers.remove(&server);
+        }
+        map
+    }
+
     pub(super) async fn keep_voters(&self) -> Result<(), Error> {
         let mut down_since = BTreeMap::<ServerId, Instant>::new();
         loop {
-            let map = self.node.machine.map();
+            let map = self.coming_map();
             let metrics = self.node.raft.metrics().borrow_watched().clone();
             let membership = metrics.membership_config.membership();
             let voters = membership.get_joint_config().last().cloned().unwrap_or_default();

@@ -3,13 +3,13 @@
 use std::io;
 use std::ops::Range;
 
-use ringfs_common::buffer::PAGE_BYTES;
 use ringfs_common::ids::{Generation, Ino, SessionId};
 use ringfs_common::map::MapChange;
 use ringfs_common::placement::Class;
 use ringfs_common::wire::inode::{Attr, MAX_FILE_BYTES};
 use ringfs_common::wire::namespace::{AttrChange, FsError, Publish};
 
+use super::extents::{DROPPED_AT_ONCE, pages_in};
 use super::schema::{CUTS, Cut, CutPurpose, Inode};
 use super::sessions::check_time;
 use super::{Attempt, Caller, Namespace, damaged, require};
@@ -17,10 +17,6 @@ use super::{Attempt, Caller, Namespace, damaged, require};
 const SETUID: u16 = 0o4000;
 pub(super) const SETGID: u16 = 0o2000;
 const GROUP_EXECUTE: u16 = 0o010;
-
-fn pages_in(size: u64) -> u64 {
-    size.div_ceil(PAGE_BYTES.into())
-}
 
 impl Namespace {
     pub(super) fn set_attr(&mut self, by: Caller, ino: Ino, change: &AttrChange) -> Attempt<Attr> {
@@ -61,8 +57,8 @@ impl Namespace {
         generation: Generation,
         by: Option<SessionId>,
     ) -> io::Result<()> {
-        self.remove_pages(inode, pages_in(size)..u64::MAX)?;
         inode.attr.size = size;
+        self.trim_extents(inode, DROPPED_AT_ONCE)?;
         inode.attr.data_version = inode.attr.data_version.next();
         self.start_generation(&mut inode.attr, generation, CutPurpose::Truncate, highest_size, by)
     }

@@ -7,7 +7,7 @@ use ringfs_common::ids::{Ino, SessionId};
 use ringfs_common::wire::inode::Attr;
 use ringfs_common::wire::namespace::{FsError, HeldLock, LockKind, LockOwner, MAX_LOCKS_PER_FILE};
 
-use super::schema::{CLAIMS, INODES, Inode, LOCKS};
+use super::schema::{CLAIMS, INODES, Inode, LOCKS, SOLITUDES};
 use super::{Attempt, Namespace, require};
 
 fn overlap(one: &Range<u64>, other: &Range<u64>) -> bool {
@@ -102,9 +102,42 @@ impl Namespace {
         Ok(inode.attr)
     }
 
+    pub(super) fn acquire_solitude(&mut self, session: SessionId, ino: Ino) -> Attempt<Attr> {
+        let inode = self.inode(ino)?;
+        inode.check_file()?;
+        require(inode.lease.iter().all(|&holder| holder == session), FsError::Locked)?;
+        self.rows.put(SOLITUDES, ino, &());
+        self.acquire(session, ino)
+    }
+
+    /// The attributes, unless another session must publish its overwrites first.
+    pub fn attr_for_open(&self, session: SessionId, ino: Ino) -> Attempt<Attr> {
+        let inode = self.unleased(session, ino)?;
+        let is_busy = inode.is_leased_to_other(session) && self.rows.get(SOLITUDES, ino)?.is_some();
+        require(!is_busy, FsError::Busy(ino))?;
+        Ok(inode.attr)
+    }
+
+    /// A lease vouches for the whole path to its directory, so none may lie below one that moves.
+    pub(super) fn check_unleased_below(&self, session: SessionId, top: &Inode) -> Attempt<()> {
+        if !top.is_directory() || top.attr.links <= 2 {
+            return Ok(());
+        }
+        for claim in self.rows.scan(CLAIMS, (SessionId(0), Ino(0))) {
+            let ((holder, ino), ()) = claim?;
+            if holder != session && self.encloses(top, ino)? {
+                self.unleased(session, ino)?;
+            }
+        }
+        Ok(())
+    }
+
     pub(super) fn release(&mut self, session: SessionId, ino: Ino) -> io::Result<Option<Attr>> {
         let Some(mut inode) = self.rows.get(INODES, ino)? else { return Ok(None) };
         if inode.lease.contains(&session) {
+            if !inode.is_directory() && !inode.is_leased_to_other(session) {
+                self.rows.remove(SOLITUDES, ino);
+            }
             inode.lease.retain(|&other| other != session);
             self.store(&inode);
             self.note_claim(session, &inode, &self.locks(ino)?);
@@ -122,6 +155,14 @@ impl Namespace {
             let mut locks = self.locks(ino)?;
             locks.retain(|lock| lock.session != session);
             self.store_locks(ino, &locks);
+            if self.rows.get(SOLITUDES, ino)?.is_some() && self.lease_holder(ino)? == Some(session)
+            {
+                // Its last overwrites will never be published, and no cache may outlast them.
+                let mut inode = self.named_inode(ino)?;
+                inode.attr.data_version = inode.attr.data_version.next();
+                let ctime = inode.attr.ctime;
+                self.store_changed(inode, ctime);
+            }
             self.release(session, ino)?;
             self.rows.remove(CLAIMS, (session, ino));
         }
@@ -136,6 +177,9 @@ impl Namespace {
         }
         if !locks.is_empty() {
             self.rows.remove(LOCKS, ino);
+        }
+        if !inode.lease.is_empty() {
+            self.rows.remove(SOLITUDES, ino);
         }
         Ok(())
     }

@@ -44,6 +44,8 @@ pub enum Decree {
     Resume(Arc<ClusterMap>),
     /// The new class has every block of these files.
     FinishCopies(Vec<(Ino, Move)>),
+    /// Some of them. It is repeated until none is left.
+    DropStrayExtents(Vec<Ino>),
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -94,6 +96,7 @@ impl Namespace {
             Decree::FinishCopies(moves) => {
                 moves.into_iter().try_for_each(|(ino, done)| self.finish_copy(ino, done))?;
             }
+            Decree::DropStrayExtents(inos) => self.drop_stray_extents(&inos)?,
             Decree::Collect(orphans) => self.collect(&orphans)?,
             Decree::Retire(tickets) => tickets.into_iter().try_for_each(|t| self.retire(t))?,
             Decree::FinishCuts(cuts) => {

@@ -55,7 +55,10 @@ impl Namespace {
         }
         check_target(new)?;
         require(!self.is_used(new.ino)?, FsError::Invalid)?;
-        self.check_space()?;
+        // The holder of the lease may have told its program already. It checks for itself.
+        if directory.lease.is_empty() {
+            self.check_space()?;
+        }
         let mut inode = Inode::new(directory.attr.child(new, by.at));
         if let Some(class) = inode.attr.class.filter(|_| new.kind == Kind::File) {
             self.count_file(class)?;

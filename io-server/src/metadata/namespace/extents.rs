@@ -3,8 +3,21 @@
 use std::io;
 use std::ops::Range;
 
+use ringfs_common::buffer::PAGE_BYTES;
+use ringfs_common::ids::Ino;
+
 use super::Namespace;
-use super::schema::{EXTENTS, Inode};
+use super::schema::{EXTENTS, INODES, Inode};
+
+/// A file can have millions of extents, and one log entry must stay short. So a truncate or a
+/// collection drops only this many, and the rest are **stray** until the leader has them dropped.
+pub(super) const DROPPED_AT_ONCE: usize = 32;
+/// By one such decree.
+const DROPPED_PER_DECREE: usize = 8192;
+
+pub(super) fn pages_in(size: u64) -> u64 {
+    size.div_ceil(PAGE_BYTES.into())
+}
 
 impl Namespace {
     /// The extents that end at or after `page`, in order.
@@ -35,6 +48,42 @@ impl Namespace {
             let taken = self.take_touching(inode, &pages)?;
             self.put_extent(inode, taken.start..pages.start);
             self.put_extent(inode, pages.end..taken.end);
+        }
+        Ok(())
+    }
+
+    /// Drops up to `limit` of the extents that reach past the file's size, and counts them.
+    pub(super) fn trim_extents(&mut self, inode: &mut Inode, limit: usize) -> io::Result<usize> {
+        let end = pages_in(inode.attr.size);
+        let stray =
+            self.extents_from(inode, end + 1).take(limit).collect::<io::Result<Vec<_>>>()?;
+        self.remove_pages(inode, end..stray.last().map_or(end, |last| last.end))?;
+        Ok(stray.len())
+    }
+
+    /// Those that lie past the file's size, or all if the file is gone.
+    pub fn has_stray_extents(&self, ino: Ino) -> io::Result<bool> {
+        Ok(match self.rows.get(INODES, ino)? {
+            Some(inode) => {
+                self.extents_from(&inode, pages_in(inode.attr.size) + 1).next().is_some()
+            }
+            None => self.rows.scan_under(EXTENTS, ino, 0).next().is_some(),
+        })
+    }
+
+    pub(super) fn drop_stray_extents(&mut self, inos: &[Ino]) -> io::Result<()> {
+        let mut allowed = DROPPED_PER_DECREE;
+        for &ino in inos {
+            if let Some(mut inode) = self.rows.get(INODES, ino)? {
+                allowed -= self.trim_extents(&mut inode, allowed)?;
+                self.store(&inode);
+                continue;
+            }
+            let rows = self.rows.scan_under(EXTENTS, ino, 0).take(allowed);
+            for (end, _) in rows.collect::<io::Result<Vec<_>>>()? {
+                self.rows.remove(EXTENTS, (ino, end));
+                allowed -= 1;
+            }
         }
         Ok(())
     }

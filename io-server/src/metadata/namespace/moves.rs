@@ -2,7 +2,7 @@
 
 use std::io;
 
-use ringfs_common::ids::Ino;
+use ringfs_common::ids::{Generation, Ino};
 use ringfs_common::map::MapChange;
 use ringfs_common::placement::Class;
 use ringfs_common::wire::inode::Attr;
@@ -21,18 +21,32 @@ impl Namespace {
         Ok(())
     }
 
-    pub(super) fn start_move(&mut self, by: Caller, ino: Ino, to: Class) -> Attempt<Attr> {
+    pub(super) fn start_move(
+        &mut self,
+        by: Caller,
+        ino: Ino,
+        to: Class,
+        cleared: Generation,
+    ) -> Attempt<Attr> {
         let mut inode = self.inode(ino)?;
         inode.check_file()?;
         let Some(from) = inode.attr.class.filter(|&from| from != to) else { return Ok(inode.attr) };
         require(!inode.attr.cutting && self.rows.get(MOVES, ino)?.is_none(), FsError::Busy(ino))?;
+        require(inode.attr.generation == cleared, FsError::Busy(ino))?;
         self.check_space()?;
         self.count_file(to)?;
+        self.inherit_losses(from, to);
         let (generation, size) = (inode.attr.generation.next(), inode.attr.size);
         self.rows.put(MOVES, ino, &Move { from, to, generation });
         inode.attr.former_class = inode.attr.class.replace(to);
         self.start_generation(&mut inode.attr, generation, CutPurpose::Move, size, None)?;
         Ok(self.store_changed(inode, by.at))
+    }
+
+    fn inherit_losses(&mut self, from: Class, to: Class) {
+        if self.map.classes.get(&from).is_some_and(|all| all.iter().any(|chain| chain.lost_data)) {
+            self.change_map(&MapChange::InheritLosses { from, to }).expect("it is never refused");
+        }
     }
 
     /// Each with its file's size, if its blocks can be copied now.
@@ -51,6 +65,7 @@ impl Namespace {
             && self.rows.get(MOVES, ino)? == Some(done)
         {
             self.discard_blocks(&inode, done.from)?;
+            self.inherit_losses(done.from, done.to);
             if let Some(cut) = self.cut_of(&inode)? {
                 // The former class may leave the map now, and a truncate must not wait for it.
                 self.rows.put(CUTS, ino, &Cut { former_class: None, ..cut });

@@ -7,6 +7,7 @@ use ringfs_common::placement::Class;
 use ringfs_common::wire::inode::Kind;
 
 use super::Namespace;
+use super::extents::DROPPED_AT_ONCE;
 use super::schema::{CUTS, Cut, GARBAGE, Garbage, INODES, Inode, MOVES, ORPHANS, TARGETS, XATTRS};
 
 impl Namespace {
@@ -29,14 +30,16 @@ impl Namespace {
                 continue;
             };
             self.drop_claims_on(&inode)?;
-            self.remove_pages(&mut inode, 0..u64::MAX)?;
+            let size = std::mem::take(&mut inode.attr.size);
+            self.trim_extents(&mut inode, DROPPED_AT_ONCE)?;
+            inode.attr.size = size;
             for name in self.xattr_names(&inode)? {
                 self.rows.remove(XATTRS, (ino, name));
             }
-            match (inode.attr.kind, inode.attr.class) {
-                (Kind::Symlink, _) => self.rows.remove(TARGETS, ino),
-                (Kind::File, Some(class)) => {
-                    for class in inode.attr.former_class.into_iter().chain([class]) {
+            match inode.attr.kind {
+                Kind::Symlink => self.rows.remove(TARGETS, ino),
+                Kind::File => {
+                    for class in inode.attr.classes() {
                         self.discard_blocks(&inode, class)?;
                     }
                 }

@@ -36,12 +36,15 @@ impl Namespace {
             }
         }
         moved.inode.check_unleased(by.session)?;
+        self.check_unleased_below(by.session, &moved.inode)?;
         if let Some(target) = &target {
             if target.inode.attr.ino == moved.inode.attr.ino {
                 return Ok(vec![moved.inode.attr]);
             }
             target.inode.check_unleased(by.session)?;
-            if !is_exchange {
+            if is_exchange {
+                self.check_unleased_below(by.session, &target.inode)?;
+            } else {
                 check_replaceable(&moved.inode, &target.inode)?;
             }
         }
@@ -67,7 +70,7 @@ impl Namespace {
     }
 
     /// Whether `ancestor` is `directory`, or lies on the way from it to the root.
-    fn encloses(&self, ancestor: &Inode, mut directory: Ino) -> io::Result<bool> {
+    pub(super) fn encloses(&self, ancestor: &Inode, mut directory: Ino) -> io::Result<bool> {
         if !ancestor.is_directory() {
             return Ok(false);
         }

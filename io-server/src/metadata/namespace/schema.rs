@@ -36,6 +36,8 @@ pub const LIVE_SESSIONS: Table<SessionId, Access> = Table::new(b'a');
 pub const REPLIES: Table<SessionId, Bytes> = Table::new(b'r');
 /// Where a session holds a lock or a lease, or queues for one.
 pub const CLAIMS: Table<(SessionId, Ino), ()> = Table::new(b'k');
+/// Leased files whose holder may have synced overwrites that it has not published.
+pub const SOLITUDES: Table<Ino, ()> = Table::new(b'y');
 /// Sessions in the order of their end, by [`Ending`] and ticket.
 pub const ENDED: Table<(u64, u64), SessionId> = Table::new(b'q');
 /// The reserved ranges, by their first inode number.

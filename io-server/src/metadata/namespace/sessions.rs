@@ -120,7 +120,10 @@ impl Namespace {
             Operation::Lock { ino, owner, bytes, kind: None, .. } => {
                 Vec::from_iter(self.unlock(ino, by.session, owner, &bytes)?)
             }
-            Operation::SetFileClass { ino, class } => vec![self.start_move(by, ino, class)?],
+            Operation::SetFileClass { ino, class, cleared } => {
+                vec![self.start_move(by, ino, class, cleared)?]
+            }
+            Operation::AcquireSolitude { ino } => vec![self.acquire_solitude(by.session, ino)?],
             Operation::Acquire { ino } => vec![self.acquire(by.session, ino)?],
             Operation::Release { ino } => Vec::from_iter(self.release(by.session, ino)?),
         };

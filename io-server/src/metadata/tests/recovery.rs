@@ -192,3 +192,27 @@ async fn a_backup_that_is_not_whole_or_not_ours_is_refused() {
         assert_eq!(Folder(cluster.settings(0).folder).latest_era().unwrap(), Some(Era(0)));
     }
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_server_that_has_lost_its_vote_is_not_recovered_from_unasked() {
+    let cluster = Cluster::running(6, 0).await;
+    until("it has the namespace", || cluster.server(4).node().machine.map().epoch.0 > 0).await;
+    cluster.kill(4).await;
+    cluster.mark_down(4).await;
+    cluster.await_voters(|voters| voters == [0, 1, 2, 3, 5]).await;
+    for change in 0..20 {
+        cluster.try_change(MapChange::SetFull(ServerId(0), change % 2 == 0)).await.unwrap();
+    }
+    cluster.start(4).await;
+    let map = cluster.current_map().await;
+    cluster.server(4).node().peers.link.offer_map(map.clone());
+    let folder = Folder(cluster.settings(4).folder);
+    until("it has the map", || folder.last_map().unwrap().is_some_and(|m| m.epoch == map.epoch))
+        .await;
+    cluster.kill(4).await;
+    let mut plan = plan(&cluster, 4, Source::OwnLog, &[0, 1, 2, 3, 5]);
+    eventually("the files are closed", async || inspect(&folder.0).ok()).await;
+    assert!(matches!(recover(&plan), Err(RecoveryError::FormerVoter)));
+    plan.discards_newer = true;
+    recover(&plan).unwrap();
+}

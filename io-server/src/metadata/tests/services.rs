@@ -1,6 +1,6 @@
 //! What the leader does for sessions: recalls, expiry, freeing files and finishing truncates.
 
-use ringfs_common::ids::{BlockIndex, Ino, ServerId};
+use ringfs_common::ids::{BlockIndex, Generation, Ino, ServerId};
 use ringfs_common::map::{MapChange, Refusal};
 use ringfs_common::placement::{BlockKey, Class};
 use ringfs_common::wire::Error;
@@ -28,7 +28,9 @@ async fn await_freed(cluster: &Cluster, mounts: &mut [(&mut Mount, &[&Attr])], i
         for (mount, open) in mounts.iter_mut() {
             mount.renew(open).await;
         }
-        (servers_that_did(cluster, Chore::Delete { ino, class: CLASS }) == 3).then_some(())
+        let did = |before| servers_that_did(cluster, Chore::Delete { ino, class: CLASS, before });
+        let attr = mounts[0].0.attr(ino).await;
+        (did(attr.map_or(Generation::MAX, |attr| attr.generation.next())) == 3).then_some(())
     };
     eventually("the file is freed", freed).await;
 }
@@ -90,7 +92,8 @@ async fn a_file_that_waits_for_a_dead_chain_holds_up_no_other() {
     };
     eventually("the others are freed", rest_is_freed).await;
     for &ino in &inos {
-        let servers = servers_that_did(&cluster, Chore::Delete { ino, class });
+        let servers =
+            servers_that_did(&cluster, Chore::Delete { ino, class, before: Generation::MAX });
         assert_eq!(servers, if home(ino) == ServerId(2) { 0 } else { 2 });
     }
     cluster.admit(2).await;
@@ -165,13 +168,16 @@ async fn a_move_stops_the_writers_then_copies_and_only_then_drops() {
     let mut mount = Mount::new(&cluster).await;
     let (file, to) = (mount.create("file").await, Class::Depth(2));
     let ino = file.ino;
-    let moving = mount.change(Operation::SetFileClass { ino, class: to }).await;
+    let moving =
+        mount.change(Operation::SetFileClass { ino, class: to, cleared: file.generation }).await;
     assert!(await_cut(&mount, ino).await.cutting, "the mover's own session must report too");
     assert_eq!(cluster.wires.lock().chores, []);
     await_freed(&cluster, &mut [(&mut mount, &[&moving])], ino).await;
     let mut chores: Vec<_> = cluster.wires.lock().chores.iter().map(|&(_, chore)| chore).collect();
     chores.dedup();
-    assert_eq!(chores, [Chore::Copy { ino, from: CLASS, to }, Chore::Delete { ino, class: CLASS }]);
+    let generation = moving.generation;
+    let delete = Chore::Delete { ino, class: CLASS, before: generation.next() };
+    assert_eq!(chores, [Chore::Copy { ino, from: CLASS, to, generation }, delete]);
     assert_eq!(mount.attr(ino).await.map(|attr| attr.former_class), Ok(None));
 }
 
@@ -184,17 +190,30 @@ async fn a_truncate_during_a_move_trims_the_former_class_first() {
     // A dead chain holds the copy up, and lies outside what the truncate needs.
     mount.change(publish(&file, 8 << 20, &[])).await;
     cluster.mark_down(2).await;
-    let moving = mount.change(Operation::SetFileClass { ino, class: to }).await;
+    let moving =
+        mount.change(Operation::SetFileClass { ino, class: to, cleared: file.generation }).await;
     let cut = async || {
         mount.renew(&[&moving]).await;
         mount.run(truncate(ino, 9 << 20)).await.ok()
     };
     eventually("the file can be truncated", cut).await;
     let done = async || Some(await_cut(&mount, ino).await).filter(|attr| !attr.cutting);
-    let Attr { size, generation, .. } = eventually("the cut ends", done).await;
+    let (size, generation) = (8 << 20, eventually("the cut ends", done).await.generation);
     let mut chores: Vec<_> = cluster.wires.lock().chores.iter().map(|&(_, chore)| chore).collect();
     chores.dedup();
     assert_eq!(chores, [CLASS, to].map(|class| Chore::Cut { ino, class, size, generation }));
     cluster.admit(2).await;
     await_freed(&cluster, &mut [(&mut mount, &[])], ino).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_truncate_of_a_scattered_file_ends_with_none_of_its_extents() {
+    let cluster = Cluster::running(1, 0).await;
+    let mut mount = Mount::new(&cluster).await;
+    let file = mount.create("file").await;
+    let scattered: Vec<_> = (0..20_000).map(|at| (2 * at, 2 * at + 1)).collect();
+    mount.change(publish(&file, 1 << 30, &scattered)).await;
+    mount.change(truncate(file.ino, 0)).await;
+    let done = async || Some(await_cut(&mount, file.ino).await).filter(|attr| !attr.cutting);
+    assert_eq!(eventually("the cut ends", done).await.pages, 0);
 }

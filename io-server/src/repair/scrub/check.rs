@@ -6,7 +6,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::future::join_all;
 use ringfs_common::buffer::PAGE_BYTES;
-use ringfs_common::ids::{Epoch, Ino, ServerId};
+use ringfs_common::ids::{Epoch, Generation, Ino, ServerId};
+use ringfs_common::map::Chain;
 use ringfs_common::placement::{BlockKey, ChainId};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{Inventory, ListChain, Page, PageSum};
@@ -27,7 +28,10 @@ impl Repair {
         findings: &mut Findings,
     ) -> Result<(), Error> {
         let replica = &self.replica;
-        let chain = replica.link.map().chain(id).cloned().ok_or(Error::NotReady)?;
+        // Any other member would hold a block's lock, and then ask itself to verify the block.
+        let is_headed = |chain: &Chain| chain.head() == Some(replica.me);
+        let chain =
+            replica.link.map().chain(id).cloned().filter(is_headed).ok_or(Error::NotReady)?;
         let mut after = None;
         loop {
             let list = ListChain { chain: id, epoch: chain.epoch, after };
@@ -74,8 +78,17 @@ impl Repair {
     ) -> Result<Findings, Error> {
         let replica = &self.replica;
         let mut found = Findings { blocks: 1, ..Findings::default() };
-        if owner == Ownership::Nobody {
-            replica.delete(key, epoch).await?;
+        let unowned_before = match owner {
+            Ownership::Nobody => Some(Generation::MAX),
+            // A move to this class would start a new generation.
+            Ownership::File { attr, .. } if attr.classes().all(|class| class != key.class) => {
+                Some(attr.generation.next())
+            }
+            Ownership::File { .. } | Ownership::Reserved => None,
+        };
+        if let Some(before) = unowned_before
+            && replica.delete(key, epoch, before).await?
+        {
             return Ok(Findings { blocks_freed: 1, ..found });
         }
 

@@ -8,6 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use ringfs_common::map::Chain;
 use ringfs_common::placement::ChainId;
 use ringfs_common::wire::scrub::{Findings, Pass, PassId, Scrub};
 use tokio::sync::Notify;
@@ -97,7 +98,8 @@ impl Scrubber {
             {
                 return;
             }
-            if checked.is_err() {
+            let is_headed = replica.link.map().chain(id).and_then(Chain::head) == Some(replica.me);
+            if checked.is_err() && is_headed {
                 sleep(RETRY_PAUSE).await;
             }
         }

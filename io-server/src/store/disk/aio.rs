@@ -5,11 +5,13 @@ use std::io::{self, IoSlice};
 use std::os::fd::{AsRawFd, BorrowedFd};
 
 /// Transfers in flight at once. All processes share a system limit of 65,536 by default.
-const DEPTH: usize = 64;
+pub const DEPTH: usize = 64;
 
 /// `IOCB_CMD_PREAD` and `IOCB_CMD_PWRITEV` in `linux/aio_abi.h`.
 const READ: u16 = 0;
 const WRITE_VECTORED: u16 = 8;
+/// `IOCB_FLAG_RESFD`.
+const RINGS_EVENT_FILE: u32 = 1;
 
 /// How many bytes each transfer moved: none if it could not be started.
 pub type Outcomes = Vec<io::Result<usize>>;
@@ -75,6 +77,39 @@ impl Context {
             .map(|(offset, slices)| (*offset, slices.as_ptr().expose_provenance(), slices.len()));
         // SAFETY: `IoSlice` has the layout of `iovec`, and all are borrowed for this whole call.
         unsafe { self.transfer(file, WRITE_VECTORED, writes) }
+    }
+
+    /// Tells whether the read has started. It never waits for a lock or for a place in a queue.
+    ///
+    /// # Safety
+    /// The buffer must stay valid and unused until [`Self::ended`] gives `tag`, or this is dropped.
+    pub unsafe fn start_read(
+        &mut self,
+        tag: u64,
+        (file, offset): (BorrowedFd, u64),
+        buffer: &mut [u8],
+        bell: BorrowedFd,
+    ) -> bool {
+        let control = Control {
+            tag,
+            transfer_flags: libc::RWF_NOWAIT,
+            opcode: READ,
+            file: file.as_raw_fd() as u32,
+            buffer: buffer.as_mut_ptr().expose_provenance() as u64,
+            length: buffer.len() as u64,
+            offset,
+            flags: RINGS_EVENT_FILE,
+            event_file: bell.as_raw_fd() as u32,
+            ..Control::default()
+        };
+        // SAFETY: the caller vouches for the buffer.
+        unsafe { self.submit(&mut [control]) == 1 }
+    }
+
+    /// The tags and outcomes of the reads that have ended by now.
+    pub fn ended(&mut self) -> Vec<(u64, io::Result<usize>)> {
+        let mut events = [Event::default(); DEPTH];
+        self.collect(0, &mut events).iter().map(|event| (event.tag, event.outcome())).collect()
     }
 
     /// Returns once every transfer has ended.

@@ -6,12 +6,15 @@ use std::ops::Range;
 use std::os::fd::AsFd;
 use std::os::unix::fs::{DirBuilderExt, FileExt, MetadataExt, OpenOptionsExt};
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 
 use nix::fcntl::{FallocateFlags, fallocate};
 use parking_lot::Mutex;
+use ringfs_common::buffer::AlignedBuffer;
 use ringfs_common::placement::scramble;
+use tokio::sync::oneshot;
 
+use super::quick::QuickReads;
 use super::{Access, Disk, DiskFile, Piece, Usage, aio, every_write};
 
 /// Drawn by the kernel at each boot, so it differs between clones of one image, which share their
@@ -61,7 +64,8 @@ impl Disk for HostDisk {
         if access == Access::Direct {
             match open(libc::O_DIRECT) {
                 Ok(file) => {
-                    return Ok(Arc::new(HostFile { file, contexts: Some(Mutex::default()) }));
+                    let (contexts, quick) = (Some(Mutex::default()), OnceLock::new());
+                    return Ok(Arc::new(HostFile { file, contexts, quick }));
                 }
                 Err(error) if error.raw_os_error() == Some(libc::EINVAL) => {
                     log::info!("{} allows no direct I/O; using the page cache", path.display());
@@ -69,7 +73,7 @@ impl Disk for HostDisk {
                 Err(error) => return Err(error),
             }
         }
-        Ok(Arc::new(HostFile { file: open(0)?, contexts: None }))
+        Ok(Arc::new(HostFile { file: open(0)?, contexts: None, quick: None.into() }))
     }
 
     #[allow(clippy::useless_conversion, reason = "the fields are narrower on some targets")]
@@ -94,6 +98,8 @@ struct HostFile {
     file: File,
     /// The idle ones. `None` for a buffered file, which gains nothing from them.
     contexts: Option<Mutex<Vec<aio::Context>>>,
+    /// `None` for a buffered file, whose reads block, or where the system refuses them.
+    quick: OnceLock<Option<QuickReads>>,
 }
 
 impl HostFile {
@@ -158,6 +164,10 @@ impl DiskFile for HostFile {
         parts.iter_mut().zip(started).try_for_each(|((offset, buffer), done)| {
             done.and_then(|done| self.read(*offset + done as u64, &mut buffer[done..]))
         })
+    }
+
+    fn start_read(&self, offset: u64, len: usize) -> Option<oneshot::Receiver<AlignedBuffer>> {
+        self.quick.get_or_init(|| QuickReads::new().ok()).as_ref()?.start(&self.file, offset, len)
     }
 
     fn write(&self, pieces: &[Piece]) -> io::Result<()> {

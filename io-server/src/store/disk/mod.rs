@@ -2,12 +2,16 @@
 
 mod aio;
 mod host;
+mod quick;
 #[cfg(test)]
 pub mod simulated;
 
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
+
+use ringfs_common::buffer::AlignedBuffer;
+use tokio::sync::oneshot;
 
 pub use self::host::HostDisk;
 
@@ -48,6 +52,11 @@ pub trait DiskFile: Send + Sync {
     /// Fills each buffer from its offset, in any order.
     fn read_scattered(&self, parts: &mut [(u64, &mut [u8])]) -> io::Result<()> {
         parts.iter_mut().try_for_each(|(offset, buffer)| self.read(*offset, buffer))
+    }
+    /// Starts a read without blocking, if it can. Needs a runtime. If the receiver gets nothing,
+    /// only a plain read can tell why.
+    fn start_read(&self, _offset: u64, _len: usize) -> Option<oneshot::Receiver<AlignedBuffer>> {
+        None
     }
     /// In any order. It reports a lack of space only if nothing worse happened.
     fn write(&self, pieces: &[Piece]) -> io::Result<()>;

@@ -232,3 +232,18 @@ async fn malformed_writes_are_refused_and_change_nothing() {
     assert_content(get(&store, 0, 0..u32::MAX).await, 1, 0..2);
     assert_content(get(&store, 0, u32::MAX..1).await, 1, 0..0);
 }
+
+#[tokio::test]
+async fn a_read_error_at_the_start_does_not_pass_for_a_torn_write() {
+    let (disk, store) = fresh(16 * MIB, roomy());
+    put(&store, 0, 1, 0..1).await.unwrap();
+    // Before the seal, which comes 100 ms later.
+    let disk = disk.copy();
+    let page = offset_of(&disk, 1, 0);
+    disk.set_rule(move |call| {
+        (call.verb == Verb::Read && call.bytes.start == page).then_some(IO_ERROR)
+    });
+    drop(open(&disk, roomy()));
+    disk.set_rule(|_| None);
+    assert!(open(&disk, roomy()).unwrap().state(key(0)).await.unwrap().is_some());
+}

@@ -116,11 +116,12 @@ fn a_cut_ends_only_if_it_covered_every_block_that_has_become_known() {
 fn a_move_keeps_late_writes_and_counts_in_both_classes_until_the_old_copies_are_gone() {
     let mut bench = Bench::new();
     let (file, to) = (bench.file(ROOT, "file"), Class::Depth(2));
-    let set = |class| Operation::SetFileClass { ino: file.ino, class };
+    let set = |class, cleared| Operation::SetFileClass { ino: file.ino, class, cleared };
+    let (first, second) = (file.generation, file.generation.next());
     let classes = |bench: &Bench| bench.namespace.header().counts.files.len();
-    assert_eq!(bench.run(set(CLASS)).as_ref(), Ok(&file));
-    assert_eq!(bench.run(set(Class::Depth(9))), Err(FsError::Invalid));
-    let moving = bench.run(set(to)).unwrap();
+    assert_eq!(bench.run(set(CLASS, first)).as_ref(), Ok(&file));
+    assert_eq!(bench.run(set(Class::Depth(9), first)), Err(FsError::Invalid));
+    let moving = bench.run(set(to, first)).unwrap();
     assert_eq!((moving.class, moving.former_class, moving.cutting), (Some(to), Some(CLASS), true));
     let late = bench.run(publish(&file, 9000, &[(0, 3)])).unwrap();
     assert_eq!((late.size, late.pages), (9000, 3));
@@ -132,17 +133,56 @@ fn a_move_keeps_late_writes_and_counts_in_both_classes_until_the_old_copies_are_
         bench.decree(Decree::FinishCopies(vec![(ino, copied)]));
     }
     assert_eq!((bench.attr(ino).former_class, classes(&bench)), (None, 2));
-    assert_eq!(bench.run(set(CLASS)), Err(FsError::Busy(ino)));
+    assert_eq!(bench.run(set(CLASS, second)), Err(FsError::Busy(ino)));
     bench.sweep();
     assert_eq!(classes(&bench), 1);
 
-    bench.run(set(CLASS)).unwrap();
+    assert_eq!(bench.run(set(CLASS, first)), Err(FsError::Busy(ino)));
+    bench.run(set(CLASS, second)).unwrap();
     bench.run(unlink(ROOT, "file")).unwrap();
     bench.decree(Decree::Collect(vec![ino]));
     let garbage = bench.namespace.garbage(0, 9).unwrap();
     assert_eq!(garbage.iter().map(|(_, blocks)| blocks.class).collect::<Vec<_>>(), [to, CLASS]);
     bench.sweep();
     assert!(classes(&bench) == 0 && !bench.tags().contains(['w', 'z', 'd']));
+}
+
+#[test]
+fn no_log_entry_drops_all_the_extents_of_a_scattered_file() {
+    for is_deleted in [false, true] {
+        let mut bench = Bench::new();
+        let file = bench.file(ROOT, "file");
+        let scattered: Vec<_> = (0..20_000).map(|at| (2 * at, 2 * at + 1)).collect();
+        bench.run(publish(&file, 1 << 30, &scattered)).unwrap();
+        if is_deleted {
+            bench.run(unlink(ROOT, "file")).unwrap();
+            bench.decree(Decree::Collect(vec![file.ino]));
+        } else {
+            bench.run(truncate(file.ino, 3 * 4096)).unwrap();
+        }
+        let mut decrees = 0;
+        while bench.namespace.has_stray_extents(file.ino).unwrap() {
+            bench.decree(Decree::DropStrayExtents(vec![file.ino]));
+            decrees += 1;
+        }
+        assert_eq!((decrees, bench.tags().matches('e').count()), (3, usize::from(!is_deleted)));
+        assert!(is_deleted || bench.attr(file.ino).pages == 2);
+    }
+}
+
+#[test]
+fn solitude_holds_up_opens_and_leaves_no_cache_trusted_if_its_holder_dies() {
+    let mut bench = Bench::new();
+    let (file, ino) = (bench.file(ROOT, "file"), bench.last_ino);
+    let open = |bench: &Bench| bench.query(|namespace| namespace.attr_for_open(OTHER, ino));
+    bench.run(Operation::Acquire { ino }).unwrap();
+    assert_eq!(open(&bench).as_ref(), Ok(&file));
+    assert_eq!(bench.run_as(OTHER, Operation::AcquireSolitude { ino }), Err(FsError::Locked));
+    bench.run(Operation::AcquireSolitude { ino }).unwrap();
+    assert_eq!(open(&bench), Err(FsError::Busy(ino)));
+    bench.decree(Decree::Expire(vec![ME]));
+    assert!(open(&bench).unwrap().data_version > file.data_version);
+    assert!(!bench.tags().contains('y'));
 }
 
 #[test]

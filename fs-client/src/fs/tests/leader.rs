@@ -1,0 +1,157 @@
+//! One server that answers as a test tells it to, for races that a real one cannot be made to lose.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use async_trait::async_trait;
+use parking_lot::Mutex;
+use ringfs_common::clock::Clock;
+use ringfs_common::ids::{DiskId, Incarnation, Ino, ServerId, Term};
+use ringfs_common::layout::Layout;
+use ringfs_common::map::{Admission, ClusterMap, MapChange, ServerSpec};
+use ringfs_common::placement::{BlockSize, Class};
+use ringfs_common::rpc::{Frame, Network, decode, encode};
+use ringfs_common::wire::cluster::Status;
+use ringfs_common::wire::inode::{Attr, Kind, Name};
+use ringfs_common::wire::namespace::*;
+use ringfs_common::wire::{Error, Method, cluster};
+use serde::Serialize;
+use tokio::sync::{RwLock, oneshot};
+use tokio::time::{Instant, sleep};
+
+use crate::fs::Kernel;
+
+pub const CLASS: Class = Class::Depth(1);
+const SERVER: ServerId = ServerId(0);
+
+#[derive(Default)]
+pub struct Script {
+    pub attrs: BTreeMap<Ino, Attr>,
+    pub applied: Vec<Operation>,
+    pub block_writes: usize,
+    pub has_expired: bool,
+    pub refuses_creates: bool,
+    /// The time that the client's machine has spent suspended.
+    pub slept: Duration,
+}
+
+pub struct Leader {
+    pub script: Mutex<Script>,
+    /// Batches wait while a test holds it.
+    pub gate: RwLock<()>,
+    began: Instant,
+}
+
+pub fn map() -> Arc<ClusterMap> {
+    let (name, address) = ("s0".to_owned(), "s0:1".to_owned());
+    let spec = ServerSpec { name, address: address.clone(), zone: None, weight: 1, witness: false };
+    let map = ClusterMap::new(BlockSize::DEFAULT, vec![spec], Layout::even(vec![vec![SERVER]]));
+    let (disk, incarnation, expendable) = (DiskId(1), Incarnation(1), Default::default());
+    let admit =
+        MapChange::Admit(Admission { server: SERVER, disk, incarnation, address, expendable });
+    Arc::new(map.changed(&admit).unwrap().changed(&MapChange::UseClass(CLASS)).unwrap())
+}
+
+impl Leader {
+    pub fn new() -> Arc<Self> {
+        // All zeros decode as attributes, which have no default.
+        let blank: Attr = postcard::from_bytes(&[0; 64]).unwrap();
+        let root = Attr { ino: Ino::ROOT, kind: Kind::Directory, links: 2, ..blank };
+        let script = Script { attrs: [(Ino::ROOT, root)].into(), ..Script::default() };
+        Arc::new(Self { script: Mutex::new(script), gate: RwLock::new(()), began: Instant::now() })
+    }
+
+    async fn submit(&self, batch: Submit) -> Result<Vec<FsResult<Outcome>>, Error> {
+        let _open = self.gate.read().await;
+        let mut script = self.script.lock();
+        script.has_expired &= batch.operations[0].operation != Operation::Connect;
+        if script.has_expired {
+            return Err(Error::SessionExpired);
+        }
+        Ok(batch.operations.into_iter().map(|timed| script.apply(timed)).collect())
+    }
+}
+
+impl Script {
+    pub fn change_data(&mut self, ino: Ino, size: u64) -> Attr {
+        let attr = self.attrs.get_mut(&ino).unwrap();
+        attr.size = attr.size.max(size);
+        attr.pages = attr.size.div_ceil(4096);
+        (attr.version, attr.data_version) = (attr.version.next(), attr.data_version.next());
+        attr.clone()
+    }
+
+    fn apply(&mut self, Timed { at, operation }: Timed) -> FsResult<Outcome> {
+        self.applied.push(operation.clone());
+        Ok(Outcome::Attrs(match operation {
+            Operation::ReserveInodes => {
+                let first = INODE_RANGE * self.applied.len() as u64;
+                return Ok(Outcome::Inodes(first..first + INODE_RANGE));
+            }
+            Operation::Create { .. } if self.refuses_creates => return Err(FsError::NoSpace),
+            Operation::Create { parent, new, .. } => {
+                let attr = self.attrs[&parent].child(&new, at);
+                self.attrs.insert(new.ino, attr.clone());
+                vec![attr]
+            }
+            Operation::Publish(publish) => vec![self.change_data(publish.ino, publish.size)],
+            Operation::Acquire { ino } => vec![self.attrs[&ino].clone()],
+            _ => Vec::new(),
+        }))
+    }
+}
+
+fn reply(value: impl Serialize) -> Result<Frame, Error> {
+    Ok(Frame { head: encode(&Ok::<_, Error>(value)), ..Frame::default() })
+}
+
+#[async_trait]
+impl Network for Leader {
+    async fn exchange(&self, _: ServerId, method: Method, request: Frame) -> Result<Frame, Error> {
+        let attr = |ino| self.script.lock().attrs.get(&ino).cloned().ok_or(FsError::Stale);
+        let head = &request.head;
+        match method {
+            Method::Locate => reply(Some(cluster::Leader { term: Term(1), server: SERVER })),
+            Method::Submit => reply(self.submit(decode(head)?).await?),
+            Method::Renew => {
+                sleep(HOLD).await;
+                reply(Renewed::default())
+            }
+            Method::GetAttr => reply(attr(decode::<GetAttr>(head)?.ino)),
+            Method::Open => reply(attr(decode::<Open>(head)?.ino).map(Checked::Current)),
+            Method::Lookup => reply(FsResult::Ok(Checked::Current(None::<Attr>))),
+            Method::IsAlone => reply(true),
+            Method::GetStatus => reply(postcard::from_bytes::<Status>(&[0; 64]).unwrap()),
+            Method::WriteBlock => {
+                self.script.lock().block_writes += 1;
+                reply(())
+            }
+            other => panic!("the script has no answer to {other:?}"),
+        }
+    }
+
+    fn set_address(&self, _: ServerId, _: &str) {}
+
+    fn servers(&self) -> Vec<ServerId> {
+        vec![SERVER]
+    }
+}
+
+impl Clock for Leader {
+    fn now(&self) -> Duration {
+        self.began.elapsed() + self.script.lock().slept
+    }
+}
+
+pub struct NoKernel;
+
+impl Kernel for NoKernel {
+    fn forget_attributes(&self, _: Ino) {}
+
+    fn forget_pages(&self, _: Ino) -> oneshot::Receiver<()> {
+        oneshot::channel().1
+    }
+
+    fn forget_name(&self, _: Ino, _: &Name) {}
+}

@@ -1,0 +1,153 @@
+//! The filesystem with no mount, against a scripted leader, in virtual time.
+
+mod leader;
+
+use ringfs_common::wire::inode::Kind;
+use ringfs_common::wire::namespace::{LockKind, LockOwner, SESSION_TIMEOUT};
+use tokio::time::{sleep, timeout};
+
+use self::leader::{CLASS, Leader, NoKernel};
+use super::handles::HandleId;
+use super::*;
+
+const CALLER: Caller = Caller { pid: 1, uid: 0, gid: 0 };
+/// Long enough for all that can happen to happen, and shorter than any timer of the client.
+const MOMENT: Duration = Duration::from_millis(2);
+
+async fn connect() -> (Arc<Leader>, Arc<Filesystem>) {
+    let leader = Leader::new();
+    let link = Link::new(leader.clone());
+    link.offer_map(leader::map());
+    let (options, kernel) = (Options::default(), Arc::new(NoKernel));
+    let fs = Filesystem::connect(link, CLASS, &options, kernel, leader.clone()).await;
+    (leader, fs.unwrap())
+}
+
+fn making(kind: Kind) -> Making {
+    Making { kind, mode: 0o644, umask: 0, uid: 0, gid: 0, device: 0, target: Default::default() }
+}
+
+async fn create(fs: &Arc<Filesystem>, parent: Ino, flags: i32) -> (Ino, HandleId) {
+    let place = (parent, Name::from(&b"file"[..]));
+    let (made, opening) = fs.create(CALLER, place, making(Kind::File), flags).await.unwrap();
+    (made.attr.ino, opening.handle)
+}
+
+async fn write(fs: &Filesystem, handle: HandleId, offset: Option<u64>) {
+    let write = Write { offset, data: vec![1; 100], clears_privileges: false, is_sync: false };
+    fs.write(handle, write).await.unwrap();
+}
+
+fn count(leader: &Leader, is_counted: fn(&Operation) -> bool) -> usize {
+    leader.script.lock().applied.iter().filter(|operation| is_counted(operation)).count()
+}
+
+fn publishes(leader: &Leader) -> usize {
+    count(leader, |operation| matches!(operation, Operation::Publish(_)))
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_queued_create_that_is_refused_fails_the_next_sync() {
+    let (leader, fs) = connect().await;
+    let directory = fs.make(Ino::ROOT, Name::from(&b"d"[..]), making(Kind::Directory)).await;
+    let directory = directory.unwrap().attr.ino;
+    leader.script.lock().refuses_creates = true;
+    let (_, handle) = create(&fs, directory, libc::O_WRONLY).await;
+    assert_eq!(fs.sync_directory(directory).await, Err(FsError::NoSpace.into()));
+    assert_eq!(fs.sync(handle).await, Err(FsError::NoSpace.into()));
+    assert_eq!(fs.find(CALLER, directory, &Name::from(&b"file"[..])).await, Ok(None));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_client_that_was_suspended_sends_no_write_before_it_has_renewed() {
+    let (leader, fs) = connect().await;
+    let (_, handle) = create(&fs, Ino::ROOT, libc::O_WRONLY).await;
+    write(&fs, handle, Some(0)).await;
+    leader.script.lock().slept += SESSION_TIMEOUT;
+    assert!(timeout(MOMENT, fs.sync(handle)).await.is_err());
+    assert_eq!(leader.script.lock().block_writes, 0);
+    assert_eq!(fs.sync(handle).await, Ok(()));
+}
+
+#[tokio::test(start_paused = true)]
+async fn another_clients_write_does_not_pass_for_our_publish_in_flight() {
+    let (leader, fs) = connect().await;
+    let (ino, handle) = create(&fs, Ino::ROOT, libc::O_RDWR).await;
+    write(&fs, handle, Some(0)).await;
+    let gate = leader.gate.write().await;
+    let (_, opening, ()) = tokio::join!(
+        fs.sync(handle),
+        async {
+            sleep(MOMENT).await;
+            leader.script.lock().change_data(ino, 0);
+            fs.open(CALLER, ino, libc::O_RDONLY).await.unwrap()
+        },
+        async {
+            sleep(2 * MOMENT).await;
+            drop(gate);
+        }
+    );
+    assert!(!opening.keeps_pages);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_lease_that_was_asked_for_before_a_lapse_is_not_taken_after_it() {
+    let (leader, fs) = connect().await;
+    leader.script.lock().has_expired = true;
+    fs.ask_for_lease(Ino::ROOT, None).await;
+    fs.session.drain().await;
+    assert_eq!(count(&leader, |operation| matches!(operation, Operation::Acquire { .. })), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn an_append_that_is_given_up_at_a_lapse_is_not_published() {
+    let (leader, fs) = connect().await;
+    let (_, handle) = create(&fs, Ino::ROOT, libc::O_WRONLY | libc::O_APPEND).await;
+    write(&fs, handle, None).await;
+    leader.script.lock().has_expired = true;
+    assert_eq!(fs.sync(handle).await, Err(Fault::Lapsed));
+    assert_eq!(publishes(&leader), 0);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_lock_request_that_is_given_up_leaves_another_threads_lock_alone() {
+    let (leader, fs) = connect().await;
+    let (_, handle) = create(&fs, Ino::ROOT, libc::O_RDWR).await;
+    let lock = |bytes| {
+        let (owner, kind) = (LockOwner(1), Some(LockKind::Exclusive));
+        fs.set_lock(handle, locks::Request { owner, bytes, kind, pid: 1 }, true)
+    };
+    let gate = leader.gate.write().await;
+    let interrupted = async {
+        assert!(timeout(MOMENT, lock(0..1)).await.is_err());
+        drop(gate);
+    };
+    assert_eq!(tokio::join!(interrupted, lock(1..2)).1, Ok(()));
+    fs.session.drain().await;
+    assert_eq!(
+        count(&leader, |operation| matches!(operation, Operation::Lock { kind: None, .. })),
+        0
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn in_solitude_only_a_sync_of_overwrites_leaves_the_publish_for_later() {
+    let (leader, fs) = connect().await;
+    let (_, handle) = create(&fs, Ino::ROOT, libc::O_RDWR).await;
+    let sync_at = async |offset| {
+        let (before, writes) = (publishes(&leader), leader.script.lock().block_writes);
+        write(&fs, handle, Some(offset)).await;
+        fs.sync(handle).await.unwrap();
+        assert_eq!(leader.script.lock().block_writes, writes + 1);
+        sleep(MOMENT).await;
+        publishes(&leader) - before
+    };
+    assert_eq!((sync_at(0).await, sync_at(0).await), (1, 1));
+    for _ in 0..5 {
+        sync_at(0).await;
+    }
+    assert_eq!((sync_at(0).await, sync_at(1).await, sync_at(0).await), (0, 1, 0));
+    sleep(Duration::from_secs(1)).await;
+    assert_eq!(count(&leader, |operation| matches!(operation, Operation::Release { .. })), 1);
+    assert_eq!(sync_at(0).await, 1);
+}
