@@ -20,6 +20,6 @@ if ((EUID != 0)); then
   export "CARGO_TARGET_${host}_RUNNER=$PWD/packaging/run-as-root.sh"
 fi
 
-# Each test runs a cluster of its own, which is work enough for a core.
-export RUST_TEST_THREADS=${RUST_TEST_THREADS:-2}
+# Most tests run a cluster of their own. More at once would starve the servers of a small machine.
+export RUST_TEST_THREADS=${RUST_TEST_THREADS:-3}
 exec cargo test --workspace --locked "$@"

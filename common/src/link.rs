@@ -187,7 +187,7 @@ impl Link {
         }
     }
 
-    async fn leader_other_than(&self, known: Option<Leader>) {
+    pub async fn leader_other_than(&self, known: Option<Leader>) {
         self.until(|| (self.leader() != known).then_some(())).await;
     }
 

@@ -19,6 +19,9 @@ pub enum Fault {
     Lapsed,
     #[error("a name that the kernel had cached has moved")]
     Moved,
+    /// The kernel ignores an error there, and asks once more in the same directory.
+    #[error("a name that the kernel had cached has moved, and it is only renewing another")]
+    MovedInRenewal,
     #[error("the descriptor is not open")]
     BadHandle,
     #[error("not supported")]
@@ -39,7 +42,7 @@ impl Fault {
             Self::Cluster(_) | Self::TimedOut | Self::Lapsed => libc::EIO,
             Self::Interrupted => libc::EINTR,
             // The kernel answers this by walking the path again.
-            Self::Moved => libc::ESTALE,
+            Self::Moved | Self::MovedInRenewal => libc::ESTALE,
             Self::BadHandle => libc::EBADF,
             Self::Unsupported => libc::EOPNOTSUPP,
             Self::InProgress => libc::EINPROGRESS,

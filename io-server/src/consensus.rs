@@ -24,6 +24,9 @@ pub trait Consensus: Send + Sync {
     /// Who this server believes to lead.
     fn leader(&self) -> Option<Leader>;
 
+    /// Returns once [`Self::leader`] may differ from `known`.
+    async fn await_other_leader(&self, known: Option<Leader>);
+
     /// Succeeds only if, at some moment during the call, this server was the leader, no later
     /// leader had been elected, and the map returned reflected every earlier term's entries.
     /// It never waits for the disk, and fails with `NotLeader` rather than wait for a quorum.

@@ -94,6 +94,10 @@ fn an_extra_copy_is_never_stale() {
     wait_until("the copies have faded", || cluster.total("/hot_bytes") == 0);
 }
 
+fn chain_has(block: &serde_json::Value, server: usize) -> bool {
+    block["chain"].as_array().unwrap().contains(&format!("s{server}").into())
+}
+
 #[test]
 fn copies_leave_an_unreliable_server_and_return_when_it_recovers() {
     let settings = &[("reliability_period", "400ms")];
@@ -119,12 +123,15 @@ fn copies_leave_an_unreliable_server_and_return_when_it_recovers() {
     assert!(moved.iter().any(|block| block["extra"][0]["reason"] == "reliability"));
 
     cluster.signal(flaky, Signal::SIGCONT);
-    let mut counts = vec![class()["extra_copies"].as_u64()];
+    // Once back on the server, a copy must not leave it again.
+    let mut counts = Vec::new();
     wait_until("the copies are back on the ring", || {
-        counts.extend(class()["extra_copies"].as_u64().map(Some));
-        counts.last() == Some(&Some(0)) && mount.blocks("file") == usual
+        let blocks = mount.blocks("file");
+        let is_there = |block: &&_| chain_has(block, flaky);
+        counts.push(blocks.iter().filter(is_there).count());
+        class()["extra_copies"] == 0 && blocks == usual
     });
-    assert!(counts.is_sorted_by(|earlier, later| earlier >= later), "{counts:?}");
+    assert!(counts.is_sorted(), "{counts:?}");
     assert!(fs::read(cluster.mount(2).join("file")).unwrap() == data);
 }
 

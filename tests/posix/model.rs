@@ -101,6 +101,13 @@ fn describe_tree(path: &Path) -> String {
     names(path).into_iter().map(entry).collect()
 }
 
+/// The kernel does not repeat these calls itself, as docs/semantics.md says.
+fn again_if_stale(call: impl Fn() -> io::Result<()>) -> io::Result<()> {
+    call().or_else(
+        |error| if error.raw_os_error() == Some(libc::ESTALE) { call() } else { Err(error) },
+    )
+}
+
 struct Client {
     root: PathBuf,
     held: [Option<File>; SLOTS],
@@ -138,12 +145,12 @@ impl Client {
                 fs::set_permissions(at(path), Permissions::from_mode(*mode))?
             }
             Call::Read(path) => return Ok(describe(&open(path)?)),
-            Call::Link(from, to) => fs::hard_link(at(from), at(to))?,
+            Call::Link(from, to) => again_if_stale(|| fs::hard_link(at(from), at(to)))?,
             Call::Unlink(path) => fs::remove_file(at(path))?,
             Call::Rename(from, to, flags) => {
                 renameat2(AT_FDCWD, &at(from), AT_FDCWD, &at(to), *flags)?
             }
-            Call::MakeDirectory(path) => fs::create_dir(at(path))?,
+            Call::MakeDirectory(path) => again_if_stale(|| fs::create_dir(at(path)))?,
             Call::RemoveDirectory(path) => fs::remove_dir(at(path))?,
             Call::List(path) => return at(path).read_dir().map(|_| describe_tree(&at(path))),
             Call::Hold(slot, path) => self.held[*slot] = Some(open(path)?),

@@ -127,11 +127,23 @@ fn a_cached_directory_that_has_moved_is_noticed_when_a_name_in_it_is_renewed() {
 }
 
 #[test]
+fn a_rename_that_another_client_has_just_made_cannot_be_made_again() {
+    let (a, b) = two_views();
+    fs::write(b.join("file"), b"").unwrap();
+    fs::create_dir(b.join("directory")).unwrap();
+    for name in ["file", "directory"] {
+        let moved = format!("moved-{name}");
+        assert!(b.join(name).exists());
+        fs::rename(a.join(name), a.join(&moved)).unwrap();
+        assert_eq!(errno(fs::rename(b.join(name), b.join(&moved))), Err(Errno::ENOENT), "{name}");
+    }
+}
+
+#[test]
 fn a_tree_can_be_moved_while_another_client_keeps_making_directories_in_it() {
     let (a, b) = two_views();
     fs::create_dir(b.join("work")).unwrap();
-    let script =
-        "n=0; until [[ -e stop ]] || ((SECONDS > 100)); do n=$((n + 1)); mkdir $n-{a..z}; done";
+    let script = "n=0; until [[ -e stop ]] || ((SECONDS > 100)); do n=$((n + 1)); mkdir $n-{a..z} || true; done";
     let move_tree = || {
         wait_until("it is at work", || a.join("work/9-a").exists());
         let moved = fs::rename(a.join("work"), a.join("done"));

@@ -111,6 +111,10 @@ impl Consensus for Voter {
         Census { files, ..Census::default() }
     }
 
+    async fn await_other_leader(&self, _: Option<Leader>) {
+        tokio::time::sleep(std::time::Duration::from_millis(50)).await;
+    }
+
     async fn hand_over(&self) {
         if self.sitting().is_ok() {
             elect(&self.world);

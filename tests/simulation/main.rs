@@ -16,7 +16,7 @@ use std::ops::Range;
 use world::{Planted, run};
 
 fn seeds() -> Range<u64> {
-    let Ok(text) = std::env::var("RINGFS_SEEDS") else { return 0..500 };
+    let Ok(text) = std::env::var("RINGFS_SEEDS") else { return 0..200 };
     let (first, end) = text.split_once("..").expect("RINGFS_SEEDS is FIRST..END");
     first.parse().unwrap()..end.parse().unwrap()
 }

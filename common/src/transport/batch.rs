@@ -14,6 +14,7 @@ use std::time::Instant;
 use quinn::udp::{EcnCodepoint, RecvMeta, Transmit};
 use quinn::{AsyncTimer, AsyncUdpSocket, Runtime, TokioRuntime, UdpPoller};
 
+use super::timer::Timer;
 use super::tuning::MAX_PACKET_BYTES;
 
 /// With its headers, a batch must fit in one IP packet.
@@ -181,7 +182,7 @@ impl Runtime for Batching {
     }
 
     fn new_timer(&self, deadline: Instant) -> Pin<Box<dyn AsyncTimer>> {
-        TokioRuntime.new_timer(deadline)
+        Box::pin(Timer::new(deadline))
     }
 
     fn now(&self) -> Instant {

@@ -9,6 +9,7 @@ mod serve;
 mod socket;
 #[cfg(test)]
 mod tests;
+mod timer;
 mod tls;
 mod tuning;
 

@@ -38,12 +38,47 @@ impl Filesystem {
             return Err(FsError::NameTooLong.into());
         }
         let found = self.find(caller, parent, &name).await?;
+        if let Some(ino) = found {
+            self.check_other_names(caller, ino, (parent, &name)).await?;
+        }
         let mut table = self.table.lock();
         let Some(ino) = found else {
             table.retrying.remove(&caller.pid);
             return Err(FsError::NotFound.into());
         };
         table.enter(ino, Some((parent, name)), self.session.is_trusted())
+    }
+
+    /// The kernel reports success for a rename between two names of one inode, without asking. So
+    /// it must not learn a new name while it believes an old one: it may be about to repeat
+    /// another client's rename.
+    async fn check_other_names(
+        &self,
+        caller: Caller,
+        child: Ino,
+        found: (Ino, &Name),
+    ) -> Result<()> {
+        let others: Vec<_> = {
+            let mut table = self.table.lock();
+            let others = table.node(child)?.names.unreported();
+            let others = others.filter(|(parent, name)| (*parent, name) != found);
+            others.map(|(parent, name)| Step { parent, name, child }).collect()
+        };
+        let Checked::Moved(moved) = self.ask_about_steps(&others).await? else { return Ok(()) };
+        let mut table = self.table.lock();
+        // A second attempt is the last, and has asked for every name afresh.
+        let is_retry = table
+            .retrying
+            .get(&caller.pid)
+            .is_some_and(|(retry, _)| !matches!(retry, Retry::Opened(_)));
+        if !is_retry && table.unname_any(found.0, found.1) {
+            return Err(Fault::MovedInRenewal);
+        }
+        for step in moved.iter().filter_map(|&position| others.get(position as usize)) {
+            table.node(child)?.names.report(step.parent, &step.name);
+            self.kernel.forget_name(step.parent, &step.name);
+        }
+        if is_retry { Ok(()) } else { Err(Fault::Moved) }
     }
 
     /// An inode that it returns is in the table.
@@ -79,10 +114,15 @@ impl Filesystem {
             let (checked, asked) = self.query(&call, Duration::ZERO).await?;
             if let Checked::Moved(moved) = &checked {
                 let table = &mut *self.table.lock();
-                // If the kernel is only renewing an entry, it ignores the error and asks once more
-                // in the same directory. The steps must stay, so that this fails too.
-                if table.is_any_live(&call.via, moved) && table.unname_any(parent, name) {
-                    return Err(Fault::Moved);
+                if !table.is_any_live(&call.via, moved) {
+                    // The kernel has not come that way, so the caller starts inside what has moved.
+                    table.drop_moved(&call.via, moved);
+                    if table.steps(parent) != call.via {
+                        continue;
+                    }
+                } else if table.unname_any(parent, name) {
+                    // The steps stay, so that the next attempt fails too.
+                    return Err(Fault::MovedInRenewal);
                 }
             }
             let attr = self.current(checked, &call.via)?;

@@ -13,6 +13,8 @@ struct Naming {
     parent: Ino,
     name: Name,
     given: Instant,
+    /// A lookup has failed because this name is stale, and no further one need.
+    is_reported: bool,
 }
 
 impl Naming {
@@ -35,7 +37,7 @@ impl Names {
         let has_room = self.0.len() < MAX_NAMES;
         if has_room {
             self.0.reserve_exact(1);
-            self.0.push(Naming { parent, name, given: Instant::now() });
+            self.0.push(Naming { parent, name, given: Instant::now(), is_reported: false });
         }
         has_room
     }
@@ -48,6 +50,17 @@ impl Names {
     pub fn is_live(&self, parent: Ino, name: &Name) -> Option<bool> {
         let found = self.0.iter().find(|naming| (naming.parent, &naming.name) == (parent, name));
         found.map(Naming::is_live)
+    }
+
+    pub fn unreported(&self) -> impl Iterator<Item = (Ino, Name)> {
+        let chosen = self.0.iter().filter(|naming| naming.is_live() && !naming.is_reported);
+        chosen.map(|naming| (naming.parent, naming.name.clone()))
+    }
+
+    pub fn report(&mut self, parent: Ino, name: &Name) {
+        for naming in &mut self.0 {
+            naming.is_reported |= (naming.parent, &naming.name) == (parent, name);
+        }
     }
 
     pub fn cached(&self, kind: Kind) -> impl Iterator<Item = (Ino, Name)> {

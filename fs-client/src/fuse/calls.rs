@@ -40,7 +40,7 @@ macro_rules! serve {
         let ($fs, pid) = ($self.fs.clone(), $request.pid());
         let call = async move {
             let result = async { $call }.await;
-            if result.as_ref().is_err_and(|fault: &Fault| fault.errno() == libc::ESTALE) {
+            if let Err(Fault::Moved | Fault::Namespace(namespace::FsError::Stale)) = result {
                 $fs.note_stale(pid);
             }
             result

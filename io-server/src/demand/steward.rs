@@ -49,7 +49,7 @@ pub async fn keep_targets(office: &Office, period: Duration) {
     let mut steward = Steward::default();
     loop {
         sleep(period / SAMPLES).await;
-        let Ok((term, map, present)) = office.roll_call().await else { continue };
+        let Some((term, map, present)) = office.fair_roll_call().await else { continue };
         if term != steward.term {
             steward = Steward::resume(term, &map);
             // A new leader has yet to hear from the others, which is no fault of theirs.

@@ -62,8 +62,10 @@ impl Office {
     /// Never returns.
     pub async fn govern(&self) {
         loop {
-            let leads = self.consensus.leader().is_some_and(|leader| leader.server == self.me);
-            if !leads || !self.commit_next_decision().await.unwrap_or(false) {
+            let leader = self.consensus.leader();
+            if leader.is_none_or(|leader| leader.server != self.me) {
+                self.consensus.await_other_leader(leader).await;
+            } else if !self.commit_next_decision().await.unwrap_or(false) {
                 sleep(TICK).await;
             }
         }
@@ -87,6 +89,12 @@ impl Office {
     pub async fn roll_call(&self) -> Result<RollCall, Error> {
         let (term, present) = self.with_warden(|warden, now| warden.roll_call(now)).await?;
         Ok((term, self.consensus.confirm_leadership().await?.1, present))
+    }
+
+    /// `None` just after a pause of this leader, when the others' silence is not their fault.
+    pub async fn fair_roll_call(&self) -> Option<RollCall> {
+        let (_, is_fair) = self.with_warden(|warden, now| warden.has_listened(now)).await.ok()?;
+        self.roll_call().await.ok().filter(|_| is_fair)
     }
 
     pub async fn heartbeat(&self, from: ServerId, beat: Heartbeat) -> Result<Standing, Error> {

@@ -139,6 +139,11 @@ impl Warden {
         self.vitals().into_iter().filter(|&(id, _)| self.is_serving(now, id)).collect()
     }
 
+    /// Whether this leader has been running for long enough to have heard everyone.
+    pub fn has_listened(&self, now: Duration) -> bool {
+        now >= self.listening_until && now.saturating_sub(self.last_decision) <= RECENT
+    }
+
     pub fn refusals(&self) -> BTreeMap<ServerId, Refusal> {
         self.contacts.iter().filter_map(|(&id, c)| Some((id, c.refusal.clone()?))).collect()
     }

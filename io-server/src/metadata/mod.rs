@@ -203,6 +203,10 @@ impl Consensus for Metadata {
         self.link.leader()
     }
 
+    async fn await_other_leader(&self, known: Option<Leader>) {
+        self.link.leader_other_than(known).await;
+    }
+
     async fn confirm_leadership(&self) -> Result<(Term, Arc<ClusterMap>), Error> {
         let node = self.node();
         Ok((node.leadership()?.term, node.machine.map()))
