@@ -13,7 +13,7 @@ use nix::fcntl::{AT_FDCWD, FallocateFlags, RenameFlags, fallocate, renameat2};
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
-use ringfs_harness::random_bytes;
+use ringfs_harness::{random_bytes, wait_until};
 
 use crate::support::{MIB, contents, errno, names, two_views};
 
@@ -103,9 +103,12 @@ fn describe_tree(path: &Path) -> String {
 
 /// The kernel does not repeat these calls itself, as docs/semantics.md says.
 fn again_if_stale(call: impl Fn() -> io::Result<()>) -> io::Result<()> {
-    call().or_else(
-        |error| if error.raw_os_error() == Some(libc::ESTALE) { call() } else { Err(error) },
-    )
+    let mut result = Ok(());
+    wait_until("the kernel has dropped the stale name", || {
+        result = call();
+        !result.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::ESTALE))
+    });
+    result
 }
 
 struct Client {
@@ -182,6 +185,11 @@ fn check(seed: u64) {
             (random_call(&mut rng), rng.random(), &mut pairs[turn]);
         let [found, expected] = [real, model]
             .map(|client| client.run(&call, data_seed).map_err(|error| errno::<()>(Err(error))));
+        // Where two errors apply, either may be given.
+        let is_taken = matches!(&call, Call::Link(_, to) | Call::Rename(_, to, RenameFlags::RENAME_NOREPLACE) if local.path().join(to).exists());
+        if is_taken && expected.is_err() && found == Err(Err(nix::Error::EEXIST)) {
+            continue;
+        }
         history.push(format!("{step}: client {turn}: {call:?} = {expected:?}"));
         assert_eq!(
             found,

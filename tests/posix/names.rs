@@ -140,6 +140,16 @@ fn a_rename_that_another_client_has_just_made_cannot_be_made_again() {
 }
 
 #[test]
+fn a_file_can_be_linked_though_another_of_its_cached_names_is_gone() {
+    let (a, b) = two_views();
+    fs::write(b.join("first"), b"data").unwrap();
+    fs::hard_link(b.join("first"), b.join("second")).unwrap();
+    fs::remove_file(a.join("second")).unwrap();
+    fs::hard_link(b.join("first"), b.join("third")).unwrap();
+    assert_holds(a.join("third"), b"data");
+}
+
+#[test]
 fn a_tree_can_be_moved_while_another_client_keeps_making_directories_in_it() {
     let (a, b) = two_views();
     fs::create_dir(b.join("work")).unwrap();

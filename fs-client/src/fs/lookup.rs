@@ -19,6 +19,8 @@ pub enum Reach {
     Either,
     /// A truncate to nothing: by path, or as the last step of an open.
     Emptying,
+    /// By path, to give it another name.
+    Link,
 }
 
 /// How far a caller's second attempt has come. The kernel makes no third.
@@ -30,6 +32,8 @@ pub enum Retry {
     Opening,
     /// It has opened this file. With `O_TRUNC` a truncate follows, which looks like one by path.
     Opened(Ino),
+    /// Its link was turned away. Unlike other calls, that goes on after a name is not found.
+    Linking(Ino),
 }
 
 impl Filesystem {
@@ -43,7 +47,9 @@ impl Filesystem {
         }
         let mut table = self.table.lock();
         let Some(ino) = found else {
-            table.retrying.remove(&caller.pid);
+            if !matches!(table.retrying.get(&caller.pid), Some((Retry::Linking(_), _))) {
+                table.retrying.remove(&caller.pid);
+            }
             return Err(FsError::NotFound.into());
         };
         table.enter(ino, Some((parent, name)), self.session.is_trusted())
@@ -65,20 +71,19 @@ impl Filesystem {
             others.map(|(parent, name)| Step { parent, name, child }).collect()
         };
         let Checked::Moved(moved) = self.ask_about_steps(&others).await? else { return Ok(()) };
+        let is_renaming = self.kernel.is_renaming(caller.pid);
         let mut table = self.table.lock();
         // A second attempt is the last, and has asked for every name afresh.
-        let is_retry = table
-            .retrying
-            .get(&caller.pid)
-            .is_some_and(|(retry, _)| !matches!(retry, Retry::Opened(_)));
-        if !is_retry && table.unname_any(found.0, found.1) {
+        let is_retry = matches!(table.retrying.get(&caller.pid), Some((Retry::Walking, _)));
+        let must_fail = is_renaming && !is_retry;
+        if must_fail && table.unname_any(found.0, found.1) {
             return Err(Fault::MovedInRenewal);
         }
         for step in moved.iter().filter_map(|&position| others.get(position as usize)) {
             table.node(child)?.names.report(step.parent, &step.name);
             self.kernel.forget_name(step.parent, &step.name);
         }
-        if is_retry { Ok(()) } else { Err(Fault::Moved) }
+        if must_fail { Err(Fault::Moved) } else { Ok(()) }
     }
 
     /// An inode that it returns is in the table.
@@ -156,7 +161,7 @@ impl Filesystem {
         let mut steps = table.steps(ino);
         let Some((retry, _)) = table.retrying.remove(&caller.pid) else { return steps };
         match retry {
-            Retry::Opened(_) => return steps,
+            Retry::Opened(_) | Retry::Linking(_) => return steps,
             Retry::Opening => steps.clear(),
             // It has just looked a name up, so the inode's other names are beside the point.
             Retry::Walking => {
@@ -173,7 +178,7 @@ impl Filesystem {
     /// For any call that is answered with ESTALE.
     pub fn note_stale(&self, pid: u32) {
         let retrying = &mut self.table.lock().retrying;
-        if !matches!(retrying.get(&pid), Some((Retry::Opening, _))) {
+        if !matches!(retrying.get(&pid), Some((Retry::Opening | Retry::Linking(_), _))) {
             retrying.insert(pid, (Retry::Walking, Instant::now()));
         }
     }
@@ -220,15 +225,20 @@ impl Filesystem {
         {
             return Ok(());
         }
-        let follows_open = |(retry, _): &(Retry, _)| *retry == Retry::Opened(ino);
-        if reach == Reach::Emptying
-            && is_open()
-            && self.table.lock().retrying.get(&caller.pid).is_some_and(follows_open)
-        {
+        let is_last_attempt = match self.table.lock().retrying.get(&caller.pid) {
+            Some(&(Retry::Opened(opened), _)) => reach == Reach::Emptying && opened == ino,
+            Some(&(Retry::Linking(linked), _)) => reach == Reach::Link && linked == ino,
+            _ => false,
+        };
+        if is_last_attempt && (reach == Reach::Link || is_open()) {
             self.table.lock().retrying.remove(&caller.pid);
             return Ok(());
         }
         let checked = self.check_steps(self.steps_for_open(caller, ino)).await;
+        if reach == Reach::Link && checked == Err(Fault::Moved) {
+            self.table.lock().retrying.insert(caller.pid, (Retry::Linking(ino), Instant::now()));
+            return checked;
+        }
         self.note_retry(caller, checked)
     }
 

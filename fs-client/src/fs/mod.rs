@@ -70,6 +70,9 @@ pub trait Kernel: Send + Sync {
     fn forget_pages(&self, ino: Ino) -> oneshot::Receiver<()>;
 
     fn forget_name(&self, parent: Ino, name: &Name);
+
+    /// `false` if it cannot be told.
+    fn is_renaming(&self, pid: u32) -> bool;
 }
 
 pub struct Filesystem {

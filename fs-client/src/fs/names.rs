@@ -13,7 +13,7 @@ struct Naming {
     parent: Ino,
     name: Name,
     given: Instant,
-    /// A lookup has failed because this name is stale, and no further one need.
+    /// It is stale, and the kernel has been told to drop it.
     is_reported: bool,
 }
 
@@ -49,7 +49,7 @@ impl Names {
     /// `None` if it is not among them, else whether the kernel may use it without asking.
     pub fn is_live(&self, parent: Ino, name: &Name) -> Option<bool> {
         let found = self.0.iter().find(|naming| (naming.parent, &naming.name) == (parent, name));
-        found.map(Naming::is_live)
+        found.filter(|naming| !naming.is_reported).map(Naming::is_live)
     }
 
     pub fn unreported(&self) -> impl Iterator<Item = (Ino, Name)> {

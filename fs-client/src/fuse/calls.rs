@@ -233,7 +233,7 @@ impl Filesystem for Calls {
             self,
             request,
             reply,
-            |fs| at_path!(fs, caller, ino, Reach::Path, fs.link(ino, Ino(parent.0), name)),
+            |fs| at_path!(fs, caller, ino, Reach::Link, fs.link(ino, Ino(parent.0), name)),
             entry
         );
     }

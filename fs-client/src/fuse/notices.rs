@@ -17,6 +17,13 @@ use crate::fs::Kernel;
 
 /// One file whose read waits for a dead chain must not hold up the others.
 const THREADS: usize = 4;
+const RENAMES: &[libc::c_long] = &[
+    #[cfg(target_arch = "x86_64")]
+    libc::SYS_rename,
+    #[cfg(any(target_arch = "x86_64", all(target_arch = "aarch64", target_env = "gnu")))]
+    libc::SYS_renameat,
+    libc::SYS_renameat2,
+];
 
 #[derive(Default)]
 struct Work {
@@ -99,5 +106,11 @@ impl Kernel for Notices {
     fn forget_name(&self, parent: Ino, name: &Name) {
         self.work.lock().names.push_back((parent, name.clone()));
         self.arrived.notify_one();
+    }
+
+    fn is_renaming(&self, pid: u32) -> bool {
+        let call = std::fs::read_to_string(format!("/proc/{pid}/syscall")).unwrap_or_default();
+        let number = call.split(' ').next().and_then(|number| number.parse().ok());
+        number.is_some_and(|number| RENAMES.contains(&number))
     }
 }

@@ -154,4 +154,8 @@ impl Kernel for NoKernel {
     }
 
     fn forget_name(&self, _: Ino, _: &Name) {}
+
+    fn is_renaming(&self, _: u32) -> bool {
+        false
+    }
 }
