@@ -4,7 +4,8 @@ use std::collections::BTreeMap;
 use std::fs;
 use std::path::PathBuf;
 use std::process::{Child, Command};
-use std::sync::Mutex;
+use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::{LazyLock, Mutex};
 
 use nix::sys::signal::{Signal, kill};
 use nix::unistd::Pid;
@@ -33,6 +34,14 @@ pub struct Cluster {
     pub sandbox: Sandbox,
 }
 
+/// Counted, so that no two tests of one process meet. The random start keeps processes apart.
+fn unused_subnet() -> String {
+    static NEXT: LazyLock<AtomicU32> =
+        LazyLock::new(|| AtomicU32::new(rand::random::<u16>().into()));
+    let number = NEXT.fetch_add(1, Ordering::Relaxed);
+    format!("127.{}.{}", 1 + number / 256 % 254, number % 256)
+}
+
 impl Cluster {
     /// Returns once it is healthy.
     pub fn start(servers: usize) -> Self {
@@ -52,7 +61,7 @@ impl Cluster {
         let hosts = setup.has_hosts.then(|| Hosts::new(&sandbox, setup.servers + setup.witnesses));
         let subnet = match hosts {
             Some(_) => crate::hosts::SUBNET.into(),
-            None => format!("127.{}.{}", rand::random_range(1..255), rand::random::<u8>()),
+            None => unused_subnet(),
         };
         let cluster = Self { processes: Mutex::default(), subnet, hosts, sandbox };
         let mut init = ringfs(["init"]);
