@@ -2,9 +2,21 @@
 
 use std::time::Duration;
 
+/// The period of heartbeats, and of the other work that never stops.
+pub const BEAT: Duration = Duration::from_millis(100);
+
 /// Time since some fixed moment.
 pub trait Clock: Send + Sync {
     fn now(&self) -> Duration;
+
+    /// The time to a coming multiple of `period`. Waking is most of what an idle process costs, and
+    /// all work that sleeps by this shares one wake-up.
+    fn until_next(&self, period: Duration) -> Duration {
+        // A timer may ring a little early by this clock.
+        let slack = period / 8;
+        let past = (self.now() + slack).as_nanos() % period.as_nanos();
+        period + slack - Duration::from_nanos(past as u64)
+    }
 }
 
 /// Unlike `Instant`, it keeps counting while the machine is suspended.

@@ -1,18 +1,19 @@
 //! Makes a connection to one server, and gives it up when the server falls silent.
 
 use std::net::SocketAddr;
-use std::sync::{Arc, LazyLock};
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use quinn::Connection;
 use tokio::sync::Semaphore;
-use tokio::time::{Instant, MissedTickBehavior, interval_at, sleep, timeout};
+use tokio::time::{sleep, timeout};
 
 use super::frame::{self, Sender, Turns};
 use super::socket::Endpoints;
 use super::{tls, tuning};
+use crate::clock::{BEAT, BootClock, Clock};
 use crate::credentials::{Identity, SERVER_NAME};
 use crate::ids::ServerId;
 use crate::rpc::{Frame, Role};
@@ -22,7 +23,6 @@ use crate::wire::{Error, Method};
 const ATTEMPT_SPACING: Duration = Duration::from_millis(250);
 /// Then the waiting callers hear that the server is unreachable. The next call dials again.
 const DIAL_LIMIT: Duration = Duration::from_secs(1);
-const WATCH_TICK: Duration = Duration::from_millis(100);
 /// A connection doubles its pauses too, so after a longer silence a new one resumes sooner.
 const SILENCE_LIMIT: Duration = Duration::from_millis(700);
 
@@ -120,20 +120,16 @@ pub async fn watch(connection: &Connection) {
 
 /// Counts ticks, not time, so that a pause of this process is not blamed on the server.
 async fn silence(connection: &Connection) {
-    // All connections tick together, and so wake an idle process once.
-    static FIRST_TICK: LazyLock<Instant> = LazyLock::new(Instant::now);
-    let mut ticks = interval_at(*FIRST_TICK, WATCH_TICK);
-    ticks.set_missed_tick_behavior(MissedTickBehavior::Skip);
     let (mut last_acks, mut sent_by_then) = (0, 0);
     let mut silence = Duration::ZERO;
     loop {
-        ticks.tick().await;
+        sleep(BootClock.until_next(BEAT)).await;
         let stats = connection.stats();
         let sent = stats.frame_tx.stream + stats.frame_tx.ping + stats.frame_tx.immediate_ack;
         if stats.frame_rx.acks != last_acks {
             (last_acks, sent_by_then, silence) = (stats.frame_rx.acks, sent, Duration::ZERO);
         } else if sent != sent_by_then {
-            silence += WATCH_TICK;
+            silence += BEAT;
         }
         if silence >= SILENCE_LIMIT + 2 * stats.path.rtt {
             return;

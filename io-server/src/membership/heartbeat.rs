@@ -13,7 +13,7 @@ use super::lease::{HEARTBEAT_PERIOD, LEASE, Lease};
 pub async fn keep_lease(link: &Link, lease: &Lease, describe: impl Fn() -> Heartbeat) {
     let mut logged: Option<Refusal> = None;
     while !lease.is_renounced() {
-        let next_beat = Instant::now() + HEARTBEAT_PERIOD;
+        let next_beat = Instant::now() + lease.until_heartbeat();
         let sent = lease.now();
         let known = link.map().epoch;
         let heartbeat = describe();

@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use ringfs_common::clock::Clock;
+use ringfs_common::clock::{BEAT, Clock};
 use tokio::sync::Notify;
 
 /// Several heartbeats fit in one lease, so a few may be lost.
-pub const HEARTBEAT_PERIOD: Duration = Duration::from_millis(100);
+pub const HEARTBEAT_PERIOD: Duration = BEAT;
 /// Counted by the server from when it sent the heartbeat. It outlasts an election.
 pub const LEASE: Duration = Duration::from_millis(900);
 /// Counted by the leader from when it granted the lease. The difference allows for clocks whose
@@ -46,6 +46,10 @@ impl Lease {
     /// The clock that the lease runs by.
     pub fn now(&self) -> Duration {
         self.clock.now()
+    }
+
+    pub(super) fn until_heartbeat(&self) -> Duration {
+        self.clock.until_next(HEARTBEAT_PERIOD)
     }
 
     pub fn is_renounced(&self) -> bool {

@@ -66,7 +66,7 @@ impl Office {
             if leader.is_none_or(|leader| leader.server != self.me) {
                 self.consensus.await_other_leader(leader).await;
             } else if !self.commit_next_decision().await.unwrap_or(false) {
-                sleep(TICK).await;
+                sleep(self.clock.until_next(TICK)).await;
             }
         }
     }

@@ -5,9 +5,11 @@ use std::time::Duration;
 
 use openraft::ServerState;
 use openraft::async_runtime::WatchReceiver;
+use ringfs_common::clock::{BEAT, BootClock, Clock};
 use ringfs_common::ids::{Epoch, Term};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::cluster::Leader;
+use tokio::task::JoinSet;
 use tokio::time::{sleep, sleep_until};
 
 use super::leader::Leadership;
@@ -19,10 +21,15 @@ const LOG_BYTES_KEPT: usize = 8 << 20;
 /// Kept while a snapshot is on its way, so that its receiver can go on from the log.
 const LOG_BYTES_KEPT_FOR_SNAPSHOT: usize = 96 << 20;
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
+/// A dismissal may be out of date when it arrives, and must not silence a voter for good.
+const DISMISSAL: Duration = Duration::from_secs(3);
 
 impl Node {
     /// Never returns: drop it before closing the node.
     pub async fn run(self: &Arc<Self>) {
+        // A task of its own, because the leader's other work can wait for the disk.
+        let mut beating = JoinSet::new();
+        beating.spawn(self.clone().beat());
         tokio::join!(
             self.found_if_first(),
             self.stand_for_election(),
@@ -45,8 +52,26 @@ impl Node {
         tokio::join!(sleep_until(self.promised_until), self.look_for_later_era());
         let mut dismissals = self.peers.is_dismissed.subscribe();
         loop {
-            self.raft.runtime_config().elect(!*dismissals.borrow_and_update());
-            dismissals.changed().await.expect("the node owns the sender");
+            let is_dismissed = *dismissals.borrow_and_update();
+            self.raft.runtime_config().elect(!is_dismissed);
+            tokio::select! {
+                changed = dismissals.changed() => changed.expect("the node owns the sender"),
+                () = sleep(DISMISSAL), if is_dismissed => self.peers.set_dismissed(false),
+            }
+        }
+    }
+
+    /// Raft's own ticks come five to a heartbeat, and would be most of an idle server's work. They
+    /// serve heartbeats and elections alone, so they are needed only while no leader is heard.
+    async fn beat(self: Arc<Self>) {
+        loop {
+            sleep(BootClock.until_next(BEAT)).await;
+            let is_leader =
+                self.raft.server_metrics().borrow_watched().state == ServerState::Leader;
+            self.raft.runtime_config().tick(!is_leader && !self.inbound.hears_leader());
+            if is_leader {
+                let _ = self.raft.trigger().heartbeat().await;
+            }
         }
     }
 

@@ -16,6 +16,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use ringfs_common::clock::{BootClock, Clock};
 use ringfs_common::ids::{ServerId, SessionId, Term};
 use ringfs_common::wire::Error;
 use tokio::sync::{Notify, RwLock};
@@ -76,7 +77,7 @@ impl Leadership {
         );
     }
 
-    fn read<T>(&self, query: impl FnOnce(&Namespace) -> io::Result<T>) -> Result<T, Error> {
+    pub fn read<T>(&self, query: impl FnOnce(&Namespace) -> io::Result<T>) -> Result<T, Error> {
         self.node.read(query)
     }
 
@@ -87,7 +88,7 @@ impl Leadership {
     async fn expire_sessions(&self) -> Result<(), Error> {
         loop {
             let asleep = Instant::now();
-            sleep(EXPIRY_CHECK).await;
+            sleep(BootClock.until_next(EXPIRY_CHECK)).await;
             self.drop_idle_backups();
             // Nobody can renew with a leader that is frozen, or has no majority.
             if self.node.leadership().is_err() || asleep.elapsed() > 2 * EXPIRY_CHECK {

@@ -17,7 +17,7 @@ use super::messages::{
     Address, RaftAppend, RaftPreVote, RaftSnapshot, RaftTransfer, RaftVote, Rebuff,
 };
 use super::snapshot::{Incoming, SnapshotData};
-use super::{LogId, Types, Vote, elected};
+use super::{LogId, PROMISE, Types, Vote, elected};
 use crate::metadata::blocking;
 use crate::metadata::folder::Era;
 use crate::metadata::node::Node;
@@ -34,6 +34,14 @@ pub struct Inbound {
     acknowledged: Mutex<Option<(Vote, Option<LogId>)>>,
     /// The snapshot being received, with its transfer and the page that is due.
     receiving: tokio::sync::Mutex<Option<((u64, u64), Incoming)>>,
+    /// When a leader's call was last accepted.
+    heard: Mutex<Option<Instant>>,
+}
+
+impl Inbound {
+    pub fn hears_leader(&self) -> bool {
+        self.heard.lock().is_some_and(|at| at.elapsed() < PROMISE)
+    }
 }
 
 macro_rules! admit {
@@ -71,6 +79,19 @@ impl Node {
     }
 
     pub async fn on_append(
+        &self,
+        peer: Peer,
+        call: RaftAppend,
+    ) -> Reply<AppendEntriesResponse<Types>> {
+        let arrived = Instant::now();
+        let reply = self.append(peer, call).await;
+        if matches!(&reply, Ok(Ok(response)) if response.is_success()) {
+            *self.inbound.heard.lock() = Some(arrived);
+        }
+        reply
+    }
+
+    async fn append(
         &self,
         peer: Peer,
         RaftAppend(to, request): RaftAppend,
@@ -127,7 +148,9 @@ impl Node {
     ) -> Reply<VoteResponse<Types>> {
         admit!(self, peer, to, &request.vote);
         self.check_free_to_vote()?;
-        if self.leadership().is_ok() && !self.has_member(request.vote.leader_id.voted_for) {
+        // The candidate asks only the voters that it knows, and the leader may be none of them.
+        let is_led = self.leadership().is_ok() || self.inbound.hears_leader();
+        if is_led && !self.has_member(request.vote.leader_id.voted_for) {
             return Ok(Err(Rebuff::Dismissed));
         }
         self.raft.pre_vote(request).await.map(Ok).map_err(stopped)

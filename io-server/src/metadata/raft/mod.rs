@@ -16,14 +16,13 @@ use bytes::Bytes;
 use openraft::impls::leader_id_std::LeaderId;
 use openraft::type_config::alias;
 use openraft::{Config, EmptyNode, SnapshotPolicy};
+use ringfs_common::clock::BEAT;
 use ringfs_common::ids::{DiskId, ServerId, Term};
 use ringfs_common::wire::cluster::Leader;
 use serde::{Deserialize, Serialize};
 
 use super::namespace::Applied;
 
-/// Rare enough that an idle leader stays under 1% of a core.
-const HEARTBEAT: Duration = Duration::from_millis(100);
 /// A voter that has heard from the leader elects nobody else for this long. It then waits between
 /// two heartbeats and this again, so an election starts 0.5 to 0.6 s after the leader fell silent.
 pub const PROMISE: Duration = Duration::from_millis(300);
@@ -92,8 +91,8 @@ pub fn config() -> Config {
     let millis = |duration: Duration| duration.as_millis() as u64;
     let config = Config {
         cluster_name: "ringfs".into(),
-        heartbeat_interval: millis(HEARTBEAT),
-        election_timeout_min: millis(HEARTBEAT * 2),
+        heartbeat_interval: millis(BEAT),
+        election_timeout_min: millis(BEAT * 2),
         election_timeout_max: millis(PROMISE),
         enable_pre_vote: Some(true),
         // Until the promises that an earlier process may have made have run out.

@@ -53,7 +53,7 @@ pub struct Peers {
     pub era: Era,
     /// The latest era that anyone has named.
     pub latest_era: watch::Sender<Era>,
-    /// A leader has said that this node no longer votes, and none has called on it since.
+    /// A member has lately said that this node no longer votes, and no leader has called since.
     pub is_dismissed: watch::Sender<bool>,
     /// The last term in which this node asked another to take over.
     pub abdicated_term: AtomicU64,

@@ -188,6 +188,28 @@ async fn four_alternate_servers_of_eight_can_die_one_after_another() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn a_replaced_voter_is_dismissed_under_a_leader_that_it_never_knew() {
+    let cluster = Cluster::running(6, 0).await;
+    cluster.kill(0).await;
+    cluster.mark_down(0).await;
+    cluster.await_voters(|voters| voters == [1, 2, 3, 4, 5]).await;
+    let successor = cluster.server(5).node().id;
+    let hand_over = async || {
+        let leader = cluster.leader().await;
+        if leader != 5 {
+            let _ = cluster.server(leader).node().raft.trigger().transfer_leader(successor).await;
+        }
+        (leader == 5).then_some(())
+    };
+    eventually("the new voter leads", hand_over).await;
+
+    cluster.start(0).await;
+    let returned = cluster.server(0).node();
+    until("it stops standing for election", || *returned.peers.is_dismissed.borrow()).await;
+    until("it asks again later", || !*returned.peers.is_dismissed.borrow()).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn the_voters_follow_the_deepest_class() {
     let cluster = Cluster::running(8, 0).await;
     cluster.try_change(MapChange::UseClass(Class::Depth(4))).await.unwrap();
