@@ -7,7 +7,9 @@ use ringfs_common::buffer::PAGE_BYTES;
 use ringfs_common::ids::{Epoch, Generation};
 use ringfs_common::placement::BlockKey;
 use ringfs_common::wire::Error;
-use ringfs_common::wire::block::{BlockState, Edit, Forward, IfAbsent, Purpose, Stamp, WriteBlock};
+use ringfs_common::wire::block::{
+    BlockState, Edit, Forward, IfAbsent, Purpose, Run, Stamp, WriteBlock,
+};
 
 use super::locks::Exclusive;
 use super::{Replica, View, count, pages};
@@ -20,6 +22,13 @@ pub(super) struct Turn<'a> {
     pub lock: Exclusive<'a>,
     pub view: View,
     pub state: Option<BlockState>,
+}
+
+impl Turn<'_> {
+    fn update(&self, to: Option<BlockState>, runs: Vec<Run>, purpose: Purpose) -> Forward {
+        let from = self.state.as_ref().map(|state| state.stamp);
+        Forward { key: self.lock.key(), epoch: self.view.chain().epoch, from, to, runs, purpose }
+    }
 }
 
 impl Replica {
@@ -87,13 +96,15 @@ impl Replica {
         // The block stays, even if empty: its generation is what turns a late write away.
         let state = BlockState { stamp: self.stamp(&turn), generation, ..old };
         let end = turn.view.map.block_size.bytes();
-        let trim = async |from: u32| {
-            let edits = Vec::from_iter((from < end).then_some(Edit::Zero(from..end)));
-            self.change(&turn, Some(state.clone()), &edits, Bytes::new(), Purpose::Upkeep).await
-        };
-        match trim(keep).await {
-            // The last page fails every read as it is, and must not hold up the truncate.
-            Err(Error::Damaged) => trim(keep.next_multiple_of(PAGE_BYTES)).await?,
+        let edits = Vec::from_iter((keep < end).then_some(Edit::Zero(keep..end)));
+        let last_page = keep / PAGE_BYTES;
+        match self.change(&turn, Some(state.clone()), &edits, Bytes::new(), Purpose::Upkeep).await {
+            // Otherwise the truncate waits until the page can be mended.
+            Err(Error::Damaged) if Box::pin(self.is_beyond_repair(&turn, last_page)).await? => {
+                let runs = pages::giving_up(last_page, turn.view.map.block_size);
+                let update = turn.update(Some(state), runs, Purpose::Upkeep);
+                self.apply(&turn.lock, &update, Bytes::new()).await?;
+            }
             result => result?,
         }
         Ok(true)
@@ -155,9 +166,6 @@ impl Replica {
         let partial = if turn.state.is_some() { pages::partial_pages(edits) } else { Vec::new() };
         let old = self.read_mending(&turn.lock, &partial).await?;
         let (runs, payload) = pages::paginate(edits, payload, &old);
-        let from = turn.state.as_ref().map(|state| state.stamp);
-        let epoch = turn.view.chain().epoch;
-        let update = Forward { key: turn.lock.key(), epoch, from, to, runs, purpose };
-        self.apply(&turn.lock, &update, payload).await
+        self.apply(&turn.lock, &turn.update(to, runs, purpose), payload).await
     }
 }

@@ -6,11 +6,13 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use ringfs_common::buffer::{AlignedBuffer, PAGE_BYTES};
 use ringfs_common::ids::ServerId;
+use ringfs_common::map::Health;
 use ringfs_common::placement::BlockKey;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{FetchPages, Fill, Inventory, Page, PageSum, Purpose, Run};
 use ringfs_common::wire::scrub::{Verified, VerifyBlock};
 
+use super::head::Turn;
 use super::locks::Exclusive;
 use super::{Replica, count, pages};
 use crate::store::{StoreError, page_sum};
@@ -36,21 +38,7 @@ impl Replica {
         }
         count(&self.counters.checksum_errors, wanted.len());
 
-        let map = self.link.map();
-        let members = map.chain(key.chain()).into_iter().flat_map(|chain| chain.members());
-        let (mut found, mut has_asked_all) = (BTreeMap::new(), true);
-        for member in members.filter(|&member| member != self.me).collect::<Vec<_>>() {
-            let missing = wanted.iter().filter(|(index, _)| !found.contains_key(*index));
-            let missing = missing.map(|(&index, &sum)| (index, sum)).collect();
-            match self.fetch_sound(member, key, missing).await {
-                Ok(pages) => found.extend(pages),
-                Err(_) => has_asked_all = false,
-            }
-        }
-        if found.len() < wanted.len() && !has_asked_all {
-            // The silent member may have them. It soon answers, or leaves the chain.
-            return Err(Error::NotReady);
-        }
+        let found = self.find_sound(key, &wanted).await?;
         let (damaged, mended) = (wanted.len(), found.len());
         log::warn!("{key} has {damaged} damaged pages; other members had {mended} of them");
         if found.is_empty() {
@@ -75,6 +63,52 @@ impl Replica {
             inventory.pages[index as usize] = Page::Sound(wanted[&index]);
         }
         Ok(Verified { copy: Some(inventory), pages_mended: mended as u32 })
+    }
+
+    /// Asks the other members for pages with these checksums.
+    async fn find_sound(
+        &self,
+        key: BlockKey,
+        wanted: &BTreeMap<u32, PageSum>,
+    ) -> Result<BTreeMap<u32, Bytes>, Error> {
+        let map = self.link.map();
+        let members = map.chain(key.chain()).into_iter().flat_map(|chain| chain.members());
+        let (mut found, mut has_asked_all) = (BTreeMap::new(), true);
+        for member in members.filter(|&member| member != self.me).collect::<Vec<_>>() {
+            let missing = wanted.iter().filter(|(index, _)| !found.contains_key(*index));
+            let missing = missing.map(|(&index, &sum)| (index, sum)).collect();
+            match self.fetch_sound(member, key, missing).await {
+                Ok(pages) => found.extend(pages),
+                Err(_) => has_asked_all = false,
+            }
+        }
+        if found.len() < wanted.len() && !has_asked_all {
+            // The silent member may have them. It soon answers, or leaves the chain.
+            return Err(Error::NotReady);
+        }
+        Ok(found)
+    }
+
+    /// Whether no server can have this page sound. A mend also fails for lack of space, and for
+    /// want of a server that is away.
+    pub(super) async fn is_beyond_repair(&self, turn: &Turn<'_>, page: u32) -> Result<bool, Error> {
+        let (key, map) = (turn.lock.key(), &turn.view.map);
+        let is_current = |member| turn.view.chain().current.contains(member);
+        if !map.wanted(key.chain()).iter().all(is_current)
+            || map
+                .servers
+                .values()
+                .any(|server| server.health == Health::Bridged && !server.spec.witness)
+        {
+            return Ok(false);
+        }
+        let copy = self.store.inventory(key).await?;
+        match copy.and_then(|copy| copy.pages.get(page as usize).copied()) {
+            Some(Page::Damaged(sum)) => {
+                Ok(self.find_sound(key, &[(page, sum)].into()).await?.is_empty())
+            }
+            _ => Ok(false),
+        }
     }
 
     pub async fn verify(&self, verify: VerifyBlock) -> Result<Verified, Error> {

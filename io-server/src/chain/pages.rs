@@ -5,7 +5,7 @@ use std::ops::Range;
 use bytes::Bytes;
 use ringfs_common::buffer::{AlignedBuffer, PAGE_BYTES};
 use ringfs_common::placement::BlockSize;
-use ringfs_common::wire::block::{Edit, Fill, Page, Run};
+use ringfs_common::wire::block::{Edit, Fill, Page, PageSum, Run};
 
 const PAGE: usize = PAGE_BYTES as usize;
 
@@ -117,6 +117,14 @@ pub fn paginate(edits: &[Edit], payload: Bytes, old: &[(u32, Bytes)]) -> (Vec<Ru
         }
     }
     (runs, buffer.freeze())
+}
+
+/// The runs that end a block with a page that is lost. Its checksum is forgotten, so that no copy
+/// which turns up later can mend it, and bring back bytes that a truncate has dropped.
+pub fn giving_up(page: u32, size: BlockSize) -> Vec<Run> {
+    let mut runs = vec![Run { pages: page..page + 1, fill: Fill::Damaged(PageSum(0)) }];
+    push_run(&mut runs, page + 1..size.pages(), Fill::Hole);
+    runs
 }
 
 /// The runs that make `theirs` equal to `ours`.

@@ -5,8 +5,8 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::StreamExt;
 use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
 use ringfs_common::ids::{Ino, SessionId};
 use ringfs_common::map::ClusterMap;
 use ringfs_common::placement::Class;
@@ -24,12 +24,22 @@ const BATCH_FILES: usize = 256;
 const MAX_BATCHES: usize = 8;
 /// A session that still has writes in flight is asked again after this, then half as often.
 const FIRST_REMINDER: Duration = Duration::from_millis(1);
+/// Each attempt on a damaged page reads its whole block, and is logged.
+const DAMAGE_PAUSE: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
 struct Survey {
     ready: Vec<(Ino, Cut)>,
     late_writers: HashSet<SessionId>,
     awaits_chain: bool,
+}
+
+/// What became of a batch's files.
+struct Ended {
+    /// Finished or not: those that are not show up in the next survey.
+    released: HashSet<Ino>,
+    /// These wait for a sound copy of their last page.
+    damaged: Vec<Ino>,
 }
 
 fn can_trim(map: &ClusterMap, ino: Ino, cut: &Cut) -> bool {
@@ -49,7 +59,9 @@ fn trims(cuts: &[(Ino, Cut)], class_of: fn(&Cut) -> Option<Class>) -> Vec<Chore>
 impl Leadership {
     pub(super) async fn finish_truncates(&self) -> Result<(), Error> {
         let mut batches = FuturesUnordered::new();
+        // The files in a batch, and those that rest after meeting damage.
         let mut running = HashSet::new();
+        let mut resting = FuturesUnordered::new();
         let (mut reminder, mut pause) = (Instant::now(), FIRST_REMINDER);
         loop {
             let map = self.node.machine.map();
@@ -72,7 +84,11 @@ impl Leadership {
                 }
             }
             tokio::select! {
-                Some(ended) = batches.next() => running.retain(|ino| !ended.contains(ino)),
+                Some(Ended { released, damaged }) = batches.next() => {
+                    running.retain(|ino| !released.contains(ino));
+                    resting.extend(damaged.into_iter().map(|ino| sleep(DAMAGE_PAUSE).map(move |()| ino)));
+                }
+                Some(ino) = resting.next() => drop(running.remove(&ino)),
                 () = self.node.machine.truncated.notified() => {
                     (reminder, pause) = (Instant::now(), FIRST_REMINDER);
                 }
@@ -113,23 +129,34 @@ impl Leadership {
         }
     }
 
-    /// Returns the files, finished or not: those that are not show up in the next survey.
-    async fn finish(&self, map: Arc<ClusterMap>, cuts: Vec<(Ino, Cut)>) -> HashSet<Ino> {
-        let inos = cuts.iter().map(|&(ino, _)| ino).collect();
-        let attempt = async {
-            let former = trims(&cuts, |cut| cut.former_class);
-            let no_copying =
-                if former.is_empty() { None } else { Some(self.copying.write().await) };
-            self.run_chores(&map, former).await?;
-            self.run_chores(&map, trims(&cuts, |cut| Some(cut.class))).await?;
-            drop(no_copying);
-            self.drop_stray_extents(cuts.iter().map(|&(ino, _)| ino).collect()).await?;
-            self.decree(Decree::FinishCuts(cuts)).await
-        };
-        if let Err(error) = attempt.await {
-            log::debug!("a truncate is tried again: {error}");
-            sleep(RETRY_PAUSE).await;
+    async fn finish(&self, map: Arc<ClusterMap>, cuts: Vec<(Ino, Cut)>) -> Ended {
+        let released = cuts.iter().map(|&(ino, _)| ino).collect();
+        let mut ended = Ended { released, damaged: Vec::new() };
+        match self.trim(&map, cuts.clone()).await {
+            Ok(()) => {}
+            // One at a time, so that only the files concerned have to wait.
+            Err(Error::Damaged) => {
+                for (ino, cut) in cuts {
+                    if self.trim(&map, vec![(ino, cut)]).await == Err(Error::Damaged) {
+                        ended.damaged.extend(ended.released.take(&ino));
+                    }
+                }
+            }
+            Err(error) => {
+                log::debug!("a truncate is tried again: {error}");
+                sleep(RETRY_PAUSE).await;
+            }
         }
-        inos
+        ended
+    }
+
+    async fn trim(&self, map: &ClusterMap, cuts: Vec<(Ino, Cut)>) -> Result<(), Error> {
+        let former = trims(&cuts, |cut| cut.former_class);
+        let no_copying = if former.is_empty() { None } else { Some(self.copying.write().await) };
+        self.run_chores(map, former).await?;
+        self.run_chores(map, trims(&cuts, |cut| Some(cut.class))).await?;
+        drop(no_copying);
+        self.drop_stray_extents(cuts.iter().map(|&(ino, _)| ino).collect()).await?;
+        self.decree(Decree::FinishCuts(cuts)).await.map(drop)
     }
 }
