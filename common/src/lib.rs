@@ -4,6 +4,7 @@ pub mod buffer;
 pub mod clock;
 pub mod config;
 pub mod credentials;
+pub mod errand;
 pub mod health;
 pub mod ids;
 pub mod layout;

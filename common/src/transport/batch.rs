@@ -16,6 +16,8 @@ use quinn::{AsyncTimer, AsyncUdpSocket, Runtime, TokioRuntime, UdpPoller};
 
 use super::timer::Timer;
 use super::tuning::MAX_PACKET_BYTES;
+use super::udp::Udp;
+use crate::errand;
 
 /// With its headers, a batch must fit in one IP packet.
 const MAX_BATCH_BYTES: usize = 65_000;
@@ -150,6 +152,7 @@ impl Task {
                 self.batch = None;
             }
         }
+        self.room = None;
         Poll::Ready(Ok(()))
     }
 }
@@ -174,11 +177,11 @@ pub struct Batching;
 
 impl Runtime for Batching {
     fn spawn(&self, driver: Pin<Box<dyn Future<Output = ()> + Send>>) {
-        tokio::spawn(Task { driver, batch: None, room: None });
+        errand::spawn(Task { driver, batch: None, room: None });
     }
 
     fn wrap_udp_socket(&self, socket: UdpSocket) -> io::Result<Arc<dyn AsyncUdpSocket>> {
-        Ok(Arc::new(Socket(TokioRuntime.wrap_udp_socket(socket)?)))
+        Ok(Arc::new(Socket(Arc::new(Udp::new(socket)?))))
     }
 
     fn new_timer(&self, deadline: Instant) -> Pin<Box<dyn AsyncTimer>> {

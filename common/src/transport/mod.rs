@@ -12,6 +12,7 @@ mod tests;
 mod timer;
 mod tls;
 mod tuning;
+mod udp;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;

@@ -151,6 +151,7 @@ async fn a_client_cannot_make_a_servers_or_an_administrators_calls() {
         Borrow,
         Recall,
         DescribeFiles,
+        ListInodes,
         Backup,
         Hello,
         RaftAppend,

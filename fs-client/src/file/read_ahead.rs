@@ -19,6 +19,12 @@ use super::File;
 const FIRST_RUN_BYTES: u64 = 256 << 10;
 /// The window is this many times what has been read in a row, so little is wasted on a short run.
 const GROWTH: u64 = 4;
+/// A queue of this length keeps one server busy. Blocks that are fetched any earlier only drop out
+/// of the processor's cache before they are read.
+const QUEUE_BLOCKS: usize = 4;
+const QUEUE_BYTES: usize = 4 << 20;
+/// A small cluster gets the window of this many servers, which covers a far client's round trip.
+const FEWEST_QUEUES: usize = 4;
 /// The kernel has several requests out at once, and they may arrive out of order by this many.
 const DISORDER: u64 = 4;
 /// Blocks that nobody came for give their memory back after this long.
@@ -110,9 +116,7 @@ impl File {
             buffers.streams.fetch_add(1, Ordering::Relaxed);
             Counted(buffers.streams.clone())
         });
-        let share = buffers.read_bytes / buffers.streams.load(Ordering::Relaxed).max(1);
-        let window =
-            (length * GROWTH).min((share as u64).saturating_sub(2 * u64::from(block_bytes)));
+        let window = (length * GROWTH).min(self.widest_window());
 
         let mut state = self.state.lock();
         let end = state.size().min(run.bytes.end + window);
@@ -129,6 +133,16 @@ impl File {
             }
             run.next_block = index.next();
         }
+    }
+
+    /// One stream's part of what all may have, less the blocks that are being read.
+    fn widest_window(&self) -> u64 {
+        let (buffers, block_bytes) = (&self.fs.buffers, self.block_size.bytes() as usize);
+        let streams = buffers.streams.load(Ordering::Relaxed).max(1);
+        let servers = self.fs.link.map().servers.len().max(FEWEST_QUEUES);
+        let queue_bytes = QUEUE_BYTES.max(QUEUE_BLOCKS * block_bytes);
+        let useful = (servers * queue_bytes / streams).max(queue_bytes);
+        useful.min(buffers.read_bytes / streams).saturating_sub(2 * block_bytes) as u64
     }
 
     fn start_fetch(

@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
+use ringfs_common::errand;
 use ringfs_common::ids::{BlockIndex, Epoch, Sequence};
 use ringfs_common::map::{Chain, ClusterMap};
 use ringfs_common::placement::BlockKey;
@@ -28,7 +29,7 @@ impl File {
         batch.is_due = true;
         self.fs.buffers.lingering_bytes.fetch_sub(batch.cost, Ordering::Relaxed);
         if !std::mem::replace(&mut block.is_sending, true) {
-            tokio::spawn(self.clone().keep_sending(index));
+            errand::spawn(self.clone().keep_sending(index));
         }
     }
 

@@ -9,6 +9,7 @@ use std::time::SystemTime;
 use bytes::Bytes;
 use fuser::*;
 use ringfs_common::buffer::PAGE_BYTES;
+use ringfs_common::errand;
 use ringfs_common::ids::Ino;
 use ringfs_common::wire::inode::{Kind, MAX_NAME_BYTES};
 use ringfs_common::wire::namespace::{self, AttrChange, Cookie, LockKind, RenameMode, XattrMode};
@@ -314,7 +315,7 @@ impl Filesystem for Calls {
         _: bool, reply: ReplyEmpty,
     ) {
         let fs = self.fs.clone();
-        waiting::start(&self.runtime, async move { fs.release(HandleId(handle.0)).await });
+        errand::run(&self.runtime, async move { fs.release(HandleId(handle.0)).await });
         reply.ok();
     }
 

@@ -167,7 +167,7 @@ fn config(flags: Flags, source: &Path) -> Config {
         chosen.into_iter().filter(|(is_on, _)| *is_on).map(|(_, option)| option).collect();
     let allows_other = flags.allow_other.unwrap_or(geteuid().is_root());
     config.acl = if allows_other { SessionACL::All } else { SessionACL::Owner };
-    // These threads only copy and dispatch.
+    // These threads take each call as far as it goes without waiting.
     config.n_threads =
         Some(std::thread::available_parallelism().map_or(2, usize::from).clamp(2, 8));
     config

@@ -1,9 +1,8 @@
 //! Runs calls without ever blocking a FUSE thread, and bounds how long they wait.
 
-use std::pin::Pin;
-use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
+use ringfs_common::errand;
 use tokio::runtime::Handle;
 use tokio::time::{Instant, sleep};
 
@@ -34,38 +33,20 @@ pub enum Patience {
     Endless,
 }
 
-/// Most calls are answered from memory, and for those a change of thread would be the main cost.
 pub fn run<T: Send + 'static>(
     runtime: &Handle,
     (pid, patience): (u32, Patience),
     call: impl Future<Output = Result<T>> + Send + 'static,
     reply: impl FnOnce(Result<T>) + Send + 'static,
 ) {
-    let mut call = Box::pin(call);
-    match poll_once(runtime, call.as_mut()) {
-        Poll::Ready(result) => reply(result),
-        Poll::Pending => drop(runtime.spawn(async move {
-            let result = tokio::select! {
-                biased;
-                result = call => result,
-                fault = give_up(pid, patience) => Err(fault),
-            };
-            reply(result);
-        })),
-    }
-}
-
-/// For work that nobody waits for.
-pub fn start(runtime: &Handle, work: impl Future<Output = ()> + Send + 'static) {
-    let mut work = Box::pin(work);
-    if poll_once(runtime, work.as_mut()).is_pending() {
-        runtime.spawn(work);
-    }
-}
-
-fn poll_once<F: Future>(runtime: &Handle, future: Pin<&mut F>) -> Poll<F::Output> {
-    let _inside = runtime.enter();
-    future.poll(&mut Context::from_waker(Waker::noop()))
+    let call = Box::pin(call);
+    errand::run(runtime, async move {
+        reply(tokio::select! {
+            biased;
+            result = call => result,
+            fault = give_up(pid, patience) => Err(fault),
+        });
+    });
 }
 
 async fn give_up(pid: u32, patience: Patience) -> Fault {
