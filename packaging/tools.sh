@@ -37,6 +37,6 @@ need_cargo() {
 need_crates() {
   local wanted
   for wanted; do
-    has "${wanted%@*}" || cargo install --locked --debug --root "$tools" "$wanted"
+    has "${wanted%@*}" || CARGO_PROFILE_DEV_DEBUG=false cargo install --locked --debug --root "$tools" "$wanted"
   done
 }
