@@ -55,12 +55,15 @@ numbers! {
     Serial(u64);
 }
 
+/// Terms, epochs and generations count recoveries of the namespace in the bits from this one up.
+pub const ERA_SHIFT: u32 = 32;
+
 impl Generation {
     pub const MAX: Self = Self(u64::MAX);
 
-    /// Whether the file has been through a recovery of the namespace, whose era is the upper half.
+    /// Whether the file has been through a recovery of the namespace.
     pub fn is_recovered(self) -> bool {
-        self.0 >> 32 != 0
+        self.0 >> ERA_SHIFT != 0
     }
 }
 

@@ -8,5 +8,6 @@ pub mod layout;
 pub mod options;
 mod range_set;
 pub mod routing;
+mod streak;
 
 pub use self::fuse::{Mount, MountError, check_mount_point};

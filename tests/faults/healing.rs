@@ -109,6 +109,9 @@ fn a_last_copy_is_given_up_only_on_request_and_then_gives_eio() {
 
     for depth in ["1", "2"] {
         succeed(ringfs(["depth"]).arg(mount.join("file")).arg(depth));
+        let (is_clean, report) = cluster.scrub(&["--wait"]);
+        assert!(!is_clean && report["blocks_damaged"] == 1, "{report}");
+        assert_eq!(report["damaged_files"][0]["path"], "/file");
         let file =
             File::options().read(true).write(true).open(cluster.mount(1).join("file")).unwrap();
         for block in 0..9 {

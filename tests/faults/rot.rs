@@ -2,7 +2,7 @@ use std::fs::{self, File};
 use std::os::unix::fs::FileExt;
 
 use ringfs_harness::*;
-use serde_json::{Value, json};
+use serde_json::json;
 
 /// Flips a bit in the stored page that starts with these bytes, and tells whether there was one.
 fn damage(cluster: &Cluster, server: usize, page: &[u8]) -> bool {
@@ -12,11 +12,6 @@ fn damage(cluster: &Cluster, server: usize, page: &[u8]) -> bool {
     found.inspect(|found| file.write_all_at(&[page[99] ^ 1], *found as u64 * 4096 + 99).unwrap());
     file.sync_all().unwrap();
     found.is_some()
-}
-
-fn scrub(cluster: &Cluster, arguments: &[&str]) -> (bool, Value) {
-    let output = cluster.admin(&["scrub", "--json"]).args(arguments).output().unwrap();
-    (output.status.success(), serde_json::from_slice(&output.stdout).unwrap())
 }
 
 fn pair() -> Cluster {
@@ -33,7 +28,7 @@ fn a_damaged_copy_is_served_from_the_other_and_mended() {
     wait_until("a page is mended", || cluster.total("/repair/pages_mended") > 0);
 
     assert!(damage(&cluster, 1, &data[40960..]));
-    let (is_clean, report) = scrub(&cluster, &["--wait"]);
+    let (is_clean, report) = cluster.scrub(&["--wait"]);
     assert!(is_clean && report["pages_mended"].as_u64() >= Some(1), "{report}");
     cluster.kill(&[0]);
     assert!(fs::read(cluster.mount(2).join("file")).unwrap() == data);
@@ -52,7 +47,7 @@ fn a_page_that_no_copy_has_right_gives_eio_and_the_scrub_names_its_file() {
     assert_eq!(file.read_exact_at(&mut page, 4096).unwrap_err().raw_os_error(), Some(libc::EIO));
     file.read_exact_at(&mut page, 8192).unwrap();
     assert!(page == data[8192..][..4096]);
-    let (is_clean, report) = scrub(&cluster, &["--wait"]);
+    let (is_clean, report) = cluster.scrub(&["--wait"]);
     assert_eq!(
         (is_clean, &report["damaged_files"][0]["path"]),
         (false, &json!("/folder/odd\nname"))
@@ -63,13 +58,13 @@ fn a_page_that_no_copy_has_right_gives_eio_and_the_scrub_names_its_file() {
 fn a_scrub_goes_on_after_a_restart_where_it_was() {
     let cluster = Cluster::start(1);
     fs::write(cluster.mount(1).join("file"), random_bytes(3, 40 << 20)).unwrap();
-    scrub(&cluster, &["--rate", "8MiB"]);
+    cluster.scrub(&["--rate", "8MiB"]);
     let saved = || fs::metadata(cluster.data(0).join("scrub")).unwrap().len();
     wait_until("some progress is saved", || saved() > 100);
     cluster.kill(&[0]);
     cluster.start_server(0);
     cluster.wait_healthy();
-    let (is_clean, report) = scrub(&cluster, &["--show", "--wait"]);
+    let (is_clean, report) = cluster.scrub(&["--show", "--wait"]);
     assert_eq!(
         (is_clean, &report["blocks"], &report["chains_checked"]),
         (true, &json!(40), &json!(1680))
@@ -105,11 +100,43 @@ fn a_server_that_returns_during_a_scrub_holds_up_no_write() {
     let file = File::create(mount.join("file")).unwrap();
     file.write_all_at(&data, 0).and_then(|()| file.sync_all()).unwrap();
     cluster.terminate(0);
-    scrub(&cluster, &["--rate", "8MiB"]);
+    cluster.scrub(&["--rate", "8MiB"]);
     cluster.start_server(0);
     wait_until("the scrub has ended", || {
         (0..40).for_each(|block| file.write_all_at(&[1; 4096], block << 20).unwrap());
         file.sync_all().unwrap();
-        scrub(&cluster, &["--show"]).1["running"] == false
+        cluster.scrub(&["--show"]).1["running"] == false
     });
+}
+
+#[test]
+fn a_truncate_inside_a_damaged_page_waits_for_the_other_copy_and_holds_up_no_other_file() {
+    let (cluster, data) = (pair(), random_bytes(6, 12_288));
+    let mount = cluster.mount(2);
+    let [file, other] = ["file", "other"].map(|name| File::create(mount.join(name)).unwrap());
+    file.write_all_at(&data, 0).and_then(|()| file.sync_all()).unwrap();
+    other.write_all_at(b"longer", 0).and_then(|()| other.sync_all()).unwrap();
+    cluster.terminate(1);
+    assert!(damage(&cluster, 0, &data[4096..]));
+
+    std::thread::scope(|scope| {
+        scope.spawn(|| file.set_len(5000).unwrap());
+        wait_until("the damage is met", || cluster.total("/repair/checksum_errors") > 0);
+        other.set_len(4).and_then(|()| other.write_all_at(b"!", 4)).unwrap();
+        other.sync_all().unwrap();
+        cluster.start_server(1);
+    });
+    cluster.wait_healthy();
+    file.write_all_at(b"!", 9000).and_then(|()| file.sync_all()).unwrap();
+    let expected = [&data[..5000], &[0; 4000], b"!"].concat();
+    assert!(fs::read(cluster.mount(2).join("file")).unwrap() == expected);
+
+    // With no copy left to wait for, the page is given up and the rest of the file goes on.
+    assert!((0..2).all(|server| damage(&cluster, server, &data)));
+    file.set_len(1000).and_then(|()| file.write_all_at(b"!", 9000)).unwrap();
+    file.sync_all().unwrap();
+    let (file, mut page) = (File::open(cluster.mount(2).join("file")).unwrap(), [1; 4096]);
+    assert_eq!(file.read_exact_at(&mut page, 0).unwrap_err().raw_os_error(), Some(libc::EIO));
+    file.read_exact_at(&mut page, 4096).unwrap();
+    assert!(page == [0; 4096]);
 }

@@ -99,8 +99,12 @@ fn an_old_backup_gives_the_old_names_with_todays_blocks() {
     assert!(fs::read(cluster.mount(2).join("rewritten")).unwrap() == old);
 
     // The blocks of "created", and those that "deepened" has at a depth that it no longer has.
-    let report = succeed(&mut cluster.admin(&["scrub", "--wait", "--json"]));
-    assert_eq!(serde_json::from_str::<Value>(&report).unwrap()["blocks_freed"], 6);
+    let (is_clean, report) = cluster.scrub(&["--wait"]);
+    assert_eq!(report["blocks_freed"], 6);
+    let damaged = report["damaged_files"].as_array().unwrap().iter();
+    let damaged: Vec<_> = damaged.map(|file| file["path"].as_str().unwrap()).collect();
+    assert_eq!((is_clean, damaged), (false, vec!["/deleted", "/deepened"]));
+    assert_eq!(report["blocks_damaged"], 6);
 }
 
 fn files(cluster: &Cluster) -> u64 {

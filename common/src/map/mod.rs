@@ -175,6 +175,11 @@ impl ClusterMap {
         self.servers.get(&server).is_some_and(|server| server.full)
     }
 
+    /// Whether any server can still store blocks.
+    pub fn has_room(&self) -> bool {
+        self.servers.values().any(|server| !server.spec.witness && !server.full)
+    }
+
     pub fn find(&self, name: &str) -> Option<ServerId> {
         self.servers.iter().find(|(_, server)| server.spec.name == name).map(|(&id, _)| id)
     }

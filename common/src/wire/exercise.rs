@@ -21,7 +21,7 @@ pub fn decode_as_everything(bytes: &[u8]) -> usize {
         ReadBlock WriteBlock Inherit Forward Settle FetchPages GetDigests ListChain Reclaim
         InspectBlock VerifyBlock Scrub Borrow Recall
         Submit Renew Lookup GetAttr Open ReadDir ReadLink GetXattr ListXattrs GetExtents TestLock
-        AwaitInode IsAlone ClearClass DescribeFiles
+        AwaitInode IsAlone ClearClass DescribeFiles ListInodes
     }
 }
 

@@ -150,6 +150,12 @@ impl Attr {
         self.former_class.into_iter().chain(self.class)
     }
 
+    /// For a class that the file does not use: its blocks there from before this generation are
+    /// left-overs. A move to that class would start this generation, so its blocks are spared.
+    pub fn leftovers_before(&self, class: Class) -> Option<Generation> {
+        self.classes().all(|used| used != class).then(|| self.generation.next())
+    }
+
     /// Whether the file has no holes, so that a missing block can only be a lost one.
     pub fn is_dense(&self) -> bool {
         self.pages >= self.size.div_ceil(PAGE_BYTES.into())

@@ -85,6 +85,7 @@ methods! {
     53 Backup Admins Data;
     54 IsAlone Writers Control;
     55 ClearClass Writers Control;
+    56 ListInodes Servers Control;
 
     60 Hello Servers Control;
     61 RaftAppend Servers Control;

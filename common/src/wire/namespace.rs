@@ -470,6 +470,12 @@ pub enum Ownership {
     Nobody,
 }
 
+/// For the scrub: the first few inodes from this number on, in order.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ListInodes {
+    pub from: Ino,
+}
+
 crate::calls! {
     Submit => Vec<FsResult<Outcome>>;
     Renew => Renewed;
@@ -486,4 +492,5 @@ crate::calls! {
     IsAlone => bool;
     ClearClass => FsResult<Option<Generation>>;
     DescribeFiles => Vec<Ownership>;
+    ListInodes => Vec<Attr>;
 }

@@ -43,7 +43,7 @@ pub struct Findings {
     pub copies_replaced: u64,
     /// Blocks that no file owned.
     pub blocks_freed: u64,
-    /// Blocks with a page that no copy has right, or whose copies differ for no known reason.
+    /// Blocks that are gone, have a page that no copy has right, or differ for no known reason.
     pub blocks_damaged: u64,
     /// The paths of the first [`Findings::MAX_FILES`] such files. An unlinked one's is empty.
     pub damaged_files: BTreeMap<Ino, Bytes>,

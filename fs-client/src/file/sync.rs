@@ -2,35 +2,25 @@
 //! chains. While no other client can have the file open, its publish can then wait.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use tokio::time::Instant;
 
 use super::{File, Right, State};
-
-/// The lease costs two operations and a query, so it is asked for after this many syncs in a row.
-const SYNCS_BEFORE_LEASE: u32 = 4;
-/// Then the lease is given back: others could not open the file for a while if this client died.
-const IDLE: Duration = Duration::from_millis(300);
-/// After it has been refused or recalled.
-const SHARING_SPELL: Duration = Duration::from_secs(2);
+use crate::streak::{SHARING_SPELL, Streak};
 
 /// The lease under which another client's open has this one publish first.
 #[derive(Default)]
 pub struct Solitude {
     pub right: Right,
-    /// How many syncs of overwrites have come in quick succession, and when the last did.
-    streak: Option<(u32, Instant)>,
+    syncs: Streak,
     shared_until: Option<Instant>,
 }
 
 impl Solitude {
     /// Counts a sync of overwrites, and tells whether to ask for the lease now.
     fn note_sync(&mut self) -> bool {
-        let syncs = self.streak.filter(|_| !self.is_idle()).map_or(0, |(syncs, _)| syncs);
-        self.streak = Some((syncs.saturating_add(1), Instant::now()));
-        let is_wanted = self.right == Right::None
-            && syncs + 1 >= SYNCS_BEFORE_LEASE
+        let is_wanted = self.syncs.note_call()
+            && self.right == Right::None
             && self.shared_until.is_none_or(|until| Instant::now() > until);
         if is_wanted {
             self.right = Right::Asked;
@@ -39,7 +29,7 @@ impl Solitude {
     }
 
     pub fn is_idle(&self) -> bool {
-        self.streak.is_none_or(|(_, last)| last.elapsed() > IDLE)
+        self.syncs.is_over()
     }
 
     pub fn give_up(&mut self) {

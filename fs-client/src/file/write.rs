@@ -19,6 +19,13 @@ use crate::fault::Result;
 const OVERHEAD_BYTES: usize = 512;
 const PAGE: u64 = PAGE_BYTES as u64;
 
+#[derive(PartialEq, Eq)]
+enum Effect {
+    Overwrites,
+    /// It may change the size or the extents.
+    Reshapes,
+}
+
 impl File {
     /// With no offset it appends, for which the caller holds the right. Returns the offset.
     pub async fn write(self: &Arc<Self>, offset: Option<u64>, mut data: Vec<u8>) -> Result<u64> {
@@ -33,11 +40,9 @@ impl File {
         let end = offset.checked_add(len as u64).filter(|&end| end <= MAX_FILE_BYTES);
         let end = end.ok_or(FsError::FileTooLarge)?;
 
-        let reshaped = state.reshaped;
-        self.begin_change(&mut state, end);
-        if state.known.is_dense() && end <= state.known.size {
-            state.reshaped = reshaped;
-        }
+        let is_overwrite = state.known.is_dense() && end <= state.known.size;
+        let effect = if is_overwrite { Effect::Overwrites } else { Effect::Reshapes };
+        self.begin_change(&mut state, end, effect);
         state.cohort.written.insert(offset / PAGE..end.div_ceil(PAGE));
         let mut taken = 0;
         for (index, bytes) in self.split(offset..end) {
@@ -59,7 +64,7 @@ impl File {
     pub async fn extend(self: &Arc<Self>, size: u64) -> Result<()> {
         let mut state = self.writable().await?;
         if size > state.size() {
-            self.begin_change(&mut state, size);
+            self.begin_change(&mut state, size, Effect::Reshapes);
         }
         Ok(())
     }
@@ -69,7 +74,7 @@ impl File {
         let room = self.fs.buffers.write_room.acquire_many(PAGE_BYTES).await.expect("never closed");
         let mut state = self.writable().await?;
         room.forget();
-        self.begin_change(&mut state, 0);
+        self.begin_change(&mut state, 0, Effect::Reshapes);
         let start = self.block_size.start_of(index);
         let pages =
             (start + u64::from(bytes.start)).div_ceil(PAGE)..(start + u64::from(bytes.end)) / PAGE;
@@ -95,10 +100,12 @@ impl File {
         }
     }
 
-    fn begin_change(self: &Arc<Self>, state: &mut State, end: u64) {
+    fn begin_change(self: &Arc<Self>, state: &mut State, end: u64, effect: Effect) {
         let now = Timestamp::now();
         state.serial += 1;
-        state.reshaped = state.serial;
+        if effect == Effect::Reshapes {
+            state.reshaped = state.serial;
+        }
         state.cohort.size = state.cohort.size.max(end);
         state.cohort.mtime = now;
         state.unpublished =

@@ -39,7 +39,7 @@ impl Filesystem {
 
     async fn add(&self, parent: Ino, name: &Name, new: &NewInode) -> Result<()> {
         // The leader leaves this to the holder of a lease.
-        if self.link.map().servers.values().all(|server| server.full || server.spec.witness) {
+        if !self.link.map().has_room() {
             return Err(FsError::NoSpace.into());
         }
         self.prepare_change(parent).await?;

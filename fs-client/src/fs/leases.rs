@@ -3,7 +3,6 @@
 //! The kernel locks a directory for each change to it, so those never overlap each other.
 
 use std::collections::HashMap;
-use std::time::Duration;
 
 use ringfs_common::ids::Ino;
 use ringfs_common::wire::inode::Name;
@@ -14,13 +13,8 @@ use super::Filesystem;
 use super::pipeline::Haste;
 use super::table::Table;
 use crate::fault::Result;
+use crate::streak::{IDLE, SHARING_SPELL, Streak};
 
-/// A lease costs two operations, so it is taken once this many changes have come in quick succession.
-const CHANGES_BEFORE_LEASE: u32 = 4;
-/// A lease that has been idle this long is given back: others would wait for it if this client died.
-const IDLE: Duration = Duration::from_millis(300);
-/// After a recall, the directory is left to everyone for this long.
-const SHARING_SPELL: Duration = Duration::from_secs(2);
 /// Moving a tree recalls the leases in it one by one. After this many recalls in quick succession
 /// none is taken for a spell, or new ones could keep the move waiting for ever.
 const RECALLS_BEFORE_PAUSE: u32 = 8;
@@ -73,7 +67,7 @@ impl Lease {
 #[derive(Default)]
 pub struct Interest {
     last_id: u64,
-    recent_changes: HashMap<Ino, (u32, Instant)>,
+    recent_changes: HashMap<Ino, Streak>,
     shared_until: HashMap<Ino, Instant>,
     recent_recalls: Option<(u32, Instant)>,
 }
@@ -190,11 +184,9 @@ impl Filesystem {
                     (false, wants_listing, lease.names.len() > MAX_NAMES)
                 }
                 None => {
-                    let recent =
-                        table.interest.recent_changes.entry(ino).or_insert((0, Instant::now()));
-                    *recent = (recent.0.saturating_add(1), Instant::now());
+                    let is_busy = table.interest.recent_changes.entry(ino).or_default().note_call();
                     let is_shared = table.interest.shared_until.contains_key(&ino);
-                    (recent.0 >= CHANGES_BEFORE_LEASE && !is_shared && takes_leases, false, false)
+                    (is_busy && !is_shared && takes_leases, false, false)
                 }
             }
         };
@@ -256,7 +248,7 @@ impl Filesystem {
             }
             !is_idle
         });
-        table.interest.recent_changes.retain(|_, (_, last)| last.elapsed() < IDLE);
+        table.interest.recent_changes.retain(|_, changes| !changes.is_over());
         table.interest.shared_until.retain(|_, until| Instant::now() < *until);
     }
 }

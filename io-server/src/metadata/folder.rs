@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 
 use crc_fast::{CrcAlgorithm, Digest};
 use nix::fcntl::{FallocateFlags, fallocate};
-use ringfs_common::ids::{Epoch, Term};
+use ringfs_common::ids::{ERA_SHIFT, Epoch, Term};
 use ringfs_common::map::ClusterMap;
 use ringfs_common::rpc::{decode, encode};
 use serde::{Deserialize, Serialize};
@@ -27,12 +27,12 @@ pub struct Era(pub u32);
 
 impl Era {
     pub fn of(epoch: Epoch) -> Self {
-        Self((epoch.0 >> 32) as u32)
+        Self((epoch.0 >> ERA_SHIFT) as u32)
     }
 
     /// The lowest term, epoch or generation of this era.
     pub fn first_count(self) -> u64 {
-        u64::from(self.0) << 32
+        u64::from(self.0) << ERA_SHIFT
     }
 
     pub fn first_term(self) -> Term {

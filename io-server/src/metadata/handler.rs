@@ -4,8 +4,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use ringfs_common::rpc::{Call, Frame, Handler, Peer, Role, answer, answer_with, decode, refusal};
 use ringfs_common::wire::namespace::{
-    AwaitInode, DescribeFiles, FsResult, GetAttr, GetExtents, GetXattr, ListXattrs, Lookup, Open,
-    ReadDir, ReadLink, Renew, TestLock,
+    AwaitInode, DescribeFiles, FsResult, GetAttr, GetExtents, GetXattr, ListInodes, ListXattrs,
+    Lookup, Open, ReadDir, ReadLink, Renew, TestLock,
 };
 use ringfs_common::wire::{Error, Method};
 
@@ -84,6 +84,10 @@ async fn serve(leader: &Leadership, peer: Peer, method: Method, request: Frame) 
         Method::ClearClass => answer(request, |call| leader.clear_class(call)).await,
         Method::DescribeFiles => {
             answer(request, |call: DescribeFiles| async move { leader.describe(&call) }).await
+        }
+        Method::ListInodes => {
+            answer(request, |c: ListInodes| async move { leader.read(|n| n.list_inodes(c.from)) })
+                .await
         }
         Method::Backup => answer_with(request, |call: Backup, _| leader.backup(call)).await,
         _ => refusal(Error::Malformed),

@@ -171,6 +171,12 @@ impl Cluster {
         serde_json::from_slice(&self.admin(&["status", "--json"]).output().unwrap().stdout).unwrap()
     }
 
+    /// Whether it found all well, and its report.
+    pub fn scrub(&self, arguments: &[&str]) -> (bool, Value) {
+        let output = self.admin(&["scrub", "--json"]).args(arguments).output().unwrap();
+        (output.status.success(), serde_json::from_slice(&output.stdout).unwrap())
+    }
+
     /// One server's part of the status, or null.
     pub fn server_status(&self, server: usize) -> Value {
         let status = self.status();

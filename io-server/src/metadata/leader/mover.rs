@@ -28,15 +28,12 @@ impl Leadership {
         let Some(attr) = self.read(|namespace| namespace.attr(ino))? else {
             return Ok(Err(FsError::Stale));
         };
-        if attr.classes().any(|used| used == class) {
-            return Ok(Ok(None));
-        }
+        let Some(before) = attr.leftovers_before(class) else { return Ok(Ok(None)) };
         // Only a move or a restore leaves blocks behind, and each starts a generation.
         if attr.generation > Generation(0) {
             if !is_reachable(&map, ino, class, 0..MAX_FILE_BYTES) {
                 return Ok(Ok(None));
             }
-            let before = attr.generation.next();
             self.run_chores(&map, vec![Chore::Delete { ino, class, before }]).await?;
         }
         Ok(Ok(Some(attr.generation)))

@@ -94,9 +94,8 @@ impl Leadership {
             let delete = |&(_, Garbage { ino, class, .. }): &_| {
                 let before = match self.read(|namespace| namespace.attr(ino))? {
                     None => Generation::MAX,
-                    // A `Retire` that had timed out took effect, and the file has moved back.
-                    Some(attr) if attr.classes().any(|used| used == class) => Generation(0),
-                    Some(attr) => attr.generation.next(),
+                    // The file may have moved back, if a `Retire` that had timed out took effect.
+                    Some(attr) => attr.leftovers_before(class).unwrap_or(Generation(0)),
                 };
                 Ok(Chore::Delete { ino, class, before })
             };

@@ -54,7 +54,16 @@ impl Namespace {
 
     /// Drops up to `limit` of the extents that reach past the file's size, and counts them.
     pub(super) fn trim_extents(&mut self, inode: &mut Inode, limit: usize) -> io::Result<usize> {
-        let end = pages_in(inode.attr.size);
+        self.drop_extents(inode, pages_in(inode.attr.size), limit)
+    }
+
+    /// Likewise for the extents from the page `end` on.
+    pub(super) fn drop_extents(
+        &mut self,
+        inode: &mut Inode,
+        end: u64,
+        limit: usize,
+    ) -> io::Result<usize> {
         let stray =
             self.extents_from(inode, end + 1).take(limit).collect::<io::Result<Vec<_>>>()?;
         self.remove_pages(inode, end..stray.last().map_or(end, |last| last.end))?;

@@ -167,8 +167,7 @@ impl Namespace {
     }
 
     fn check_space(&self) -> Attempt<()> {
-        let mut storing = self.map.servers.values().filter(|server| !server.spec.witness);
-        require(storing.any(|server| !server.full), FsError::NoSpace)
+        require(self.map.has_room(), FsError::NoSpace)
     }
 }
 

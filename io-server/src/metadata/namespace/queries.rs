@@ -103,6 +103,12 @@ impl Namespace {
         Ok(Extents { attr: inode.attr, written })
     }
 
+    pub fn list_inodes(&self, from: Ino) -> io::Result<Vec<Attr>> {
+        /// Takes the leader about as long as a page of a listing.
+        const PAGE: usize = 1024;
+        self.rows.scan(INODES, from).take(PAGE).map(|row| Ok(row?.1.attr)).collect()
+    }
+
     pub fn describe(&self, ino: Ino, with_path: bool) -> io::Result<Ownership> {
         Ok(match self.rows.get(INODES, ino)? {
             Some(inode) => {

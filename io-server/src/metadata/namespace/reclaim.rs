@@ -30,9 +30,7 @@ impl Namespace {
                 continue;
             };
             self.drop_claims_on(&inode)?;
-            let size = std::mem::take(&mut inode.attr.size);
-            self.trim_extents(&mut inode, DROPPED_AT_ONCE)?;
-            inode.attr.size = size;
+            self.drop_extents(&mut inode, 0, DROPPED_AT_ONCE)?;
             for name in self.xattr_names(&inode)? {
                 self.rows.remove(XATTRS, (ino, name));
             }

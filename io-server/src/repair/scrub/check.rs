@@ -65,7 +65,11 @@ impl Repair {
         }
     }
 
-    async fn describe(&self, inos: Vec<Ino>, with_paths: bool) -> Result<Vec<Ownership>, Error> {
+    pub(super) async fn describe(
+        &self,
+        inos: Vec<Ino>,
+        with_paths: bool,
+    ) -> Result<Vec<Ownership>, Error> {
         self.replica.link.call_leader(&DescribeFiles { inos, with_paths }).await
     }
 
@@ -80,11 +84,8 @@ impl Repair {
         let mut found = Findings { blocks: 1, ..Findings::default() };
         let unowned_before = match owner {
             Ownership::Nobody => Some(Generation::MAX),
-            // A move to this class would start a new generation.
-            Ownership::File { attr, .. } if attr.classes().all(|class| class != key.class) => {
-                Some(attr.generation.next())
-            }
-            Ownership::File { .. } | Ownership::Reserved => None,
+            Ownership::File { attr, .. } => attr.leftovers_before(key.class),
+            Ownership::Reserved => None,
         };
         if let Some(before) = unowned_before
             && replica.delete(key, epoch, before).await?

@@ -1,5 +1,6 @@
 //! Walks the chains that this server heads: on a schedule, or when an administrator asks.
 
+mod census;
 mod check;
 mod record;
 
@@ -8,6 +9,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use ringfs_common::ids::Ino;
 use ringfs_common::map::Chain;
 use ringfs_common::placement::ChainId;
 use ringfs_common::wire::scrub::{Findings, Pass, PassId, Scrub};
@@ -88,6 +90,8 @@ impl Scrubber {
             (record.pass.id, record.rate, left.collect::<Vec<ChainId>>())
         };
         if chains.is_empty() {
+            let missing = self.find_missing_blocks(pass).await;
+            self.note(pass, None, missing);
             return self.finish(pass);
         }
         for id in chains {
@@ -103,6 +107,29 @@ impl Scrubber {
                 sleep(RETRY_PAUSE).await;
             }
         }
+    }
+
+    /// A restart repeats all of this, as it reads no data.
+    async fn find_missing_blocks(&self, pass: PassId) -> Findings {
+        let repair = &self.repair;
+        let (mut all, mut next) = (Findings::default(), repair.may_lack_blocks().then_some(Ino(0)));
+        while let Some(from) = next.filter(|_| self.record.lock().pass.id == pass) {
+            let (map, me) = (repair.replica.link.map(), repair.replica.me);
+            let is_served =
+                |&id: &_| map.chain(id).is_some_and(|chain| chain.readers().contains(&me));
+            // A chain that has left this server has not had its whole check.
+            self.record.lock().pass.chains_checked.retain(is_served);
+            let chains = self.record.lock().pass.chains_checked.clone();
+            let census = repair.take_census(&chains, from);
+            match repair.pace.run(&repair.replica.counters.client_requests, census).await {
+                Ok((found, after)) => {
+                    all.add(found);
+                    next = after;
+                }
+                Err(_) => sleep(RETRY_PAUSE).await,
+            }
+        }
+        all
     }
 
     /// Tells whether the pass is still the current one.
