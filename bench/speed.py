@@ -4,15 +4,18 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from collections.abc import Callable
 from pathlib import Path
+from statistics import median
 from typing import Any
 
 import peers
 import plot
 from lab import Lab, Ring, run
 
+ROUNDS = 3
 STREAMS = "--filename_format=stream.$jobnum --numjobs=4 --size=512M"
 TIMED = f"{STREAMS} --bs=4k --time_based --runtime=5"
 # The transfer size of IO500's ior-hard.
@@ -69,24 +72,41 @@ WORKLOADS: list[tuple[str, str, int, Callable[[Path, str], float], str]] = [
 ]
 
 
+def measure_all(start: Callable[[Lab], Ring | None], mtu: int, rows: int) -> list[float]:
+    figures = []
+    with Lab(mtu=mtu) as lab:
+        ring = start(lab)
+        for _, _, client, measure, argument in WORKLOADS[:rows]:
+            figures.append(measure(lab.mounts[client], argument))
+            os.sync()
+        if isinstance(ring, Ring):
+            failures = sum(log.read_text().count(" is down") for log in lab.folder.glob("s*.log"))
+            server, client_mib = ring.memory_mib("VmHWM")
+            print(f"ringfs: server {server:.0f} MiB, client {client_mib:.0f} MiB, {failures} failovers", flush=True)
+    return figures
+
+
+def bare_disk() -> float:
+    """MB/s of new files, written past the page cache, on the disk that the servers share."""
+    with tempfile.TemporaryDirectory(prefix="ringfs-bench-") as folder:
+        return megabytes(Path(folder), f"{STREAMS} --rw=write --bs=1M --direct=1 --end_fsync=1")
+
+
 def table(mtu: int = 9000, rows: int = len(WORKLOADS)) -> None:
-    """ringfs, GlusterFS and MooseFS on four servers with two copies"""
-    columns: list[list[float]] = []
+    """ringfs, GlusterFS and MooseFS on four servers with two copies: medians of three rounds"""
     systems: list[Callable[[Lab], Ring | None]] = [Ring, peers.gluster, peers.moosefs]
-    for start in systems:
-        with Lab(mtu=mtu) as lab:
-            ring = start(lab)
-            columns.append([])
-            for _, _, client, measure, argument in WORKLOADS[:rows]:
-                columns[-1].append(measure(lab.mounts[client], argument))
-                os.sync()
-            if isinstance(ring, Ring):
-                print("ringfs peak memory: server {:.0f} MiB, client {:.0f} MiB".format(*ring.memory_mib("VmHWM")))
-                failures = sum(log.read_text().count(" is down") for log in lab.folder.glob("s*.log"))
-                print(f"needless failovers: {failures}")
-    print(f"{'workload':18}{'unit':8}{'ringfs':>9}{'gluster':>9}{'moosefs':>9}{'ratio':>7}")
-    for (name, unit, *_), (ours, *theirs) in zip(WORKLOADS, zip(*columns)):
-        print(f"{name:18}{unit:8}{ours:9.0f}{theirs[0]:9.0f}{theirs[1]:9.0f}{ours / max(theirs):7.2f}")
+    disk, rounds = [], []
+    # In turns, so that a slow spell of the machine meets them all.
+    for _ in range(ROUNDS):
+        disk.append(bare_disk())
+        rounds.append([measure_all(start, mtu, rows) for start in systems])
+    print(f"the disk alone writes {median(disk):.0f} MB/s, which is {median(disk) / 2:.0f} with two copies")
+    print(f"{'workload':18}{'unit':8}{'ringfs':>9}{'gluster':>9}{'moosefs':>9}{'ratio':>7}  ratio by round")
+    for row, (name, unit, *_) in enumerate(WORKLOADS[:rows]):
+        by_round = [[column[row] for column in columns] for columns in rounds]
+        ratios = " ".join(f"{ours / max(theirs):.2f}" for ours, *theirs in by_round)
+        ours, *theirs = map(median, zip(*by_round))
+        print(f"{name:18}{unit:8}{ours:9.0f}{theirs[0]:9.0f}{theirs[1]:9.0f}{ours / max(theirs):7.2f}  {ratios}")
 
 
 def small_packets() -> None:
