@@ -51,6 +51,8 @@ numbers! {
     SessionId(u64);
     /// Orders one session's requests; with the session id, it makes a retry recognisable.
     Sequence(u64);
+    /// Orders the forwards that one server process sends.
+    ForwardNumber(u64);
     /// The serial number of a certificate.
     Serial(u64);
 }

@@ -8,6 +8,7 @@ mod faults;
 mod history;
 mod host;
 mod network;
+mod scenes;
 mod workload;
 mod world;
 

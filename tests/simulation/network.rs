@@ -25,6 +25,8 @@ pub struct Wires {
     pub noise: f64,
     /// When a write last arrived for each block after its sender had stopped waiting.
     pub strays: BTreeMap<BlockKey, tokio::time::Instant>,
+    /// The latest forward that would make a block, with its sender and its receiver.
+    pub last_creation: Option<(HostId, HostId, Frame)>,
     /// Sums up every delivery and its time.
     pub trace: u64,
     pub reads_of_extra_copies: u64,
@@ -104,7 +106,11 @@ async fn deliver(
         Some(server) => Role::Server(server),
         None => Role::Admin,
     };
-    let written = written_block(method, &request);
+    let written =
+        (method == Method::WriteBlock).then(|| decode::<WriteBlock>(&request.head).unwrap().key);
+    if method == Method::Forward && is_creation(&decode(&request.head).unwrap()) {
+        world.wires.lock().last_creation = Some((from, to, request.clone()));
+    }
     let mut source = Source::Member;
     if method == Method::ReadBlock {
         let mut read: ReadBlock = decode(&request.head).unwrap();
@@ -136,16 +142,8 @@ impl Wires {
     }
 }
 
-/// The block that this request could bring into being.
-fn written_block(method: Method, request: &Frame) -> Option<BlockKey> {
-    match method {
-        Method::WriteBlock => Some(decode::<WriteBlock>(&request.head).unwrap().key),
-        Method::Forward => {
-            let forward = decode::<Forward>(&request.head).unwrap();
-            (forward.from.is_none() && forward.to.is_some()).then_some(forward.key)
-        }
-        _ => None,
-    }
+fn is_creation(forward: &Forward) -> bool {
+    forward.from.is_none() && forward.to.is_some()
 }
 
 /// Bugs are planted from outside, so that the product needs no switch for them.

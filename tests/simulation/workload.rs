@@ -23,8 +23,8 @@ const BLOCKS: u64 = 2;
 pub struct Client {
     session: SessionId,
     sequence: AtomicU64,
-    link: Arc<Link>,
-    router: Arc<Router>,
+    pub link: Arc<Link>,
+    pub router: Arc<Router>,
 }
 
 impl Client {
@@ -46,7 +46,7 @@ pub struct File {
 
 impl File {
     /// The simulated map has few slots, so only some inode numbers will do.
-    fn create(world: &World) -> Self {
+    pub fn create(world: &World) -> Self {
         let class = world.dice.pick(&world.classes);
         loop {
             let ino = Ino(world.next_ino.fetch_add(1, Ordering::Relaxed));
@@ -174,7 +174,7 @@ async fn truncate(world: &World, client: &Client, file: &mut File) {
 }
 
 /// Does what the leader's janitor does.
-async fn reclaim(world: &World, client: &Client, file: File, chore: Chore) {
+pub async fn reclaim(world: &World, client: &Client, file: File, chore: Chore) {
     world.tell(format_args!("{chore:?} begins"));
     loop {
         let has_heads = |map: &ringfs_common::map::ClusterMap| {
@@ -182,8 +182,8 @@ async fn reclaim(world: &World, client: &Client, file: File, chore: Chore) {
         };
         let map = client.link.map_where(has_heads).await;
         let call = Reclaim { epoch: map.epoch, chores: vec![chore] };
-        let heads = file.keys().map(|key| map.chain(key.chain()).unwrap().current[0]);
-        let replies = join_all(heads.map(|head| client.link.network().call(head, &call))).await;
+        let servers = world.server_ids().filter(|&server| map.is_up(server));
+        let replies = join_all(servers.map(|to| client.link.network().call(to, &call))).await;
         if replies.iter().all(|reply| *reply == Ok(Progress::Done)) {
             return world.tell(format_args!("{chore:?} is done"));
         }

@@ -75,17 +75,34 @@ pub struct World {
     violation: Mutex<Option<String>>,
 }
 
+/// Plays a script on a healthy cluster that meets no fault but the script's own.
+pub fn stage(seed: u64, script: impl AsyncFnOnce(&Arc<World>, &Client)) {
+    virtual_time().block_on(async {
+        let world = World::new(seed, None);
+        tokio::spawn(hold_elections(world.clone()));
+        let client = Client::start(&world, world.server_count.into());
+        let play = async {
+            sleep(Duration::from_secs(5)).await;
+            assert_eq!(world.disagreement(), None);
+            script(&world, &client).await;
+        };
+        timeout(DEADLINE, play).await.expect("the script is stuck");
+        world.shut_down();
+    });
+}
+
+fn virtual_time() -> tokio::runtime::Runtime {
+    tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap()
+}
+
 pub fn run(seed: u64, planted: Option<Planted>) -> Result<Summary, String> {
-    let mut builder = tokio::runtime::Builder::new_current_thread();
-    let runtime = builder.enable_time().start_paused(true).build().unwrap();
-    runtime.block_on(async {
+    virtual_time().block_on(async {
         let world = World::new(seed, planted);
         if timeout(DEADLINE, world.live()).await.is_err() {
             let why = world.disagreement().unwrap_or_else(|| "a call never returned".into());
             world.violate(format!("stuck: {why}"));
         }
-        // The servers and the world refer to each other.
-        world.servers.lock().drain(..).for_each(|server| server.process.crash());
+        world.shut_down();
         let (reads, wires) = (world.history.lock().reads, world.wires.lock());
         let summary = Summary {
             reads,
@@ -167,6 +184,11 @@ impl World {
         {
             self.violate(format!("{key} was read after it was deleted"));
         }
+    }
+
+    /// The servers and the world refer to each other.
+    fn shut_down(&self) {
+        self.servers.lock().drain(..).for_each(|server| server.process.crash());
     }
 
     /// A write that arrives after its file is gone makes a block that is left for the scrub to free.

@@ -5,7 +5,7 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::demand::Feedback;
-use crate::ids::{Epoch, Generation, Ino, Sequence, ServerId, SessionId};
+use crate::ids::{Epoch, ForwardNumber, Generation, Ino, Sequence, ServerId, SessionId};
 use crate::placement::{BlockKey, ChainId, Class};
 
 /// Names one state of one block. A head never gives the same stamp twice.
@@ -149,6 +149,8 @@ pub struct Inherit {
 pub struct Forward {
     pub key: BlockKey,
     pub epoch: Epoch,
+    /// Set anew each time that it is sent.
+    pub number: ForwardNumber,
     pub from: Option<Stamp>,
     /// `None` removes the block.
     pub to: Option<BlockState>,
@@ -168,7 +170,7 @@ pub enum Purpose {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Forwarded {
     Applied,
-    /// The member's copy was not at `from`, and is unchanged.
+    /// The member's copy was not at `from`, or the forward came too late. The copy is unchanged.
     Diverged(Option<Inventory>),
 }
 
@@ -220,6 +222,7 @@ pub enum Chore {
 }
 
 /// Has a server do chores on the chains that it heads in the map of exactly this epoch.
+/// The other members must be asked too: each refuses while its copy of a block is unsettled.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Reclaim {
     pub epoch: Epoch,

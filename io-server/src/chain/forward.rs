@@ -1,15 +1,19 @@
 //! Neighbour replication: a member applies a change, and passes it to its successor.
 
+use std::sync::atomic::Ordering;
+
 use bytes::Bytes;
 use futures::future::OptionFuture;
 use ringfs_common::buffer::AlignedBuffer;
-use ringfs_common::ids::{Epoch, ServerId};
+use ringfs_common::ids::{Epoch, ForwardNumber, ServerId};
 use ringfs_common::placement::BlockKey;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{Fill, Forward, Forwarded, Inventory, Purpose};
 
 use super::locks::Exclusive;
 use super::{Replica, count, pages};
+
+pub(super) const UNSENT: ForwardNumber = ForwardNumber(0);
 
 /// What the sender knows of the receiver's copy.
 #[derive(Clone, Copy)]
@@ -28,7 +32,7 @@ impl Replica {
         }
         let lock = self.locks.exclusive(update.key).await;
         let held = self.store.state(update.key).await?.map(|state| state.stamp);
-        if held != update.from {
+        if !self.fences.lock().admits(&update) || held != update.from {
             return Ok(Forwarded::Diverged(self.store.inventory(update.key).await?));
         }
         self.apply(&lock, &update, payload).await?;
@@ -97,7 +101,9 @@ impl Replica {
     }
 
     async fn send(&self, to: ServerId, update: &Forward, data: Bytes) -> Result<Forwarded, Error> {
-        Ok(self.call_member(to, (update.key.chain(), update.epoch), update, data).await?.0)
+        let number = ForwardNumber(self.forwards.fetch_add(1, Ordering::Relaxed));
+        let update = Forward { number, ..update.clone() };
+        Ok(self.call_member(to, (update.key.chain(), update.epoch), &update, data).await?.0)
     }
 
     /// Brings one block of the joining member up to date.
@@ -134,7 +140,7 @@ impl Replica {
         }
         let to = self.store.state(key).await?;
         let from = to.as_ref().map(|state| state.stamp);
-        let probe = Forward { key, epoch, from, to, runs: Vec::new(), purpose };
+        let probe = Forward { key, epoch, number: UNSENT, from, to, runs: Vec::new(), purpose };
         match self.send(other, &probe, Bytes::new()).await? {
             Forwarded::Applied => Ok(()),
             Forwarded::Diverged(theirs) => {
@@ -165,7 +171,8 @@ impl Replica {
         }
         count(&self.counters.bytes_copied, payload.len());
         let from = theirs.map(|theirs| theirs.state.stamp);
-        let update = Forward { key, epoch, from, to: ours.map(|ours| ours.state), runs, purpose };
+        let to = ours.map(|ours| ours.state);
+        let update = Forward { key, epoch, number: UNSENT, from, to, runs, purpose };
         match self.send(other, &update, payload.freeze()).await? {
             Forwarded::Applied => Ok(()),
             Forwarded::Diverged(_) => Err(Error::NotReady),

@@ -11,6 +11,7 @@ use ringfs_common::wire::block::{
     BlockState, Edit, Forward, IfAbsent, Purpose, Run, Stamp, WriteBlock,
 };
 
+use super::forward::UNSENT;
 use super::locks::Exclusive;
 use super::{Replica, View, count, pages};
 
@@ -27,7 +28,8 @@ pub(super) struct Turn<'a> {
 impl Turn<'_> {
     fn update(&self, to: Option<BlockState>, runs: Vec<Run>, purpose: Purpose) -> Forward {
         let from = self.state.as_ref().map(|state| state.stamp);
-        Forward { key: self.lock.key(), epoch: self.view.chain().epoch, from, to, runs, purpose }
+        let (key, epoch) = (self.lock.key(), self.view.chain().epoch);
+        Forward { key, epoch, number: UNSENT, from, to, runs, purpose }
     }
 }
 
@@ -46,6 +48,9 @@ impl Replica {
         }
 
         let mut turn = self.take_turn(write.key, write.epoch).await?;
+        if turn.state.is_none() && self.fences.lock().is_cut_after(write.key, write.generation) {
+            return Err(Error::OldGeneration);
+        }
         if let Some(class) = write.former_class {
             Box::pin(self.fill_from(class, write.generation, &mut turn)).await?;
         }

@@ -10,6 +10,7 @@ use ringfs_common::wire::block::{
 };
 use ringfs_common::wire::scrub::VerifyBlock;
 
+use super::forward::UNSENT;
 use super::head::Turn;
 use super::{Replica, pages};
 
@@ -53,8 +54,8 @@ impl Replica {
         let Some(Legacy { generation: had, runs, payload }) = legacy? else { return Ok(()) };
         let (stamp, generation) = (self.stamp(turn), generation.max(had));
         let to = Some(BlockState { stamp, generation, writers: Vec::new() });
-        let epoch = turn.view.chain().epoch;
-        let update = Forward { key, epoch, from: None, to, runs, purpose: Purpose::Growth };
+        let (epoch, purpose) = (turn.view.chain().epoch, Purpose::Growth);
+        let update = Forward { key, epoch, number: UNSENT, from: None, to, runs, purpose };
         self.apply(&turn.lock, &update, payload).await?;
         turn.state = update.to;
         Ok(())

@@ -3,6 +3,7 @@
 //! The rule that makes any member safe to read from: while a member has a change that the members
 //! after it may lack, it either holds the block's lock or has marked the block unsettled.
 
+mod fences;
 mod forward;
 mod head;
 mod inherit;
@@ -55,7 +56,9 @@ pub struct Replica {
     pub(crate) reach: Reach,
     pub(crate) locks: BlockLocks,
     pub(crate) counters: Counters,
+    pub(crate) fences: Mutex<fences::Fences>,
     stamps: AtomicU64,
+    forwards: AtomicU64,
     /// Kept in memory only: after a restart this server copies from another, or has no other.
     unsettled: Mutex<BTreeSet<BlockKey>>,
     newly_unsettled: Notify,
@@ -89,7 +92,9 @@ impl Replica {
             lease,
             locks: BlockLocks::default(),
             counters: Counters::default(),
+            fences: Mutex::default(),
             stamps: AtomicU64::new(0),
+            forwards: AtomicU64::new(0),
             unsettled: Mutex::default(),
             newly_unsettled: Notify::new(),
             applying: Mutex::default(),

@@ -23,6 +23,7 @@ const LISTING: usize = 512;
 const COPY_LISTING: usize = 16;
 /// A call that has changed something stops after this long, well inside its caller's deadline.
 const CALL_TIME: Duration = Duration::from_secs(1);
+const LAST_BLOCK: BlockIndex = BlockIndex(u64::MAX);
 
 /// Where unfinished chores stopped. Each holds for one map, under which this server heads the same chains.
 #[derive(Default)]
@@ -81,6 +82,17 @@ impl Repair {
         };
         // A call that its leader has given up may still be running, and must end before the next.
         let _turn = self.chore_turns.exclusive(BlockKey { class, ino, index: BlockIndex(0) }).await;
+        let first = BlockKey { class, ino, index: from };
+        match chore {
+            Chore::Delete { .. } => self.ensure_settled(map, first).await?,
+            Chore::Cut { generation, .. } => {
+                self.replica.fences.lock().note_cut(first, generation);
+                self.ensure_settled(map, first).await?;
+            }
+            Chore::Copy { to, .. } => {
+                self.ensure_settled(map, BlockKey { class: to, ..first }).await?
+            }
+        }
         from = self.bookmarks.lock().take(map.epoch, chore).unwrap_or(from);
         let listing = if matches!(chore, Chore::Copy { .. }) { COPY_LISTING } else { LISTING };
         loop {
@@ -88,14 +100,14 @@ impl Repair {
                 self.bookmarks.lock().places.push((map.epoch, chore, from));
                 return Ok(Progress::More);
             }
+            let key = |index| BlockKey { class, ino, index };
+            // A block that is gone here may not be gone from the other members yet. These come
+            // before the listing, so that a write which lands meanwhile is in one of the two.
+            let mut doubtful = self.replica.in_doubt(key(from)..=key(LAST_BLOCK));
             let indexes = self.replica.store.list_file(class, ino, from, listing).await?;
             let next = indexes.get(listing - 1).map(|last| last.next()).filter(|&next| next > from);
-            let key = |index| BlockKey { class, ino, index };
-            let mut keys: BTreeSet<_> = indexes.into_iter().map(key).collect();
-            // A block that is gone here may not be gone from the other members yet.
-            keys.extend(
-                self.replica.in_doubt(key(from)..=key(next.unwrap_or(BlockIndex(u64::MAX)))),
-            );
+            doubtful.retain(|key| next.is_none_or(|next| key.index < next));
+            let keys: BTreeSet<_> = indexes.into_iter().map(key).chain(doubtful).collect();
             let changes = stream::iter(keys).map(|key| self.change_block(map, chore, key));
             for changed in changes.buffer_unordered(BLOCKS_AT_ONCE).collect::<Vec<_>>().await {
                 budget.has_worked.fetch_or(changed?, Ordering::Relaxed);
@@ -105,6 +117,22 @@ impl Repair {
                 None => return Ok(Progress::Done),
             }
         }
+    }
+
+    /// A head that finds nothing to do sends nothing down its chain. A later member that was the
+    /// head before may still hold another version, which would win if the head then died.
+    async fn ensure_settled(&self, map: &ClusterMap, first: BlockKey) -> Result<(), Error> {
+        let replica = &self.replica;
+        for key in replica.in_doubt(first..=BlockKey { index: LAST_BLOCK, ..first }) {
+            let Some(chain) = map.chain(key.chain()) else { continue };
+            if chain.is_available() && chain.current[1..].contains(&replica.me) {
+                let _lock = replica.locks.shared(key).await;
+                if replica.is_unsettled(key) {
+                    return Err(Error::NotReady);
+                }
+            }
+        }
+        Ok(())
     }
 
     async fn change_block(

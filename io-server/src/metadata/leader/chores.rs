@@ -41,8 +41,9 @@ impl Leadership {
             return Ok(());
         }
         let call = Reclaim { epoch: map.epoch, chores };
-        let heads = map.servers.iter().filter(|(_, server)| server.is_up() && !server.spec.witness);
-        let all = try_join_all(heads.map(|(&server, _)| self.run_on(server, &call)));
+        let servers =
+            map.servers.iter().filter(|(_, server)| server.is_up() && !server.spec.witness);
+        let all = try_join_all(servers.map(|(&server, _)| self.run_on(server, &call)));
         tokio::select! {
             done = all => done.map(drop),
             newer = self.node.peers.link.map_at(map.epoch.next()) => {

@@ -1,0 +1,91 @@
+//! Turns late messages away from blocks that are absent.
+//!
+//! A block that exists does this with its stamp and its generation. Memory is enough for the rest,
+//! because a restart changes the epoch that those messages name.
+
+use std::collections::BTreeMap;
+
+use ringfs_common::ids::{BlockIndex, Epoch, ForwardNumber, Generation};
+use ringfs_common::placement::{BlockKey, ChainId};
+use ringfs_common::wire::block::Forward;
+
+/// At least this many of the latest truncates are remembered, and at most twice as many.
+const REMEMBERED_CUTS: usize = 1 << 14;
+
+/// The first block that each truncate reached. Within a file, generations rise with the index.
+type Cuts = BTreeMap<BlockKey, Generation>;
+
+#[derive(Default)]
+pub(crate) struct Fences {
+    recent_cuts: Cuts,
+    older_cuts: Cuts,
+    last_removals: BTreeMap<ChainId, (Epoch, ForwardNumber)>,
+}
+
+impl Fences {
+    pub fn note_cut(&mut self, first: BlockKey, generation: Generation) {
+        if self.is_cut_after(first, generation) {
+            return;
+        }
+        if self.recent_cuts.len() >= REMEMBERED_CUTS {
+            self.older_cuts = std::mem::take(&mut self.recent_cuts);
+        }
+        let rest = first..=BlockKey { index: BlockIndex(u64::MAX), ..first };
+        self.recent_cuts.extract_if(rest, |_, earlier| *earlier <= generation).for_each(drop);
+        self.recent_cuts.insert(first, generation);
+    }
+
+    /// Whether a truncate of a later generation has reached the block.
+    pub fn is_cut_after(&self, key: BlockKey, generation: Generation) -> bool {
+        let up_to_here = BlockKey { index: BlockIndex(0), ..key }..=key;
+        [&self.recent_cuts, &self.older_cuts].into_iter().any(|cuts| {
+            cuts.range(up_to_here.clone()).next_back().is_some_and(|(_, &cut)| cut > generation)
+        })
+    }
+
+    /// Notes a removal, and refuses to make a block for a forward that a removal has overtaken.
+    /// If that was another block's, the sender merely has to send again.
+    pub fn admits(&mut self, forward: &Forward) -> bool {
+        let (chain, sent) = (forward.key.chain(), (forward.epoch, forward.number));
+        if forward.to.is_none() {
+            let last = self.last_removals.entry(chain).or_insert(sent);
+            *last = sent.max(*last);
+            return true;
+        }
+        forward.from.is_some() || self.last_removals.get(&chain).is_none_or(|&last| last < sent)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use ringfs_common::ids::Ino;
+    use ringfs_common::placement::Class;
+
+    use super::*;
+
+    fn key(ino: u64, index: u64) -> BlockKey {
+        BlockKey { class: Class::Depth(2), ino: Ino(ino), index: BlockIndex(index) }
+    }
+
+    #[test]
+    fn a_block_is_fenced_by_the_latest_cut_that_reached_it_in_any_order_of_arrival() {
+        let cuts = [(5, 1), (2, 2), (7, 3)];
+        for order in [[0, 1, 2], [2, 1, 0], [1, 2, 0], [2, 0, 1]] {
+            let mut fences = Fences::default();
+            for (index, generation) in order.map(|n| cuts[n]) {
+                fences.note_cut(key(9, index), Generation(generation));
+            }
+            let least = |key| (0..).find(|&g| !fences.is_cut_after(key, Generation(g))).unwrap();
+            assert_eq!([1, 2, 6, 7].map(|index| least(key(9, index))), [0, 2, 2, 3]);
+            assert_eq!([8, 10].map(|ino| least(key(ino, 7))), [0, 0]);
+        }
+    }
+
+    #[test]
+    fn only_the_oldest_cuts_are_forgotten() {
+        let (mut fences, kept) = (Fences::default(), REMEMBERED_CUTS as u64);
+        (0..=2 * kept).for_each(|ino| fences.note_cut(key(ino, 0), Generation(1)));
+        assert!(!fences.is_cut_after(key(0, 0), Generation(0)));
+        assert!((kept..=2 * kept).all(|ino| fences.is_cut_after(key(ino, 0), Generation(0))));
+    }
+}

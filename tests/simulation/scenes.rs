@@ -1,0 +1,169 @@
+//! Orders of events that the dice find once in tens of thousands of seeds.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use ringfs_common::ids::{Generation, Sequence, ServerId, SessionId};
+use ringfs_common::placement::{BlockKey, Class};
+use ringfs_common::rpc::{Frame, Network, decode, encode};
+use ringfs_common::wire::block::{Chore, Edit, Forward, IfAbsent, WriteBlock, WriteId};
+use ringfs_common::wire::{Error, Method};
+use ringfs_io_server::store::Store;
+
+use crate::disk::{Block, Disk};
+use crate::network::{HostId, Socket};
+use crate::workload::{Client, File, reclaim};
+use crate::world::{World, stage};
+
+const PAGE: u32 = 4096;
+
+/// A file whose first block has a chain of two.
+struct Scene<'a> {
+    world: &'a Arc<World>,
+    client: &'a Client,
+    file: File,
+    key: BlockKey,
+    head: HostId,
+    tail: HostId,
+}
+
+fn play(script: impl AsyncFn(Scene<'_>)) {
+    let mut played = 0;
+    for seed in 0..20 {
+        stage(seed, async |world, client| {
+            let file = File::create(world);
+            let key = file.keys().next().unwrap();
+            if key.class == Class::Depth(2) {
+                let map = client.link.map();
+                let [head, tail] =
+                    [0, 1].map(|n| map.chain(key.chain()).unwrap().current[n].0.into());
+                script(Scene { world, client, file, key, head, tail }).await;
+                played += 1;
+            }
+        });
+    }
+    assert!(played >= 3);
+}
+
+impl Scene<'_> {
+    async fn write(&self, key: BlockKey, generation: u64) -> Result<(), Error> {
+        let write = WriteBlock {
+            key,
+            epoch: Default::default(),
+            id: WriteId { session: SessionId(9), sequence: Sequence(1) },
+            generation: Generation(generation),
+            edits: vec![Edit::Data(0..PAGE)],
+            if_absent: IfAbsent::MakeAnyway,
+            former_class: None,
+        };
+        self.client.router.write(write, Bytes::from(vec![7; PAGE as usize])).await
+    }
+
+    fn disk(&self, host: HostId) -> Arc<Disk> {
+        self.world.server(host, |server| server.disk.clone())
+    }
+
+    fn copy_on(&self, host: HostId) -> Option<Block> {
+        self.disk(host).contents.lock().blocks.get(&self.key).cloned()
+    }
+
+    /// Sends the forward that made the block again, with a change.
+    async fn repeat_creation(&self, change: impl FnOnce(&mut Forward)) {
+        let (from, to, frame) = self.world.wires.lock().last_creation.clone().unwrap();
+        assert_eq!((from, to), (self.head, self.tail));
+        let mut forward = decode(&frame.head).unwrap();
+        change(&mut forward);
+        let socket = Socket { world: self.world.clone(), host: from };
+        let frame = Frame { head: encode(&forward), ..frame };
+        socket.exchange(ServerId(to as u16), Method::Forward, frame).await.unwrap();
+    }
+
+    /// As when the tail was the head, and a change failed on its disk but reached its successor.
+    async fn unsettle_tail(&self) {
+        let held = self.copy_on(self.tail).map(|block| block.state.stamp);
+        self.disk(self.tail).contents.lock().full = true;
+        self.repeat_creation(|forward| {
+            forward.from = held;
+            forward.to.as_mut().unwrap().stamp.counter += 1000;
+        })
+        .await;
+        self.disk(self.tail).contents.lock().full = false;
+        let vitals = self.world.server(self.tail, |server| server.node.vitals());
+        assert_eq!(vitals.repair.blocks_unsettled, 1);
+    }
+
+    async fn finish(&self, chore: Chore) {
+        reclaim(self.world, self.client, self.file, chore).await;
+    }
+
+    fn cut_to(&self, size: u64, generation: u64) -> Chore {
+        let BlockKey { ino, class, .. } = self.key;
+        Chore::Cut { ino, class, size, generation: Generation(generation) }
+    }
+
+    fn delete(&self) -> Chore {
+        Chore::Delete { ino: self.key.ino, class: self.key.class, before: Generation::MAX }
+    }
+}
+
+#[test]
+fn a_truncate_is_not_done_while_a_member_has_the_bytes() {
+    play(async |scene| {
+        scene.write(scene.key, 0).await.unwrap();
+        if let Some(block) = scene.disk(scene.head).contents.lock().blocks.get_mut(&scene.key) {
+            block.pages.clear();
+            block.state.generation = Generation(1);
+            block.state.stamp.counter += 500;
+        }
+        scene.unsettle_tail().await;
+        scene.finish(scene.cut_to(0, 1)).await;
+        assert_eq!(scene.copy_on(scene.tail).unwrap().pages.len(), 0);
+    });
+}
+
+#[test]
+fn a_delete_is_not_done_while_a_member_has_the_block() {
+    play(async |scene| {
+        scene.write(scene.key, 0).await.unwrap();
+        scene.disk(scene.head).remove(scene.key).await.unwrap();
+        scene.unsettle_tail().await;
+        scene.finish(scene.delete()).await;
+        assert!(scene.copy_on(scene.tail).is_none());
+    });
+}
+
+#[test]
+fn a_move_is_not_done_while_a_member_lacks_the_block() {
+    play(async |scene| {
+        scene.write(scene.key, 1).await.unwrap();
+        scene.disk(scene.tail).remove(scene.key).await.unwrap();
+        scene.unsettle_tail().await;
+        let BlockKey { ino, class: to, .. } = scene.key;
+        scene
+            .finish(Chore::Copy { ino, from: Class::Depth(1), to, generation: Generation(1) })
+            .await;
+        assert!(scene.copy_on(scene.tail).is_some());
+    });
+}
+
+#[test]
+fn a_write_from_before_a_truncate_makes_no_block_past_the_cut() {
+    play(async |scene| {
+        let second = scene.file.keys().nth(1).unwrap();
+        let block_bytes = scene.client.link.map().block_size.bytes().into();
+        scene.finish(scene.cut_to(block_bytes, 1)).await;
+        assert_eq!(scene.write(second, 0).await, Err(Error::OldGeneration));
+        assert_eq!(scene.write(second, 1).await, Ok(()));
+        assert_eq!(scene.write(scene.key, 0).await, Ok(()));
+    });
+}
+
+#[test]
+fn a_late_forward_does_not_bring_a_removed_block_back() {
+    play(async |scene| {
+        scene.write(scene.key, 0).await.unwrap();
+        scene.finish(scene.delete()).await;
+        scene.repeat_creation(|_| {}).await;
+        assert!(scene.copy_on(scene.tail).is_none());
+    });
+}
