@@ -89,6 +89,7 @@ impl File {
     /// Waits for a truncate to end.
     async fn writable(&self) -> Result<MutexGuard<'_, State>> {
         loop {
+            self.fs.session.truncates_answered(self.ino).await;
             {
                 let state = self.state.lock();
                 if !state.known.cutting && state.generation == state.known.generation {

@@ -8,7 +8,8 @@ use ringfs_common::ids::{Ino, Sequence};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::inode::{Attr, MAX_NAME_BYTES, Name, Timestamp};
 use ringfs_common::wire::namespace::{
-    FsError, FsResult, MAX_BATCH_BYTES, MAX_BATCH_OPERATIONS, Operation, Outcome, Submit, Timed,
+    AttrChange, FsError, FsResult, MAX_BATCH_BYTES, MAX_BATCH_OPERATIONS, Operation, Outcome,
+    Submit, Timed,
 };
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout};
@@ -46,13 +47,28 @@ pub struct Queue {
     is_urgent: bool,
     pushed: u64,
     finished: u64,
+    /// The unanswered truncates, each with the count of entries up to it.
+    truncates: Vec<(Ino, u64)>,
+}
+
+impl Queue {
+    fn finish(&mut self, entries: usize) {
+        self.finished += entries as u64;
+        self.truncates.retain(|&(_, count)| count > self.finished);
+    }
 }
 
 impl Session {
     fn push(&self, timed: Timed, waiter: Waiter, haste: Haste) {
         let mut queue = self.queue.lock();
-        queue.entries.push_back(Entry { timed, waiter });
         queue.pushed += 1;
+        if let Operation::SetAttr { ino, change: AttrChange { size: Some(_), .. } } =
+            timed.operation
+        {
+            let count = queue.pushed;
+            queue.truncates.push((ino, count));
+        }
+        queue.entries.push_back(Entry { timed, waiter });
         queue.is_urgent |= haste == Haste::Now || queue.entries.len() >= MAX_BATCH_OPERATIONS;
         if queue.is_urgent || queue.entries.len() == 1 {
             self.work.notify_one();
@@ -91,6 +107,12 @@ impl Session {
         let pushed = self.queue.lock().pushed;
         self.hurry();
         self.until(|queue| queue.finished >= pushed).await;
+    }
+
+    /// The leader does not wait for the writes of the session that truncates, and a truncate goes
+    /// on when its caller is interrupted.
+    pub async fn truncates_answered(&self, ino: Ino) {
+        self.until(|queue| queue.truncates.iter().all(|&(other, _)| other != ino)).await;
     }
 
     pub async fn has_room(&self) {
@@ -161,7 +183,7 @@ impl Filesystem {
             for entry in entries {
                 self.replay(&mut pipeline, entry).await;
             }
-            self.session.queue.lock().finished += taken as u64;
+            self.session.queue.lock().finish(taken);
             self.session.room.notify_waiters();
         }
     }

@@ -3,7 +3,7 @@
 mod leader;
 
 use ringfs_common::wire::inode::Kind;
-use ringfs_common::wire::namespace::{LockKind, LockOwner, SESSION_TIMEOUT};
+use ringfs_common::wire::namespace::{AttrChange, LockKind, LockOwner, SESSION_TIMEOUT};
 use tokio::time::{sleep, timeout};
 
 use self::leader::{CLASS, Leader, NoKernel};
@@ -150,4 +150,18 @@ async fn in_solitude_only_a_sync_of_overwrites_leaves_the_publish_for_later() {
     sleep(Duration::from_secs(1)).await;
     assert_eq!(count(&leader, |operation| matches!(operation, Operation::Release { .. })), 1);
     assert_eq!(sync_at(0).await, 1);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_write_waits_for_the_answer_to_a_truncate_that_was_interrupted() {
+    let (leader, fs) = connect().await;
+    let (ino, handle) = create(&fs, Ino::ROOT, libc::O_RDWR).await;
+    fs.sync(handle).await.unwrap();
+    let gate = leader.gate.write().await;
+    let truncate = fs.set_attr(ino, AttrChange { size: Some(10), ..AttrChange::default() });
+    assert!(timeout(MOMENT, truncate).await.is_err());
+    assert!(timeout(MOMENT, write(&fs, handle, Some(0))).await.is_err());
+    drop(gate);
+    write(&fs, handle, Some(0)).await;
+    assert_eq!(fs.sync(handle).await, Ok(()));
 }
