@@ -40,6 +40,8 @@ pub struct Contents {
     flushed: BTreeMap<BlockKey, Block>,
     pub full: bool,
     pub slow: bool,
+    /// Changes wait until this is cleared.
+    pub stalled: bool,
 }
 
 pub struct Disk {
@@ -70,6 +72,9 @@ impl Disk {
     /// A crash in the first wait drops the change. One in the second keeps it, unacknowledged.
     async fn change(&self, edit: impl FnOnce(&mut BTreeMap<BlockKey, Block>)) {
         self.work().await;
+        while self.contents.lock().stalled {
+            self.dice.sleep(10..20).await;
+        }
         {
             let mut contents = self.contents.lock();
             if self.planted == Some(Planted::NoFlush) && self.dice.chance(0.2) {

@@ -40,12 +40,6 @@ fn every_read_is_right_and_the_copies_converge() {
     assert!(reads > seeds().count() as u64 * 20 && extra > reads / 200);
 }
 
-/// This seed once found that bug, and holds for as long as the simulator draws the same dice.
-#[test]
-fn a_member_does_not_join_ahead_of_a_write_from_the_epoch_before() {
-    run(8059, None).unwrap();
-}
-
 #[test]
 fn a_seed_always_gives_the_same_run() {
     for seed in 0..10 {

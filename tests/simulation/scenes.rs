@@ -1,14 +1,16 @@
 //! Orders of events that the dice find once in tens of thousands of seeds.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use ringfs_common::ids::{Generation, Sequence, ServerId, SessionId};
 use ringfs_common::placement::{BlockKey, Class};
 use ringfs_common::rpc::{Frame, Network, decode, encode};
-use ringfs_common::wire::block::{Chore, Edit, Forward, IfAbsent, WriteBlock, WriteId};
+use ringfs_common::wire::block::{Chore, Edit, Forward, IfAbsent, Reclaim, WriteBlock, WriteId};
 use ringfs_common::wire::{Error, Method};
 use ringfs_io_server::store::Store;
+use tokio::time::sleep;
 
 use crate::disk::{Block, Disk};
 use crate::network::{HostId, Socket};
@@ -165,5 +167,44 @@ fn a_late_forward_does_not_bring_a_removed_block_back() {
         scene.finish(scene.delete()).await;
         scene.repeat_creation(|_| {}).await;
         assert!(scene.copy_on(scene.tail).is_none());
+    });
+}
+
+#[test]
+fn a_member_does_not_join_ahead_of_a_write_from_the_epoch_before() {
+    play(async |scene| {
+        let (link, tail) = (&scene.client.link, ServerId(scene.tail as u16));
+        let is_current =
+            || scene.world.log.lock().map.chain(scene.key.chain()).unwrap().current.contains(&tail);
+        scene.world.crash(scene.tail);
+        link.map_where(|map| !map.is_up(tail)).await;
+        scene.disk(scene.head).contents.lock().stalled = true;
+        let rejoin = async {
+            sleep(Duration::from_millis(50)).await;
+            scene.world.restart(scene.tail);
+            link.map_where(|map| map.is_up(tail)).await;
+            sleep(Duration::from_secs(2)).await;
+            assert!(!is_current());
+            scene.disk(scene.head).contents.lock().stalled = false;
+            link.map_where(|map| map.is_healthy()).await;
+        };
+        let (written, ()) = futures::join!(scene.write(scene.key, 0), rejoin);
+        assert!(written.is_ok() && is_current() && scene.copy_on(scene.tail).is_some());
+    });
+}
+
+#[test]
+fn a_member_that_cannot_settle_one_block_still_deletes_those_that_it_heads() {
+    play(async |scene| {
+        let (second, map) = (scene.file.keys().nth(1).unwrap(), scene.client.link.map());
+        let server = map.chain(second.chain()).unwrap().current[0];
+        assert_eq!(usize::from(server.0), scene.tail);
+        for key in [second, scene.key] {
+            scene.write(key, 0).await.unwrap();
+        }
+        scene.unsettle_tail().await;
+        let call = Reclaim { epoch: map.epoch, chores: vec![scene.delete()] };
+        let _ = scene.client.link.network().call(server, &call).await;
+        assert!(!scene.disk(scene.tail).contents.lock().blocks.contains_key(&second));
     });
 }

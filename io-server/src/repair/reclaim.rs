@@ -83,15 +83,8 @@ impl Repair {
         // A call that its leader has given up may still be running, and must end before the next.
         let _turn = self.chore_turns.exclusive(BlockKey { class, ino, index: BlockIndex(0) }).await;
         let first = BlockKey { class, ino, index: from };
-        match chore {
-            Chore::Delete { .. } => self.ensure_settled(map, first).await?,
-            Chore::Cut { generation, .. } => {
-                self.replica.fences.lock().note_cut(first, generation);
-                self.ensure_settled(map, first).await?;
-            }
-            Chore::Copy { to, .. } => {
-                self.ensure_settled(map, BlockKey { class: to, ..first }).await?
-            }
+        if let Chore::Cut { generation, .. } = chore {
+            self.replica.fences.lock().note_cut(first, generation);
         }
         from = self.bookmarks.lock().take(map.epoch, chore).unwrap_or(from);
         let listing = if matches!(chore, Chore::Copy { .. }) { COPY_LISTING } else { LISTING };
@@ -114,9 +107,13 @@ impl Repair {
             }
             match next {
                 Some(next) => from = next,
-                None => return Ok(Progress::Done),
+                None => break,
             }
         }
+        // Last, because on full disks it may take the removals above for others to settle.
+        let changed_class = if let Chore::Copy { to, .. } = chore { to } else { class };
+        self.ensure_settled(map, BlockKey { class: changed_class, ..first }).await?;
+        Ok(Progress::Done)
     }
 
     /// A head that finds nothing to do sends nothing down its chain. A later member that was the

@@ -66,6 +66,8 @@ impl Leadership {
                     };
                     match self.run_chores(&map, ready.iter().map(copy).collect()).await {
                         Ok(()) => drop(self.decree(Decree::FinishCopies(ready)).await?),
+                        // A block that cannot settle must not hold up the later batches.
+                        Err(Error::NotReady) => has_failed = true,
                         Err(error) if error.is_transient() => return Err(error),
                         Err(_) => has_failed = true,
                     }
