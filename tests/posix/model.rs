@@ -15,7 +15,7 @@ use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use ringfs_harness::{random_bytes, wait_until};
 
-use crate::support::{MIB, contents, errno, names, two_views};
+use crate::support::{Clients, MIB, contents, errno, names};
 
 const STEPS: usize = 600;
 /// Descriptors that each client keeps open, whatever becomes of their names.
@@ -171,8 +171,10 @@ impl Client {
     }
 }
 
-fn check(seed: u64) {
-    let ((a, b), local) = (two_views(), tempfile::tempdir().unwrap());
+fn check(clients: &Clients, seed: u64) {
+    let [a, b] = [&clients.a, &clients.b].map(|mount| mount.join(format!("seed{seed}")));
+    fs::create_dir(&a).unwrap();
+    let local = tempfile::tempdir().unwrap();
     let client = |root: &Path| Client { root: root.into(), held: Default::default() };
     let mut pairs = [&a, &b].map(|view| (client(view), client(local.path())));
     let (mut rng, mut turn) = (StdRng::seed_from_u64(seed), 0);
@@ -207,5 +209,7 @@ fn check(seed: u64) {
 fn random_calls_on_two_clients_match_a_local_directory() {
     let seeds = std::env::var("RINGFS_SEEDS").unwrap_or("0..6".into());
     let (first, end) = seeds.split_once("..").expect("RINGFS_SEEDS is a range");
-    (first.parse().unwrap()..end.parse().unwrap()).for_each(check);
+    // Other tests' renames on the same mount could cause the ESTALE of docs/semantics.md.
+    let clients = Clients::start("suid,dev");
+    (first.parse().unwrap()..end.parse().unwrap()).for_each(|seed| check(&clients, seed));
 }

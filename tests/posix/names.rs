@@ -6,6 +6,7 @@ use std::io;
 use std::path::Path;
 
 use nix::errno::Errno;
+use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
 use ringfs_harness::wait_until;
 
 use crate::support::{assert_holds, contents, errno, names, open, race, shell, two_views};
@@ -37,6 +38,24 @@ fn a_cached_path_never_leads_through_a_moved_directory() {
         fs::rename(a.join("current"), a.join(format!("old{round}"))).unwrap();
     }
     assert_eq!(errno(File::create(b.join("current/deep/other"))), Err(Errno::ENOENT));
+}
+
+#[test]
+fn a_cached_directory_can_be_opened_where_another_client_has_swapped_it() {
+    let (a, b) = two_views();
+    let places = ["outer", "parent/inner"];
+    for (number, place) in places.into_iter().enumerate() {
+        fs::create_dir_all(a.join(place)).unwrap();
+        fs::write(a.join(place).join("file"), [number as u8]).unwrap();
+    }
+    for round in 0..200 {
+        for (number, place) in places.into_iter().enumerate() {
+            assert_eq!(names(&b.join(place)).len(), 1);
+            assert_holds(b.join(place).join("file"), &[(number + round) as u8 % 2]);
+        }
+        let [outer, inner] = places.map(|place| a.join(place));
+        renameat2(AT_FDCWD, &outer, AT_FDCWD, &inner, RenameFlags::RENAME_EXCHANGE).unwrap();
+    }
 }
 
 #[test]

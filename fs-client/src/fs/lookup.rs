@@ -4,12 +4,15 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use ringfs_common::ids::Ino;
-use ringfs_common::wire::inode::{Attr, MAX_NAME_BYTES, Name};
+use ringfs_common::wire::inode::{Attr, Kind, MAX_NAME_BYTES, Name};
 use ringfs_common::wire::namespace::{Checked, FsError, Lookup, ReadLink, Step};
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
 use super::{Cached, Caller, Filesystem};
 use crate::fault::{Fault, Result};
+
+/// Dropping a name takes its directory's lock, which the caller itself may hold.
+const FORGET_PATIENCE: Duration = Duration::from_millis(100);
 
 /// How a program named an inode, as far as the kernel tells.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -44,6 +47,7 @@ impl Filesystem {
         let found = self.find(caller, parent, &name).await?;
         if let Some(ino) = found {
             self.check_other_names(caller, ino, (parent, &name)).await?;
+            self.leave_former_parent(caller, ino, parent).await?;
         }
         let mut table = self.table.lock();
         let Some(ino) = found else {
@@ -84,6 +88,25 @@ impl Filesystem {
             self.kernel.forget_name(step.parent, &step.name);
         }
         if must_fail { Err(Fault::Moved) } else { Ok(()) }
+    }
+
+    /// The kernel moves a directory's one entry to a new parent only if it gets the former parent's
+    /// lock at once, and otherwise gives ESTALE. Our own notices take that lock, so they go first.
+    async fn leave_former_parent(&self, caller: Caller, ino: Ino, parent: Ino) -> Result<()> {
+        let former = {
+            let mut table = self.table.lock();
+            let node = table.node(ino)?;
+            if node.attr.kind != Kind::Directory || node.lookups == 0 {
+                return Ok(());
+            }
+            node.names.cached(Kind::Directory).next()
+        };
+        let has_stayed = former.as_ref().is_some_and(|former| former.0 == parent);
+        if !has_stayed && !self.kernel.is_renaming(caller.pid) {
+            former.iter().for_each(|(parent, name)| self.kernel.forget_name(*parent, name));
+            let _ = timeout(FORGET_PATIENCE, self.kernel.names_forgotten()).await;
+        }
+        Ok(())
     }
 
     /// An inode that it returns is in the table.

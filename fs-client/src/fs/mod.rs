@@ -71,6 +71,9 @@ pub trait Kernel: Send + Sync {
 
     fn forget_name(&self, parent: Ino, name: &Name);
 
+    /// The receiver hears when no name is left to forget.
+    fn names_forgotten(&self) -> oneshot::Receiver<()>;
+
     /// `false` if it cannot be told.
     fn is_renaming(&self, pid: u32) -> bool;
 }

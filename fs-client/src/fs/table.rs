@@ -34,7 +34,7 @@ pub struct Node {
     pub attr: Attr,
     asked: Option<Instant>,
     /// References that the kernel holds.
-    lookups: u64,
+    pub lookups: u64,
     pub names: Names,
     /// Operations whose effect `attr` has, and the leader has not.
     queued: u32,

@@ -33,6 +33,15 @@ struct Work {
     under_way: Vec<Ino>,
     names: VecDeque<(Ino, Name)>,
     is_dropping_name: bool,
+    name_waiters: Vec<oneshot::Sender<()>>,
+}
+
+impl Work {
+    fn wake_if_no_names(&mut self) {
+        if self.names.is_empty() && !self.is_dropping_name {
+            self.name_waiters.drain(..).for_each(|waiter| waiter.send(()).unwrap_or_default());
+        }
+    }
 }
 
 #[derive(Default)]
@@ -75,6 +84,7 @@ impl Notices {
                     notifier.inval_entry(INodeNo(parent.0), name)
                 });
                 work.is_dropping_name = false;
+                work.wake_if_no_names();
             } else {
                 self.arrived.wait(&mut work);
             }
@@ -106,6 +116,14 @@ impl Kernel for Notices {
     fn forget_name(&self, parent: Ino, name: &Name) {
         self.work.lock().names.push_back((parent, name.clone()));
         self.arrived.notify_one();
+    }
+
+    fn names_forgotten(&self) -> oneshot::Receiver<()> {
+        let (done, receiver) = oneshot::channel();
+        let mut work = self.work.lock();
+        work.name_waiters.push(done);
+        work.wake_if_no_names();
+        receiver
     }
 
     fn is_renaming(&self, pid: u32) -> bool {

@@ -155,6 +155,10 @@ impl Kernel for NoKernel {
 
     fn forget_name(&self, _: Ino, _: &Name) {}
 
+    fn names_forgotten(&self) -> oneshot::Receiver<()> {
+        oneshot::channel().1
+    }
+
     fn is_renaming(&self, _: u32) -> bool {
         false
     }
