@@ -145,13 +145,28 @@ impl Client {
                 fallocate(open(path)?, mode, bytes.start as i64, bytes.len() as i64)?
             }
             Call::Chmod(path, mode) => {
+                // The name of a file that is open here may lag, as docs/semantics.md says. An open checks it.
+                let named = fs::metadata(at(path)).map(|named| named.ino()).ok();
+                let is_named = |file: &File| file.metadata().is_ok_and(|m| Some(m.ino()) == named);
+                if self.held.iter().flatten().any(is_named) {
+                    open(path)?;
+                }
                 fs::set_permissions(at(path), Permissions::from_mode(*mode))?
             }
             Call::Read(path) => return Ok(describe(&open(path)?)),
             Call::Link(from, to) => again_if_stale(|| fs::hard_link(at(from), at(to)))?,
             Call::Unlink(path) => fs::remove_file(at(path))?,
             Call::Rename(from, to, flags) => {
-                renameat2(AT_FDCWD, &at(from), AT_FDCWD, &at(to), *flags)?
+                let rename = || renameat2(AT_FDCWD, &at(from), AT_FDCWD, &at(to), *flags);
+                let is_directory = from.ends_with("d") || from.ends_with("e");
+                match rename() {
+                    // The kernel may refuse by its own picture of the tree, as docs/semantics.md says.
+                    Err(nix::Error::ESTALE | nix::Error::EINVAL) if is_directory => {
+                        [from, to].into_iter().for_each(|path| drop(File::open(at(path))));
+                        rename()?
+                    }
+                    result => result?,
+                }
             }
             Call::MakeDirectory(path) => again_if_stale(|| fs::create_dir(at(path)))?,
             Call::RemoveDirectory(path) => fs::remove_dir(at(path))?,
@@ -189,7 +204,11 @@ fn check(clients: &Clients, seed: u64) {
             .map(|client| client.run(&call, data_seed).map_err(|error| errno::<()>(Err(error))));
         // Where two errors apply, either may be given.
         let is_taken = matches!(&call, Call::Link(_, to) | Call::Rename(_, to, RenameFlags::RENAME_NOREPLACE) if local.path().join(to).exists());
-        if is_taken && expected.is_err() && found == Err(Err(nix::Error::EEXIST)) {
+        // The kernel answers this by its cached name alone.
+        let is_onto_itself = matches!(&call, Call::Rename(from, to, _) if from == to);
+        if is_onto_itself && found.is_ok()
+            || is_taken && expected.is_err() && found == Err(Err(nix::Error::EEXIST))
+        {
             continue;
         }
         history.push(format!("{step}: client {turn}: {call:?} = {expected:?}"));

@@ -59,6 +59,27 @@ fn a_cached_directory_can_be_opened_where_another_client_has_swapped_it() {
 }
 
 #[test]
+fn names_that_two_clients_have_swapped_in_turn_lead_where_they_did_before() {
+    let (a, b) = two_views();
+    for (pair, tail) in [(["f", "g"], ""), (["d", "e"], "/file")] {
+        let path = |view: &Path, name| view.join(format!("{name}{tail}"));
+        for name in pair {
+            fs::create_dir_all(path(&a, name).parent().unwrap()).unwrap();
+            fs::write(path(&a, name), name).unwrap();
+        }
+        for _ in 0..10 {
+            for name in pair {
+                assert_holds(path(&b, name), name.as_bytes());
+            }
+            for view in [&a, &b] {
+                let [one, other] = pair.map(|name| view.join(name));
+                renameat2(AT_FDCWD, &one, AT_FDCWD, &other, RenameFlags::RENAME_EXCHANGE).unwrap();
+            }
+        }
+    }
+}
+
+#[test]
 fn a_cached_path_never_leads_through_a_replaced_symlink() {
     let (a, b) = two_views();
     for version in (0..10).map(|version| version.to_string()) {

@@ -9,6 +9,9 @@ use super::pipeline::Haste;
 use super::table::Table;
 use crate::fault::Result;
 
+/// A directory, and a name in it.
+type Place = (Ino, Name);
+
 impl Table {
     fn unname(&mut self, ino: Ino, parent: Ino, name: &Name) {
         if let Ok(node) = self.node(ino) {
@@ -16,11 +19,31 @@ impl Table {
         }
     }
 
-    fn rename(&mut self, ino: Ino, from: &(Ino, Name), to: &(Ino, Name)) {
-        if let Ok(node) = self.node(ino) {
-            node.names.remove(from.0, &from.1);
-            node.names.hand_out(node.attr.kind, to.0, to.1.clone());
-            node.made_under = node.made_under.filter(|_| from.0 == to.0);
+    /// The inodes that the kernel may have under a name, which really led to `actual`. A search is
+    /// slow, and only after an exchange could a wrong one pass the check of its old name.
+    fn believed_at(&self, place: &Place, actual: Ino, mode: RenameMode) -> Vec<Ino> {
+        let is_expected = mode != RenameMode::Exchange && self.has_cached(actual, place);
+        let found = if is_expected { Vec::new() } else { self.cached_under(place) };
+        if found.is_empty() { vec![actual] } else { found }
+    }
+
+    /// The kernel moves the entries that it has, though another client may have changed what they
+    /// name. The names follow its belief, so that the next open finds a wrong one out.
+    fn rename(&mut self, moves: &[(Ino, &Place, &Place)], mode: RenameMode) {
+        let believed: Vec<_> =
+            moves.iter().map(|&(ino, from, _)| self.believed_at(from, ino, mode)).collect();
+        for (&(actual, from, to), inos) in moves.iter().zip(&believed) {
+            inos.iter().for_each(|&ino| self.unname(ino, from.0, &from.1));
+            if let Ok(node) = self.node(actual) {
+                node.made_under = node.made_under.filter(|_| from.0 == to.0);
+            }
+        }
+        for (&(_, _, to), inos) in moves.iter().zip(believed) {
+            for ino in inos {
+                if let Ok(node) = self.node(ino) {
+                    node.names.hand_out(node.attr.kind, to.0, to.1.clone());
+                }
+            }
         }
     }
 }
@@ -92,9 +115,13 @@ impl Filesystem {
         let swapped = displaced.filter(|_| mode == RenameMode::Exchange);
 
         let mut table = self.table.lock();
-        displaced.into_iter().for_each(|ino| table.unname(ino, new_parent, &to.1));
-        swapped.into_iter().for_each(|ino| table.rename(ino, &to, &from));
-        table.rename(moved.ino, &from, &to);
+        match swapped {
+            Some(other) => table.rename(&[(moved.ino, &from, &to), (other, &to, &from)], mode),
+            None => {
+                displaced.into_iter().for_each(|ino| table.unname(ino, new_parent, &to.1));
+                table.rename(&[(moved.ino, &from, &to)], mode);
+            }
+        }
         change.conclude(
             &mut table,
             vec![(parent, from.1, swapped), (new_parent, to.1, Some(moved.ino))],

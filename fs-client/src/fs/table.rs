@@ -74,6 +74,12 @@ pub struct Table {
     pub retrying: HashMap<u32, (Retry, Instant)>,
 }
 
+impl Node {
+    fn is_cached_under(&self, place: &(Ino, Name)) -> bool {
+        self.lookups > 0 && self.names.cached(self.attr.kind).any(|cached| cached == *place)
+    }
+}
+
 impl Table {
     pub fn new(kernel: Arc<dyn Kernel>, memory: u64) -> Self {
         Self {
@@ -283,6 +289,15 @@ impl Table {
             let node = self.nodes.get(&step.child);
             node.and_then(|node| node.names.is_live(step.parent, &step.name)) == Some(true)
         })
+    }
+
+    pub fn has_cached(&self, ino: Ino, place: &(Ino, Name)) -> bool {
+        self.nodes.get(&ino).is_some_and(|node| node.is_cached_under(place))
+    }
+
+    pub fn cached_under(&self, place: &(Ino, Name)) -> Vec<Ino> {
+        let nodes = self.nodes.values().filter(|node| node.is_cached_under(place));
+        nodes.map(|node| node.attr.ino).collect()
     }
 
     /// For an entry that the kernel is about to drop, if it has it. Tells whether it has.
