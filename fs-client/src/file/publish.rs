@@ -123,17 +123,23 @@ impl File {
         serial: Serial,
         abandonments: u64,
     ) -> Result<()> {
-        let is_private = self.fs.is_private(self.ino);
-        let haste = if is_private { Haste::Later } else { Haste::Now };
-        self.state.lock().queued_under = (!is_private).then_some(abandonments);
+        let private = self.fs.private_file(self.ino);
+        let haste = if private.is_some() { Haste::Later } else { Haste::Now };
+        self.state.lock().queued_under = private.is_none().then_some(abandonments);
         let replies: Vec<_> =
-            operations.into_iter().map(|op| self.fs.session.send(op, haste)).collect();
+            operations.into_iter().map(|op| self.fs.session.send_for(private, op, haste)).collect();
         self.state.lock().queued = serial;
         self.progress.notify_waiters();
         for reply in replies {
             reply.await?;
         }
         Ok(())
+    }
+
+    /// Whether the last publish was queued for a file that others may have open. Only a descriptor
+    /// reports the failure of such a one.
+    pub fn is_publish_shared(&self) -> bool {
+        self.state.lock().queued_under.is_some()
     }
 
     /// Whether the publish in the queue is of changes that have been given up since.

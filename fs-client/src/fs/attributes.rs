@@ -7,7 +7,6 @@ use ringfs_common::wire::inode::{Attr, Kind, Timestamp};
 use ringfs_common::wire::namespace::{AttrChange, FsError, Obstacle, Operation, Timed};
 use tokio::time::timeout;
 
-use super::pipeline::Haste;
 use super::{Cached, Filesystem};
 use crate::fault::{Fault, Result};
 use crate::file::Stage;
@@ -68,10 +67,11 @@ impl Filesystem {
 
     fn set_under_lease(&self, ino: Ino, change: &AttrChange) -> Result<bool> {
         let mut table = self.table.lock();
-        let is_private = self.session.is_trusted() && table.is_private(ino);
+        let private = table.private_file(ino).filter(|_| self.session.is_trusted());
+        let Some(file) = private else { return Ok(false) };
         let attr = &table.node(ino)?.attr;
         // An ACL must follow the mode, and an unlinked file may be gone from the namespace.
-        if !is_private || change.size.is_some() || attr.has_xattrs || attr.links == 0 {
+        if change.size.is_some() || attr.has_xattrs || attr.links == 0 {
             return Ok(false);
         }
         let at = Timestamp::now();
@@ -85,11 +85,13 @@ impl Filesystem {
             attr.ctime = at;
         })?;
         let operation = Operation::SetAttr { ino, change: change.clone() };
-        self.session.defer(Timed { at, operation }, vec![ino], Haste::Later);
+        self.session.defer_private(Timed { at, operation }, file);
         Ok(true)
     }
 
     pub async fn sync_directory(&self, ino: Ino) -> Result<()> {
+        // The sizes and attributes of its files are queued under their inodes, not under this one.
+        self.session.drain().await;
         self.confirm(ino).await
     }
 }

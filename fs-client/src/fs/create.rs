@@ -169,6 +169,7 @@ impl Filesystem {
         self.submit(Operation::Link { ino, parent, name: name.clone() }).await?;
         let mut table = self.table.lock();
         change.conclude(&mut table, vec![(parent, name.clone(), Some(ino))]);
+        table.share_refusal(ino, parent);
         table.enter(ino, Some((parent, name)), self.session.is_trusted())
     }
 }

@@ -185,7 +185,7 @@ impl Filesystem {
         if handle.access.writes {
             handle.file.flush(Stage::Queued).await;
             // A private file is seen only after its lease's recall, which sends the queue.
-            if !self.is_private(handle.file.ino) {
+            if !self.is_private(handle.file.ino) || handle.file.is_publish_shared() {
                 handle.file.flush_now().await;
             }
         }

@@ -46,7 +46,7 @@ pub use self::lookup::Reach;
 use self::pipeline::Haste;
 use self::session::Session;
 pub use self::table::Cached;
-use self::table::Table;
+use self::table::{PrivateFile, Table};
 use crate::fault::{Fault, Result};
 use crate::file::{Buffers, File};
 use crate::options::Options;
@@ -127,8 +127,8 @@ impl Filesystem {
         Ok(fs)
     }
 
-    /// Sends all that is left, and ends the session.
-    pub async fn disconnect(&self) {
+    /// Sends all that is left, and ends the session. Fails for a loss that no sync has reported.
+    pub async fn disconnect(&self) -> Result<()> {
         for file in self.open_files() {
             file.flush_now().await;
         }
@@ -136,6 +136,7 @@ impl Filesystem {
         self.session.end();
         // It only spares other clients the wait for this session to expire.
         let _ = tokio::time::timeout(FAREWELL_LIMIT, self.submit(Operation::Disconnect)).await;
+        self.table.lock().unreported_refusal().map_or(Ok(()), Err)
     }
 
     pub(crate) fn open_files(&self) -> Vec<Arc<File>> {
@@ -221,7 +222,11 @@ impl Filesystem {
 
     /// Whether no other client can know of the inode yet.
     pub(crate) fn is_private(&self, ino: Ino) -> bool {
-        self.session.is_trusted() && self.table.lock().is_private(ino)
+        self.private_file(ino).is_some()
+    }
+
+    pub(crate) fn private_file(&self, ino: Ino) -> Option<PrivateFile> {
+        self.session.is_trusted().then(|| self.table.lock().private_file(ino)).flatten()
     }
 
     pub(crate) fn distrust_pages(&self, ino: Ino) {

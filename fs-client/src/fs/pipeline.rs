@@ -16,6 +16,7 @@ use tokio::time::{Instant, timeout};
 
 use super::Filesystem;
 use super::session::Session;
+use super::table::PrivateFile;
 use crate::fault::{Fault, Result};
 
 /// How long operations that nobody waits for may gather. A client's crash loses this much.
@@ -39,6 +40,8 @@ enum Waiter {
 struct Entry {
     timed: Timed,
     waiter: Waiter,
+    /// Set if the operation updates such a file, whose calls do not wait for the leader.
+    private_file: Option<PrivateFile>,
 }
 
 #[derive(Default)]
@@ -59,7 +62,7 @@ impl Queue {
 }
 
 impl Session {
-    fn push(&self, timed: Timed, waiter: Waiter, haste: Haste) {
+    fn push(&self, timed: Timed, waiter: Waiter, private_file: Option<PrivateFile>, haste: Haste) {
         let mut queue = self.queue.lock();
         queue.pushed += 1;
         if let Operation::SetAttr { ino, change: AttrChange { size: Some(_), .. } } =
@@ -68,7 +71,7 @@ impl Session {
             let count = queue.pushed;
             queue.truncates.push((ino, count));
         }
-        queue.entries.push_back(Entry { timed, waiter });
+        queue.entries.push_back(Entry { timed, waiter, private_file });
         queue.is_urgent |= haste == Haste::Now || queue.entries.len() >= MAX_BATCH_OPERATIONS;
         if queue.is_urgent || queue.entries.len() == 1 {
             self.work.notify_one();
@@ -81,14 +84,28 @@ impl Session {
         operation: Operation,
         haste: Haste,
     ) -> impl Future<Output = Result<Vec<Attr>>> + use<> {
+        self.send_for(None, operation, haste)
+    }
+
+    /// As [`Self::send`]. A refusal also fails the next sync of `file` and of its directory.
+    pub fn send_for(
+        &self,
+        file: Option<PrivateFile>,
+        operation: Operation,
+        haste: Haste,
+    ) -> impl Future<Output = Result<Vec<Attr>>> + use<> {
         let (reply, replied) = oneshot::channel();
-        self.push(Timed { at: Timestamp::now(), operation }, Waiter::Caller(reply), haste);
+        self.push(Timed { at: Timestamp::now(), operation }, Waiter::Caller(reply), file, haste);
         async { replied.await.unwrap_or(Err(Fault::Lapsed)) }
     }
 
     /// Queues an operation that nobody waits for.
     pub fn defer(&self, timed: Timed, changed: Vec<Ino>, haste: Haste) {
-        self.push(timed, Waiter::Deferred(changed), haste);
+        self.push(timed, Waiter::Deferred(changed), None, haste);
+    }
+
+    pub fn defer_private(&self, timed: Timed, file: PrivateFile) {
+        self.push(timed, Waiter::Deferred(vec![file.ino]), Some(file), Haste::Later);
     }
 
     pub fn tell(&self, operation: Operation, haste: Haste) {
@@ -296,6 +313,9 @@ impl Filesystem {
                 // The names under the lease include the change.
                 changed.iter().for_each(|&ino| self.release_directory(&mut table, ino));
             }
+        }
+        if let (Some(file), Err(fault)) = (entry.private_file, &result) {
+            table.record_private_refusal(file, fault);
         }
         let attrs = result.as_deref().unwrap_or_default();
         if let Some(ino) = changes_data(&entry.timed.operation) {

@@ -34,6 +34,9 @@ impl Table {
             moves.iter().map(|&(ino, from, _)| self.believed_at(from, ino, mode)).collect();
         for (&(actual, from, to), inos) in moves.iter().zip(&believed) {
             inos.iter().for_each(|&ino| self.unname(ino, from.0, &from.1));
+            if from.0 != to.0 {
+                self.share_refusal(actual, to.0);
+            }
             if let Ok(node) = self.node(actual) {
                 node.made_under = node.made_under.filter(|_| from.0 == to.0);
             }

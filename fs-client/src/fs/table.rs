@@ -38,7 +38,8 @@ pub struct Node {
     pub names: Names,
     /// Operations whose effect `attr` has, and the leader has not.
     queued: u32,
-    /// Why one of them was refused, until a sync has reported it.
+    /// Why a change failed after its call had returned, until a sync has reported it. A directory
+    /// also has those of the files in it.
     pub refusal: Option<Fault>,
     /// The lease under which it was made.
     pub made_under: Option<(Ino, LeaseId)>,
@@ -59,6 +60,13 @@ pub struct Opened {
     pub holds: usize,
 }
 
+/// A file that no other client can know of yet, and the leased directory that it was created in.
+#[derive(Clone, Copy)]
+pub struct PrivateFile {
+    pub ino: Ino,
+    pub directory: Ino,
+}
+
 pub struct Table {
     kernel: Arc<dyn Kernel>,
     nodes: HashMap<Ino, Box<Node>>,
@@ -75,6 +83,20 @@ pub struct Table {
 }
 
 impl Node {
+    fn record_refusal(&mut self, refusal: &Fault) {
+        self.refusal.get_or_insert(match refusal {
+            // Another client removed the name first, which comes to the same.
+            Fault::Namespace(FsError::NotFound) => return,
+            Fault::Namespace(FsError::NoSpace) => refusal.clone(),
+            _ => Fault::Lapsed,
+        });
+    }
+
+    /// A directory stays in the table until its sync has reported this.
+    fn directory_refusal(&self) -> Option<&Fault> {
+        self.refusal.as_ref().filter(|_| self.attr.kind == Kind::Directory && self.attr.links > 0)
+    }
+
     fn is_cached_under(&self, place: &(Ino, Name)) -> bool {
         self.lookups > 0 && self.names.cached(self.attr.kind).any(|cached| cached == *place)
     }
@@ -187,22 +209,40 @@ impl Table {
         node.queued -= 1;
         let Some(refusal) = refusal else { return };
         node.asked = None;
-        node.refusal = match refusal {
-            // Another client removed the name first, which comes to the same.
-            Fault::Namespace(FsError::NotFound) => return,
-            Fault::Namespace(FsError::NoSpace) => Some(refusal.clone()),
-            _ => Some(Fault::Lapsed),
-        };
+        node.record_refusal(refusal);
     }
 
-    pub fn is_private(&self, ino: Ino) -> bool {
-        let made_under = self.nodes.get(&ino).and_then(|node| node.made_under);
-        made_under.is_some_and(|(parent, id)| self.leases.get(&parent).is_some_and(|l| l.id == id))
+    /// No descriptor may be left to report it, so the next sync of the file or its directory does.
+    pub fn record_private_refusal(&mut self, file: PrivateFile, refusal: &Fault) {
+        if let Some(node) = self.nodes.get_mut(&file.ino).filter(|node| node.attr.links > 0) {
+            node.record_refusal(refusal);
+            self.share_refusal(file.ino, file.directory);
+        }
+    }
+
+    /// Has the next sync of `directory` report what a file that is now in it has lost.
+    pub fn share_refusal(&mut self, ino: Ino, directory: Ino) {
+        let file = self.nodes.get(&ino).filter(|node| node.attr.kind != Kind::Directory);
+        if let Some(refusal) = file.and_then(|file| file.refusal.clone())
+            && let Some(directory) = self.nodes.get_mut(&directory)
+        {
+            directory.record_refusal(&refusal);
+        }
+    }
+
+    pub fn unreported_refusal(&self) -> Option<Fault> {
+        self.nodes.values().find_map(|node| node.directory_refusal()).cloned()
+    }
+
+    pub fn private_file(&self, ino: Ino) -> Option<PrivateFile> {
+        let (directory, id) = self.nodes.get(&ino)?.made_under?;
+        (self.leases.get(&directory)?.id == id).then_some(PrivateFile { ino, directory })
     }
 
     /// How much longer the attributes can be believed. `None` if they must be asked for again.
     pub fn freshness(&self, ino: Ino, is_trusted: bool) -> Option<Duration> {
-        let is_ours = self.is_private(ino) || self.leases.get(&ino).is_some_and(Lease::is_granted);
+        let is_ours = self.private_file(ino).is_some()
+            || self.leases.get(&ino).is_some_and(Lease::is_granted);
         let age = self.nodes.get(&ino)?.asked?.elapsed();
         if is_ours && is_trusted { Some(FRESH) } else { FRESH.checked_sub(age) }
     }
@@ -323,6 +363,7 @@ impl Table {
             };
             let is_fresh = node.asked.is_some_and(|asked| asked.elapsed() < FRESH);
             if is_fresh
+                || node.directory_refusal().is_some()
                 || node.queued > 0
                 || self.opened.contains_key(&ino)
                 || self.leases.contains_key(&ino)

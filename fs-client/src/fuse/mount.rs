@@ -41,7 +41,8 @@ pub enum MountError {
         "cannot mount on {path:?}: {cause}; check that fuse3 is installed and that you own the directory"
     )]
     Kernel { path: PathBuf, cause: io::Error },
-    #[error("cannot start a session: {0}")]
+    /// The session could not be started, or ended with a loss.
+    #[error("{0}")]
     Session(String),
     #[error(
         "the servers did not take the last changes within {0:?}: what was not synced may be lost"
@@ -100,7 +101,8 @@ impl Mount {
         let notices = Arc::new(Notices::default());
         let fs =
             Filesystem::connect(link, class, options, notices.clone(), Arc::new(BootClock)).await;
-        let fs = fs.map_err(|fault| MountError::Session(fault.to_string()))?;
+        let fs =
+            fs.map_err(|fault| MountError::Session(format!("cannot start a session: {fault}")))?;
         let calls = Calls { fs: fs.clone(), runtime: tokio::runtime::Handle::current() };
         let (report, ended) = oneshot::channel();
         let mounted =
@@ -111,7 +113,7 @@ impl Mount {
                     .spawn(|| report.send(session.run()))
             });
         if let Err(cause) = mounted {
-            fs.disconnect().await;
+            let _ = fs.disconnect().await;
             return Err(MountError::Kernel { path, cause });
         }
         if let Some((device, _)) = top_mount(&path) {
@@ -134,7 +136,10 @@ impl Mount {
             }
         }
         let limit = self.fs.timeout;
-        timeout(limit, self.fs.disconnect()).await.map_err(|_| MountError::Unsent(limit))
+        let ended = timeout(limit, self.fs.disconnect()).await;
+        ended.map_err(|_| MountError::Unsent(limit))?.map_err(|fault| {
+            MountError::Session(format!("changes that were not synced are lost: {fault}"))
+        })
     }
 }
 

@@ -32,6 +32,9 @@ pub struct Script {
     pub block_writes: usize,
     pub has_expired: bool,
     pub refuses_creates: bool,
+    /// Refuses every `Publish` and `SetAttr`.
+    pub refuses_updates: bool,
+    pub refuses_block_writes: bool,
     /// The time that the client's machine has spent suspended.
     pub slept: Duration,
 }
@@ -95,6 +98,17 @@ impl Script {
                 self.attrs.insert(new.ino, attr.clone());
                 vec![attr]
             }
+            Operation::Publish(_) | Operation::SetAttr { .. } if self.refuses_updates => {
+                return Err(FsError::NoSpace);
+            }
+            Operation::Link { ino, parent, .. } => {
+                vec![self.attrs[&ino].clone(), self.attrs[&parent].clone()]
+            }
+            // It keeps no names, so what moves is the newest file.
+            Operation::Rename { parent, new_parent, .. } => {
+                let moved = self.attrs.values().rfind(|attr| attr.kind == Kind::File).unwrap();
+                vec![moved.clone(), self.attrs[&parent].clone(), self.attrs[&new_parent].clone()]
+            }
             Operation::Publish(publish) => vec![self.change_data(publish.ino, publish.size)],
             Operation::Acquire { ino } => vec![self.attrs[&ino].clone()],
             _ => Vec::new(),
@@ -123,6 +137,7 @@ impl Network for Leader {
             Method::Lookup => reply(FsResult::Ok(Checked::Current(None::<Attr>))),
             Method::IsAlone => reply(true),
             Method::GetStatus => reply(postcard::from_bytes::<Status>(&[0; 64]).unwrap()),
+            Method::WriteBlock if self.script.lock().refuses_block_writes => Err(Error::NoSpace),
             Method::WriteBlock => {
                 self.script.lock().block_writes += 1;
                 reply(())

@@ -1,5 +1,6 @@
 //! The filesystem with no mount, against a scripted leader, in virtual time.
 
+mod durability;
 mod leader;
 
 use ringfs_common::wire::inode::Kind;
@@ -33,6 +34,12 @@ async fn create(fs: &Arc<Filesystem>, parent: Ino, flags: i32) -> (Ino, HandleId
     (made.attr.ino, opening.handle)
 }
 
+/// This client holds its lease.
+async fn make_directory(fs: &Filesystem, name: &str) -> Ino {
+    let made = fs.make(Ino::ROOT, name.as_bytes().into(), making(Kind::Directory)).await;
+    made.unwrap().attr.ino
+}
+
 async fn write(fs: &Filesystem, handle: HandleId, offset: Option<u64>) {
     let write = Write { offset, data: vec![1; 100], clears_privileges: false, is_sync: false };
     fs.write(handle, write).await.unwrap();
@@ -49,8 +56,7 @@ fn publishes(leader: &Leader) -> usize {
 #[tokio::test(start_paused = true)]
 async fn a_queued_create_that_is_refused_fails_the_next_sync() {
     let (leader, fs) = connect().await;
-    let directory = fs.make(Ino::ROOT, Name::from(&b"d"[..]), making(Kind::Directory)).await;
-    let directory = directory.unwrap().attr.ino;
+    let directory = make_directory(&fs, "d").await;
     leader.script.lock().refuses_creates = true;
     let (_, handle) = create(&fs, directory, libc::O_WRONLY).await;
     assert_eq!(fs.sync_directory(directory).await, Err(FsError::NoSpace.into()));

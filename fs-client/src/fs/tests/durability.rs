@@ -1,0 +1,133 @@
+//! What `fsync`, `close` and unmounting cover, and which of them reports a loss.
+
+use ringfs_common::wire::namespace::RenameMode;
+
+use super::*;
+
+const OWNER: LockOwner = LockOwner(1);
+
+struct ClosedFile {
+    leader: Arc<Leader>,
+    fs: Arc<Filesystem>,
+    directory: Ino,
+    other_directory: Ino,
+    ino: Ino,
+}
+
+impl ClosedFile {
+    /// The leader has the file, and its size is still in the queue.
+    async fn new() -> Self {
+        let (leader, fs) = connect().await;
+        let other_directory = make_directory(&fs, "other").await;
+        let directory = make_directory(&fs, "d").await;
+        let (ino, handle) = create(&fs, directory, libc::O_WRONLY).await;
+        fs.session.drain().await;
+        write(&fs, handle, Some(0)).await;
+        fs.flush(handle, OWNER).await.unwrap();
+        let releasing = fs.clone();
+        tokio::spawn(async move { releasing.release(handle).await });
+        assert_eq!(publishes(&leader), 0);
+        Self { leader, fs, directory, other_directory, ino }
+    }
+
+    async fn with_refused_size() -> Self {
+        let file = Self::new().await;
+        file.leader.script.lock().refuses_updates = true;
+        file
+    }
+
+    fn size_at_leader(&self) -> u64 {
+        self.leader.script.lock().attrs[&self.ino].size
+    }
+
+    async fn change_mode(&self) {
+        self.fs.session.drain().await;
+        let change = AttrChange { mode: Some(0o600), ..AttrChange::default() };
+        self.fs.set_attr(self.ino, change).await.unwrap();
+    }
+}
+
+fn name() -> Name {
+    Name::from(&b"file"[..])
+}
+
+fn no_space() -> Result<()> {
+    Err(FsError::NoSpace.into())
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_directorys_sync_covers_the_size_of_a_closed_file() {
+    let file = ClosedFile::new().await;
+    file.fs.sync_directory(file.directory).await.unwrap();
+    assert_eq!(file.size_at_leader(), 100);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_directorys_sync_waits_for_a_size_that_is_in_flight() {
+    let file = ClosedFile::new().await;
+    let _gate = file.leader.gate.write().await;
+    file.fs.session.hurry();
+    sleep(MOMENT).await;
+    assert!(timeout(MOMENT, file.fs.sync_directory(file.directory)).await.is_err());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_directorys_sync_covers_a_queued_change_of_mode() {
+    let file = ClosedFile::new().await;
+    file.change_mode().await;
+    file.fs.sync_directory(file.directory).await.unwrap();
+    assert_eq!(count(&file.leader, |operation| matches!(operation, Operation::SetAttr { .. })), 1);
+
+    file.leader.script.lock().refuses_updates = true;
+    file.change_mode().await;
+    assert_eq!(file.fs.sync_directory(file.directory).await, no_space());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_size_that_is_refused_after_the_close_fails_one_sync_of_the_directory_and_of_the_file() {
+    let ClosedFile { fs, directory, other_directory, ino, .. } =
+        ClosedFile::with_refused_size().await;
+    assert_eq!(fs.sync_directory(other_directory).await, Ok(()));
+    assert_eq!(fs.sync_directory(directory).await, no_space());
+    assert_eq!(fs.sync_directory(directory).await, Ok(()));
+    sleep(MOMENT).await;
+    let handle = fs.open(CALLER, ino, libc::O_RDONLY).await.unwrap().handle;
+    assert_eq!((fs.sync(handle).await, fs.sync(handle).await), (no_space(), Ok(())));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refused_size_is_reported_after_the_kernel_has_forgotten_the_directory() {
+    let ClosedFile { fs, directory, .. } = ClosedFile::with_refused_size().await;
+    fs.forget(directory, 1);
+    sleep(Duration::from_secs(5)).await;
+    fs.refresh(directory).await.unwrap();
+    assert_eq!(fs.sync_directory(directory).await, no_space());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refused_size_fails_the_sync_of_a_directory_that_the_file_was_moved_to() {
+    let ClosedFile { fs, directory, other_directory, .. } = ClosedFile::with_refused_size().await;
+    fs.rename((directory, name()), (other_directory, name()), RenameMode::Replace).await.unwrap();
+    assert_eq!(fs.sync_directory(other_directory).await, no_space());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_refused_size_fails_the_sync_of_each_directory_that_the_file_is_linked_in() {
+    let ClosedFile { fs, directory, other_directory, ino, .. } =
+        ClosedFile::with_refused_size().await;
+    fs.link(ino, other_directory, name()).await.unwrap();
+    assert_eq!(fs.sync_directory(other_directory).await, no_space());
+    assert_eq!(fs.sync_directory(directory).await, no_space());
+}
+
+#[tokio::test(start_paused = true)]
+async fn unmounting_covers_the_size_of_a_closed_file() {
+    let file = ClosedFile::new().await;
+    assert_eq!(file.fs.disconnect().await, Ok(()));
+    assert_eq!(file.size_at_leader(), 100);
+}
+
+#[tokio::test(start_paused = true)]
+async fn unmounting_reports_a_refusal_that_no_sync_has() {
+    assert_eq!(ClosedFile::with_refused_size().await.fs.disconnect().await, no_space());
+}
