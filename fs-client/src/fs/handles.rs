@@ -68,8 +68,8 @@ pub struct Handle {
     _hold: Hold,
 }
 
-/// A report counts for the earlier occasions too, and never for the later. So an `fsync` does not
-/// succeed because a child process has closed its copy of the descriptor.
+/// Each reports a failure once, and a sync reports it for all. A close stands in for neither of the
+/// others: it may be that of a child process, which closes its copy of the descriptor unawares.
 #[derive(Clone, Copy)]
 pub enum Occasion {
     Write,
@@ -85,8 +85,10 @@ impl Handle {
     pub fn report(&self, occasion: Occasion) -> Result<()> {
         let (failures, fault) = self.file.failures();
         let was_reported = self.reported[occasion as usize].fetch_max(failures, Ordering::Relaxed);
-        for earlier in &self.reported[..occasion as usize] {
-            earlier.fetch_max(failures, Ordering::Relaxed);
+        if matches!(occasion, Occasion::Sync) {
+            for reported in &self.reported {
+                reported.fetch_max(failures, Ordering::Relaxed);
+            }
         }
         if was_reported < failures { Err(fault) } else { self.check_locks() }
     }

@@ -131,3 +131,17 @@ async fn unmounting_covers_the_size_of_a_closed_file() {
 async fn unmounting_reports_a_refusal_that_no_sync_has() {
     assert_eq!(ClosedFile::with_refused_size().await.fs.disconnect().await, no_space());
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_child_that_closes_its_copy_of_a_descriptor_does_not_take_the_writers_error() {
+    let (leader, fs) = connect().await;
+    let (_, handle) = create(&fs, Ino::ROOT, libc::O_WRONLY).await;
+    leader.script.lock().refuses_block_writes = true;
+    write(&fs, handle, Some(0)).await;
+    let refused = Err(Error::NoSpace.into());
+    assert_eq!(fs.flush(handle, LockOwner(2)).await, refused);
+    let next = Write { offset: Some(0), data: vec![1], clears_privileges: false, is_sync: false };
+    assert_eq!(fs.write(handle, next).await, refused);
+    assert_eq!(fs.sync(handle).await, refused);
+    assert_eq!(fs.flush(handle, OWNER).await, Ok(()));
+}
