@@ -9,6 +9,7 @@ use ringfs_common::wire::namespace::{AttrChange, FsError, Operation, Timed};
 use tokio::time::Instant;
 
 use super::handles::{Access, Opening};
+use super::names::Place;
 use super::pipeline::Haste;
 use super::{Cached, Caller, Filesystem};
 use crate::fault::{Fault, Result};
@@ -97,7 +98,7 @@ impl Filesystem {
     pub async fn create(
         self: &Arc<Self>,
         caller: Caller,
-        (parent, name): (Ino, Name),
+        (parent, name): Place,
         making: Making,
         flags: i32,
     ) -> Result<(Cached, Opening)> {

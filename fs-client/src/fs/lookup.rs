@@ -8,6 +8,7 @@ use ringfs_common::wire::inode::{Attr, Kind, MAX_NAME_BYTES, Name};
 use ringfs_common::wire::namespace::{Checked, FsError, Lookup, ReadLink, Step};
 use tokio::time::{Instant, timeout};
 
+use super::names::Place;
 use super::{Cached, Caller, Filesystem};
 use crate::fault::{Fault, Result};
 
@@ -93,17 +94,22 @@ impl Filesystem {
     /// The kernel moves a directory's one entry to a new parent only if it gets the former parent's
     /// lock at once, and otherwise gives ESTALE. Our own notices take that lock, so they go first.
     async fn leave_former_parent(&self, caller: Caller, ino: Ino, parent: Ino) -> Result<()> {
-        let former = {
+        let (former, is_reported) = {
             let mut table = self.table.lock();
             let node = table.node(ino)?;
             if node.attr.kind != Kind::Directory || node.lookups == 0 {
                 return Ok(());
             }
-            node.names.cached(Kind::Directory).next()
+            let former = node.names.cached(Kind::Directory).next();
+            let is_reported = |(parent, name): &Place| node.names.is_live(*parent, name).is_none();
+            let is_reported = former.as_ref().is_some_and(is_reported);
+            (former, is_reported)
         };
         let has_stayed = former.as_ref().is_some_and(|former| former.0 == parent);
         if !has_stayed && !self.kernel.is_renaming(caller.pid) {
-            former.iter().for_each(|(parent, name)| self.kernel.forget_name(*parent, name));
+            if let Some((parent, name)) = former.filter(|_| !is_reported) {
+                self.kernel.forget_name(parent, &name);
+            }
             let _ = timeout(FORGET_PATIENCE, self.kernel.names_forgotten()).await;
         }
         Ok(())

@@ -1,4 +1,7 @@
-//! The names under which the kernel may have one inode cached.
+//! The names under which the kernel may have an inode cached, and the way from a name to its inodes.
+
+use std::collections::BTreeSet;
+use std::hash::{BuildHasher, RandomState};
 
 use ringfs_common::ids::Ino;
 use ringfs_common::wire::inode::{Kind, Name};
@@ -9,6 +12,29 @@ use super::table::FRESH;
 /// All are checked at each open. The kernel is told not to keep any further one.
 const MAX_NAMES: usize = 4;
 
+/// A directory, and a name in it.
+pub type Place = (Ino, Name);
+
+/// Finds the inodes whose [`Names`] have a name. Each change to those updates it.
+#[derive(Default)]
+pub struct NameIndex {
+    hasher: RandomState,
+    /// A hash stands for the directory and the name, at a third of their size.
+    entries: BTreeSet<(u64, Ino)>,
+}
+
+impl NameIndex {
+    /// After a collision of hashes, one of them may not have the name.
+    pub fn candidates(&self, parent: Ino, name: &Name) -> Vec<Ino> {
+        let hash = self.hash(parent, name);
+        self.entries.range((hash, Ino(0))..=(hash, Ino(u64::MAX))).map(|&(_, ino)| ino).collect()
+    }
+
+    fn hash(&self, parent: Ino, name: &Name) -> u64 {
+        self.hasher.hash_one((parent, name))
+    }
+}
+
 struct Naming {
     parent: Ino,
     name: Name,
@@ -18,6 +44,14 @@ struct Naming {
 }
 
 impl Naming {
+    fn is(&self, parent: Ino, name: &Name) -> bool {
+        (self.parent, &self.name) == (parent, name)
+    }
+
+    fn place(&self) -> Place {
+        (self.parent, self.name.clone())
+    }
+
     /// Twice the name's life, for a call that used it at the last moment and reaches us later.
     fn is_live(&self) -> bool {
         self.given.elapsed() < 2 * FRESH
@@ -25,51 +59,102 @@ impl Naming {
 }
 
 /// A file can have several even without hard links, if it was seen before and after a rename.
-#[derive(Default)]
-pub struct Names(Vec<Naming>);
+pub struct Names {
+    ino: Ino,
+    names: Vec<Naming>,
+}
 
 impl Names {
+    pub fn new(ino: Ino) -> Self {
+        Self { ino, names: Vec::new() }
+    }
+
     /// Tells whether the kernel may keep the name.
-    pub fn hand_out(&mut self, kind: Kind, parent: Ino, name: Name) -> bool {
-        self.remove(parent, &name);
+    pub fn hand_out(&mut self, index: &mut NameIndex, kind: Kind, (parent, name): Place) -> bool {
         // The kernel moves a directory's one entry.
-        self.0.retain(|naming| kind != Kind::Directory && naming.is_live());
-        let has_room = self.0.len() < MAX_NAMES;
+        self.remove_where(index, |naming| {
+            naming.is(parent, &name) || kind == Kind::Directory || !naming.is_live()
+        });
+        let has_room = self.names.len() < MAX_NAMES;
         if has_room {
-            self.0.reserve_exact(1);
-            self.0.push(Naming { parent, name, given: Instant::now(), is_reported: false });
+            index.entries.insert((index.hash(parent, &name), self.ino));
+            self.names.reserve_exact(1);
+            self.names.push(Naming { parent, name, given: Instant::now(), is_reported: false });
         }
         has_room
     }
 
-    pub fn remove(&mut self, parent: Ino, name: &Name) {
-        self.0.retain(|naming| (naming.parent, &naming.name) != (parent, name));
+    pub fn remove(&mut self, index: &mut NameIndex, parent: Ino, name: &Name) {
+        self.remove_where(index, |naming| naming.is(parent, name));
+    }
+
+    pub fn clear(&mut self, index: &mut NameIndex) {
+        self.remove_where(index, |_| true);
+    }
+
+    pub fn take_expired(&mut self, index: &mut NameIndex) -> Vec<Place> {
+        let mut expired = Vec::new();
+        self.remove_where(index, |naming| {
+            let is_expired = !naming.is_live();
+            expired.extend(is_expired.then(|| naming.place()));
+            is_expired
+        });
+        expired
+    }
+
+    fn remove_where(&mut self, index: &mut NameIndex, mut is_removed: impl FnMut(&Naming) -> bool) {
+        for naming in self.names.extract_if(.., |naming| is_removed(naming)) {
+            index.entries.remove(&(index.hash(naming.parent, &naming.name), self.ino));
+        }
     }
 
     /// `None` if it is not among them, else whether the kernel may use it without asking.
     pub fn is_live(&self, parent: Ino, name: &Name) -> Option<bool> {
-        let found = self.0.iter().find(|naming| (naming.parent, &naming.name) == (parent, name));
+        let found = self.names.iter().find(|naming| naming.is(parent, name));
         found.filter(|naming| !naming.is_reported).map(Naming::is_live)
     }
 
-    pub fn unreported(&self) -> impl Iterator<Item = (Ino, Name)> {
-        let chosen = self.0.iter().filter(|naming| naming.is_live() && !naming.is_reported);
-        chosen.map(|naming| (naming.parent, naming.name.clone()))
+    pub fn unreported(&self) -> impl Iterator<Item = Place> {
+        self.names
+            .iter()
+            .filter(|naming| naming.is_live() && !naming.is_reported)
+            .map(Naming::place)
     }
 
     pub fn report(&mut self, parent: Ino, name: &Name) {
-        for naming in &mut self.0 {
-            naming.is_reported |= (naming.parent, &naming.name) == (parent, name);
+        for naming in &mut self.names {
+            naming.is_reported |= naming.is(parent, name);
         }
     }
 
-    pub fn cached(&self, kind: Kind) -> impl Iterator<Item = (Ino, Name)> {
-        let cached =
-            self.0.iter().filter(move |naming| kind == Kind::Directory || naming.is_live());
-        cached.map(|naming| (naming.parent, naming.name.clone()))
+    pub fn cached(&self, kind: Kind) -> impl Iterator<Item = Place> {
+        let is_cached = move |naming: &&Naming| kind == Kind::Directory || naming.is_live();
+        self.names.iter().filter(is_cached).map(Naming::place)
     }
+}
 
-    pub fn take_expired(&mut self) -> impl Iterator<Item = (Ino, Name)> {
-        self.0.extract_if(.., |naming| !naming.is_live()).map(|naming| (naming.parent, naming.name))
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn the_index_has_exactly_the_names_that_the_inodes_have() {
+        let (index, name) = (&mut NameIndex::default(), |text: &str| Name::from(text.as_bytes()));
+        let [mut file, mut other, mut directory] = [2, 3, 4].map(|ino| Names::new(Ino(ino)));
+        file.hand_out(index, Kind::File, (Ino::ROOT, name("a")));
+        file.hand_out(index, Kind::File, (Ino::ROOT, name("a")));
+        other.hand_out(index, Kind::File, (Ino::ROOT, name("a")));
+        directory.hand_out(index, Kind::Directory, (Ino::ROOT, name("a")));
+        directory.hand_out(index, Kind::Directory, (Ino(9), name("a")));
+        assert_eq!(index.candidates(Ino::ROOT, &name("a")), [Ino(2), Ino(3)]);
+        assert_eq!(index.candidates(Ino(9), &name("a")), [Ino(4)]);
+
+        tokio::time::sleep(2 * FRESH).await;
+        file.hand_out(index, Kind::File, (Ino::ROOT, name("b")));
+        assert_eq!(other.take_expired(index), [(Ino::ROOT, name("a"))]);
+        assert_eq!(index.candidates(Ino::ROOT, &name("a")), []);
+        file.remove(index, Ino::ROOT, &name("b"));
+        directory.clear(index);
+        assert!(index.entries.is_empty());
     }
 }

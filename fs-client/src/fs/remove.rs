@@ -5,26 +5,18 @@ use ringfs_common::wire::inode::{Attr, Kind, Name, Timestamp};
 use ringfs_common::wire::namespace::{Operation, RenameMode, Timed};
 
 use super::Filesystem;
+use super::names::Place;
 use super::pipeline::Haste;
 use super::table::Table;
 use crate::fault::Result;
 
-/// A directory, and a name in it.
-type Place = (Ino, Name);
-
 impl Table {
-    fn unname(&mut self, ino: Ino, parent: Ino, name: &Name) {
-        if let Ok(node) = self.node(ino) {
-            node.names.remove(parent, name);
-        }
-    }
-
-    /// The inodes that the kernel may have under a name, which really led to `actual`. A search is
-    /// slow, and only after an exchange could a wrong one pass the check of its old name.
+    /// The inodes that the kernel may have under a name, which really led to `actual`. Only after
+    /// an exchange could a wrong one pass the check of its old name.
     fn believed_at(&self, place: &Place, actual: Ino, mode: RenameMode) -> Vec<Ino> {
-        let is_expected = mode != RenameMode::Exchange && self.has_cached(actual, place);
-        let found = if is_expected { Vec::new() } else { self.cached_under(place) };
-        if found.is_empty() { vec![actual] } else { found }
+        let found = self.cached_under(place);
+        let is_expected = mode != RenameMode::Exchange && found.contains(&actual);
+        if is_expected || found.is_empty() { vec![actual] } else { found }
     }
 
     /// The kernel moves the entries that it has, though another client may have changed what they
@@ -43,9 +35,7 @@ impl Table {
         }
         for (&(_, _, to), inos) in moves.iter().zip(believed) {
             for ino in inos {
-                if let Ok(node) = self.node(ino) {
-                    node.names.hand_out(node.attr.kind, to.0, to.1.clone());
-                }
+                self.add_name(ino, to.clone());
             }
         }
     }
@@ -99,7 +89,7 @@ impl Filesystem {
         Ok(())
     }
 
-    pub async fn rename(&self, from: (Ino, Name), to: (Ino, Name), mode: RenameMode) -> Result<()> {
+    pub async fn rename(&self, from: Place, to: Place, mode: RenameMode) -> Result<()> {
         let ((parent, name), (new_parent, new_name)) = (from.clone(), to.clone());
         // The kernel has just looked the new name up, which checked its directory.
         if parent != new_parent {

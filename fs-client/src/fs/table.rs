@@ -12,15 +12,15 @@ use tokio::time::Instant;
 use super::Kernel;
 use super::leases::{Lease, LeaseId};
 use super::lookup::Retry;
-use super::names::Names;
+use super::names::{NameIndex, Names, Place};
 use crate::fault::{Fault, Result};
 use crate::file::File;
 
 /// How long attributes and names are believed, counted from when they were asked for. It leaves a
 /// fifth of the promised second for the way back.
 pub const FRESH: Duration = Duration::from_millis(800);
-/// A node with its name, in a hash table that has just doubled.
-const NODE_BYTES: u64 = 600;
+/// A node with its name and that name's index entry, in a hash table that has just doubled.
+const NODE_BYTES: u64 = 640;
 /// Deeper paths have their upper part taken on trust.
 const MAX_STEPS: usize = 64;
 
@@ -70,6 +70,7 @@ pub struct PrivateFile {
 pub struct Table {
     kernel: Arc<dyn Kernel>,
     nodes: HashMap<Ino, Box<Node>>,
+    name_index: NameIndex,
     /// Nodes that the kernel may not know, oldest first.
     unreferenced: VecDeque<(Instant, Ino)>,
     max_nodes: usize,
@@ -97,7 +98,7 @@ impl Node {
         self.refusal.as_ref().filter(|_| self.attr.kind == Kind::Directory && self.attr.links > 0)
     }
 
-    fn is_cached_under(&self, place: &(Ino, Name)) -> bool {
+    fn is_cached_under(&self, place: &Place) -> bool {
         self.lookups > 0 && self.names.cached(self.attr.kind).any(|cached| cached == *place)
     }
 }
@@ -107,6 +108,7 @@ impl Table {
         Self {
             kernel,
             nodes: HashMap::new(),
+            name_index: NameIndex::default(),
             unreferenced: VecDeque::new(),
             max_nodes: (memory / 4 / NODE_BYTES) as usize,
             opened: HashMap::new(),
@@ -141,7 +143,7 @@ impl Table {
                 attr: attr.clone(),
                 asked: None,
                 lookups: 0,
-                names: Names::default(),
+                names: Names::new(attr.ino),
                 queued: 0,
                 refusal: None,
                 made_under: None,
@@ -260,17 +262,11 @@ impl Table {
     }
 
     /// As [`Self::tell`], for a reply that gives the kernel a reference.
-    pub fn enter(
-        &mut self,
-        ino: Ino,
-        via: Option<(Ino, Name)>,
-        is_trusted: bool,
-    ) -> Result<Cached> {
+    pub fn enter(&mut self, ino: Ino, via: Option<Place>, is_trusted: bool) -> Result<Cached> {
         let node = self.node(ino)?;
         node.lookups += 1;
         let kind = node.attr.kind;
-        let may_be_cached =
-            via.is_some_and(|(parent, name)| node.names.hand_out(kind, parent, name));
+        let may_be_cached = via.is_some_and(|place| self.add_name(ino, place));
         let mut cached = self.tell(ino, is_trusted)?;
         // A symlink is not among the steps to what it leads to, so an open could not check it.
         if !may_be_cached || kind == Kind::Symlink {
@@ -318,7 +314,7 @@ impl Table {
                 if node.names.is_live(step.parent, &step.name) == Some(true) {
                     self.kernel.forget_name(step.parent, &step.name);
                 }
-                node.names.remove(step.parent, &step.name);
+                node.names.remove(&mut self.name_index, step.parent, &step.name);
             }
         }
     }
@@ -331,23 +327,39 @@ impl Table {
         })
     }
 
-    pub fn has_cached(&self, ino: Ino, place: &(Ino, Name)) -> bool {
-        self.nodes.get(&ino).is_some_and(|node| node.is_cached_under(place))
+    pub fn cached_under(&self, place: &Place) -> Vec<Ino> {
+        let mut inos = self.name_index.candidates(place.0, &place.1);
+        inos.retain(|ino| self.nodes.get(ino).is_some_and(|node| node.is_cached_under(place)));
+        inos
     }
 
-    pub fn cached_under(&self, place: &(Ino, Name)) -> Vec<Ino> {
-        let nodes = self.nodes.values().filter(|node| node.is_cached_under(place));
-        nodes.map(|node| node.attr.ino).collect()
+    /// Tells whether the kernel may keep the name.
+    pub fn add_name(&mut self, ino: Ino, place: Place) -> bool {
+        let node = self.nodes.get_mut(&ino);
+        node.is_some_and(|node| node.names.hand_out(&mut self.name_index, node.attr.kind, place))
+    }
+
+    pub fn unname(&mut self, ino: Ino, parent: Ino, name: &Name) {
+        if let Some(node) = self.nodes.get_mut(&ino) {
+            node.names.remove(&mut self.name_index, parent, name);
+        }
     }
 
     /// For an entry that the kernel is about to drop, if it has it. Tells whether it has.
     pub fn unname_any(&mut self, parent: Ino, name: &Name) -> bool {
         let mut is_known = false;
-        for node in self.nodes.values_mut() {
-            is_known |= node.lookups > 0 && node.names.is_live(parent, name).is_some();
-            node.names.remove(parent, name);
+        for ino in self.name_index.candidates(parent, name) {
+            let node = self.nodes.get(&ino).filter(|node| node.lookups > 0);
+            is_known |= node.is_some_and(|node| node.names.is_live(parent, name).is_some());
+            self.unname(ino, parent, name);
         }
         is_known
+    }
+
+    fn remove_node(&mut self, ino: Ino) {
+        if let Some(mut node) = self.nodes.remove(&ino) {
+            node.names.clear(&mut self.name_index);
+        }
     }
 
     /// Drops the nodes that nothing needs, and has the kernel let go of some if there are too many.
@@ -370,7 +382,7 @@ impl Table {
             {
                 self.unreferenced.push_back((Instant::now(), ino));
             } else {
-                self.nodes.remove(&ino);
+                self.remove_node(ino);
             }
         }
         self.retrying.retain(|_, (_, since)| since.elapsed() < FRESH);
@@ -383,8 +395,8 @@ impl Table {
                     && !self.opened.contains_key(&node.attr.ino)
             };
             // The name has expired, so the kernel would have to ask for it again in any case.
-            let names =
-                self.nodes.values_mut().filter(is_idle).flat_map(|node| node.names.take_expired());
+            let idle = self.nodes.values_mut().filter(is_idle);
+            let names = idle.flat_map(|node| node.names.take_expired(&mut self.name_index));
             for (parent, name) in names.take(referenced - self.max_nodes / 8 * 7) {
                 self.kernel.forget_name(parent, &name);
             }

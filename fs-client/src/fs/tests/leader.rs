@@ -1,6 +1,6 @@
 //! One server that answers as a test tells it to, for races that a real one cannot be made to lose.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -21,6 +21,7 @@ use tokio::sync::{RwLock, oneshot};
 use tokio::time::{Instant, sleep};
 
 use crate::fs::Kernel;
+use crate::fs::names::Place;
 
 pub const CLASS: Class = Class::Depth(1);
 const SERVER: ServerId = ServerId(0);
@@ -28,6 +29,10 @@ const SERVER: ServerId = ServerId(0);
 #[derive(Default)]
 pub struct Script {
     pub attrs: BTreeMap<Ino, Attr>,
+    /// What lookups find. Only a test changes it.
+    pub entries: HashMap<Place, Ino>,
+    /// What the kernel was told to drop.
+    pub invalidated_names: Vec<Place>,
     pub applied: Vec<Operation>,
     pub block_writes: usize,
     pub has_expired: bool,
@@ -85,6 +90,18 @@ impl Script {
         attr.clone()
     }
 
+    fn lookup(&self, Lookup { parent, name, via, .. }: Lookup) -> Checked<Option<Attr>> {
+        let find = |parent, name: &Name| self.entries.get(&(parent, name.clone()));
+        let has_moved =
+            |step: &Step| find(step.parent, &step.name).is_some_and(|&ino| ino != step.child);
+        let moved: Vec<_> =
+            (0..).zip(&via).filter(|(_, step)| has_moved(step)).map(|(at, _)| at).collect();
+        match moved.is_empty() {
+            true => Checked::Current(find(parent, &name).map(|ino| self.attrs[ino].clone())),
+            false => Checked::Moved(moved),
+        }
+    }
+
     fn apply(&mut self, Timed { at, operation }: Timed) -> FsResult<Outcome> {
         self.applied.push(operation.clone());
         Ok(Outcome::Attrs(match operation {
@@ -134,7 +151,7 @@ impl Network for Leader {
             }
             Method::GetAttr => reply(attr(decode::<GetAttr>(head)?.ino)),
             Method::Open => reply(attr(decode::<Open>(head)?.ino).map(Checked::Current)),
-            Method::Lookup => reply(FsResult::Ok(Checked::Current(None::<Attr>))),
+            Method::Lookup => reply(FsResult::Ok(self.script.lock().lookup(decode(head)?))),
             Method::IsAlone => reply(true),
             Method::GetStatus => reply(postcard::from_bytes::<Status>(&[0; 64]).unwrap()),
             Method::WriteBlock if self.script.lock().refuses_block_writes => Err(Error::NoSpace),
@@ -159,16 +176,16 @@ impl Clock for Leader {
     }
 }
 
-pub struct NoKernel;
-
-impl Kernel for NoKernel {
+impl Kernel for Leader {
     fn forget_attributes(&self, _: Ino) {}
 
     fn forget_pages(&self, _: Ino) -> oneshot::Receiver<()> {
         oneshot::channel().1
     }
 
-    fn forget_name(&self, _: Ino, _: &Name) {}
+    fn forget_name(&self, parent: Ino, name: &Name) {
+        self.script.lock().invalidated_names.push((parent, name.clone()));
+    }
 
     fn names_forgotten(&self) -> oneshot::Receiver<()> {
         oneshot::channel().1

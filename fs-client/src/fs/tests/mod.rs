@@ -7,7 +7,7 @@ use ringfs_common::wire::inode::Kind;
 use ringfs_common::wire::namespace::{AttrChange, LockKind, LockOwner, SESSION_TIMEOUT};
 use tokio::time::{sleep, timeout};
 
-use self::leader::{CLASS, Leader, NoKernel};
+use self::leader::{CLASS, Leader};
 use super::handles::HandleId;
 use super::*;
 
@@ -19,7 +19,7 @@ async fn connect() -> (Arc<Leader>, Arc<Filesystem>) {
     let leader = Leader::new();
     let link = Link::new(leader.clone());
     link.offer_map(leader::map());
-    let (options, kernel) = (Options::default(), Arc::new(NoKernel));
+    let (options, kernel) = (Options::default(), leader.clone());
     let fs = Filesystem::connect(link, CLASS, &options, kernel, leader.clone()).await;
     (leader, fs.unwrap())
 }
@@ -170,4 +170,17 @@ async fn a_write_waits_for_the_answer_to_a_truncate_that_was_interrupted() {
     drop(gate);
     write(&fs, handle, Some(0)).await;
     assert_eq!(fs.sync(handle).await, Ok(()));
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_kernel_is_told_once_to_drop_the_former_name_of_a_moved_directory() {
+    let (leader, fs) = connect().await;
+    let (moved, parent) = (make_directory(&fs, "moved").await, make_directory(&fs, "parent").await);
+    sleep(table::FRESH).await;
+    let name = Name::from(&b"moved"[..]);
+    let former = (Ino::ROOT, name.clone());
+    leader.script.lock().entries =
+        [((parent, name.clone()), moved), (former.clone(), parent)].into();
+    assert_eq!(fs.lookup(CALLER, parent, name).await.unwrap().attr.ino, moved);
+    assert_eq!(leader.script.lock().invalidated_names, [former]);
 }
