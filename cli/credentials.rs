@@ -4,15 +4,16 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Result, bail};
+use ringfs_common::admin::Connection;
+use ringfs_common::cluster::ids::Serial;
+use ringfs_common::cluster::map::AdminChange;
+use ringfs_common::config::credentials::{Identity, role_name};
 use ringfs_common::config::{AnyConfig, ClientConfig};
-use ringfs_common::credentials::{Identity, role_name};
-use ringfs_common::ids::Serial;
-use ringfs_common::map::AdminChange;
-use ringfs_common::rpc::Role;
-use ringfs_common::units::parse_duration;
+use ringfs_common::util::units::parse_duration;
 use ringfs_common::wire::cluster::Administer;
+use ringfs_common::wire::rpc::Role;
 
-use crate::cluster::{Cluster, ClusterArgs};
+use crate::cluster::ClusterArgs;
 
 /// Issue, renew, show or revoke credentials
 #[derive(clap::Args)]
@@ -103,7 +104,7 @@ fn revoke(args: &Args, which: &Path) -> Result<()> {
         bail!("that is the certificate in use here: renew admin.toml first, then revoke {serial}");
     }
     crate::runtime::run(async {
-        let cluster = Cluster::dial(&admin)?;
+        let cluster = Connection::dial(&admin)?;
         cluster.ask(&Administer { change: AdminChange::Revoke(serial) }).await?;
         cluster.close().await;
         Ok(())

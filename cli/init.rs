@@ -5,14 +5,14 @@ use std::os::unix::fs::DirBuilderExt;
 use std::path::PathBuf;
 
 use anyhow::{Result, anyhow, bail};
-use ringfs_common::config::{self, AdminConfig, ClientConfig, Founding, parse_server};
-use ringfs_common::credentials::DEFAULT_VALIDITY;
-use ringfs_common::health::quorum_warning;
-use ringfs_common::ids::ServerId;
-use ringfs_common::layout::USUAL_DEPTH;
-use ringfs_common::map::ServerSpec;
-use ringfs_common::rpc::Role;
-use ringfs_common::units::parse_size;
+use ringfs_common::admin::health::quorum_warning;
+use ringfs_common::cluster::ids::ServerId;
+use ringfs_common::cluster::layout::USUAL_DEPTH;
+use ringfs_common::cluster::map::ServerSpec;
+use ringfs_common::config::credentials::DEFAULT_VALIDITY;
+use ringfs_common::config::{self, AdminConfig, BootstrapConfig, ClientConfig, parse_server};
+use ringfs_common::util::units::parse_size;
+use ringfs_common::wire::rpc::Role;
 
 /// Write the configuration and credentials of a new cluster
 #[derive(clap::Args)]
@@ -41,14 +41,14 @@ pub fn run(args: Args) -> Result<()> {
         .chain(args.witness.iter().map(|text| (text, true)));
     let servers =
         described.map(|(text, witness)| Ok(ServerSpec { witness, ..parse_server(text)? }));
-    let founding = Founding {
+    let bootstrap = BootstrapConfig {
         block_size: parse_size(&args.block_size)?.try_into()?,
         ring_size: args.ring_size,
         servers: servers.collect::<Result<_>>()?,
     };
-    let map = founding.map()?;
+    let map = bootstrap.map()?;
     let path = |name: &str| args.dir.join(format!("{name}.toml"));
-    let names = founding.servers.iter().map(|spec| &*spec.name).chain(["client", "admin"]);
+    let names = bootstrap.servers.iter().map(|spec| &*spec.name).chain(["client", "admin"]);
     if let Some(taken) = names.map(path).find(|path| path.symlink_metadata().is_ok()) {
         bail!("{taken:?} exists, and may be another cluster's only key: give an empty folder");
     }
@@ -57,9 +57,9 @@ pub fn run(args: Args) -> Result<()> {
 
     let seeds = config::seeds(&map);
     let admin = AdminConfig::generate(seeds.clone())?;
-    for (id, spec) in (0..).map(ServerId).zip(&founding.servers) {
+    for (id, spec) in (0..).map(ServerId).zip(&bootstrap.servers) {
         let mut server = admin.server_config(id, spec, seeds.clone())?;
-        server.founding = Some(founding.clone());
+        server.founding = Some(bootstrap.clone());
         server.save(&path(&spec.name))?;
     }
     ClientConfig::new(admin.authority.issue(Role::Client, DEFAULT_VALIDITY)?, seeds)

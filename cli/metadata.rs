@@ -3,13 +3,14 @@
 use std::path::PathBuf;
 
 use anyhow::{Context, Result};
+use ringfs_common::admin::Connection;
 use ringfs_common::config::ServerConfig;
 use ringfs_common::units::format_size;
 use ringfs_io_server::data_folder::{DataFolder, Owner};
 use ringfs_io_server::metadata::backup;
 use ringfs_io_server::metadata::recovery::{self, Plan, Source};
 
-use crate::cluster::{Cluster, ClusterArgs};
+use crate::cluster::ClusterArgs;
 
 /// Back up the namespace, or bring a cluster back after it has lost a majority of its voters
 #[derive(clap::Args)]
@@ -85,9 +86,9 @@ pub fn run(args: Args) -> Result<()> {
         Command::Backup { file, cluster } => {
             let config = cluster.admin()?.client;
             let bytes = crate::runtime::build()?.block_on(async {
-                let cluster = Cluster::dial(&config)?;
+                let cluster = Connection::dial(&config)?;
                 cluster.snapshot().await?;
-                let saved = backup::save(&cluster.link, config.cluster.0, &file).await;
+                let saved = backup::save(&cluster.client, config.cluster.0, &file).await;
                 cluster.close().await;
                 anyhow::Ok(saved?)
             })?;

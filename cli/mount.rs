@@ -4,6 +4,7 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
+use ringfs_common::admin::Connection;
 use ringfs_common::config::ClientConfig;
 use ringfs_common::health::quorum_warning;
 use ringfs_common::metrics;
@@ -13,7 +14,6 @@ use ringfs_common::wire::cluster::UseClass;
 use ringfs_fs_client::options::{DEFAULT_DEPTH, Options};
 use ringfs_fs_client::{Mount, check_mount_point};
 
-use crate::cluster::Cluster;
 use crate::daemon::Daemon;
 use crate::runtime;
 
@@ -89,17 +89,17 @@ pub fn run(args: Args) -> Result<()> {
     }
     let daemon = (!args.foreground).then(|| Daemon::start(args.log.as_deref())).transpose()?;
     runtime::run(async {
-        let mut cluster = Cluster::dial(&config)?;
-        cluster.patience = options.wait();
+        let mut cluster = Connection::dial(&config)?;
+        cluster.timeout = options.wait();
         if let Some(address) = &options.metrics {
-            let link = cluster.link.clone();
+            let link = cluster.client.clone();
             tokio::spawn(metrics::serve(metrics::bind(address).await?, move |readings| {
                 readings.add_map(&link.map())
             }));
         }
         let class = prepare_class(&cluster, class, &options).await?;
         let mount = cluster
-            .in_time(Mount::new(cluster.link.clone(), class, &options, &source, path))
+            .in_time(Mount::new(cluster.client.clone(), class, &options, &source, path))
             .await??;
         let stop = runtime::stop_signal()?;
         daemon.map_or(Ok(()), Daemon::detach)?;
@@ -111,7 +111,7 @@ pub fn run(args: Args) -> Result<()> {
 }
 
 async fn prepare_class(
-    cluster: &Cluster,
+    cluster: &Connection,
     chosen: Option<Class>,
     options: &Options,
 ) -> Result<Class> {
@@ -122,7 +122,7 @@ async fn prepare_class(
         return Ok(class);
     }
     let epoch = cluster.ask(&UseClass { class }).await?;
-    cluster.in_time(cluster.link.map_at(epoch)).await?;
+    cluster.in_time(cluster.client.map_at(epoch)).await?;
     if chosen.is_none() && class.least_copies() < DEFAULT_DEPTH {
         eprintln!("ringfs: note: a ring has a single server, so new files get one copy");
     }

@@ -5,21 +5,22 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use indicatif::{ProgressBar, ProgressStyle};
-use ringfs_common::ids::ServerId;
-use ringfs_common::link::Link;
-use ringfs_common::units::{format_size, parse_size};
+use ringfs_common::admin::Connection;
+use ringfs_common::cluster::ids::ServerId;
+use ringfs_common::net::client::ClusterClient;
+use ringfs_common::util::units::{format_size, parse_size};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::scrub::{Findings, Pass, PassId, Scrub};
 use serde::Serialize;
 use tokio::time::{sleep, timeout};
 
-use crate::cluster::{Cluster, ClusterArgs};
+use crate::cluster::ClusterArgs;
 
 const POLL_PERIOD: Duration = Duration::from_millis(200);
 /// A server that is up answers from memory.
 const ANSWER_LIMIT: Duration = Duration::from_secs(2);
 
-/// Read every copy, mend what is bad, free what no file owns, and name the damaged files
+/// Read every copy, repair what is bad, free what no file owns, and name the damaged files
 #[derive(clap::Args)]
 pub struct Args {
     #[command(flatten)]
@@ -64,9 +65,9 @@ struct DamagedFile {
 pub fn run(args: Args) -> Result<()> {
     let config = args.cluster.admin()?;
     let report = crate::runtime::run(async {
-        let cluster = Cluster::dial(&config.client)?;
+        let cluster = Connection::dial(&config.client)?;
         cluster.snapshot().await?;
-        let report = watch(&cluster.link, &args).await;
+        let report = watch(&cluster.client, &args).await;
         cluster.close().await;
         report
     })?;
@@ -84,18 +85,19 @@ pub fn run(args: Args) -> Result<()> {
     Ok(())
 }
 
-async fn watch(link: &Link, args: &Args) -> Result<Report> {
+async fn watch(cluster: &ClusterClient, args: &Args) -> Result<Report> {
     let start = Scrub::Start { pass: PassId(rand::random()), rate: args.rate };
     let mut passes: BTreeMap<ServerId, Pass> = BTreeMap::new();
     let style = ProgressStyle::with_template("{wide_bar} {percent}% {msg}, {eta} left")?;
     let bar = ProgressBar::no_length().with_style(style);
     loop {
-        let map = link.map();
+        let map = cluster.map();
         let mut missing = Vec::new();
         for (&id, server) in map.servers.iter().filter(|(_, server)| !server.spec.witness) {
             // Starting twice would undo a scrub that somebody else has started since.
             let order = if args.show || passes.contains_key(&id) { &Scrub::Look } else { &start };
-            let asked = async { timeout(ANSWER_LIMIT, link.network().call(id, order)).await.ok() };
+            let asked =
+                async { timeout(ANSWER_LIMIT, cluster.network().call(id, order)).await.ok() };
             match if server.is_up() { asked.await } else { None } {
                 Some(Ok(pass)) => drop(passes.insert(id, pass)),
                 Some(Err(error @ Error::Forbidden)) => bail!(error),
@@ -151,7 +153,7 @@ fn print(report: &Report) {
     let bytes = format_size(report.bytes);
     println!("Checked {chains_checked} of {chains} chains: {blocks} blocks, {bytes} read.");
     println!(
-        "Mended {} pages, replaced {} copies, and freed {} blocks that no file owned.",
+        "Repaired {} pages, replaced {} copies, and freed {} blocks that no file owned.",
         report.pages_mended, report.copies_replaced, report.blocks_freed
     );
     for name in &report.servers_missing {

@@ -5,16 +5,17 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use indicatif::{ProgressBar, ProgressStyle};
-use ringfs_common::health::{ClassReport, Duty, Report, ServerReport, State};
-use ringfs_common::units::{format_size, parse_duration};
+use ringfs_common::admin::Connection;
+use ringfs_common::admin::health::{ClassReport, RaftRole, Report, ServerReport, State};
+use ringfs_common::util::units::{format_size, parse_duration};
 use tokio::time::{Instant, sleep};
 
-use crate::cluster::{Cluster, ClusterArgs};
+use crate::cluster::ClusterArgs;
 use crate::table::columns;
 
 const POLL_PERIOD: Duration = Duration::from_millis(100);
 /// A shorter wait for health still leaves time to reach the leader.
-const LEAST_PATIENCE: Duration = Duration::from_secs(3);
+const MIN_TIMEOUT: Duration = Duration::from_secs(3);
 const GREEN: u8 = 32;
 const YELLOW: u8 = 33;
 const RED: u8 = 31;
@@ -35,7 +36,7 @@ pub struct Args {
 pub fn run(args: Args) -> Result<()> {
     let config = args.cluster.client()?;
     let report = crate::runtime::run(async {
-        let mut cluster = Cluster::dial(&config)?;
+        let mut cluster = Connection::dial(&config)?;
         let report = watch(&mut cluster, args.wait_healthy).await;
         cluster.close().await;
         report
@@ -54,13 +55,13 @@ pub fn run(args: Args) -> Result<()> {
     Ok(())
 }
 
-async fn watch(cluster: &mut Cluster, wait: Option<Duration>) -> Result<Report> {
+async fn watch(cluster: &mut Connection, wait: Option<Duration>) -> Result<Report> {
     let began = Instant::now();
     let left = || wait.unwrap_or_default().saturating_sub(began.elapsed());
     let bar = ProgressBar::no_length()
         .with_style(ProgressStyle::with_template("{wide_bar} {percent}% {msg}")?);
     loop {
-        cluster.patience = left().max(LEAST_PATIENCE);
+        cluster.timeout = left().max(MIN_TIMEOUT);
         let (status, map) = cluster.snapshot().await?;
         let report = Report::new(&map, &status);
         if report.healthy || left().is_zero() {
@@ -162,9 +163,9 @@ fn row(arrow: &str, server: &ServerReport) -> Vec<String> {
         State::Bridged => "bridged",
     };
     let role = match server.role {
-        Duty::Leader => "leader",
-        Duty::Voter => "voter",
-        Duty::NonVoter => "-",
+        RaftRole::Leader => "leader",
+        RaftRole::Voter => "voter",
+        RaftRole::NonVoter => "-",
     };
     let size = |bytes| {
         if server.witness || server.total_bytes == 0 { "-".into() } else { format_size(bytes) }

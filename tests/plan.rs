@@ -64,7 +64,7 @@ fn the_advised_command_makes_the_advised_cluster() {
     assert!(init.status.success(), "{init:?}");
     let config =
         ringfs_common::config::ServerConfig::load(&folder.path().join("cluster/server8.toml"));
-    let layout = config.unwrap().founding_map().unwrap().layout;
+    let layout = config.unwrap().bootstrap_map().unwrap().layout;
     assert_eq!(layout.rings.iter().map(Vec::len).collect::<Vec<_>>(), [2; 4]);
 }
 

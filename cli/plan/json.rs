@@ -1,6 +1,6 @@
 //! The report for programs.
 
-use ringfs_common::reliability::{Estimate, MIN_OBSERVATIONS, Probability};
+use ringfs_common::admin::reliability::{Estimate, MIN_OBSERVATIONS, Probability};
 use serde_json::{Value, json};
 
 use super::{Report, text};

@@ -8,15 +8,14 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use anyhow::{Context, Result, bail};
-use ringfs_common::config::ClientConfig;
-use ringfs_common::layout::USUAL_DEPTH;
-use ringfs_common::reliability::{
+use ringfs_common::admin::Connection;
+use ringfs_common::admin::reliability::{
     Advice, Estimate, Observations, Probability, Rates, Shape, advise, usable_bytes,
 };
-use ringfs_common::resize::{files_by_depth, main_depth};
-use ringfs_common::units::{parse_duration, parse_size};
-
-use crate::cluster::Cluster;
+use ringfs_common::admin::resize::{files_by_depth, main_depth};
+use ringfs_common::cluster::layout::USUAL_DEPTH;
+use ringfs_common::config::ClientConfig;
+use ringfs_common::util::units::{parse_duration, parse_size};
 
 /// With no depth given, these are shown side by side.
 const COMPARED_DEPTHS: [usize; 3] = [1, 2, 3];
@@ -161,10 +160,10 @@ impl Args {
     fn running(&self, path: &Path) -> Result<Subject> {
         let config = ClientConfig::load(path)?;
         let (status, map) = crate::runtime::run(async {
-            let cluster = Cluster::dial(&config)?;
+            let cluster = Connection::dial(&config)?;
             let snapshot = cluster.snapshot().await;
             cluster.close().await;
-            snapshot
+            Ok(snapshot?)
         })?;
         let usual = main_depth(&status).min(map.layout.max_depth());
         let mut depths: Vec<_> = files_by_depth(&status).into_keys().map(usize::from).collect();

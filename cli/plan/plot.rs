@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use ringfs_common::reliability::{Estimate, Magnitude, Shape};
+use ringfs_common::admin::reliability::{Estimate, Magnitude, Shape};
 
 use super::{Report, text};
 
@@ -11,7 +11,7 @@ const DEPTHS: [usize; 4] = [1, 2, 3, 4];
 /// Told apart also with poor colour vision.
 const COLOURS: [&str; 5] = ["#d55e00", "#0072b2", "#009e73", "#cc79a7", "#555555"];
 /// Even for a small cluster, the curves run on far enough to show their trend.
-const LEAST_EXTENT: usize = 32;
+const MIN_EXTENT: usize = 32;
 /// Each point has about this many times the servers of the one before.
 const POINT_RATIO: f64 = 1.19;
 const WIDTH: f64 = 980.0;
@@ -32,7 +32,7 @@ struct Series {
 
 pub fn svg(report: &Report) -> String {
     let subject = &report.estimates[report.main_column()].shape;
-    let extent = subject.servers().max(LEAST_EXTENT);
+    let extent = subject.servers().max(MIN_EXTENT);
     let series = series(report, subject, extent);
     let rings =
         report.subject.ring_size.map_or("One ring".into(), |size| format!("Rings of {size}"));

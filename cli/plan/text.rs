@@ -1,10 +1,10 @@
 //! The report for people.
 
-use ringfs_common::placement::MAX_SERVERS;
-use ringfs_common::reliability::{
+use ringfs_common::admin::reliability::{
     Advice, Estimate, MAX_ADVISED_DEPTH, MIN_OBSERVATIONS, Magnitude, OverTime, Probability, Shape,
 };
-use ringfs_common::units::format_size;
+use ringfs_common::cluster::placement::MAX_SERVERS;
+use ringfs_common::util::units::format_size;
 
 use super::{Report, Source};
 use crate::table::columns;
@@ -108,7 +108,7 @@ fn notes(report: &Report, main: &Shape) -> Vec<String> {
     }
     if main.witnesses_lacking() > 0 {
         notes.push(format!(
-            "At depth {}, service can pause in failures that the data survives: {} would mend that.",
+            "At depth {}, service can pause in failures that the data survives: {} would fix that.",
             main.depth(),
             count(main.witnesses_lacking(), "more witness", "more witnesses"),
         ));

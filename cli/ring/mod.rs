@@ -1,19 +1,22 @@
 //! `ringfs ring`: adds, removes and rearranges the servers of a running cluster.
 
-mod apply;
-mod files;
 mod show;
 
+use std::cell::RefCell;
+use std::io::{self, IsTerminal};
 use std::path::PathBuf;
 
+use anyhow::{Result, bail};
+use ringfs_common::admin::Connection;
+use ringfs_common::admin::resize::{
+    ConfigFiles, NewServer, Outcome, Proposal, Request, Resizer, Rings,
+};
+use ringfs_common::cluster::layout::MAX_WEIGHT;
+use ringfs_common::cluster::map::ServerSpec;
 use ringfs_common::config::{ValueError, check_name, parse_server};
-use ringfs_common::layout::MAX_WEIGHT;
-use ringfs_common::map::ServerSpec;
-use ringfs_common::resize::{Newcomer, Request, Rings};
+use serde_json::json;
 
-use self::apply::Job;
-use self::files::Files;
-use crate::cluster::{Cluster, ClusterArgs};
+use crate::cluster::ClusterArgs;
 
 /// Add, remove and rearrange servers while the cluster runs
 #[derive(clap::Args)]
@@ -23,11 +26,11 @@ pub struct Args {
     #[command(flatten)]
     cluster: ClusterArgs,
     #[command(flatten)]
-    manner: Manner,
+    flags: ApplyFlags,
 }
 
 #[derive(clap::Args)]
-struct Manner {
+struct ApplyFlags {
     /// Show what would move, and change nothing
     #[arg(long, global = true)]
     dry_run: bool,
@@ -80,16 +83,16 @@ enum Action {
 }
 
 #[derive(clap::Args)]
-#[command(group = clap::ArgGroup::new("newcomers").required(true).multiple(true))]
+#[command(group = clap::ArgGroup::new("new_servers").required(true).multiple(true))]
 struct Add {
     /// NAME=HOST:PORT[,zone=ZONE][,weight=NUMBER], or the NAME of a server that is half added
-    #[arg(value_name = "SERVER", group = "newcomers", value_parser = parse_newcomer)]
-    servers: Vec<Newcomer>,
+    #[arg(value_name = "SERVER", group = "new_servers", value_parser = parse_new_server)]
+    servers: Vec<NewServer>,
     /// The same, in the form that `init` takes
-    #[arg(long, value_name = "SERVER", group = "newcomers", value_parser = parse_newcomer)]
-    server: Vec<Newcomer>,
+    #[arg(long, value_name = "SERVER", group = "new_servers", value_parser = parse_new_server)]
+    server: Vec<NewServer>,
     /// A server that votes and stores no blocks
-    #[arg(long, value_name = "NAME=HOST:PORT", group = "newcomers", value_parser = parse_server)]
+    #[arg(long, value_name = "NAME=HOST:PORT", group = "new_servers", value_parser = parse_server)]
     witness: Vec<ServerSpec>,
     /// Make the servers a ring of their own, so that no other server's mirrors change
     #[arg(long = "group")]
@@ -99,10 +102,10 @@ struct Add {
     out: Option<PathBuf>,
 }
 
-fn parse_newcomer(text: &str) -> Result<Newcomer, ValueError> {
+fn parse_new_server(text: &str) -> Result<NewServer, ValueError> {
     match check_name(text) {
-        Ok(()) => Ok(Newcomer::Named(text.into())),
-        Err(_) => parse_server(text).map(Newcomer::Described),
+        Ok(()) => Ok(NewServer::Named(text.into())),
+        Err(_) => parse_server(text).map(NewServer::Described),
     }
 }
 
@@ -114,7 +117,7 @@ impl Action {
     fn into_request(self) -> Option<Request> {
         Some(match self {
             Self::Add(Add { mut servers, server, witness, as_group, .. }) => {
-                let as_witness = |spec| Newcomer::Described(ServerSpec { witness: true, ..spec });
+                let as_witness = |spec| NewServer::Described(ServerSpec { witness: true, ..spec });
                 servers.extend(server.into_iter().chain(witness.into_iter().map(as_witness)));
                 Request::Add { servers, as_group }
             }
@@ -130,21 +133,76 @@ impl Action {
     }
 }
 
-pub fn run(args: Args) -> anyhow::Result<()> {
+pub fn run(args: Args) -> Result<()> {
     let out = match &args.action {
         Action::Add(add) => add.out.clone(),
         _ => None,
     };
     let admin = args.cluster.admin()?;
+    let (flags, meter) = (&args.flags, RefCell::new(None));
     crate::runtime::run(async {
-        let cluster = Cluster::dial(&admin.client)?;
-        let files = Files::new(admin, args.cluster.path()?, out);
-        let job = Job { cluster: &cluster, files, manner: args.manner };
-        let result = match args.action.into_request() {
-            Some(request) => job.carry_out(&request).await,
-            None => job.watch().await,
+        let connection = Connection::dial(&admin.client)?;
+        let resizer = Resizer {
+            connection: &connection,
+            files: ConfigFiles::new(admin, args.cluster.path()?, out),
+            waits: !flags.no_wait,
+            report: &|event| show::event(event, &mut meter.borrow_mut()),
         };
-        cluster.close().await;
+        let result = match args.action.into_request() {
+            Some(request) => change(&resizer, &request, flags).await,
+            None => watch(&resizer, flags).await,
+        };
+        connection.close().await;
         result
     })
+}
+
+async fn change(resizer: &Resizer<'_>, request: &Request, flags: &ApplyFlags) -> Result<()> {
+    let mut proposal = resizer.propose(request).await?;
+    let paths = resizer.files.paths_for(&proposal)?;
+    if !flags.json {
+        print!("{}", show::proposal(&proposal));
+    }
+    let outcome = if flags.dry_run {
+        Outcome::Planned
+    } else {
+        confirm(&proposal, flags)?;
+        resizer.apply(request, &mut proposal).await?
+    };
+    if flags.json {
+        println!("{:#}", json!({"outcome": outcome, "plan": proposal.preview, "files": paths}));
+    } else {
+        println!("{}", show::outcome(outcome, &proposal));
+    }
+    Ok(())
+}
+
+async fn watch(resizer: &Resizer<'_>, flags: &ApplyFlags) -> Result<()> {
+    let chains_left = if flags.no_wait || flags.dry_run {
+        resizer.progress().await?.chains_left
+    } else {
+        resizer.await_move().await.map(|_| 0)?
+    };
+    match chains_left {
+        _ if flags.json => println!("{:#}", json!({"chains_left": chains_left})),
+        0 => println!("Every copy is where it belongs."),
+        _ => println!("{chains_left} chains have yet to move."),
+    }
+    Ok(())
+}
+
+fn confirm(proposal: &Proposal, flags: &ApplyFlags) -> Result<()> {
+    if flags.yes || proposal.changes_nothing() || !io::stdin().is_terminal() {
+        return Ok(());
+    }
+    if flags.json {
+        eprint!("{}", show::proposal(proposal));
+    }
+    eprint!("Go ahead? [y/N] ");
+    let mut answer = String::new();
+    io::stdin().read_line(&mut answer)?;
+    if !matches!(&*answer.trim().to_lowercase(), "y" | "yes") {
+        bail!("nothing was changed");
+    }
+    Ok(())
 }

@@ -3,46 +3,58 @@
 use std::time::{Duration, Instant};
 
 use indicatif::{ProgressBar, ProgressStyle};
-use ringfs_common::ids::ServerId;
-use ringfs_common::map::{AdminChange, ClusterMap};
-use ringfs_common::resize::{Progress, Proposal, ServerPreview};
-use ringfs_common::units::format_size;
+use ringfs_common::admin::resize::{Event, Outcome, Progress, Proposal, ServerPreview};
+use ringfs_common::cluster::ids::ServerId;
+use ringfs_common::cluster::map::{AdminChange, ClusterMap};
+use ringfs_common::util::units::format_size;
 
 use crate::table::columns;
 
 /// Without a terminal, progress is a line this often.
 const LINE_PERIOD: Duration = Duration::from_secs(10);
 
-#[derive(Clone, Copy, serde::Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Outcome {
-    Planned,
-    AwaitingServers,
-    Moving,
-    Done,
-}
-
-impl Outcome {
-    pub fn describe(self, proposal: &Proposal) -> String {
-        let leavers = names(&proposal.next, &proposal.leavers);
-        match (self, leavers.is_empty()) {
-            (Self::Planned, _) => "Nothing was changed.".into(),
-            (Self::AwaitingServers, _) => {
-                "Once every new server runs, run this command again to finish.".into()
-            }
-            (Self::Moving, true) => "The data is moving. `ringfs ring wait` shows how far.".into(),
-            (Self::Moving, false) => {
-                format!("The data is moving. Run this command again to finish removing {leavers}.")
-            }
-            (Self::Done, true) => "Done: every copy is where it belongs.".into(),
-            (Self::Done, false) => {
-                format!("Done: the cluster no longer needs {leavers}. Stop what still runs there.")
-            }
+pub fn outcome(outcome: Outcome, proposal: &Proposal) -> String {
+    let leavers = names(&proposal.next, &proposal.leavers);
+    match (outcome, leavers.is_empty()) {
+        (Outcome::Planned, _) => "Nothing was changed.".into(),
+        (Outcome::AwaitingServers, _) => {
+            "Once every new server runs, run this command again to finish.".into()
+        }
+        (Outcome::Moving, true) => "The data is moving. `ringfs ring wait` shows how far.".into(),
+        (Outcome::Moving, false) => {
+            format!("The data is moving. Run this command again to finish removing {leavers}.")
+        }
+        (Outcome::Done, true) => "Done: every copy is where it belongs.".into(),
+        (Outcome::Done, false) => {
+            format!("Done: the cluster no longer needs {leavers}. Stop what still runs there.")
         }
     }
 }
 
-pub fn names<'a>(map: &ClusterMap, servers: impl IntoIterator<Item = &'a ServerId>) -> String {
+pub fn event(event: Event, meter: &mut Option<Meter>) {
+    match event {
+        Event::ServerFile(path, spec) => eprintln!(
+            "Copy {} to the host of {}, and run there:\n    ringfs server {}.toml --data DIR",
+            path.display(),
+            spec.address,
+            spec.name
+        ),
+        Event::SeedsReplaced(path, Ok(())) => {
+            eprintln!("Updated the list of servers in {}.", path.display());
+        }
+        Event::SeedsReplaced(_, Err(error)) => {
+            eprintln!("Warning: a list of servers is out of date: {error}");
+        }
+        Event::AwaitingStart(map, servers) => {
+            let names = names(map, servers);
+            eprintln!("Waiting for {names} to start. You can interrupt this and run it again.");
+        }
+        Event::Moving(map, progress) => meter.get_or_insert_with(Meter::new).show(progress, map),
+        Event::Moved => *meter = None,
+    }
+}
+
+fn names<'a>(map: &ClusterMap, servers: impl IntoIterator<Item = &'a ServerId>) -> String {
     servers.into_iter().map(|&id| map.name(id)).collect::<Vec<_>>().join(", ")
 }
 
@@ -104,13 +116,13 @@ pub struct Meter {
 }
 
 impl Meter {
-    pub fn new() -> Self {
+    fn new() -> Self {
         let style = ProgressStyle::with_template("{bar:30} {pos}/{len} chains, {eta} left{msg}");
         let bar = ProgressBar::new(0).with_style(style.expect("the template is valid"));
         Self { bar: bar.with_finish(indicatif::ProgressFinish::AndClear), last_line: None }
     }
 
-    pub fn show(&mut self, progress: &Progress, map: &ClusterMap) {
+    fn show(&mut self, progress: &Progress, map: &ClusterMap) {
         let left = progress.chains_left as u64;
         // A failure on the way adds work.
         let total = self.bar.length().unwrap_or(0).max(left);

@@ -1,22 +1,21 @@
-//! What ringfs clients and servers share.
+//! What ringfs clients and servers share. Each folder uses only those above it:
+//!
+//! | Folder | Holds |
+//! |---|---|
+//! | [`util`] | Buffers, the clock, units, inline tasks |
+//! | [`cluster`] | The cluster's shape: ids, placement, layout, the map and its policies |
+//! | [`wire`] | Every message, and the traits that carry them |
+//! | [`config`] | Configuration files and credentials |
+//! | [`net`] | QUIC, finding the leader, metrics |
+//! | [`admin`] | What the administrator's commands do: health, resizing, reliability, upgrades |
 
-pub mod buffer;
-pub mod clock;
+pub mod admin;
+pub mod cluster;
 pub mod config;
-pub mod credentials;
-pub mod errand;
-pub mod health;
-pub mod ids;
-pub mod layout;
-pub mod link;
-pub mod map;
-pub mod metrics;
-pub mod placement;
-pub mod policy;
-pub mod reach;
-pub mod reliability;
-pub mod resize;
-pub mod rpc;
-pub mod transport;
-pub mod units;
+mod deprecated;
+pub mod net;
+pub mod util;
 pub mod wire;
+
+#[doc(hidden)]
+pub use self::deprecated::root::*;

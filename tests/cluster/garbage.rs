@@ -3,10 +3,10 @@
 use futures::{StreamExt, stream};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
+use ringfs_common::cluster::ids::ServerId;
 use ringfs_common::config::ClientConfig;
-use ringfs_common::ids::ServerId;
-use ringfs_common::rpc::{Frame, Network, Role, decode};
-use ringfs_common::transport::Quic;
+use ringfs_common::net::transport::Quic;
+use ringfs_common::wire::rpc::{Frame, Network, Role, decode};
 use ringfs_common::wire::{Error, Method};
 use ringfs_harness::*;
 

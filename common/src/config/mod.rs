@@ -1,5 +1,6 @@
 //! The files that `init` writes: one for each server, one for clients and one for administrators.
 
+pub mod credentials;
 mod read;
 mod source;
 #[cfg(test)]
@@ -10,14 +11,16 @@ mod write;
 use std::path::PathBuf;
 use std::time::Duration;
 
+pub use self::credentials::ClusterId;
+use self::credentials::{Authority, CredentialError, Credentials, DEFAULT_VALIDITY};
 pub use self::values::{ValueError, check_address, check_name, check_servers, parse_server};
-pub use crate::credentials::ClusterId;
-use crate::credentials::{Authority, CredentialError, Credentials, DEFAULT_VALIDITY};
-use crate::ids::ServerId;
-use crate::layout::{Layout, Member};
-use crate::map::{ClusterMap, ServerSpec};
-use crate::placement::BlockSize;
-use crate::rpc::Role;
+use crate::cluster::ids::ServerId;
+use crate::cluster::layout::{Layout, Member};
+use crate::cluster::map::{ClusterMap, ServerSpec};
+use crate::cluster::placement::BlockSize;
+#[doc(hidden)]
+pub use crate::deprecated::config::*;
+use crate::wire::rpc::Role;
 
 pub const FORMAT_VERSION: i64 = 1;
 /// Enough to keep a 10 Gbit/s link busy, and little beside what a storage host has.
@@ -60,16 +63,16 @@ pub fn seeds(map: &ClusterMap) -> Vec<Seed> {
     map.servers.iter().map(|(&id, server)| seed(id, &server.spec)).collect()
 }
 
-/// What `init` was told. Every founding server has the same copy.
+/// What `init` was told. Every server that it made has the same copy.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Founding {
+pub struct BootstrapConfig {
     pub block_size: BlockSize,
     pub ring_size: Option<u16>,
     /// A server's id is its position.
     pub servers: Vec<ServerSpec>,
 }
 
-impl Founding {
+impl BootstrapConfig {
     pub fn map(&self) -> Result<ClusterMap, ValueError> {
         check_servers(&self.servers)?;
         let storing = (0..).map(ServerId).zip(&self.servers).filter(|(_, spec)| !spec.witness);
@@ -159,14 +162,14 @@ pub struct ServerConfig {
     pub metrics: Option<String>,
     pub credentials: Credentials,
     pub servers: Vec<Seed>,
-    /// `None` for a server that was added to a running cluster.
-    pub founding: Option<Founding>,
+    /// The file's `[founding]` table. `None` for a server that was added to a running cluster.
+    pub founding: Option<BootstrapConfig>,
 }
 
 impl ServerConfig {
     /// The cluster's first map, if this server is one that `init` made.
-    pub fn founding_map(&self) -> Option<ClusterMap> {
-        // `load` has refused a file whose founding makes no map.
+    pub fn bootstrap_map(&self) -> Option<ClusterMap> {
+        // `load` has refused a file whose `[founding]` makes no map.
         self.founding.as_ref()?.map().ok()
     }
 }

@@ -10,7 +10,7 @@ use toml::{Spanned, Value};
 use super::source::Source;
 use super::values::check_reachable;
 use super::*;
-use crate::units::{format_exact_size, parse_duration, parse_size};
+use crate::util::units::{format_exact_size, parse_duration, parse_size};
 
 /// Declares a type that is read from a string or a number, so that its error has a line.
 macro_rules! checked {
@@ -111,20 +111,20 @@ struct ServerFile {
     reliability_period: Option<Period>,
     scrub_rate: Option<Rate>,
     metrics: Option<Bindable>,
-    founding: Option<Spanned<FoundingTable>>,
+    founding: Option<Spanned<BootstrapTable>>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct FoundingTable {
+struct BootstrapTable {
     block_size: Block,
     ring_size: Option<u16>,
-    servers: Vec<FounderTable>,
+    servers: Vec<BootstrapServerTable>,
 }
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct FounderTable {
+struct BootstrapServerTable {
     name: Name,
     address: Reachable,
     zone: Option<Name>,
@@ -238,15 +238,18 @@ impl ServerConfig {
             metrics: file.metrics.map(|address| address.0),
             credentials,
             servers,
-            founding: file.founding.map(|table| founding(&source, table)).transpose()?,
+            founding: file.founding.map(|table| bootstrap(&source, table)).transpose()?,
         })
     }
 }
 
-fn founding(source: &Source, table: Spanned<FoundingTable>) -> Result<Founding, ConfigError> {
+fn bootstrap(
+    source: &Source,
+    table: Spanned<BootstrapTable>,
+) -> Result<BootstrapConfig, ConfigError> {
     let place = table.span();
-    let FoundingTable { block_size, ring_size, servers } = table.into_inner();
-    let spec = |FounderTable { name, address, zone, weight, witness }| ServerSpec {
+    let BootstrapTable { block_size, ring_size, servers } = table.into_inner();
+    let spec = |BootstrapServerTable { name, address, zone, weight, witness }| ServerSpec {
         name: name.0,
         address: address.0,
         zone: zone.map(|zone| zone.0),
@@ -254,7 +257,7 @@ fn founding(source: &Source, table: Spanned<FoundingTable>) -> Result<Founding, 
         witness,
     };
     let servers = servers.into_iter().map(spec).collect();
-    let founding = Founding { block_size: block_size.0, ring_size, servers };
-    founding.map().map_err(|error| source.invalid(place, error))?;
-    Ok(founding)
+    let bootstrap = BootstrapConfig { block_size: block_size.0, ring_size, servers };
+    bootstrap.map().map_err(|error| source.invalid(place, error))?;
+    Ok(bootstrap)
 }

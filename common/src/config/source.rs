@@ -11,7 +11,7 @@ use serde::de::DeserializeOwned;
 
 use super::ConfigError;
 
-/// Several times the file of a founding server in the largest cluster.
+/// Several times the file that `init` writes for a server in the largest cluster.
 const MAX_FILE_BYTES: u64 = 1 << 20;
 
 pub(super) struct Source {

@@ -15,7 +15,7 @@ impl Files {
         let specs = ["a=nas1:7400,zone=east,weight=3", "b=[fd00::2]:7400", "w=10.0.0.3:7400"];
         let mut servers = specs.map(|text| parse_server(text).unwrap()).to_vec();
         servers[2].witness = true;
-        let founding = Founding { block_size: BlockSize::MIN, ring_size: Some(2), servers };
+        let founding = BootstrapConfig { block_size: BlockSize::MIN, ring_size: Some(2), servers };
         let seeds = seeds(&founding.map().unwrap());
         let admin = AdminConfig::generate(seeds.clone()).unwrap();
         let mut server = admin.server_config(ServerId(0), &founding.servers[0], seeds).unwrap();

@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 use std::net::{Ipv4Addr, SocketAddr};
 
-use crate::layout::MAX_WEIGHT;
-use crate::map::ServerSpec;
-use crate::placement::MAX_SERVERS;
+use crate::cluster::layout::MAX_WEIGHT;
+use crate::cluster::map::ServerSpec;
+use crate::cluster::placement::MAX_SERVERS;
 
 /// As for a DNS label, since servers tend to be named after their hosts.
 const MAX_NAME_BYTES: usize = 63;

@@ -6,8 +6,8 @@ use std::os::unix::fs::{MetadataExt, OpenOptionsExt, fchown};
 use std::path::Path;
 
 use super::*;
-use crate::credentials::role_name;
-use crate::units::{format_duration, format_exact_size};
+use crate::config::credentials::role_name;
+use crate::util::units::{format_duration, format_exact_size};
 
 macro_rules! files {
     ($($config:ty),*) => {$(
@@ -145,14 +145,14 @@ impl ServerConfig {
             scrub_interval = format_duration(self.scrub_interval),
             scrub_rate = format_exact_size(self.scrub_rate),
         );
-        let founding = self.founding.as_ref().map(Founding::text).unwrap_or_default();
-        document(&self.credentials, &self.servers, &settings) + &founding
+        let bootstrap = self.founding.as_ref().map(BootstrapConfig::text).unwrap_or_default();
+        document(&self.credentials, &self.servers, &settings) + &bootstrap
     }
 }
 
-impl Founding {
+impl BootstrapConfig {
     fn text(&self) -> String {
-        let founder = |ServerSpec { name, address, zone, weight, witness }: &ServerSpec| {
+        let server = |ServerSpec { name, address, zone, weight, witness }: &ServerSpec| {
             format!(
                 "  {{ name = {}, address = {}, weight = {weight}{}{} }},\n",
                 quoted(name),
@@ -162,13 +162,13 @@ impl Founding {
             )
         };
         format!(
-            "\n# The cluster as it began, the same in every founder's file. Do not edit it.\n\
+            "\n# The cluster as it began, the same in every file that `init` wrote. Do not edit it.\n\
              [founding]\n\
              block_size = \"{}\"\n\
              {}servers = [\n{}]\n",
             format_exact_size(self.block_size.into()),
             self.ring_size.map(|size| format!("ring_size = {size}\n")).unwrap_or_default(),
-            self.servers.iter().map(founder).collect::<String>(),
+            self.servers.iter().map(server).collect::<String>(),
         )
     }
 }

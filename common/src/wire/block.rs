@@ -4,11 +4,12 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
-use super::demand::Feedback;
-use crate::ids::{Epoch, ForwardNumber, Generation, Ino, Sequence, ServerId, SessionId};
-use crate::placement::{BlockKey, ChainId, Class};
+use crate::cluster::ids::{Epoch, ForwardNumber, Generation, Ino, Sequence, ServerId, SessionId};
+use crate::cluster::placement::{BlockKey, ChainId, Class};
+#[doc(hidden)]
+pub use crate::deprecated::wire_block::*;
 
-/// Names one state of one block. A head never gives the same stamp twice.
+/// A block's version. A head never gives the same stamp twice.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Stamp {
     pub epoch: Epoch,
@@ -39,6 +40,7 @@ pub struct PageSum(#[serde(with = "postcard::fixint::le")] pub u64);
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Page {
     Hole,
+    /// Its bytes match this checksum.
     Sound(PageSum),
     /// Its bytes should have this checksum, and do not.
     Damaged(PageSum),
@@ -46,25 +48,25 @@ pub enum Page {
 
 /// A block as one server holds it. Pages past the end of the list are holes.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Inventory {
+pub struct BlockManifest {
     pub state: BlockState,
     pub pages: Vec<Page>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Fill {
+pub enum PageContent {
     /// The next pages of the payload.
     Data,
     Hole,
-    /// No sound copy of the page is known. It keeps its checksum, and fails every read.
+    /// No intact copy of the page is known. It keeps its checksum, and fails every read.
     Damaged(PageSum),
 }
 
 /// New contents for consecutive pages, counted from the start of the block.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Run {
+pub struct PageRun {
     pub pages: Range<u32>,
-    pub fill: Fill,
+    pub fill: PageContent,
 }
 
 /// Reads bytes of a block from any member that serves reads.
@@ -75,6 +77,14 @@ pub struct ReadBlock {
     pub bytes: Range<u32>,
     pub source: Source,
     pub feedback: Feedback,
+}
+
+/// Sent with each read. A server cannot see how long its replies queue on their way; a client can.
+#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
+pub struct Feedback {
+    pub client_group: u8,
+    /// How long the client's reads from this server have lately taken.
+    pub wait_micros: u32,
 }
 
 /// Which kind of copy the client expects the server to have.
@@ -154,16 +164,16 @@ pub struct Forward {
     pub from: Option<Stamp>,
     /// `None` removes the block.
     pub to: Option<BlockState>,
-    pub runs: Vec<Run>,
-    pub purpose: Purpose,
+    pub runs: Vec<PageRun>,
+    pub purpose: SpacePriority,
 }
 
 /// Decides how full a disk may be and still take a write.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Purpose {
+pub enum SpacePriority {
     /// New data from a client, or a copy for a joining member. It leaves the whole reserve free.
     Growth,
-    /// Trimming, mending or settling a block. It may use part of the reserve.
+    /// Trimming, repairing or settling a block. It may use part of the reserve.
     Upkeep,
 }
 
@@ -171,7 +181,7 @@ pub enum Purpose {
 pub enum Forwarded {
     Applied,
     /// The member's copy was not at `from`, or the forward came too late. The copy is unchanged.
-    Diverged(Option<Inventory>),
+    Diverged(Option<BlockManifest>),
 }
 
 /// Asks the head to make every member's copy equal to its own.
@@ -181,7 +191,7 @@ pub struct Settle {
     pub epoch: Epoch,
 }
 
-/// Asks for pages to mend a copy with. The caller checks them against its own checksums.
+/// Asks for pages to repair a copy with. The caller checks them against its own checksums.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct FetchPages {
     pub key: BlockKey,
@@ -212,21 +222,21 @@ impl ListChain {
 
 /// Work on all the blocks of one file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Chore {
+pub enum BlockJob {
     /// Spares blocks from the generation `before` on, so that a repeat cannot harm a later move.
     Delete { ino: Ino, class: Class, before: Generation },
-    /// Drops the bytes past `size` from blocks of an earlier generation.
+    /// A truncate: drops the bytes past `size` from blocks of an earlier generation.
     Cut { ino: Ino, class: Class, size: u64, generation: Generation },
     /// Gives the class `to` every block of the file that only the class `from` has.
     Copy { ino: Ino, from: Class, to: Class, generation: Generation },
 }
 
-/// Has a server do chores on the chains that it heads in the map of exactly this epoch.
+/// Has a server run jobs on the chains that it heads in the map of exactly this epoch.
 /// The other members must be asked too: each refuses while its copy of a block is unsettled.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Reclaim {
     pub epoch: Epoch,
-    pub chores: Vec<Chore>,
+    pub chores: Vec<BlockJob>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -6,9 +6,11 @@ use std::time::Duration;
 
 use serde::{Deserialize, Serialize};
 
-use crate::ids::{DiskId, Epoch, Incarnation, ServerId, Term};
-use crate::map::{AdminChange, ClusterMap};
-use crate::placement::{ChainId, Class};
+use crate::cluster::ids::{DiskId, Epoch, Incarnation, ServerId, Term};
+use crate::cluster::map::{AdminChange, ClusterMap};
+use crate::cluster::placement::{ChainId, Class};
+#[doc(hidden)]
+pub use crate::deprecated::wire_cluster::*;
 
 /// Asks any server who leads.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -53,7 +55,7 @@ pub struct Space {
 pub struct RepairProgress {
     /// Chains that this server has yet to bring a joining member up to date in.
     pub chains_waiting: u32,
-    /// Blocks whose copies may differ, after a write that was cut short.
+    /// Blocks whose copies may differ, after a write that was interrupted.
     pub blocks_unsettled: u32,
     /// Since the process started, as are the counts below.
     pub bytes_copied: u64,
@@ -63,7 +65,7 @@ pub struct RepairProgress {
 
 /// What a server says of itself with each heartbeat.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Vitals {
+pub struct ServerMetrics {
     pub space: Space,
     pub repair: RepairProgress,
     /// Servers that this one needs and cannot reach.
@@ -82,16 +84,17 @@ pub struct Heartbeat {
     pub epoch: Epoch,
     /// The operator has agreed to give up the blocks whose last copy was on the former disk.
     pub accept_loss: bool,
-    pub vitals: Vitals,
+    pub vitals: ServerMetrics,
 }
 
+/// The answer to a heartbeat.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Standing {
+pub enum LeaseStatus {
     /// The server may serve, once its map has this epoch.
     Leased(Epoch),
     /// Not admitted yet.
     Waiting,
-    Refused(crate::map::Refusal),
+    Refused(crate::cluster::map::Refusal),
 }
 
 /// From a server to the leader. The reply is the epoch of the map that reflects it.
@@ -121,9 +124,9 @@ pub struct Status {
     /// Up in the map, and heard from just now.
     pub serving: Vec<ServerId>,
     /// The latest from each server that this leader has heard.
-    pub vitals: BTreeMap<ServerId, Vitals>,
+    pub vitals: BTreeMap<ServerId, ServerMetrics>,
     /// Why a running server is not admitted.
-    pub refusals: BTreeMap<ServerId, crate::map::Refusal>,
+    pub refusals: BTreeMap<ServerId, crate::cluster::map::Refusal>,
     pub inodes: u64,
     /// Regular files in each class, counting those whose blocks are still to be freed.
     pub files: BTreeMap<Class, u64>,
@@ -134,7 +137,7 @@ crate::calls! {
     Locate => Option<Leader>;
     WatchMap => Option<Arc<ClusterMap>>;
     UseClass => Epoch;
-    Heartbeat => Standing;
+    Heartbeat => LeaseStatus;
     Report => Epoch;
     Administer => Epoch;
     GetStatus => Status;

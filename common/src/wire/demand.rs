@@ -5,19 +5,11 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::block::Stamp;
-use crate::ids::{Epoch, Generation, ServerId};
-use crate::placement::BlockKey;
-
-/// Clients fall into this many groups at random, which keeps the figures about them small.
-pub const CLIENT_GROUPS: usize = 8;
-
-/// Sent with each read. A server cannot see how long its replies queue on their way; a client can.
-#[derive(Clone, Copy, Debug, Default, Serialize, Deserialize)]
-pub struct Feedback {
-    pub client_group: u8,
-    /// How long the client's reads from this server have lately taken.
-    pub wait_micros: u32,
-}
+use crate::cluster::ids::{Epoch, Generation, ServerId};
+use crate::cluster::placement::BlockKey;
+use crate::cluster::policy::target;
+#[doc(hidden)]
+pub use crate::deprecated::wire_demand::*;
 
 /// What a server has measured of itself. Rates count bytes, and a fixed cost for each request.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -32,7 +24,7 @@ pub struct Load {
     pub requests: u64,
     pub late_requests: u64,
     /// The shortest wait that each group of clients has lately reported. Zero where none has.
-    pub link_micros: [u32; CLIENT_GROUPS],
+    pub link_micros: [u32; target::CLIENT_GROUPS],
     /// Of the chains that this server heads.
     pub hot_blocks: Vec<HotBlock>,
     /// The memory that holds extra copies of other servers' hot blocks.
@@ -57,8 +49,9 @@ pub struct Borrow {
     pub served: u64,
 }
 
+/// The right to serve an extra copy for a while.
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Loan {
+pub struct CopyLease {
     pub stamp: Stamp,
     pub generation: Generation,
     /// Counted from when the call was sent. Until then the block changes only after a `Recall`.
@@ -66,13 +59,13 @@ pub struct Loan {
     pub holders: Vec<ServerId>,
 }
 
-/// Ends a loan, and any that is still on its way.
+/// Ends the lease on an extra copy, and any that is still on its way.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Recall {
     pub key: BlockKey,
 }
 
 crate::calls! {
-    Borrow => Loan;
+    Borrow => CopyLease;
     Recall => ();
 }

@@ -3,13 +3,13 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-use super::Error;
 use super::block::*;
 use super::cluster::*;
 use super::demand::*;
+use super::error::Error;
 use super::namespace::*;
+use super::rpc::{Call, decode, encode};
 use super::scrub::*;
-use crate::rpc::{Call, decode, encode};
 
 /// Tells how many kinds of message the bytes are. Panics if one of them changes on its way back.
 pub fn decode_as_everything(bytes: &[u8]) -> usize {

@@ -5,9 +5,9 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use crate::buffer::PAGE_BYTES;
-use crate::ids::{Generation, Ino, Version};
-use crate::placement::Class;
+use crate::cluster::ids::{Generation, Ino, Version};
+use crate::cluster::placement::Class;
+use crate::util::buffer::PAGE_BYTES;
 
 pub const MAX_NAME_BYTES: usize = 255;
 pub const MAX_SYMLINK_BYTES: usize = 4095;

@@ -1,6 +1,16 @@
 //! The table of calls: each one's number, who may make it, and its lane.
 
-use crate::rpc::{Lane, Role};
+use super::peer::Role;
+
+/// Named in the handshake; a peer with another is refused.
+pub const PROTOCOL_VERSION: u32 = 1;
+
+/// Each lane has its own connection, so that heartbeats never queue behind file data.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub enum Lane {
+    Control,
+    Data,
+}
 
 #[derive(Clone, Copy)]
 enum Callers {

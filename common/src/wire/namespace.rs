@@ -7,8 +7,10 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::inode::{Attr, Name, NewInode, Timestamp};
-use crate::ids::{Generation, Ino, Sequence, SessionId, Version};
-use crate::placement::Class;
+use crate::cluster::ids::{Generation, Ino, Sequence, SessionId, Version};
+use crate::cluster::placement::Class;
+#[doc(hidden)]
+pub use crate::deprecated::wire_namespace::*;
 
 /// A session that a leader has not heard from for this long loses its locks, leases and open files.
 pub const SESSION_TIMEOUT: Duration = Duration::from_secs(12);
@@ -86,11 +88,11 @@ pub struct Submit {
     /// As in [`Open`], for the files that the batch makes.
     pub round: Sequence,
     /// Run in order. One that fails changes nothing, and does not stop the rest.
-    pub operations: Vec<Timed>,
+    pub operations: Vec<TimedOperation>,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Timed {
+pub struct TimedOperation {
     /// When the program made the call. Applying the log never reads a clock.
     pub at: Timestamp,
     pub operation: Operation,
@@ -262,7 +264,7 @@ pub enum Outcome {
     Inodes(Range<u64>),
 }
 
-/// Keeps a session alive, says which files it has open, and fetches news. A client always has one
+/// Keeps a session alive, says which files it has open, and fetches what has changed. A client always has one
 /// in flight. The leader holds it for up to [`HOLD`], but answers at once if it has a recall that
 /// the last reply lacked, or needs a fresh report to finish a truncate.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -418,14 +420,14 @@ pub struct TestLock {
 pub struct AwaitInode {
     pub session: SessionId,
     pub ino: Ino,
-    pub obstacle: Obstacle,
+    pub obstacle: WaitReason,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub enum Obstacle {
+pub enum WaitReason {
     /// Another session's lease, which this call recalls, or `cutting`.
     Busy,
-    /// Only `cutting`.
+    /// Only a truncate in progress, which `Attr::cutting` marks.
     Cut,
     /// A lock that conflicts with this one.
     Lock(HeldLock),

@@ -5,9 +5,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
-use super::block::Inventory;
-use crate::ids::{Epoch, Ino};
-use crate::placement::{BlockKey, ChainId};
+use super::block::BlockManifest;
+use crate::cluster::ids::{Epoch, Ino};
+use crate::cluster::placement::{BlockKey, ChainId};
 
 /// Asks one server about its latest pass over the chains that it heads.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -65,7 +65,7 @@ impl Findings {
     }
 }
 
-/// From the head: read this block from the disk, and mend what can be mended.
+/// From the head: read this block from the disk, and repair what can be repaired.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct VerifyBlock {
     pub key: BlockKey,
@@ -74,8 +74,8 @@ pub struct VerifyBlock {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Verified {
-    /// After mending.
-    pub copy: Option<Inventory>,
+    /// After any repair.
+    pub copy: Option<BlockManifest>,
     pub pages_mended: u32,
 }
 

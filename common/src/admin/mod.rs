@@ -1,0 +1,8 @@
+//! What the administrator's commands do. Nothing here prints.
+
+mod connection;
+pub mod health;
+pub mod reliability;
+pub mod resize;
+
+pub use self::connection::{Connection, ConnectionError};

@@ -1,0 +1,143 @@
+//! Makes a connection to one server, and gives it up when the server falls silent.
+
+use std::net::SocketAddr;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
+use quinn::Connection;
+use tokio::sync::Semaphore;
+use tokio::time::{sleep, timeout};
+
+use super::frame::{self, LongMessageLock, Sender};
+use super::socket::Endpoints;
+use super::{tls, tuning};
+use crate::cluster::ids::ServerId;
+use crate::config::credentials::{Identity, SERVER_NAME};
+use crate::util::clock::{BootClock, Clock, TICK_INTERVAL};
+use crate::wire::rpc::{Frame, Role};
+use crate::wire::{Error, Method};
+
+/// A handshake doubles its pauses. A fresh one this often finds a returning server promptly.
+const ATTEMPT_SPACING: Duration = Duration::from_millis(250);
+/// Then the waiting callers hear that the server is unreachable. The next call dials again.
+const DIAL_LIMIT: Duration = Duration::from_secs(1);
+/// A connection doubles its pauses too, so after a longer silence a new one resumes sooner.
+const SILENCE_LIMIT: Duration = Duration::from_millis(700);
+
+pub struct Dialler {
+    pub endpoints: Endpoints,
+    pub config: quinn::ClientConfig,
+}
+
+impl Dialler {
+    /// Tries all of the server's addresses, which `candidates` gives afresh for each attempt.
+    pub async fn connect<F: Future<Output = Vec<SocketAddr>>>(
+        &self,
+        server: ServerId,
+        candidates: impl Fn() -> F,
+    ) -> Result<Arc<Channel>, Error> {
+        let mut failure = Error::Unreachable;
+        let attempts = async {
+            let mut handshakes = FuturesUnordered::new();
+            loop {
+                handshakes
+                    .extend(candidates().await.into_iter().map(|at| self.attempt(server, at)));
+                let mut pause = std::pin::pin!(sleep(ATTEMPT_SPACING));
+                loop {
+                    tokio::select! {
+                        Some(outcome) = handshakes.next() => match outcome {
+                            Ok(channel) => return Some(channel),
+                            Err(Error::Unreachable) => {}
+                            Err(refusal) => failure = refusal,
+                        },
+                        () = &mut pause => break,
+                    }
+                    if handshakes.is_empty() && failure != Error::Unreachable {
+                        return None;
+                    }
+                }
+            }
+        };
+        timeout(DIAL_LIMIT, attempts).await.ok().flatten().ok_or(failure)
+    }
+
+    async fn attempt(&self, wanted: ServerId, address: SocketAddr) -> Result<Arc<Channel>, Error> {
+        let endpoint = self.endpoints.towards(address).map_err(|_| Error::Unreachable)?;
+        let handshake = endpoint
+            .connect_with(self.config.clone(), address, SERVER_NAME)
+            .map_err(|_| Error::Unreachable)?;
+        let connection = handshake.await.map_err(|error| tls::explain(&error))?;
+        if !tls::versions_agree(&connection) {
+            return Err(tls::explain(&connection.closed().await));
+        }
+        let server = tls::identity(&connection).ok_or(Error::Untrusted)?;
+        if server.peer.role != Role::Server(wanted) {
+            log::debug!("{address} is {:?}, not server {wanted}", server.peer.role);
+            return Err(Error::Unreachable);
+        }
+        let waits = Semaphore::new(tuning::MAX_STREAMS as usize / 2);
+        Ok(Arc::new(Channel {
+            connection,
+            server,
+            long_messages: LongMessageLock::default(),
+            waits,
+        }))
+    }
+}
+
+/// An open connection to a server.
+pub struct Channel {
+    pub connection: Connection,
+    pub server: Identity,
+    long_messages: LongMessageLock,
+    /// Any number of programs may wait on inodes. They leave half the streams to other calls.
+    waits: Semaphore,
+}
+
+impl Channel {
+    pub async fn exchange(&self, method: Method, request: Frame) -> Result<Frame, Error> {
+        let mut _wait = None;
+        if method == Method::AwaitInode {
+            _wait = self.waits.acquire().await.ok();
+        }
+        let (send, mut receive) =
+            self.connection.open_bi().await.map_err(|error| tls::explain(&error))?;
+        Sender::new(send).send(method as u8, request, &self.long_messages).await?;
+        frame::read(&mut receive).await
+    }
+}
+
+impl Drop for Channel {
+    fn drop(&mut self) {
+        self.connection.close(tls::CLOSED, b"");
+    }
+}
+
+/// Returns once the connection has ended, and ends it if the server stops acknowledging.
+pub async fn watch(connection: &Connection) {
+    tokio::select! {
+        _ = connection.closed() => {}
+        () = silence(connection) => connection.close(tls::CLOSED, b""),
+    }
+}
+
+/// Counts ticks, not time, so that a pause of this process is not blamed on the server.
+async fn silence(connection: &Connection) {
+    let (mut last_acks, mut sent_by_then) = (0, 0);
+    let mut silence = Duration::ZERO;
+    loop {
+        sleep(BootClock.until_next(TICK_INTERVAL)).await;
+        let stats = connection.stats();
+        let sent = stats.frame_tx.stream + stats.frame_tx.ping + stats.frame_tx.immediate_ack;
+        if stats.frame_rx.acks != last_acks {
+            (last_acks, sent_by_then, silence) = (stats.frame_rx.acks, sent, Duration::ZERO);
+        } else if sent != sent_by_then {
+            silence += TICK_INTERVAL;
+        }
+        if silence >= SILENCE_LIMIT + 2 * stats.path.rtt {
+            return;
+        }
+    }
+}

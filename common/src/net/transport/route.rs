@@ -1,0 +1,173 @@
+//! The way to one server: its addresses, and a connection per lane that all callers share.
+
+use std::net::{SocketAddr, ToSocketAddrs};
+use std::sync::{Arc, Weak};
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+
+use super::dial::{Channel, Dialler};
+use crate::cluster::ids::ServerId;
+use crate::wire::Error;
+use crate::wire::rpc::Lane;
+
+/// Past this, a dial goes on with the name's former addresses while the look-up continues.
+const LOOKUP_WAIT: Duration = Duration::from_millis(100);
+/// Spares the name server while a server stays down.
+const LOOKUP_SPACING: Duration = Duration::from_millis(500);
+/// Every attempt tries them all at once.
+const MAX_ADDRESSES: usize = 8;
+/// Callers that repeat a refused call would otherwise cost a handshake each.
+const REFUSAL_MEMORY: Duration = Duration::from_millis(50);
+
+type Outcome = Option<Result<Arc<Channel>, Error>>;
+
+#[derive(Default)]
+enum State {
+    #[default]
+    Idle,
+    Dialling(watch::Receiver<Outcome>),
+    Open(Arc<Channel>),
+}
+
+#[derive(Default)]
+struct PeerAddresses {
+    address: String,
+    /// From the configuration file. If every server has moved, no map can be made that says so.
+    first_address: String,
+    resolved: Vec<SocketAddr>,
+    /// Where the server last dialled us from. It may have moved before the map can say so.
+    seen_at: Option<SocketAddr>,
+    is_looking_up: bool,
+}
+
+impl PeerAddresses {
+    fn addresses(&self) -> Vec<String> {
+        let mut addresses = vec![self.address.clone(), self.first_address.clone()];
+        addresses.dedup();
+        addresses
+    }
+}
+
+pub struct Route {
+    server: ServerId,
+    peer: Mutex<PeerAddresses>,
+    /// Indexed by lane.
+    states: [Mutex<State>; 2],
+}
+
+impl Route {
+    pub fn new(server: ServerId) -> Arc<Self> {
+        Arc::new(Self { server, peer: Mutex::default(), states: Default::default() })
+    }
+
+    /// An open connection stays: it is to the right server, whatever that is now called.
+    pub fn set_address(&self, address: &str) {
+        let mut peer = self.peer.lock();
+        if peer.address != address {
+            peer.address = address.into();
+            if peer.first_address.is_empty() {
+                peer.first_address = address.into();
+            }
+            peer.resolved = peer.addresses().iter().flat_map(|text| text.parse()).collect();
+        }
+    }
+
+    pub fn saw_at(&self, mut address: SocketAddr) {
+        address.set_ip(address.ip().to_canonical());
+        self.peer.lock().seen_at = Some(address);
+    }
+
+    pub async fn channel(
+        self: &Arc<Self>,
+        lane: Lane,
+        dialler: &Arc<Dialler>,
+    ) -> Result<Arc<Channel>, Error> {
+        let mut dial = {
+            let mut state = self.states[lane as usize].lock();
+            match &*state {
+                State::Open(channel) if channel.connection.close_reason().is_none() => {
+                    return Ok(channel.clone());
+                }
+                State::Dialling(dial) => dial.clone(),
+                State::Idle | State::Open(_) => {
+                    let (report, dial) = watch::channel(None);
+                    *state = State::Dialling(dial.clone());
+                    // In its own task, the dial outlasts callers that give up sooner.
+                    tokio::spawn(self.clone().dial(lane, dialler.clone(), report));
+                    dial
+                }
+            }
+        };
+        let outcome = dial.wait_for(Option::is_some).await.map_err(|_| Error::Unreachable)?;
+        outcome.clone().unwrap_or(Err(Error::Unreachable))
+    }
+
+    async fn dial(
+        self: Arc<Self>,
+        lane: Lane,
+        dialler: Arc<Dialler>,
+        report: watch::Sender<Outcome>,
+    ) {
+        let outcome = dialler.connect(self.server, || self.candidates()).await;
+        if let Ok(channel) = &outcome {
+            tokio::spawn(watch_channel(Arc::downgrade(&self), lane, channel.connection.clone()));
+        } else if outcome.as_ref().is_err_and(|error| !error.is_transient()) {
+            report.send_replace(Some(outcome.clone()));
+            sleep(REFUSAL_MEMORY).await;
+        }
+        *self.states[lane as usize].lock() = outcome.clone().map_or(State::Idle, State::Open);
+        report.send_replace(Some(outcome));
+    }
+
+    async fn candidates(self: &Arc<Self>) -> Vec<SocketAddr> {
+        if let Some(lookup) = self.start_lookup() {
+            let _ = timeout(LOOKUP_WAIT, lookup).await;
+        }
+        let peer = self.peer.lock();
+        let elsewhere = peer.seen_at.filter(|seen| !peer.resolved.contains(seen));
+        peer.resolved.iter().copied().chain(elsewhere).collect()
+    }
+
+    /// Looks the host name up on a thread of its own, which cannot delay the runtime's shutdown.
+    fn start_lookup(self: &Arc<Self>) -> Option<tokio::sync::oneshot::Receiver<()>> {
+        let mut peer = self.peer.lock();
+        let addresses = peer.addresses();
+        if peer.is_looking_up || addresses.iter().all(|text| text.parse::<SocketAddr>().is_ok()) {
+            return None;
+        }
+        let (done, lookup) = tokio::sync::oneshot::channel();
+        let route = self.clone();
+        let thread = std::thread::Builder::new().name("ringfs-lookup".into()).spawn(move || {
+            let look_up = |address: &String| {
+                let found = address.to_socket_addrs();
+                found.inspect_err(|error| log::debug!("cannot look up {address:?}: {error}"))
+            };
+            let found: Vec<_> =
+                addresses.iter().flat_map(look_up).flatten().take(MAX_ADDRESSES).collect();
+            let mut peer = route.peer.lock();
+            if !found.is_empty() && peer.addresses() == addresses {
+                peer.resolved = found;
+            }
+            drop(peer);
+            let _ = done.send(());
+            std::thread::sleep(LOOKUP_SPACING);
+            route.peer.lock().is_looking_up = false;
+        });
+        peer.is_looking_up = thread.is_ok();
+        Some(lookup)
+    }
+}
+
+/// Forgets a connection once it has ended, and with it whatever it had yet to send.
+async fn watch_channel(route: Weak<Route>, lane: Lane, connection: quinn::Connection) {
+    super::dial::watch(&connection).await;
+    if let Some(route) = route.upgrade() {
+        let mut state = route.states[lane as usize].lock();
+        if matches!(&*state, State::Open(open) if open.connection.close_reason().is_some()) {
+            *state = State::Idle;
+        }
+    }
+}

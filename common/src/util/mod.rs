@@ -1,0 +1,6 @@
+//! Small utilities that know nothing of the cluster.
+
+pub mod buffer;
+pub mod clock;
+pub mod inline_task;
+pub mod units;
