@@ -1,11 +1,10 @@
 //! Questions that a mount answers about its files, through attributes that it never lists.
 
-use std::ffi::CString;
 use std::io;
-use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
 
 use ringfs_common::wire::inode::MAX_XATTR_VALUE_BYTES;
+use rustix::fs::{XattrFlags, getxattr, setxattr};
 use serde::{Deserialize, Serialize};
 
 /// Followed by the number of the first block.
@@ -60,27 +59,15 @@ pub enum Reason {
     StandIn,
 }
 
-fn c_strings(path: &Path, name: &str) -> io::Result<(CString, CString)> {
-    Ok((CString::new(path.as_os_str().as_bytes())?, CString::new(name)?))
-}
-
 /// Puts one of the questions above to the mount that holds `path`.
 pub fn ask(path: &Path, name: &str) -> io::Result<Vec<u8>> {
-    let (path, name) = c_strings(path, name)?;
+    // Asking for the length first would have the mount work the answer out twice, and it may grow.
     let mut value = vec![0u8; MAX_XATTR_VALUE_BYTES];
-    // SAFETY: both strings end with a zero byte, and the buffer is as long as the call is told.
-    let len = unsafe {
-        libc::getxattr(path.as_ptr(), name.as_ptr(), value.as_mut_ptr().cast(), value.len())
-    };
-    value.truncate(usize::try_from(len).map_err(|_| io::Error::last_os_error())?);
+    let len = getxattr(path, name, &mut value[..])?;
+    value.truncate(len);
     Ok(value)
 }
 
 pub fn tell(path: &Path, name: &str, value: &[u8]) -> io::Result<()> {
-    let (path, name) = c_strings(path, name)?;
-    // SAFETY: both strings end with a zero byte, and the value is as long as the call is told.
-    let status = unsafe {
-        libc::setxattr(path.as_ptr(), name.as_ptr(), value.as_ptr().cast(), value.len(), 0)
-    };
-    if status == 0 { Ok(()) } else { Err(io::Error::last_os_error()) }
+    Ok(setxattr(path, name, value, XattrFlags::empty())?)
 }

@@ -6,7 +6,6 @@ mod fs;
 mod fuse;
 pub mod layout;
 pub mod options;
-mod range_set;
 pub mod routing;
 mod streak;
 

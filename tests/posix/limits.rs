@@ -1,11 +1,10 @@
 //! Each limit is reached, and one step past it gives its errno.
 
-use std::ffi::CString;
 use std::fs::{self, File};
-use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, symlink};
 
 use nix::errno::Errno;
+use rustix::fs::{XattrFlags, fsetxattr};
 
 use crate::support::{errno, open, two_views};
 
@@ -31,28 +30,27 @@ fn a_symlink_holds_4095_bytes() {
     assert_eq!(errno(symlink(target + "x", a.join("other"))), Err(Errno::ENAMETOOLONG));
 }
 
-fn set_xattr(file: &File, name: &str, len: usize, flags: i32) -> Result<(), Errno> {
-    let (name, value) = (CString::new(name).unwrap(), vec![7u8; len]);
-    // SAFETY: both pointers are valid for the call, and the value is `len` long.
-    let result = unsafe {
-        libc::fsetxattr(file.as_raw_fd(), name.as_ptr(), value.as_ptr().cast(), len, flags)
-    };
-    Errno::result(result).map(drop)
+fn set_xattr(file: &File, name: &str, len: usize, flags: XattrFlags) -> Result<(), Errno> {
+    errno(fsetxattr(file, name, &vec![7; len], flags).map_err(Into::into))
 }
 
 #[test]
 fn xattrs_hold_64_kib_each_and_256_kib_in_all() {
     let (a, b) = two_views();
     let (file, other, limit) = (open(a.join("file")), open(b.join("file")), 64 << 10);
-    assert_eq!(set_xattr(&file, "user.a", limit + 1, 0), Err(Errno::E2BIG));
-    assert_eq!(set_xattr(&file, "user.a", 1, libc::XATTR_REPLACE), Err(Errno::ENODATA));
+    let either = XattrFlags::empty();
+    assert_eq!(set_xattr(&file, "user.a", limit + 1, either), Err(Errno::E2BIG));
+    assert_eq!(set_xattr(&file, "user.a", 1, XattrFlags::REPLACE), Err(Errno::ENODATA));
     for name in ["user.a", "user.b", "user.c"] {
-        set_xattr(&file, name, limit, libc::XATTR_CREATE).unwrap();
+        set_xattr(&file, name, limit, XattrFlags::CREATE).unwrap();
     }
-    assert_eq!(set_xattr(&other, "user.a", 1, libc::XATTR_CREATE), Err(Errno::EEXIST));
-    assert_eq!(set_xattr(&other, "user.d", limit, 0), Err(Errno::ENOSPC));
-    set_xattr(&other, "user.a", 1, libc::XATTR_REPLACE).unwrap();
-    set_xattr(&other, "user.d", limit, 0).unwrap();
-    assert_eq!(set_xattr(&file, &format!("user.{}", "x".repeat(251)), 1, 0), Err(Errno::ERANGE));
-    assert_eq!(set_xattr(&file, "unknown.kind", 1, 0), Err(Errno::EOPNOTSUPP));
+    assert_eq!(set_xattr(&other, "user.a", 1, XattrFlags::CREATE), Err(Errno::EEXIST));
+    assert_eq!(set_xattr(&other, "user.d", limit, either), Err(Errno::ENOSPC));
+    set_xattr(&other, "user.a", 1, XattrFlags::REPLACE).unwrap();
+    set_xattr(&other, "user.d", limit, either).unwrap();
+    assert_eq!(
+        set_xattr(&file, &format!("user.{}", "x".repeat(251)), 1, either),
+        Err(Errno::ERANGE)
+    );
+    assert_eq!(set_xattr(&file, "unknown.kind", 1, either), Err(Errno::EOPNOTSUPP));
 }

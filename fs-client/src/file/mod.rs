@@ -18,6 +18,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use parking_lot::Mutex;
+use rangemap::RangeSet;
 use ringfs_common::buffer::PAGE_BYTES;
 use ringfs_common::ids::{BlockIndex, Generation, Ino};
 use ringfs_common::placement::{BlockKey, BlockSize, Class};
@@ -31,7 +32,6 @@ pub use self::sync::Solitude;
 use crate::fault::Fault;
 use crate::fs::Filesystem;
 use crate::fs::locks::Held;
-use crate::range_set::RangeSet;
 
 /// Enough to keep every server's disk queue full, and few enough that random writes to one block
 /// gather while they wait.
@@ -96,8 +96,8 @@ struct Block {
 struct Cohort {
     size: u64,
     mtime: Timestamp,
-    written: RangeSet,
-    punched: RangeSet,
+    written: RangeSet<u64>,
+    punched: RangeSet<u64>,
 }
 
 struct State {

@@ -100,7 +100,8 @@ impl File {
             return Vec::new();
         }
         let (ino, generation) = (self.ino, state.generation);
-        let (mut punched, mut written) = (punched.iter().peekable(), written.iter().peekable());
+        let (mut punched, mut written) =
+            (punched.into_iter().peekable(), written.into_iter().peekable());
         let mut operations = Vec::new();
         while operations.is_empty() || punched.peek().or(written.peek()).is_some() {
             let punched: Vec<_> = punched.by_ref().take(MAX_RANGES).collect();

@@ -27,7 +27,8 @@ enum Effect {
 }
 
 impl File {
-    /// With no offset it appends, for which the caller holds the right. Returns the offset.
+    /// `data` is not empty. With no offset it appends, for which the caller holds the file's lease.
+    /// Returns the offset.
     pub async fn write(self: &Arc<Self>, offset: Option<u64>, mut data: Vec<u8>) -> Result<u64> {
         let len = data.len();
         self.yield_to_other_files().await;
@@ -78,8 +79,11 @@ impl File {
         let start = self.block_size.start_of(index);
         let pages =
             (start + u64::from(bytes.start)).div_ceil(PAGE)..(start + u64::from(bytes.end)) / PAGE;
-        state.cohort.written.remove(pages.clone());
-        state.cohort.punched.insert(pages);
+        // The bytes may cover no whole page, and the sets panic on an empty range.
+        if !pages.is_empty() {
+            state.cohort.written.remove(pages.clone());
+            state.cohort.punched.insert(pages);
+        }
         self.change_block(&mut state, index, PAGE as usize, |pieces| pieces.zero(bytes));
         drop(state);
         self.relieve_buffers();

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use rangemap::RangeSet;
 use ringfs_common::wire::namespace::{
     FsError, HeldLock, LockKind, LockOwner, Obstacle, Operation, TestLock,
 };
@@ -15,7 +16,6 @@ use super::handles::HandleId;
 use super::pipeline::Haste;
 use crate::fault::{Fault, Result};
 use crate::file::File;
-use crate::range_set::RangeSet;
 
 const EVERYTHING: Range<u64> = 0..u64::MAX;
 
@@ -23,7 +23,7 @@ const EVERYTHING: Range<u64> = 0..u64::MAX;
 pub struct Held {
     /// The descriptor through which it last locked.
     pub handle: HandleId,
-    bytes: RangeSet,
+    bytes: RangeSet<u64>,
     /// A request was given up before its answer came, so it may hold more.
     is_uncertain: bool,
     /// Requests under way. The threads of a process are one owner.
@@ -135,7 +135,12 @@ impl Filesystem {
             let mut locks = file.locks.lock();
             let held = locks.entry(owner).or_insert_with(fresh);
             held.handle = handle;
-            if kind.is_some() { held.bytes.insert(bytes) } else { held.bytes.remove(bytes) }
+            match kind {
+                // The set panics on an empty range.
+                _ if bytes.is_empty() => {}
+                Some(_) => held.bytes.insert(bytes),
+                None => held.bytes.remove(bytes),
+            }
         }
         if kind.is_some() {
             self.settle_data(file.ino).await;
