@@ -1,46 +1,14 @@
-//! Goes into the background, and takes the log along.
+//! Goes into the background.
 
-use std::ffi::CString;
 use std::fs::{File, OpenOptions};
 use std::io::{self, PipeWriter, Read, Write};
 use std::path::Path;
-use std::sync::atomic::{AtomicBool, Ordering};
 
 use anyhow::{Result, anyhow};
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, dup2_stderr, dup2_stdin, dup2_stdout, fork, setsid};
 
-static LOGS_TO_SYSLOG: AtomicBool = AtomicBool::new(false);
-
-struct Log;
-
-impl Write for Log {
-    fn write(&mut self, line: &[u8]) -> io::Result<usize> {
-        match CString::new(line) {
-            Ok(text) if LOGS_TO_SYSLOG.load(Ordering::Relaxed) => {
-                // SAFETY: both strings end with a zero byte, and the format takes exactly one string.
-                unsafe {
-                    libc::syslog(libc::LOG_DAEMON | libc::LOG_NOTICE, c"%s".as_ptr(), text.as_ptr())
-                };
-            }
-            _ => io::stderr().write_all(line)?,
-        }
-        Ok(line.len())
-    }
-
-    fn flush(&mut self) -> io::Result<()> {
-        Ok(())
-    }
-}
-
-pub fn start_logging() {
-    let filter = env_logger::Env::default().default_filter_or("error,fuser=off,ringfs=info");
-    env_logger::Builder::from_env(filter)
-        .format_timestamp_millis()
-        .format_target(false)
-        .target(env_logger::Target::Pipe(Box::new(Log)))
-        .init();
-}
+use crate::logging;
 
 /// The child's end of a fork. The parent waits until it detaches or fails.
 pub struct Daemon {
@@ -81,7 +49,10 @@ impl Daemon {
         dup2_stdin(&nothing)?;
         dup2_stdout(&nothing)?;
         dup2_stderr(self.log.as_ref().unwrap_or(&nothing))?;
-        LOGS_TO_SYSLOG.store(self.log.is_none(), Ordering::Relaxed);
+        logging::stderr_has_changed();
+        if self.log.is_none() {
+            logging::use_syslog();
+        }
         Ok(self.ready.write_all(b"!")?)
     }
 }

@@ -6,6 +6,7 @@ mod daemon;
 mod depth;
 mod init;
 mod layout;
+mod logging;
 mod manual;
 mod metadata;
 mod mount;
@@ -52,7 +53,7 @@ enum Command {
 
 fn main() -> ExitCode {
     abort_on_panic();
-    daemon::start_logging();
+    logging::start();
     let result =
         match Cli::parse_from(mount::arguments_of_helper(std::env::args_os().collect())).command {
             Command::Init(args) => init::run(args),
@@ -70,7 +71,7 @@ fn main() -> ExitCode {
         };
     result.map_or_else(
         |error| {
-            eprintln!("ringfs: {error:#}");
+            logging::fatal(format_args!("ringfs: {error:#}"));
             ExitCode::FAILURE
         },
         |()| ExitCode::SUCCESS,
@@ -86,6 +87,7 @@ fn abort_on_panic() {
         {
             std::process::exit(128 + libc::SIGPIPE);
         }
+        logging::send_to_system_log(log::Level::Error, panic);
         report(panic);
         std::process::abort();
     }));

@@ -2,6 +2,7 @@
 
 mod credentials;
 mod git_install;
+mod logging;
 mod machine;
 mod options;
 mod restarts;

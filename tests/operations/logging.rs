@@ -1,0 +1,89 @@
+//! Where the log goes, and what it says.
+
+use std::fs::{self, File};
+use std::io::Write;
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::UnixDatagram;
+use std::process::{Command, Stdio};
+
+use ringfs_harness::{Cluster, DEADLINE, Sandbox, binary, ringfs, wait_until};
+
+/// Mounts in the background, with the test's socket as `/dev/log`. Each line of input is one step.
+const DAEMON_SCRIPT: &str = r#"
+mkdir dev mnt
+mount -t tmpfs dev dev
+mknod dev/null c 1 3
+mknod dev/urandom c 1 9
+mknod dev/fuse c 10 229
+ln -s "$PWD/syslog" dev/log
+mount --bind dev /dev
+"$0" mount "$1" mnt -o timeout=1s,wait=90s
+exec 3>mnt/file
+sync mnt
+touch ready
+read -r _
+echo data >&3
+exec 3>&-
+umount --lazy --no-canonicalize "$PWD/mnt"
+read -r _
+"#;
+
+#[test]
+fn a_daemons_lines_reach_syslog_at_their_level_and_so_does_its_fatal_error() {
+    let cluster = Cluster::start(1);
+    let folder = cluster.sandbox.path();
+    let syslog = UnixDatagram::bind(folder.join("syslog")).unwrap();
+    syslog.set_read_timeout(Some(DEADLINE)).unwrap();
+    let expect = |level: i32, text: &str| loop {
+        let mut buffer = [0; 4096];
+        let len = syslog.recv(&mut buffer).unwrap_or_else(|_| panic!("no line has {text:?}"));
+        let line = String::from_utf8_lossy(&buffer[..len]);
+        if line.contains(text) {
+            break assert!(line.starts_with(&format!("<{}>", libc::LOG_DAEMON | level)), "{line}");
+        }
+    };
+    // The daemon leaves the sandbox's process group, and ends with the process namespace.
+    let mut script = Command::new("unshare");
+    script.args(["--mount", "--pid", "--kill-child", "--mount-proc", "bash", "-ec", DAEMON_SCRIPT]);
+    script.arg(std::path::absolute(binary()).unwrap()).arg(cluster.config("client"));
+    script.current_dir(folder).env_remove("RUST_LOG").stdin(Stdio::piped());
+    let mut script = cluster.sandbox.spawn("script", &mut script);
+    expect(libc::LOG_INFO, "mounted");
+    wait_until("the file is open", || folder.join("ready").exists());
+
+    cluster.kill(&[0]);
+    writeln!(script.stdin.as_ref().unwrap()).unwrap();
+    expect(libc::LOG_ERR, "is lost");
+    expect(libc::LOG_ERR, "the servers did not take the last changes");
+    writeln!(script.stdin.as_ref().unwrap()).unwrap();
+    assert!(script.wait().unwrap().success());
+}
+
+/// What systemd would set if the sandbox's log `name` were the journal.
+fn journal_stream(sandbox: &Sandbox, name: &str) -> String {
+    let path = sandbox.path().join(format!("{name}.log"));
+    let log = File::options().create(true).append(true).open(path).unwrap().metadata().unwrap();
+    format!("{}:{}", log.dev(), log.ino())
+}
+
+#[test]
+fn lines_have_a_priority_only_where_standard_error_is_the_journal() {
+    let cluster = Cluster::start(1);
+    let sandbox = &cluster.sandbox;
+    cluster.terminate(0);
+    fs::remove_file(sandbox.path().join("s0.log")).unwrap();
+    let mut server = cluster.server_command(0);
+    server.env("JOURNAL_STREAM", journal_stream(sandbox, "s0")).env_remove("RUST_LOG");
+    cluster.start_server_by(0, &mut server);
+    cluster.wait_healthy();
+    cluster.terminate(0);
+    let log = sandbox.log("s0");
+    assert!(log.contains("<6>") && log.lines().all(|line| line.starts_with('<')), "{log}");
+
+    for (name, start) in [("journal", "<3>ringfs: "), ("redirected", "ringfs: ")] {
+        let mut failing = ringfs(["layout", "missing"]);
+        failing.env("JOURNAL_STREAM", journal_stream(sandbox, "journal"));
+        assert!(!sandbox.spawn(name, &mut failing).wait().unwrap().success());
+        assert!(sandbox.log(name).starts_with(start), "{}", sandbox.log(name));
+    }
+}
