@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow, bail};
 use indicatif::{ProgressBar, ProgressStyle};
-use ringfs_fs_client::layout::{DEPTH, ask, tell};
+use ringfs_fs_client::layout::{DEPTH, get_attribute, set_attribute};
 
 use crate::layout::explain;
 
@@ -29,7 +29,7 @@ pub fn run(args: Args) -> Result<()> {
         bar.finish_and_clear();
         files = Some(bar.position());
     }
-    let class = match ask(&args.path, DEPTH) {
+    let class = match get_attribute(&args.path, DEPTH) {
         Err(cause) if cause.raw_os_error() == Some(libc::ENODATA) => None,
         class => Some(String::from_utf8(class.map_err(|cause| explain(&args.path, cause))?)?),
     };
@@ -86,7 +86,7 @@ fn change_tree(root: &Path, depth: u16, bar: &ProgressBar) -> Result<()> {
 
 fn change(path: &Path, depth: u16) -> std::io::Result<()> {
     loop {
-        match tell(path, DEPTH, depth.to_string().as_bytes()) {
+        match set_attribute(path, DEPTH, depth.to_string().as_bytes()) {
             // A large file takes longer than one call may.
             Err(cause) if cause.raw_os_error() == Some(libc::EINPROGRESS) => {}
             changed => return changed,

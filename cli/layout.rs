@@ -33,7 +33,7 @@ pub fn explain(path: &Path, cause: std::io::Error) -> anyhow::Error {
 pub fn run(args: Args) -> Result<()> {
     let part = |first: u64| -> Result<Layout> {
         let name = format!("{}{first}", if args.inspect { INSPECT } else { LAYOUT });
-        let json = ringfs_fs_client::layout::ask(&args.path, &name)
+        let json = ringfs_fs_client::layout::get_attribute(&args.path, &name)
             .map_err(|cause| explain(&args.path, cause))?;
         Ok(serde_json::from_slice(&json)?)
     };

@@ -1,4 +1,4 @@
-//! Questions that a mount answers about its files, through attributes that it never lists.
+//! Extended attributes that a mount computes for its files, and never lists.
 
 use std::io;
 use std::path::Path;
@@ -6,6 +6,9 @@ use std::path::Path;
 use ringfs_common::wire::inode::MAX_XATTR_VALUE_BYTES;
 use rustix::fs::{XattrFlags, getxattr, setxattr};
 use serde::{Deserialize, Serialize};
+
+#[doc(hidden)]
+pub use crate::deprecated::layout::*;
 
 /// Followed by the number of the first block.
 pub const LAYOUT: &str = "ringfs.layout.";
@@ -59,8 +62,8 @@ pub enum Reason {
     StandIn,
 }
 
-/// Puts one of the questions above to the mount that holds `path`.
-pub fn ask(path: &Path, name: &str) -> io::Result<Vec<u8>> {
+/// Reads one of the attributes above.
+pub fn get_attribute(path: &Path, name: &str) -> io::Result<Vec<u8>> {
     // Asking for the length first would have the mount work the answer out twice, and it may grow.
     let mut value = vec![0u8; MAX_XATTR_VALUE_BYTES];
     let len = getxattr(path, name, &mut value[..])?;
@@ -68,6 +71,6 @@ pub fn ask(path: &Path, name: &str) -> io::Result<Vec<u8>> {
     Ok(value)
 }
 
-pub fn tell(path: &Path, name: &str, value: &[u8]) -> io::Result<()> {
+pub fn set_attribute(path: &Path, name: &str, value: &[u8]) -> io::Result<()> {
     Ok(setxattr(path, name, value, XattrFlags::empty())?)
 }

@@ -1,12 +1,13 @@
 //! The ringfs FUSE client.
 
-mod fault;
+mod burst;
+mod deprecated;
+mod error;
 mod file;
 mod fs;
 mod fuse;
 pub mod layout;
 pub mod options;
 pub mod routing;
-mod streak;
 
 pub use self::fuse::{Mount, MountError, check_mount_point};

@@ -8,7 +8,7 @@ use ringfs_harness::random_bytes;
 use crate::support::{MIB, race, shell, two_views};
 
 /// Makes `tree`, with something of everything that an archive keeps.
-fn plant_tree(directory: &Path) {
+fn make_tree(directory: &Path) {
     for index in 0..60 {
         let folder = directory.join(format!("tree/{}/{}", index % 3, index % 7));
         fs::create_dir_all(&folder).unwrap();
@@ -26,7 +26,7 @@ fn plant_tree(directory: &Path) {
 #[test]
 fn git_clones_collects_and_checks() {
     let ((a, b), local) = (two_views(), tempfile::tempdir().unwrap());
-    plant_tree(local.path());
+    make_tree(local.path());
     let git = "export GIT_CONFIG_GLOBAL=/dev/null
         git() { command git -c user.name=Test -c user.email=test@example.org \"$@\"; }";
     let origin = local.path().join("tree");
@@ -40,7 +40,7 @@ fn git_clones_collects_and_checks() {
 #[test]
 fn a_second_rsync_changes_nothing() {
     let ((a, b), local) = (two_views(), tempfile::tempdir().unwrap());
-    plant_tree(local.path());
+    make_tree(local.path());
     let rsync =
         |view, more| shell(view, &format!("rsync -aHAXi {more} {:?} .", local.path().join("tree")));
     assert!(rsync(&a, "").lines().count() > 60);
@@ -51,7 +51,7 @@ fn a_second_rsync_changes_nothing() {
 #[test]
 fn tar_packs_what_it_unpacked() {
     let ((a, b), local) = (two_views(), tempfile::tempdir().unwrap());
-    plant_tree(local.path());
+    make_tree(local.path());
     let tar = "tar --acls --xattrs --format=posix";
     shell(&a, &format!("{tar} -C {:?} -c tree | {tar} -x", local.path()));
     shell(&b, &format!("{tar} -cf again.tar tree"));

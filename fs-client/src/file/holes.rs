@@ -8,11 +8,11 @@ use ringfs_common::wire::inode::MAX_FILE_BYTES;
 use ringfs_common::wire::namespace::GetExtents;
 
 use super::File;
-use crate::fault::{Fault, Result};
+use crate::error::{CallError, Result};
 
 const PAGE: u64 = PAGE_BYTES as u64;
 /// What passes for a hole may hold bytes that a dead client never published.
-const MOST_VISITED_BLOCKS: u64 = 64;
+const MAX_VISITED_BLOCKS: u64 = 64;
 
 impl File {
     /// The first run of published data inside `bytes`.
@@ -34,7 +34,10 @@ impl File {
 
     pub async fn seek_data(self: &Arc<Self>, offset: u64) -> Result<u64> {
         self.flush_now().await;
-        self.first_data(offset..MAX_FILE_BYTES).await?.map(|data| data.start).ok_or(Fault::PastEnd)
+        self.first_data(offset..MAX_FILE_BYTES)
+            .await?
+            .map(|data| data.start)
+            .ok_or(CallError::PastEnd)
     }
 
     pub async fn seek_hole(self: &Arc<Self>, offset: u64) -> Result<u64> {
@@ -42,7 +45,7 @@ impl File {
         match self.first_data(offset..MAX_FILE_BYTES).await? {
             Some(data) if data.start == offset => Ok(data.end),
             _ if offset < self.state.lock().size() => Ok(offset),
-            _ => Err(Fault::PastEnd),
+            _ => Err(CallError::PastEnd),
         }
     }
 
@@ -51,7 +54,7 @@ impl File {
         self.flush_now().await;
         let end = bytes.end.min(self.state.lock().size().next_multiple_of(PAGE));
         if end.saturating_sub(bytes.start)
-            <= MOST_VISITED_BLOCKS * u64::from(self.block_size.bytes())
+            <= MAX_VISITED_BLOCKS * u64::from(self.block_size.bytes())
         {
             for (index, part) in self.split(bytes.start..end) {
                 self.zero(index, part).await?;

@@ -6,17 +6,17 @@ use std::time::Duration;
 use ringfs_common::wire::namespace::{Operation, Publish};
 use tokio::time::timeout;
 
-use super::{Cohort, File, Serial, State};
-use crate::fault::{Fault, Result};
-use crate::fs::pipeline::Haste;
+use super::{ChangeNumber, File, PendingPublish, State};
+use crate::error::{CallError, Result};
+use crate::fs::pipeline::Urgency;
 
-/// With the time that the blocks then take, other clients hear of a write within a second.
-const PERIOD: Duration = Duration::from_millis(500);
+/// With the time that the blocks then take, other clients see a write within a second.
+const PUBLISH_PERIOD: Duration = Duration::from_millis(500);
 /// Keeps one operation under a few hundred kilobytes.
 const MAX_RANGES: usize = 16_384;
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Stage {
+pub enum FlushStage {
     /// The data is on its chains, and the publish is in the session's queue.
     Queued,
     Published,
@@ -24,73 +24,77 @@ pub enum Stage {
 
 impl File {
     /// Waits until every change so far has reached `stage`, or has been counted as a failure.
-    pub async fn flush(self: &Arc<Self>, stage: Stage) {
-        let serial = {
+    pub async fn flush(self: &Arc<Self>, stage: FlushStage) {
+        let change = {
             let mut state = self.state.lock();
             if state.is_clean() {
                 return;
             }
-            if state.wanted < state.serial {
-                state.wanted = state.serial;
+            if state.flush_through < state.last_change {
+                state.flush_through = state.last_change;
                 self.publish_wanted.notify_one();
             }
-            state.serial
+            state.last_change
         };
-        self.until(|state| (state.queued >= serial).then_some(())).await;
-        if stage == Stage::Published {
-            self.until(|state| (state.published >= serial).then_some(())).await;
+        self.wait_until(|state| (state.queued_through >= change).then_some(())).await;
+        if stage == FlushStage::Published {
+            self.wait_until(|state| (state.published_through >= change).then_some(())).await;
         }
     }
 
     /// As [`Self::flush`] to the end, without the pause in which the queue gathers a batch.
     pub async fn flush_now(self: &Arc<Self>) {
-        self.flush(Stage::Queued).await;
-        self.fs.session.hurry();
-        self.flush(Stage::Published).await;
+        self.flush(FlushStage::Queued).await;
+        self.fs.session.send_now();
+        self.flush(FlushStage::Published).await;
     }
 
     /// Runs for as long as there are unpublished changes.
-    pub(super) async fn keep_publishing(self: Arc<Self>) {
+    pub(super) async fn publish_loop(self: Arc<Self>) {
         loop {
-            let wanted = async {
-                while self.until(|state| Some(state.wanted <= state.published)).await {
+            let flush_requested = async {
+                while self
+                    .wait_until(|state| Some(state.flush_through <= state.published_through))
+                    .await
+                {
                     self.publish_wanted.notified().await;
                 }
             };
-            let _ = timeout(PERIOD, wanted).await;
-            let (cohort, serial, abandonments) = {
+            let _ = timeout(PUBLISH_PERIOD, flush_requested).await;
+            let (publish, change, discards) = {
                 let mut state = self.state.lock();
                 self.send_all(&mut state);
-                (std::mem::take(&mut state.cohort), state.serial, state.abandonments)
+                (std::mem::take(&mut state.next_publish), state.last_change, state.discards)
             };
-            let operations = self.until(|state| {
-                state.is_acknowledged(serial).then(|| match state.abandonments == abandonments {
-                    true => self.operations(state, &cohort),
+            let operations = self.wait_until(|state| {
+                state.is_acknowledged(change).then(|| match state.discards == discards {
+                    true => self.publish_operations(state, &publish),
                     false => Vec::new(),
                 })
             });
-            let published = self.submit(operations.await, serial, abandonments).await;
-            if self.conclude(serial, published) {
+            let published = self.submit(operations.await, change, discards).await;
+            if self.finish_publish(change, published) {
                 return;
             }
         }
     }
 
-    fn operations(&self, state: &mut State, cohort: &Cohort) -> Vec<Operation> {
-        let Cohort { mut size, mtime, .. } = *cohort;
-        let (mut written, mut punched) = (cohort.written.clone(), cohort.punched.clone());
+    fn publish_operations(&self, state: &mut State, publish: &PendingPublish) -> Vec<Operation> {
+        let PendingPublish { mut size, mtime, .. } = *publish;
+        let (mut written, mut punched) = (publish.written.clone(), publish.punched.clone());
         let pages = u64::from(self.block_size.pages());
         if !state.failed_blocks.is_empty() {
-            // A descriptor that was opened since the failure may lose its writes to the cut below.
+            // The smaller size below may also drop writes of a descriptor that was opened since.
             state.failures += 1;
         }
         for index in std::mem::take(&mut state.failed_blocks) {
             // A size past a block that failed would show zeros in its place.
             let start = self.block_size.start_of(index);
-            let is_new = start + u64::from(self.block_size.bytes()) > state.known.size;
-            for (size, written) in
-                [(&mut size, &mut written), (&mut state.cohort.size, &mut state.cohort.written)]
-            {
+            let is_new = start + u64::from(self.block_size.bytes()) > state.leader_attr.size;
+            for (size, written) in [
+                (&mut size, &mut written),
+                (&mut state.next_publish.size, &mut state.next_publish.written),
+            ] {
                 written.remove(index.0 * pages..(index.0 + 1) * pages);
                 *size = if is_new { start.min(*size) } else { *size };
             }
@@ -121,15 +125,17 @@ impl File {
     async fn submit(
         &self,
         operations: Vec<Operation>,
-        serial: Serial,
-        abandonments: u64,
+        change: ChangeNumber,
+        discards: u64,
     ) -> Result<()> {
         let private = self.fs.private_file(self.ino);
-        let haste = if private.is_some() { Haste::Later } else { Haste::Now };
-        self.state.lock().queued_under = private.is_none().then_some(abandonments);
-        let replies: Vec<_> =
-            operations.into_iter().map(|op| self.fs.session.send_for(private, op, haste)).collect();
-        self.state.lock().queued = serial;
+        let urgency = if private.is_some() { Urgency::Later } else { Urgency::Now };
+        self.state.lock().shared_publish_discards = private.is_none().then_some(discards);
+        let replies: Vec<_> = operations
+            .into_iter()
+            .map(|op| self.fs.session.send_for(private, op, urgency))
+            .collect();
+        self.state.lock().queued_through = change;
         self.progress.notify_waiters();
         for reply in replies {
             reply.await?;
@@ -140,40 +146,40 @@ impl File {
     /// Whether the last publish was queued for a file that others may have open. Only a descriptor
     /// reports the failure of such a one.
     pub fn is_publish_shared(&self) -> bool {
-        self.state.lock().queued_under.is_some()
+        self.state.lock().shared_publish_discards.is_some()
     }
 
-    /// Whether the publish in the queue is of changes that have been given up since.
-    pub fn is_publish_void(&self) -> bool {
+    /// Whether the publish in the queue is of changes that have been discarded since.
+    pub fn is_publish_discarded(&self) -> bool {
         let state = self.state.lock();
-        state.queued_under.is_some_and(|then| then != state.abandonments)
+        state.shared_publish_discards.is_some_and(|then| then != state.discards)
     }
 
-    /// Tells whether the file is clean.
-    fn conclude(&self, serial: Serial, result: Result<()>) -> bool {
+    /// Takes the answer to the publish of the changes up to `change`. Tells whether none is left.
+    fn finish_publish(&self, change: ChangeNumber, result: Result<()>) -> bool {
         let mut state = self.state.lock();
-        state.published = serial;
-        if let Err(fault) = result {
-            log::error!("writes to inode {} are lost: {fault}", self.ino);
-            state.fail(match fault {
-                Fault::Namespace(_) => Fault::Lapsed,
+        state.published_through = change;
+        if let Err(error) = result {
+            log::error!("writes to inode {} are lost: {error}", self.ino);
+            state.record_failure(match error {
+                CallError::Namespace(_) => CallError::SessionLost,
                 other => other,
             });
         }
         let is_clean = state.is_clean();
         if is_clean {
             state.unpublished = None;
-            state.follow_known();
+            state.follow_leader_attr();
             state.has_publisher = false;
         } else if let Some((size, mtime)) = state.unpublished {
-            state.unpublished = Some((size.min(state.cohort.size), mtime));
+            state.unpublished = Some((size.min(state.next_publish.size), mtime));
         }
-        let has_news = state.failures > state.failures_shown;
-        state.failures_shown = state.failures;
+        let has_new_failures = state.failures > state.failures_invalidated;
+        state.failures_invalidated = state.failures;
         drop(state);
-        if has_news {
+        if has_new_failures {
             // The kernel's pages have bytes that the cluster does not.
-            self.fs.distrust_pages(self.ino);
+            self.fs.mark_pages_stale(self.ino);
         }
         self.progress.notify_waiters();
         is_clean

@@ -10,8 +10,8 @@ use ringfs_common::placement::{BlockKey, Class};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::BlockRead;
 
-use super::{File, Part, State, Stream};
-use crate::fault::Result;
+use super::{BlockRange, File, ReadStream, State};
+use crate::error::Result;
 
 impl File {
     /// Short only at the end of the file. With no stream, nothing is read ahead or taken from there.
@@ -19,12 +19,12 @@ impl File {
         self: &Arc<Self>,
         offset: u64,
         len: u32,
-        stream: Option<&Stream>,
+        stream: Option<&ReadStream>,
     ) -> Result<Bytes> {
         loop {
             let (end, generation) = {
                 let state = self.state.lock();
-                (state.size().min(offset.saturating_add(len.into())), state.known.generation)
+                (state.size().min(offset.saturating_add(len.into())), state.leader_attr.generation)
             };
             if end <= offset {
                 return Ok(Bytes::new());
@@ -35,7 +35,7 @@ impl File {
             let parts = self.split(offset..end).map(|part| self.read_part(part, stream.is_some()));
             let mut parts = try_join_all(parts).await?;
             // A truncate meanwhile may have put zeros where the file now ends.
-            if self.state.lock().known.generation != generation {
+            if self.state.lock().leader_attr.generation != generation {
                 continue;
             }
             if parts.len() == 1 && parts[0].len() as u64 == end - offset {
@@ -53,7 +53,7 @@ impl File {
     /// What is left off at the end is a hole.
     async fn read_part(
         self: &Arc<Self>,
-        (index, bytes): Part,
+        (index, bytes): BlockRange,
         may_use_cache: bool,
     ) -> Result<Bytes> {
         if may_use_cache && let Some(found) = self.take_read_ahead(index, &bytes).await {
@@ -64,21 +64,23 @@ impl File {
     }
 
     async fn await_own_writes(self: &Arc<Self>, index: BlockIndex, bytes: &Range<u32>) {
-        let batch = {
+        let pending = {
             let mut state = self.state.lock();
             let Some(block) = state.blocks.get(&index) else { return };
-            match block.waiting.as_ref().filter(|batch| batch.pieces.overlaps(bytes)) {
-                Some(batch) => {
-                    let first = batch.first;
+            match block.waiting.as_ref().filter(|pending| pending.dirty_ranges.overlaps(bytes)) {
+                Some(pending) => {
+                    let first = pending.first_change;
                     self.send_block(&mut state, index);
                     Some(first)
                 }
                 None => block.in_flight,
             }
         };
-        if let Some(first) = batch {
-            self.until(|state| (!state.unacknowledged.contains(&(first, index))).then_some(()))
-                .await;
+        if let Some(first) = pending {
+            self.wait_until(|state| {
+                (!state.unacknowledged.contains(&(first, index))).then_some(())
+            })
+            .await;
         }
     }
 
@@ -87,13 +89,13 @@ impl File {
         loop {
             let (key, former_class) = {
                 let state = self.state.lock();
-                (state.key(index), state.known.former_class)
+                (state.key(index), state.leader_attr.former_class)
             };
             let (block, mut found) = self.read_either(key, former_class, &bytes).await?;
             found.truncate(bytes.len());
-            let known = self.state.lock().known.generation;
+            let leader_attr = self.state.lock().leader_attr.generation;
             match block.generation {
-                Some(generation) if generation > known => {
+                Some(generation) if generation > leader_attr => {
                     Box::pin(self.fs.refresh(self.ino)).await?;
                     return Ok(found);
                 }
@@ -128,26 +130,26 @@ impl File {
         }
     }
 
-    /// Whether it would be a surprise if the block were absent, rather than a hole.
-    pub(super) fn would_be_missed(&self, state: &State, index: BlockIndex) -> bool {
-        let (known, map) = (&state.known, self.fs.link.map());
+    /// Whether the absence of this block could be a loss, and not just a hole.
+    pub(super) fn is_block_expected(&self, state: &State, index: BlockIndex) -> bool {
+        let (leader_attr, map) = (&state.leader_attr, self.fs.cluster.map());
         let has_lost = |class| {
             let key = BlockKey { class, ..state.key(index) };
             map.chain(key.chain()).is_some_and(|chain| chain.lost_data)
         };
-        self.block_size.start_of(index) < known.size
-            && (known.is_dense()
-                || known.classes().any(has_lost)
-                || known.generation.is_recovered()
-                || state.is_in_doubt
-                || !self.fs.session.is_trusted())
+        self.block_size.start_of(index) < leader_attr.size
+            && (leader_attr.is_dense()
+                || leader_attr.classes().any(has_lost)
+                || leader_attr.generation.is_recovered()
+                || state.may_have_lost_blocks
+                || !self.fs.session.is_valid())
     }
 
-    /// The namespace is asked only after a surprise.
+    /// The leader is asked only about a block that is expected.
     async fn should_exist(&self, index: BlockIndex) -> Result<bool> {
-        let is_surprise = self.would_be_missed(&self.state.lock(), index);
+        let is_expected = self.is_block_expected(&self.state.lock(), index);
         let start = self.block_size.start_of(index);
         let block = start..start + u64::from(self.block_size.bytes());
-        Ok(is_surprise && self.first_data(block).await?.is_some())
+        Ok(is_expected && self.first_data(block).await?.is_some())
     }
 }

@@ -18,22 +18,22 @@ use super::File;
 /// A reader is sequential after this many bytes in a row: twice the kernel's usual first request.
 const FIRST_RUN_BYTES: u64 = 256 << 10;
 /// The window is this many times what has been read in a row, so little is wasted on a short run.
-const GROWTH: u64 = 4;
+const WINDOW_GROWTH: u64 = 4;
 /// A queue of this length keeps one server busy. Blocks that are fetched any earlier only drop out
 /// of the processor's cache before they are read.
 const QUEUE_BLOCKS: usize = 4;
 const QUEUE_BYTES: usize = 4 << 20;
 /// A small cluster gets the window of this many servers, which covers a far client's round trip.
-const FEWEST_QUEUES: usize = 4;
+const MIN_QUEUES: usize = 4;
 /// The kernel has several requests out at once, and they may arrive out of order by this many.
-const DISORDER: u64 = 4;
+const MAX_REORDERING: u64 = 4;
 /// Blocks that nobody came for give their memory back after this long.
-const PATIENCE: Duration = Duration::from_secs(2);
+const IDLE_TIMEOUT: Duration = Duration::from_secs(2);
 
 struct Fetched {
     /// `None` if the fetch failed: the reader then makes its own attempt, and sees the error.
     bytes: SetOnce<Option<Bytes>>,
-    _room: OwnedSemaphorePermit,
+    _space: OwnedSemaphorePermit,
 }
 
 struct Entry {
@@ -61,50 +61,50 @@ impl Cache {
         self.0.clear();
     }
 
-    pub fn forget(&mut self, index: BlockIndex) {
+    pub fn invalidate(&mut self, index: BlockIndex) {
         self.0.remove(&index);
     }
 }
 
 /// One descriptor's pattern of reads.
 #[derive(Default)]
-pub struct Stream(Mutex<Run>);
+pub struct ReadStream(Mutex<SequentialRun>);
 
 #[derive(Default)]
-struct Run {
+struct SequentialRun {
     bytes: Range<u64>,
     /// Blocks before this one have been asked for.
     next_block: BlockIndex,
     last_read: Option<Instant>,
-    counted: Option<Counted>,
+    active: Option<ActiveStream>,
 }
 
 /// Counts one stream among those that share the memory.
-struct Counted(Arc<AtomicUsize>);
+struct ActiveStream(Arc<AtomicUsize>);
 
-impl Drop for Counted {
+impl Drop for ActiveStream {
     fn drop(&mut self) {
         self.0.fetch_sub(1, Ordering::Relaxed);
     }
 }
 
-impl Stream {
+impl ReadStream {
     /// Stops counting a reader that has paused.
-    pub fn tidy(&self) {
+    pub fn clean_up(&self) {
         let mut run = self.0.lock();
-        if run.last_read.is_some_and(|last| last.elapsed() > PATIENCE) {
-            (run.counted, run.next_block) = (None, BlockIndex(0));
+        if run.last_read.is_some_and(|last| last.elapsed() > IDLE_TIMEOUT) {
+            (run.active, run.next_block) = (None, BlockIndex(0));
         }
     }
 }
 
 impl File {
-    pub(super) fn read_ahead(self: &Arc<Self>, stream: &Stream, read: Range<u64>) {
+    pub(super) fn read_ahead(self: &Arc<Self>, stream: &ReadStream, read: Range<u64>) {
         let (buffers, block_bytes) = (&self.fs.buffers, self.block_size.bytes());
         let mut run = stream.0.lock();
-        let slack = DISORDER * (read.end - read.start);
+        let slack = MAX_REORDERING * (read.end - read.start);
         if read.start.abs_diff(run.bytes.end) > slack {
-            *run = Run { bytes: read.clone(), ..Run::default() };
+            *run = SequentialRun { bytes: read.clone(), ..SequentialRun::default() };
         }
         run.bytes.end = run.bytes.end.max(read.end);
         run.last_read = Some(Instant::now());
@@ -112,11 +112,11 @@ impl File {
         if length < FIRST_RUN_BYTES || read == run.bytes && read.start > 0 {
             return;
         }
-        run.counted.get_or_insert_with(|| {
+        run.active.get_or_insert_with(|| {
             buffers.streams.fetch_add(1, Ordering::Relaxed);
-            Counted(buffers.streams.clone())
+            ActiveStream(buffers.streams.clone())
         });
-        let window = (length * GROWTH).min(self.widest_window());
+        let window = (length * WINDOW_GROWTH).min(self.max_window());
 
         let mut state = self.state.lock();
         let end = state.size().min(run.bytes.end + window);
@@ -124,34 +124,35 @@ impl File {
         for (index, from) in self.split(start..end) {
             // A fetch beside our own write could miss it, and be served after it is acknowledged.
             if !state.blocks.contains_key(&index) && !state.read_ahead.0.contains_key(&index) {
-                let Ok(room) = buffers.read_room.clone().try_acquire_many_owned(block_bytes) else {
+                let Ok(space) = buffers.read_space.clone().try_acquire_many_owned(block_bytes)
+                else {
                     return;
                 };
                 let in_file = state.size() - self.block_size.start_of(index);
                 let unread_bytes = in_file.min(block_bytes.into()) as u32 - from.start;
-                state.read_ahead.0.insert(index, self.start_fetch(index, unread_bytes, room));
+                state.read_ahead.0.insert(index, self.start_fetch(index, unread_bytes, space));
             }
             run.next_block = index.next();
         }
     }
 
     /// One stream's part of what all may have, less the blocks that are being read.
-    fn widest_window(&self) -> u64 {
+    fn max_window(&self) -> u64 {
         let (buffers, block_bytes) = (&self.fs.buffers, self.block_size.bytes() as usize);
         let streams = buffers.streams.load(Ordering::Relaxed).max(1);
-        let servers = self.fs.link.map().servers.len().max(FEWEST_QUEUES);
+        let servers = self.fs.cluster.map().servers.len().max(MIN_QUEUES);
         let queue_bytes = QUEUE_BYTES.max(QUEUE_BLOCKS * block_bytes);
         let useful = (servers * queue_bytes / streams).max(queue_bytes);
-        useful.min(buffers.read_bytes / streams).saturating_sub(2 * block_bytes) as u64
+        useful.min(buffers.read_capacity / streams).saturating_sub(2 * block_bytes) as u64
     }
 
     fn start_fetch(
         self: &Arc<Self>,
         index: BlockIndex,
         unread_bytes: u32,
-        room: OwnedSemaphorePermit,
+        space: OwnedSemaphorePermit,
     ) -> Entry {
-        let fetched = Arc::new(Fetched { bytes: SetOnce::new(), _room: room });
+        let fetched = Arc::new(Fetched { bytes: SetOnce::new(), _space: space });
         let (file, result) = (self.clone(), fetched.clone());
         let task = tokio::spawn(async move {
             let fetch = file.fetch(index, 0..file.block_size.bytes());
@@ -179,7 +180,7 @@ impl File {
             (entry.touched, entry.has_reader) = (Instant::now(), true);
             entry.unread_bytes = entry.unread_bytes.saturating_sub(bytes.len() as u32);
             if entry.unread_bytes == 0 {
-                cache.forget(index);
+                cache.invalidate(index);
             }
             fetched
         };
@@ -189,9 +190,9 @@ impl File {
     }
 
     /// Frees the blocks that lie behind every reader, or all of them if nobody is reading.
-    pub fn tidy_read_ahead(&self) {
+    pub fn free_idle_read_ahead(&self) {
         let cache = &mut self.state.lock().read_ahead;
-        let is_recent = |entry: &Entry| entry.touched.elapsed() < PATIENCE;
+        let is_recent = |entry: &Entry| entry.touched.elapsed() < IDLE_TIMEOUT;
         let first_in_use =
             cache.0.iter().find(|(_, entry)| is_recent(entry)).map(|(&index, _)| index);
         cache.0.retain(|&index, _| first_in_use.is_some_and(|first| index >= first));

@@ -12,9 +12,9 @@ use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{Edit, IfAbsent, WriteBlock, WriteId};
 use tokio::time::timeout;
 
-use super::stall::Passage;
-use super::{Batch, Cohort, File, State};
-use crate::fault::{Fault, Result};
+use super::stall::WritePermits;
+use super::{File, PendingPublish, PendingWrite, State};
+use crate::error::{CallError, Result};
 
 impl File {
     pub(super) fn send_all(self: &Arc<Self>, state: &mut State) {
@@ -23,61 +23,71 @@ impl File {
         }
     }
 
+    /// Ends the delay of the block's waiting write.
     pub(super) fn send_block(self: &Arc<Self>, state: &mut State, index: BlockIndex) {
         let Some(block) = state.blocks.get_mut(&index) else { return };
-        let Some(batch) = block.waiting.as_mut().filter(|batch| !batch.is_due) else { return };
-        batch.is_due = true;
-        self.fs.buffers.lingering_bytes.fetch_sub(batch.cost, Ordering::Relaxed);
+        let Some(pending) = block.waiting.as_mut().filter(|pending| !pending.is_ready) else {
+            return;
+        };
+        pending.is_ready = true;
+        self.fs.buffers.delayed_bytes.fetch_sub(pending.buffer_bytes, Ordering::Relaxed);
         if !std::mem::replace(&mut block.is_sending, true) {
-            errand::spawn(self.clone().keep_sending(index));
+            errand::spawn(self.clone().send_loop(index));
         }
     }
 
-    async fn keep_sending(self: Arc<Self>, index: BlockIndex) {
+    async fn send_loop(self: Arc<Self>, index: BlockIndex) {
         let buffers = &self.fs.buffers;
         loop {
-            // While the write waits for its turn, later changes can still join it.
-            let turn = buffers.write_turns.acquire().await.expect("never closed");
-            let Some((Batch { pieces, first, cost, .. }, mut write, abandonments)) =
-                self.take_due(index)
+            // While the write waits for a permit, later changes can still join it.
+            let permit = buffers.write_permits.acquire().await.expect("never closed");
+            let Some((
+                PendingWrite { dirty_ranges, first_change, buffer_bytes, .. },
+                mut write,
+                discards,
+            )) = self.take_ready(index)
             else {
                 return;
             };
             let payload;
-            (write.edits, payload) = pieces.into_edits();
-            let transmit =
-                self.transmit(write, payload, abandonments, Passage::new(&self, cost, turn));
-            let sent = timeout(self.fs.timeout, transmit).await;
+            (write.edits, payload) = dirty_ranges.into_edits();
+            let sending = self.send_write(
+                write,
+                payload,
+                discards,
+                WritePermits::new(&self, buffer_bytes, permit),
+            );
+            let sent = timeout(self.fs.timeout, sending).await;
 
-            let fault = sent.unwrap_or(Err(Fault::TimedOut)).err();
+            let error = sent.unwrap_or(Err(CallError::TimedOut)).err();
             let mut state = self.state.lock();
-            state.unacknowledged.remove(&(first, index));
+            state.unacknowledged.remove(&(first_change, index));
             state.blocks.entry(index).or_default().in_flight = None;
-            if let Some(fault) = fault.filter(|_| state.abandonments == abandonments) {
+            if let Some(error) = error.filter(|_| state.discards == discards) {
                 if state.failed_blocks.is_empty() {
-                    log::error!("a write to {} is lost: {fault}", state.key(index));
+                    log::error!("a write to {} is lost: {error}", state.key(index));
                 }
                 state.failed_blocks.insert(index);
-                state.fail(fault);
+                state.record_failure(error);
             }
             drop(state);
             self.progress.notify_waiters();
         }
     }
 
-    /// With nothing due, it ends this block's sending.
-    fn take_due(&self, index: BlockIndex) -> Option<(Batch, WriteBlock, u64)> {
+    /// With nothing ready, it ends this block's `send_loop`. Also returns the count of discards.
+    fn take_ready(&self, index: BlockIndex) -> Option<(PendingWrite, WriteBlock, u64)> {
         let mut state = self.state.lock();
         let block = state.blocks.get_mut(&index)?;
-        let Some(batch) = block.waiting.take_if(|batch| batch.is_due) else {
+        let Some(pending) = block.waiting.take_if(|pending| pending.is_ready) else {
             block.is_sending = false;
             if block.waiting.is_none() {
                 state.blocks.remove(&index);
             }
             return None;
         };
-        block.in_flight = Some(batch.first);
-        let sequence = Sequence(self.fs.buffers.write_ids.fetch_add(1, Ordering::Relaxed));
+        block.in_flight = Some(pending.first_change);
+        let sequence = Sequence(self.fs.buffers.next_write_id.fetch_add(1, Ordering::Relaxed));
         let key = state.key(index);
         let write = WriteBlock {
             key: BlockKey { class: state.class.unwrap_or(key.class), ..key },
@@ -85,31 +95,36 @@ impl File {
             id: WriteId { session: self.fs.session.id, sequence },
             generation: state.generation,
             edits: Vec::new(),
-            if_absent: match self.would_be_missed(&state, index) {
+            if_absent: match self.is_block_expected(&state, index) {
                 true => IfAbsent::Refuse,
                 false => IfAbsent::Make,
             },
-            former_class: state.known.former_class.filter(|_| state.class == state.known.class),
+            former_class: state
+                .leader_attr
+                .former_class
+                .filter(|_| state.class == state.leader_attr.class),
         };
-        Some((batch, write, state.abandonments))
+        Some((pending, write, state.discards))
     }
 
-    async fn transmit(
+    /// If the head lacks a block that the extents show to be a hole, it is sent again to create it.
+    async fn send_write(
         &self,
         mut write: WriteBlock,
         payload: Bytes,
-        abandonments: u64,
-        mut passage: Passage<'_>,
+        discards: u64,
+        mut permits: WritePermits<'_>,
     ) -> Result<()> {
-        let (link, id) = (&self.fs.link, write.key.chain());
+        let (cluster, id) = (&self.fs.cluster, write.key.chain());
         let is_dead = |map: &ClusterMap| !map.chain(id).is_some_and(Chain::is_available);
         loop {
-            let mut attempt = std::pin::pin!(self.deliver(write.clone(), &payload, abandonments));
+            let mut attempt =
+                std::pin::pin!(self.send_while_session_valid(write.clone(), &payload, discards));
             let result = loop {
                 tokio::select! {
                     biased;
                     result = &mut attempt => break result,
-                    _ = link.map_where(is_dead), if !passage.has_stalled() => passage.stall(),
+                    _ = cluster.map_where(is_dead), if !permits.has_stalled() => permits.stall(),
                 }
             };
             let may_be_hole =
@@ -121,17 +136,22 @@ impl File {
         }
     }
 
-    async fn deliver(&self, write: WriteBlock, payload: &Bytes, abandonments: u64) -> Result<()> {
+    async fn send_while_session_valid(
+        &self,
+        write: WriteBlock,
+        payload: &Bytes,
+        discards: u64,
+    ) -> Result<()> {
         let fs = &self.fs;
         loop {
             // Once the session may have expired, others may have truncated or locked the file.
-            fs.session.trusted().await;
-            if self.state.lock().abandonments != abandonments {
-                return Err(Fault::Lapsed);
+            fs.session.wait_until_valid().await;
+            if self.state.lock().discards != discards {
+                return Err(CallError::SessionLost);
             }
             tokio::select! {
                 biased;
-                () = fs.session.distrusted() => {}
+                () = fs.session.wait_until_invalid() => {}
                 result = fs.router.write(write.clone(), payload.clone()) => return Ok(result?),
             }
         }
@@ -148,25 +168,25 @@ impl File {
         Ok(self.first_data(rest).await?.is_some())
     }
 
-    /// Gives up every unpublished change, and has the descriptors report it.
-    pub(super) fn abandon_locked(&self, state: &mut State) {
-        log::error!("writes to inode {} are lost: {}", self.ino, Fault::Lapsed);
+    /// Discards every unpublished change, and has the descriptors report it.
+    pub(super) fn discard_unpublished(&self, state: &mut State) {
+        log::error!("writes to inode {} are lost: {}", self.ino, CallError::SessionLost);
         let buffers = &self.fs.buffers;
         state.blocks.retain(|&index, block| {
-            if let Some(batch) = block.waiting.take() {
-                state.unacknowledged.remove(&(batch.first, index));
-                buffers.write_room.add_permits(batch.cost);
-                let lingering = if batch.is_due { 0 } else { batch.cost };
-                buffers.lingering_bytes.fetch_sub(lingering, Ordering::Relaxed);
+            if let Some(pending) = block.waiting.take() {
+                state.unacknowledged.remove(&(pending.first_change, index));
+                buffers.write_space.add_permits(pending.buffer_bytes);
+                let delayed = if pending.is_ready { 0 } else { pending.buffer_bytes };
+                buffers.delayed_bytes.fetch_sub(delayed, Ordering::Relaxed);
             }
             block.is_sending
         });
-        state.cohort = Cohort::default();
+        state.next_publish = PendingPublish::default();
         state.failed_blocks.clear();
         state.unpublished = None;
-        state.abandonments += 1;
-        state.fail(Fault::Lapsed);
-        state.wanted = state.serial;
+        state.discards += 1;
+        state.record_failure(CallError::SessionLost);
+        state.flush_through = state.last_change;
         self.publish_wanted.notify_one();
     }
 }

@@ -4,40 +4,40 @@ use tokio::sync::SemaphorePermit;
 
 use super::File;
 
-/// What one batch holds of the mount's buffers while it is on its way.
-pub(super) struct Passage<'a> {
+/// What one write holds of the mount's buffers while it is in flight.
+pub(super) struct WritePermits<'a> {
     file: &'a File,
     /// In the write buffer.
-    cost: usize,
+    buffer_bytes: usize,
     /// `None` once it has stalled.
-    turn: Option<SemaphorePermit<'a>>,
-    stalled_room: Option<SemaphorePermit<'a>>,
+    permit: Option<SemaphorePermit<'a>>,
+    stalled_space: Option<SemaphorePermit<'a>>,
 }
 
-impl<'a> Passage<'a> {
-    pub fn new(file: &'a File, cost: usize, turn: SemaphorePermit<'a>) -> Self {
-        Self { file, cost, turn: Some(turn), stalled_room: None }
+impl<'a> WritePermits<'a> {
+    pub fn new(file: &'a File, buffer_bytes: usize, permit: SemaphorePermit<'a>) -> Self {
+        Self { file, buffer_bytes, permit: Some(permit), stalled_space: None }
     }
 
     pub fn has_stalled(&self) -> bool {
-        self.turn.is_none()
+        self.permit.is_none()
     }
 
     /// Makes way for writes to other chains.
     pub fn stall(&mut self) {
         let buffers = &self.file.fs.buffers;
-        self.turn = None;
+        self.permit = None;
         self.file.state.lock().stalled += 1;
-        self.stalled_room = buffers.stalled_room.try_acquire_many(self.cost as u32).ok();
-        if self.stalled_room.is_some() {
-            buffers.write_room.add_permits(std::mem::take(&mut self.cost));
+        self.stalled_space = buffers.stalled_space.try_acquire_many(self.buffer_bytes as u32).ok();
+        if self.stalled_space.is_some() {
+            buffers.write_space.add_permits(std::mem::take(&mut self.buffer_bytes));
         }
     }
 }
 
-impl Drop for Passage<'_> {
+impl Drop for WritePermits<'_> {
     fn drop(&mut self) {
-        self.file.fs.buffers.write_room.add_permits(self.cost);
+        self.file.fs.buffers.write_space.add_permits(self.buffer_bytes);
         if self.has_stalled() {
             self.file.state.lock().stalled -= 1;
         }
@@ -45,11 +45,11 @@ impl Drop for Passage<'_> {
 }
 
 impl File {
-    /// A file with stalled writes takes no more once those of all files fill half their room.
-    pub(super) async fn yield_to_other_files(&self) {
+    /// A file with stalled writes takes no more once those of all files fill half their buffer.
+    pub(super) async fn wait_if_stalled(&self) {
         let buffers = &self.fs.buffers;
-        if buffers.stalled_room.available_permits() < buffers.write_bytes / 2 {
-            self.until(|state| (state.stalled == 0).then_some(())).await;
+        if buffers.stalled_space.available_permits() < buffers.write_capacity / 2 {
+            self.wait_until(|state| (state.stalled == 0).then_some(())).await;
         }
     }
 }

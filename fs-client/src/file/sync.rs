@@ -5,42 +5,42 @@ use std::sync::Arc;
 
 use tokio::time::Instant;
 
-use super::{File, Right, State};
-use crate::streak::{SHARING_SPELL, Streak};
+use super::{File, LeaseState, State};
+use crate::burst::{CONTENTION_BACKOFF, CallBurst};
 
 /// The lease under which another client's open has this one publish first.
 #[derive(Default)]
 pub struct Solitude {
-    pub right: Right,
-    syncs: Streak,
-    shared_until: Option<Instant>,
+    pub lease: LeaseState,
+    syncs: CallBurst,
+    backoff_until: Option<Instant>,
 }
 
 impl Solitude {
     /// Counts a sync of overwrites, and tells whether to ask for the lease now.
     fn note_sync(&mut self) -> bool {
-        let is_wanted = self.syncs.note_call()
-            && self.right == Right::None
-            && self.shared_until.is_none_or(|until| Instant::now() > until);
+        let is_wanted = self.syncs.record_call()
+            && self.lease == LeaseState::None
+            && self.backoff_until.is_none_or(|until| Instant::now() > until);
         if is_wanted {
-            self.right = Right::Asked;
+            self.lease = LeaseState::Requested;
         }
         is_wanted
     }
 
     pub fn is_idle(&self) -> bool {
-        self.syncs.is_over()
+        self.syncs.has_ended()
     }
 
     pub fn give_up(&mut self) {
-        self.right = Right::None;
-        self.shared_until = (!self.is_idle()).then(|| Instant::now() + SHARING_SPELL);
+        self.lease = LeaseState::None;
+        self.backoff_until = (!self.is_idle()).then(|| Instant::now() + CONTENTION_BACKOFF);
     }
 }
 
 impl State {
     fn has_only_overwrites(&self) -> bool {
-        self.reshaped <= self.published && self.failed_blocks.is_empty()
+        self.last_non_overwrite <= self.published_through && self.failed_blocks.is_empty()
     }
 }
 
@@ -50,19 +50,21 @@ impl File {
         let overwrites = {
             let mut state = self.state.lock();
             self.send_all(&mut state);
-            (!state.is_clean() && state.has_only_overwrites()).then_some(state.serial)
+            (!state.is_clean() && state.has_only_overwrites()).then_some(state.last_change)
         };
-        if let Some(serial) = overwrites {
+        if let Some(change) = overwrites {
             if self.solitude.lock().note_sync() {
                 self.fs.seek_solitude(self);
             }
             let is_unharmed = self
-                .until(|state| state.is_acknowledged(serial).then(|| state.has_only_overwrites()))
+                .wait_until(|state| {
+                    state.is_acknowledged(change).then(|| state.has_only_overwrites())
+                })
                 .await;
             // Only now: a recall that comes later publishes these writes before it lets go.
             if is_unharmed
-                && self.solitude.lock().right == Right::Held
-                && self.fs.session.is_trusted()
+                && self.solitude.lock().lease == LeaseState::Held
+                && self.fs.session.is_valid()
             {
                 return;
             }

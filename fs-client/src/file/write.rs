@@ -11,19 +11,19 @@ use ringfs_common::ids::BlockIndex;
 use ringfs_common::wire::inode::{MAX_FILE_BYTES, Timestamp};
 use ringfs_common::wire::namespace::{FsError, Obstacle};
 
-use super::pieces::Pieces;
-use super::{Batch, File, State};
-use crate::fault::Result;
+use super::dirty_ranges::DirtyRanges;
+use super::{File, PendingWrite, State};
+use crate::error::Result;
 
 /// What a change to a block costs beyond its bytes. It also bounds the number of tasks.
 const OVERHEAD_BYTES: usize = 512;
 const PAGE: u64 = PAGE_BYTES as u64;
 
 #[derive(PartialEq, Eq)]
-enum Effect {
-    Overwrites,
+enum ChangeKind {
+    Overwrite,
     /// It may change the size or the extents.
-    Reshapes,
+    Other,
 }
 
 impl File {
@@ -31,20 +31,20 @@ impl File {
     /// Returns the offset.
     pub async fn write(self: &Arc<Self>, offset: Option<u64>, mut data: Vec<u8>) -> Result<u64> {
         let len = data.len();
-        self.yield_to_other_files().await;
-        let most_parts = len / self.block_size.bytes() as usize + 2;
-        let room =
-            self.fs.buffers.write_room.acquire_many((len + most_parts * OVERHEAD_BYTES) as u32);
-        let mut room = room.await.expect("never closed");
-        let mut state = self.writable().await?;
+        self.wait_if_stalled().await;
+        let max_parts = len / self.block_size.bytes() as usize + 2;
+        let space =
+            self.fs.buffers.write_space.acquire_many((len + max_parts * OVERHEAD_BYTES) as u32);
+        let mut space = space.await.expect("never closed");
+        let mut state = self.lock_for_write().await?;
         let offset = offset.unwrap_or(state.size());
         let end = offset.checked_add(len as u64).filter(|&end| end <= MAX_FILE_BYTES);
         let end = end.ok_or(FsError::FileTooLarge)?;
 
-        let is_overwrite = state.known.is_dense() && end <= state.known.size;
-        let effect = if is_overwrite { Effect::Overwrites } else { Effect::Reshapes };
-        self.begin_change(&mut state, end, effect);
-        state.cohort.written.insert(offset / PAGE..end.div_ceil(PAGE));
+        let is_overwrite = state.leader_attr.is_dense() && end <= state.leader_attr.size;
+        let kind = if is_overwrite { ChangeKind::Overwrite } else { ChangeKind::Other };
+        self.begin_change(&mut state, end, kind);
+        state.next_publish.written.insert(offset / PAGE..end.div_ceil(PAGE));
         let mut taken = 0;
         for (index, bytes) in self.split(offset..end) {
             let part = match bytes.len() == len {
@@ -52,71 +52,79 @@ impl File {
                 false => Cow::Borrowed(&data[taken..][..bytes.len()]),
             };
             taken += bytes.len();
-            let cost = bytes.len() + OVERHEAD_BYTES;
-            room.split(cost).expect("reserved above").forget();
-            self.change_block(&mut state, index, cost, |pieces| pieces.write(bytes.start, part));
+            let buffer_bytes = bytes.len() + OVERHEAD_BYTES;
+            space.split(buffer_bytes).expect("reserved above").forget();
+            self.change_block(&mut state, index, buffer_bytes, |dirty_ranges| {
+                dirty_ranges.write(bytes.start, part)
+            });
         }
         drop(state);
-        self.relieve_buffers();
+        self.send_if_short_of_space();
         Ok(offset)
     }
 
     /// Makes the file at least this long. The new bytes are a hole.
     pub async fn extend(self: &Arc<Self>, size: u64) -> Result<()> {
-        let mut state = self.writable().await?;
+        let mut state = self.lock_for_write().await?;
         if size > state.size() {
-            self.begin_change(&mut state, size, Effect::Reshapes);
+            self.begin_change(&mut state, size, ChangeKind::Other);
         }
         Ok(())
     }
 
     pub(super) async fn zero(self: &Arc<Self>, index: BlockIndex, bytes: Range<u32>) -> Result<()> {
-        self.yield_to_other_files().await;
-        let room = self.fs.buffers.write_room.acquire_many(PAGE_BYTES).await.expect("never closed");
-        let mut state = self.writable().await?;
-        room.forget();
-        self.begin_change(&mut state, 0, Effect::Reshapes);
+        self.wait_if_stalled().await;
+        let space =
+            self.fs.buffers.write_space.acquire_many(PAGE_BYTES).await.expect("never closed");
+        let mut state = self.lock_for_write().await?;
+        space.forget();
+        self.begin_change(&mut state, 0, ChangeKind::Other);
         let start = self.block_size.start_of(index);
         let pages =
             (start + u64::from(bytes.start)).div_ceil(PAGE)..(start + u64::from(bytes.end)) / PAGE;
         // The bytes may cover no whole page, and the sets panic on an empty range.
         if !pages.is_empty() {
-            state.cohort.written.remove(pages.clone());
-            state.cohort.punched.insert(pages);
+            state.next_publish.written.remove(pages.clone());
+            state.next_publish.punched.insert(pages);
         }
-        self.change_block(&mut state, index, PAGE as usize, |pieces| pieces.zero(bytes));
+        self.change_block(&mut state, index, PAGE as usize, |dirty_ranges| {
+            dirty_ranges.zero(bytes)
+        });
         drop(state);
-        self.relieve_buffers();
+        self.send_if_short_of_space();
         Ok(())
     }
 
-    /// Waits for a truncate to end.
-    async fn writable(&self) -> Result<MutexGuard<'_, State>> {
+    /// Locks the state, once no truncate is under way.
+    async fn lock_for_write(&self) -> Result<MutexGuard<'_, State>> {
         loop {
-            self.fs.session.truncates_answered(self.ino).await;
+            self.fs.session.wait_for_truncates(self.ino).await;
             {
                 let state = self.state.lock();
-                if !state.known.cutting && state.generation == state.known.generation {
+                if !state.leader_attr.cutting && state.generation == state.leader_attr.generation {
                     return Ok(state);
                 }
             }
-            self.until(|state| (state.generation == state.known.generation).then_some(())).await;
+            self.wait_until(|state| {
+                (state.generation == state.leader_attr.generation).then_some(())
+            })
+            .await;
             self.fs.await_inode(self.ino, Obstacle::Cut).await?;
         }
     }
 
-    fn begin_change(self: &Arc<Self>, state: &mut State, end: u64, effect: Effect) {
+    fn begin_change(self: &Arc<Self>, state: &mut State, end: u64, kind: ChangeKind) {
         let now = Timestamp::now();
-        state.serial += 1;
-        if effect == Effect::Reshapes {
-            state.reshaped = state.serial;
+        state.last_change += 1;
+        if kind == ChangeKind::Other {
+            state.last_non_overwrite = state.last_change;
         }
-        state.cohort.size = state.cohort.size.max(end);
-        state.cohort.mtime = now;
+        state.next_publish.size = state.next_publish.size.max(end);
+        state.next_publish.mtime = now;
         state.unpublished =
             Some((state.unpublished.map_or(end, |(size, _)| size.max(end)), Some(now)));
         if !std::mem::replace(&mut state.has_publisher, true) {
-            tokio::spawn(self.clone().keep_publishing());
+            tokio::spawn(self.clone().publish_loop());
         }
     }
 
@@ -124,29 +132,34 @@ impl File {
         self: &Arc<Self>,
         state: &mut State,
         index: BlockIndex,
-        cost: usize,
-        change: impl FnOnce(&mut Pieces),
+        buffer_bytes: usize,
+        change: impl FnOnce(&mut DirtyRanges),
     ) {
-        state.read_ahead.forget(index);
-        let first = state.serial;
-        let batch = state.blocks.entry(index).or_default().waiting.get_or_insert_with(|| {
-            state.unacknowledged.insert((first, index));
-            Batch { pieces: Pieces::default(), first, cost: 0, is_due: false }
+        state.read_ahead.invalidate(index);
+        let first_change = state.last_change;
+        let pending = state.blocks.entry(index).or_default().waiting.get_or_insert_with(|| {
+            state.unacknowledged.insert((first_change, index));
+            PendingWrite {
+                dirty_ranges: DirtyRanges::default(),
+                first_change,
+                buffer_bytes: 0,
+                is_ready: false,
+            }
         });
-        change(&mut batch.pieces);
-        batch.cost += cost;
-        if !batch.is_due {
-            self.fs.buffers.lingering_bytes.fetch_add(cost, Ordering::Relaxed);
+        change(&mut pending.dirty_ranges);
+        pending.buffer_bytes += buffer_bytes;
+        if !pending.is_ready {
+            self.fs.buffers.delayed_bytes.fetch_add(buffer_bytes, Ordering::Relaxed);
         }
-        if batch.pieces.covered_bytes() == self.block_size.bytes() {
+        if pending.dirty_ranges.covered_bytes() == self.block_size.bytes() {
             self.send_block(state, index);
         }
     }
 
-    /// Half the buffer is always free or on its way out, so a writer who waits for room gets it.
-    fn relieve_buffers(&self) {
+    /// Half the buffer is always free or on its way out, so a writer who waits for space gets it.
+    fn send_if_short_of_space(&self) {
         let buffers = &self.fs.buffers;
-        if buffers.lingering_bytes.load(Ordering::Relaxed) > buffers.write_bytes / 2 {
+        if buffers.delayed_bytes.load(Ordering::Relaxed) > buffers.write_capacity / 2 {
             for file in self.fs.open_files() {
                 file.send_all(&mut file.state.lock());
             }

@@ -7,12 +7,12 @@ use ringfs_common::wire::inode::{Attr, Kind, Timestamp};
 use ringfs_common::wire::namespace::{AttrChange, FsError, Obstacle, Operation, Timed};
 use tokio::time::timeout;
 
-use super::{Cached, Filesystem};
-use crate::fault::{Fault, Result};
-use crate::file::Stage;
+use super::{CachedAttr, Filesystem};
+use crate::error::{CallError, Result};
+use crate::file::FlushStage;
 
 /// `umount` looks at the root, and must work without the servers. This outlasts a failover.
-const ROOT_PATIENCE: Duration = Duration::from_secs(2);
+const ROOT_TIMEOUT: Duration = Duration::from_secs(2);
 
 pub(super) fn privileges(attr: &Attr) -> u16 {
     let setgid = if attr.mode & 0o010 == 0 { 0 } else { 0o2000 };
@@ -20,26 +20,27 @@ pub(super) fn privileges(attr: &Attr) -> u16 {
 }
 
 impl Filesystem {
-    pub async fn get_attr(&self, ino: Ino) -> Result<Cached> {
-        if self.table.lock().freshness(ino, self.session.is_trusted()).is_none() {
+    pub async fn get_attr(&self, ino: Ino) -> Result<CachedAttr> {
+        if self.table.lock().remaining_ttl(ino, self.session.is_valid()).is_none() {
             let refreshed = match ino {
-                Ino::ROOT => timeout(ROOT_PATIENCE, self.refresh(ino)).await.unwrap_or(Ok(())),
+                Ino::ROOT => timeout(ROOT_TIMEOUT, self.refresh(ino)).await.unwrap_or(Ok(())),
                 _ => self.refresh(ino).await,
             };
-            let is_removed = || self.table.lock().node(ino).is_ok_and(|node| node.attr.links == 0);
+            let is_removed =
+                || self.table.lock().inode(ino).is_ok_and(|inode| inode.attr.links == 0);
             match refreshed {
                 // A removed directory or FIFO may still be open, which the leader is not told.
-                Err(Fault::Namespace(FsError::Stale)) if is_removed() => {}
+                Err(CallError::Namespace(FsError::Stale)) if is_removed() => {}
                 refreshed => refreshed?,
             }
         }
-        self.table.lock().tell(ino, self.session.is_trusted())
+        self.table.lock().attr_for_kernel(ino, self.session.is_valid())
     }
 
-    pub async fn set_attr(&self, ino: Ino, mut change: AttrChange) -> Result<Cached> {
+    pub async fn set_attr(&self, ino: Ino, mut change: AttrChange) -> Result<CachedAttr> {
         let (file, attr) = {
             let mut table = self.table.lock();
-            (table.file(ino).cloned(), table.node(ino)?.attr.clone())
+            (table.file(ino).cloned(), table.inode(ino)?.attr.clone())
         };
         change.clear_privileges &= attr.kind != Kind::Directory;
         // Writes that came before must not land after, and undo a time or a truncate.
@@ -47,8 +48,8 @@ impl Filesystem {
             match change {
                 AttrChange { size: Some(_), .. } => file.flush_now().await,
                 AttrChange { mtime: Some(_), .. } => {
-                    file.flush(Stage::Queued).await;
-                    file.forget_write_time();
+                    file.flush(FlushStage::Queued).await;
+                    file.clear_unpublished_mtime();
                 }
                 _ => {}
             }
@@ -62,20 +63,20 @@ impl Filesystem {
             // Until then, another client's write could still count as having come before.
             while is_truncate && self.await_inode(ino, Obstacle::Cut).await?.cutting {}
         }
-        self.table.lock().tell(ino, self.session.is_trusted())
+        self.table.lock().attr_for_kernel(ino, self.session.is_valid())
     }
 
     fn set_under_lease(&self, ino: Ino, change: &AttrChange) -> Result<bool> {
         let mut table = self.table.lock();
-        let private = table.private_file(ino).filter(|_| self.session.is_trusted());
+        let private = table.private_file(ino).filter(|_| self.session.is_valid());
         let Some(file) = private else { return Ok(false) };
-        let attr = &table.node(ino)?.attr;
+        let attr = &table.inode(ino)?.attr;
         // An ACL must follow the mode, and an unlinked file may be gone from the namespace.
         if change.size.is_some() || attr.has_xattrs || attr.links == 0 {
             return Ok(false);
         }
         let at = Timestamp::now();
-        table.change_ahead(ino, |attr| {
+        table.apply_queued(ino, |attr| {
             attr.mode = change.mode.map_or(attr.mode, |mode| mode & 0o7777);
             attr.mode &= if change.clear_privileges { !privileges(attr) } else { !0 };
             attr.uid = change.uid.unwrap_or(attr.uid);
@@ -92,6 +93,6 @@ impl Filesystem {
     pub async fn sync_directory(&self, ino: Ino) -> Result<()> {
         // The sizes and attributes of its files are queued under their inodes, not under this one.
         self.session.drain().await;
-        self.confirm(ino).await
+        self.sync_metadata(ino).await
     }
 }

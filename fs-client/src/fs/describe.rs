@@ -15,15 +15,15 @@ use ringfs_common::wire::namespace::{ClearClass, FsError, Operation};
 use tokio::time::{sleep, timeout};
 
 use super::Filesystem;
-use super::pipeline::Haste;
-use crate::fault::{Fault, Result};
+use super::pipeline::Urgency;
+use crate::error::{CallError, Result};
 use crate::layout::{BlockPlace, DEPTH, ExtraCopy, INSPECT, LAYOUT, Layout, Reason};
 
 /// A server that is up answers from its index.
-const INSPECT_LIMIT: Duration = Duration::from_secs(2);
+const INSPECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// A small file moves in a few milliseconds, and a large one in minutes.
-const FIRST_PAUSE: Duration = Duration::from_millis(2);
-const LONGEST_PAUSE: Duration = Duration::from_millis(200);
+const MIN_POLL_PAUSE: Duration = Duration::from_millis(2);
+const MAX_POLL_PAUSE: Duration = Duration::from_millis(200);
 
 impl Filesystem {
     pub(super) async fn describe(self: &Arc<Self>, ino: Ino, name: &Name) -> Result<Bytes> {
@@ -50,11 +50,11 @@ impl Filesystem {
         first: BlockIndex,
         inspects: bool,
     ) -> Result<Layout> {
-        let hold = self.confirm_open(ino, Vec::new()).await?;
-        let file = self.file_of(&hold)?;
+        let open_ref = self.register_open(ino, Vec::new()).await?;
+        let file = self.file_of(&open_ref)?;
         file.flush_now().await;
-        let status = self.link.call_leader(&GetStatus).await?;
-        let map = self.link.map_at(status.epoch).await;
+        let status = self.cluster.call_leader(&GetStatus).await?;
+        let map = self.cluster.map_at(status.epoch).await;
         let (size, block_size) = (self.get_attr(ino).await?.attr.size, map.block_size);
         let (depth, reliability) = class.parts();
         let blocks = Vec::new();
@@ -91,7 +91,8 @@ impl Filesystem {
     async fn holders(&self, map: &ClusterMap, key: BlockKey) -> Vec<String> {
         let ask = async |server: ServerId| {
             let inspect = InspectBlock { key };
-            let held = timeout(INSPECT_LIMIT, self.link.network().call(server, &inspect)).await;
+            let held =
+                timeout(INSPECT_TIMEOUT, self.cluster.network().call(server, &inspect)).await;
             matches!(held, Ok(Ok(Some(_)))).then(|| map.name(server))
         };
         let up = map.servers.keys().copied().filter(|&server| map.is_up(server));
@@ -101,23 +102,23 @@ impl Filesystem {
     pub(super) async fn set_depth(self: &Arc<Self>, ino: Ino, value: &[u8]) -> Result<()> {
         let depth = std::str::from_utf8(value).ok().and_then(|text| text.trim().parse().ok());
         let class = Class::Depth(depth.ok_or(FsError::Invalid)?);
-        self.link.call_leader(&UseClass { class }).await?;
-        if self.table.lock().node(ino)?.attr.kind != Kind::File {
+        self.cluster.call_leader(&UseClass { class }).await?;
+        if self.table.lock().inode(ino)?.attr.kind != Kind::File {
             return self
                 .submit(Operation::SetDirectoryClass { ino, class: Some(class) })
                 .await
                 .map(drop);
         }
         let moved = timeout(self.timeout / 2, self.move_file(ino, class)).await;
-        moved.map_err(|_| Fault::InProgress)?
+        moved.map_err(|_| CallError::InProgress)?
     }
 
     /// Returns once every block is in the new class.
     async fn move_file(&self, ino: Ino, class: Class) -> Result<()> {
-        let mut pause = FIRST_PAUSE;
+        let mut pause = MIN_POLL_PAUSE;
         loop {
             self.refresh(ino).await?;
-            let attr = self.table.lock().node(ino)?.attr.clone();
+            let attr = self.table.lock().inode(ino)?.attr.clone();
             if attr.former_class.is_none() {
                 if attr.class == Some(class) {
                     return Ok(());
@@ -125,14 +126,14 @@ impl Filesystem {
                 let (cleared, _) = self.query(&ClearClass { ino, class }, Duration::ZERO).await?;
                 if let Some(cleared) = cleared {
                     let start = Operation::SetFileClass { ino, class, cleared };
-                    match self.session.send(start, Haste::Now).await {
-                        Ok(_) | Err(Fault::Namespace(FsError::Busy(_))) => {}
-                        Err(fault) => return Err(fault),
+                    match self.session.send(start, Urgency::Now).await {
+                        Ok(_) | Err(CallError::Namespace(FsError::Busy(_))) => {}
+                        Err(error) => return Err(error),
                     }
                 }
             }
             sleep(pause).await;
-            pause = LONGEST_PAUSE.min(pause * 2);
+            pause = MAX_POLL_PAUSE.min(pause * 2);
         }
     }
 }

@@ -11,8 +11,8 @@ use ringfs_common::wire::namespace::{LockOwner, Open, Step};
 
 use super::listing::Directory;
 use super::{Caller, Filesystem};
-use crate::fault::{Fault, Result};
-use crate::file::{File, Stage, Stream};
+use crate::error::{CallError, Result};
+use crate::file::{File, FlushStage, ReadStream};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct HandleId(pub u64);
@@ -30,48 +30,54 @@ impl Access {
     }
 }
 
-pub struct Opening {
+/// The answer to an open.
+pub struct OpenedFile {
     pub handle: HandleId,
+    /// Whether the pages that the kernel has cached are still right.
     pub keeps_pages: bool,
     /// The cluster chooses an append's offset, so it cannot pass through the page cache.
     pub is_direct: bool,
 }
 
 /// Keeps a file in the session's list of open ones.
-pub struct Hold {
+pub struct OpenRef {
     fs: Arc<Filesystem>,
     ino: Ino,
 }
 
-impl Drop for Hold {
+impl Drop for OpenRef {
     fn drop(&mut self) {
         let mut table = self.fs.table.lock();
         let Some(opened) = table.opened.get_mut(&self.ino) else { return };
-        opened.holds -= 1;
-        if opened.holds == 0
+        opened.refs -= 1;
+        if opened.refs == 0
             && let Some(file) = table.opened.remove(&self.ino).and_then(|opened| opened.file)
         {
-            self.fs.release_file(&file);
+            self.fs.release_closed_file(&file);
             file.drop_read_ahead();
         }
     }
 }
 
+/// One `open` of a file. Descriptors that were duplicated or inherited share it.
 pub struct Handle {
     pub file: Arc<File>,
     pub access: Access,
-    pub stream: Stream,
-    /// For each occasion, how many of the file's failures need no more reporting on it.
+    /// Detects sequential reads.
+    pub stream: ReadStream,
+    /// For each [`ReportPoint`], how many of the file's failures it need not report any more.
     reported: [AtomicU64; 3],
+    /// A lock taken through it expired with the session. Calls fail until the next lock call.
     pub has_lost_locks: AtomicBool,
+    /// The first write has removed the file's capabilities.
     pub has_written: AtomicBool,
-    _hold: Hold,
+    _open_ref: OpenRef,
 }
 
-/// Each reports a failure once, and a sync reports it for all. A close stands in for neither of the
-/// others: it may be that of a child process, which closes its copy of the descriptor unawares.
+/// The calls that report a lost write. Each does so once, and a sync does so for all three. A close
+/// counts for no other: it may be that of a child process, which ignores the error.
 #[derive(Clone, Copy)]
-pub enum Occasion {
+pub enum ReportPoint {
     Write,
     Close,
     Sync,
@@ -79,23 +85,29 @@ pub enum Occasion {
 
 impl Handle {
     pub fn check_locks(&self) -> Result<()> {
-        if self.has_lost_locks.load(Ordering::Relaxed) { Err(Fault::Lapsed) } else { Ok(()) }
+        if self.has_lost_locks.load(Ordering::Relaxed) {
+            Err(CallError::SessionLost)
+        } else {
+            Ok(())
+        }
     }
 
-    pub fn report(&self, occasion: Occasion) -> Result<()> {
-        let (failures, fault) = self.file.failures();
-        let was_reported = self.reported[occasion as usize].fetch_max(failures, Ordering::Relaxed);
-        if matches!(occasion, Occasion::Sync) {
+    pub fn report_failures(&self, point: ReportPoint) -> Result<()> {
+        let (failures, error) = self.file.failures();
+        let was_reported = self.reported[point as usize].fetch_max(failures, Ordering::Relaxed);
+        if matches!(point, ReportPoint::Sync) {
             for reported in &self.reported {
                 reported.fetch_max(failures, Ordering::Relaxed);
             }
         }
-        if was_reported < failures { Err(fault) } else { self.check_locks() }
+        if was_reported < failures { Err(error) } else { self.check_locks() }
     }
 }
 
+/// The open files and directories, by the id that the kernel names them with.
 #[derive(Default)]
 pub struct Handles {
+    /// Files and directories share one series of ids.
     last_id: AtomicU64,
     files: RwLock<HashMap<HandleId, Arc<Handle>>>,
     pub(super) directories: RwLock<HashMap<HandleId, Arc<Directory>>>,
@@ -107,92 +119,105 @@ impl Handles {
     }
 
     pub(super) fn file(&self, id: HandleId) -> Result<Arc<Handle>> {
-        self.files.read().get(&id).cloned().ok_or(Fault::BadHandle)
+        self.files.read().get(&id).cloned().ok_or(CallError::BadHandle)
     }
 
     pub(super) fn is_listing(&self, ino: Ino) -> bool {
         self.directories.read().values().any(|directory| directory.ino == ino)
     }
 
-    pub(super) fn tidy_streams(&self) {
-        self.files.read().values().for_each(|handle| handle.stream.tidy());
+    pub(super) fn reset_idle_streams(&self) {
+        self.files.read().values().for_each(|handle| handle.stream.clean_up());
     }
 }
 
 impl Filesystem {
-    pub(super) fn hold(self: &Arc<Self>, ino: Ino) -> Hold {
-        self.table.lock().opened.entry(ino).or_default().holds += 1;
-        Hold { fs: self.clone(), ino }
+    pub(super) fn open_ref(self: &Arc<Self>, ino: Ino) -> OpenRef {
+        self.table.lock().opened.entry(ino).or_default().refs += 1;
+        OpenRef { fs: self.clone(), ino }
     }
 
-    pub async fn open(self: &Arc<Self>, caller: Caller, ino: Ino, flags: i32) -> Result<Opening> {
+    pub async fn open(
+        self: &Arc<Self>,
+        caller: Caller,
+        ino: Ino,
+        flags: i32,
+    ) -> Result<OpenedFile> {
         let via = self.steps_for_open(caller, ino);
-        let hold = self.note_retry(caller, self.confirm_open(ino, via).await)?;
-        self.finish_open(hold, Access::of(flags))
+        let open_ref = self.note_retry(caller, self.register_open(ino, via).await)?;
+        self.finish_open(open_ref, Access::of(flags))
     }
 
     /// Has the leader count the file as open, and learns what other clients have done to it.
-    pub(super) async fn confirm_open(self: &Arc<Self>, ino: Ino, via: Vec<Step>) -> Result<Hold> {
-        let hold = self.hold(ino);
+    pub(super) async fn register_open(
+        self: &Arc<Self>,
+        ino: Ino,
+        via: Vec<Step>,
+    ) -> Result<OpenRef> {
+        let open_ref = self.open_ref(ino);
         let round = self.session.round();
         if self.is_private(ino) && self.table.lock().file(ino).is_some() {
-            return Ok(hold);
+            return Ok(open_ref);
         }
-        self.settle(ino).await;
+        self.wait_for_queued(ino).await;
         let call = Open { session: self.session.id, round, ino, via };
-        let (checked, asked) = self.query(&call, Duration::ZERO).await?;
+        let (checked, requested_at) = self.query(&call, Duration::ZERO).await?;
         let attr = self.current(checked, &call.via)?;
-        self.table.lock().absorb(&attr, asked);
-        self.settle_data(ino).await;
-        Ok(hold)
+        self.table.lock().merge_attr(&attr, requested_at);
+        self.wait_for_own_data_change(ino).await;
+        Ok(open_ref)
     }
 
-    pub(super) fn file_of(self: &Arc<Self>, hold: &Hold) -> Result<Arc<File>> {
+    pub(super) fn file_of(self: &Arc<Self>, open_ref: &OpenRef) -> Result<Arc<File>> {
         let mut table = self.table.lock();
-        let attr = table.node(hold.ino)?.attr.clone();
-        let opened = table.opened.entry(hold.ino).or_default();
+        let attr = table.inode(open_ref.ino)?.attr.clone();
+        let opened = table.opened.entry(open_ref.ino).or_default();
         Ok(opened.file.get_or_insert_with(|| File::new(self.clone(), attr)).clone())
     }
 
-    pub(super) fn finish_open(self: &Arc<Self>, hold: Hold, access: Access) -> Result<Opening> {
-        let file = self.file_of(&hold)?;
-        let (keeps_pages, is_told) = {
+    pub(super) fn finish_open(
+        self: &Arc<Self>,
+        open_ref: OpenRef,
+        access: Access,
+    ) -> Result<OpenedFile> {
+        let file = self.file_of(&open_ref)?;
+        let (keeps_pages, kernel_is_current) = {
             let mut table = self.table.lock();
-            let node = table.node(hold.ino)?;
-            let keeps_pages = !node.has_old_pages;
+            let inode = table.inode(open_ref.ino)?;
+            let keeps_pages = !inode.has_stale_pages;
             // The kernel drops no pages for a direct open.
-            node.has_old_pages &= access.appends;
-            (keeps_pages, node.told == node.attr.version)
+            inode.has_stale_pages &= access.appends;
+            (keeps_pages, inode.kernel_version == inode.attr.version)
         };
-        if !is_told {
-            self.kernel.forget_attributes(hold.ino);
+        if !kernel_is_current {
+            self.kernel.invalidate_attributes(open_ref.ino);
         }
         let (id, (failures, _)) = (self.handles.new_id(), file.failures());
         let handle = Handle {
             file,
             access,
-            stream: Stream::default(),
+            stream: ReadStream::default(),
             reported: [failures; 3].map(AtomicU64::new),
             has_lost_locks: AtomicBool::new(false),
             has_written: AtomicBool::new(false),
-            _hold: hold,
+            _open_ref: open_ref,
         };
         self.handles.files.write().insert(id, Arc::new(handle));
-        Ok(Opening { handle: id, keeps_pages, is_direct: access.appends })
+        Ok(OpenedFile { handle: id, keeps_pages, is_direct: access.appends })
     }
 
     /// For each `close` of a descriptor.
     pub async fn flush(&self, id: HandleId, owner: LockOwner) -> Result<()> {
         let handle = self.handles.file(id)?;
         if handle.access.writes {
-            handle.file.flush(Stage::Queued).await;
+            handle.file.flush(FlushStage::Queued).await;
             // A private file is seen only after its lease's recall, which sends the queue.
             if !self.is_private(handle.file.ino) || handle.file.is_publish_shared() {
                 handle.file.flush_now().await;
             }
         }
         self.unlock_all(&handle.file, |held_by, _| held_by == owner).await;
-        if handle.access.writes { handle.report(Occasion::Close) } else { Ok(()) }
+        if handle.access.writes { handle.report_failures(ReportPoint::Close) } else { Ok(()) }
     }
 
     /// After the last `close`. Nobody waits for it, so it has no deadline.
@@ -200,7 +225,7 @@ impl Filesystem {
         let Some(handle) = self.handles.files.write().remove(&id) else { return };
         self.unlock_all(&handle.file, |_, held| held.handle == id).await;
         if handle.access.writes {
-            handle.file.flush(Stage::Published).await;
+            handle.file.flush(FlushStage::Published).await;
         }
     }
 }

@@ -8,8 +8,8 @@ use ringfs_common::wire::namespace::{AttrChange, FsError};
 
 use super::Filesystem;
 use super::attributes::privileges;
-use super::handles::{Handle, HandleId, Occasion};
-use crate::fault::{Fault, Result};
+use super::handles::{Handle, HandleId, ReportPoint};
+use crate::error::{CallError, Result};
 
 pub struct Write {
     /// `None` to append.
@@ -35,7 +35,7 @@ impl Filesystem {
 
     pub async fn write(&self, id: HandleId, write: Write) -> Result<()> {
         let handle = self.handles.file(id)?;
-        handle.report(Occasion::Write)?;
+        handle.report_failures(ReportPoint::Write)?;
         self.before_change(&handle, write.clears_privileges).await?;
         match write.offset {
             _ if write.data.is_empty() => {}
@@ -51,11 +51,11 @@ impl Filesystem {
         if !is_first && !clears_privileges {
             return Ok(());
         }
-        let attr = self.table.lock().node(handle.file.ino)?.attr.clone();
+        let attr = self.table.lock().inode(handle.file.ino)?.attr.clone();
         if clears_privileges && privileges(&attr) != 0 {
             let change = AttrChange { clear_privileges: true, ..AttrChange::default() };
             Box::pin(self.set_attr(attr.ino, change)).await?;
-            self.kernel.forget_attributes(attr.ino);
+            self.kernel.invalidate_attributes(attr.ino);
         }
         if is_first && attr.has_xattrs {
             Box::pin(self.drop_capabilities(&attr)).await?;
@@ -67,8 +67,8 @@ impl Filesystem {
     pub async fn sync(&self, id: HandleId) -> Result<()> {
         let handle = self.handles.file(id)?;
         handle.file.sync().await;
-        let confirmed = self.confirm(handle.file.ino).await;
-        confirmed.and(handle.report(Occasion::Sync))
+        let synced = self.sync_metadata(handle.file.ino).await;
+        synced.and(handle.report_failures(ReportPoint::Sync))
     }
 
     /// Every write goes to new pages, so space cannot be set aside: only sizes and holes change.
@@ -76,7 +76,7 @@ impl Filesystem {
         let handle = self.handles.file(id)?;
         let zeroing = libc::FALLOC_FL_PUNCH_HOLE | libc::FALLOC_FL_ZERO_RANGE;
         if mode & !(zeroing | libc::FALLOC_FL_KEEP_SIZE) != 0 {
-            return Err(Fault::Unsupported);
+            return Err(CallError::Unsupported);
         }
         let (end, extends) = (offset.saturating_add(len), mode & libc::FALLOC_FL_KEEP_SIZE == 0);
         if extends && end > MAX_FILE_BYTES {
@@ -86,7 +86,7 @@ impl Filesystem {
         if mode & zeroing != 0 {
             handle.file.punch(offset..end.min(MAX_FILE_BYTES)).await?;
         } else if extends {
-            let has = self.table.lock().node(handle.file.ino)?.attr.size;
+            let has = self.table.lock().inode(handle.file.ino)?.attr.size;
             if end.saturating_sub(has) > self.usage().await?.free_bytes {
                 return Err(FsError::NoSpace.into());
             }
@@ -95,12 +95,12 @@ impl Filesystem {
             handle.file.extend(end).await?;
         }
         handle.file.flush_now().await;
-        handle.report(Occasion::Write)
+        handle.report_failures(ReportPoint::Write)
     }
 
     pub async fn seek(&self, id: HandleId, offset: i64, whence: i32) -> Result<u64> {
         let file = &self.handles.file(id)?.file;
-        let offset = u64::try_from(offset).map_err(|_| Fault::PastEnd)?;
+        let offset = u64::try_from(offset).map_err(|_| CallError::PastEnd)?;
         match whence {
             libc::SEEK_DATA => file.seek_data(offset).await,
             libc::SEEK_HOLE => file.seek_hole(offset).await,

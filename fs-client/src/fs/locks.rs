@@ -13,14 +13,14 @@ use tokio::time::timeout;
 
 use super::Filesystem;
 use super::handles::HandleId;
-use super::pipeline::Haste;
-use crate::fault::{Fault, Result};
+use super::pipeline::Urgency;
+use crate::error::{CallError, Result};
 use crate::file::File;
 
-const EVERYTHING: Range<u64> = 0..u64::MAX;
+const WHOLE_FILE: Range<u64> = 0..u64::MAX;
 
 /// One owner's locks on a file.
-pub struct Held {
+pub struct OwnerLocks {
     /// The descriptor through which it last locked.
     pub handle: HandleId,
     bytes: RangeSet<u64>,
@@ -40,14 +40,14 @@ pub struct Request {
 }
 
 /// Undoes a first lock that may be granted after its caller has given up.
-struct Attempt<'a> {
+struct LockAttempt<'a> {
     fs: &'a Filesystem,
     file: &'a File,
     owner: LockOwner,
     is_answered: bool,
 }
 
-impl Drop for Attempt<'_> {
+impl Drop for LockAttempt<'_> {
     fn drop(&mut self) {
         let mut locks = self.file.locks.lock();
         let Some(held) = locks.get_mut(&self.owner) else { return };
@@ -55,14 +55,14 @@ impl Drop for Attempt<'_> {
         if !self.is_answered {
             held.is_uncertain = true;
             if held.bytes.is_empty() && held.attempts == 0 {
-                self.fs.session.tell(unlock(self.file, self.owner), Haste::Now);
+                self.fs.session.enqueue(unlock(self.file, self.owner), Urgency::Now);
             }
         }
     }
 }
 
 fn unlock(file: &File, owner: LockOwner) -> Operation {
-    Operation::Lock { ino: file.ino, owner, bytes: EVERYTHING, kind: None, pid: 0 }
+    Operation::Lock { ino: file.ino, owner, bytes: WHOLE_FILE, kind: None, pid: 0 }
 }
 
 impl Filesystem {
@@ -96,24 +96,24 @@ impl Filesystem {
         loop {
             let attempt =
                 timeout(self.timeout, self.try_lock(id, &handle.file, request.clone())).await;
-            match attempt.map_err(|_| Fault::TimedOut)? {
-                Err(Fault::Namespace(FsError::Locked)) if waits => {}
+            match attempt.map_err(|_| CallError::TimedOut)? {
+                Err(CallError::Namespace(FsError::Locked)) if waits => {}
                 Ok(()) => break,
-                Err(fault) => return Err(fault),
+                Err(error) => return Err(error),
             }
-            let obstacle = Obstacle::Lock(self.wanted(request.clone())?);
-            let gone = timeout(self.timeout, self.await_inode(handle.file.ino, obstacle)).await;
-            gone.map_err(|_| Fault::TimedOut)??;
+            let reason = Obstacle::Lock(self.wanted(request.clone())?);
+            let gone = timeout(self.timeout, self.await_inode(handle.file.ino, reason)).await;
+            gone.map_err(|_| CallError::TimedOut)??;
         }
         // The program has unlocked, or locked afresh, so it no longer counts on what was lost.
         let had_lost = handle.has_lost_locks.swap(false, Ordering::Relaxed);
-        if had_lost && request.kind.is_none() { Err(Fault::Lapsed) } else { Ok(()) }
+        if had_lost && request.kind.is_none() { Err(CallError::SessionLost) } else { Ok(()) }
     }
 
     async fn try_lock(&self, handle: HandleId, file: &Arc<File>, request: Request) -> Result<()> {
         let Request { owner, bytes, kind, pid } = request;
         let fresh =
-            || Held { handle, bytes: RangeSet::default(), is_uncertain: false, attempts: 0 };
+            || OwnerLocks { handle, bytes: RangeSet::default(), is_uncertain: false, attempts: 0 };
         let holds_any = {
             let mut locks = file.locks.lock();
             let held = locks.entry(owner).or_insert_with(fresh);
@@ -125,7 +125,7 @@ impl Filesystem {
             return Ok(());
         }
         file.locks.lock().entry(owner).or_insert_with(fresh).attempts += 1;
-        let mut attempt = Attempt { fs: self, file, owner, is_answered: false };
+        let mut attempt = LockAttempt { fs: self, file, owner, is_answered: false };
         let locked = self
             .submit(Operation::Lock { ino: file.ino, owner, bytes: bytes.clone(), kind, pid })
             .await;
@@ -143,25 +143,29 @@ impl Filesystem {
             }
         }
         if kind.is_some() {
-            self.settle_data(file.ino).await;
-            self.refresh_kernel(file).await?;
+            self.wait_for_own_data_change(file.ino).await;
+            self.refresh_kernel_cache(file).await?;
         }
         Ok(())
     }
 
-    async fn refresh_kernel(&self, file: &File) -> Result<()> {
-        let (has_old_pages, version, is_told) = {
+    async fn refresh_kernel_cache(&self, file: &File) -> Result<()> {
+        let (has_stale_pages, version, kernel_is_current) = {
             let mut table = self.table.lock();
-            let node = table.node(file.ino)?;
-            (node.has_old_pages, node.attr.data_version, node.told == node.attr.version)
+            let inode = table.inode(file.ino)?;
+            (
+                inode.has_stale_pages,
+                inode.attr.data_version,
+                inode.kernel_version == inode.attr.version,
+            )
         };
-        if has_old_pages {
-            let _ = self.kernel.forget_pages(file.ino).await;
+        if has_stale_pages {
+            let _ = self.kernel.invalidate_pages(file.ino).await;
             let mut table = self.table.lock();
-            let node = table.node(file.ino)?;
-            node.has_old_pages &= node.attr.data_version != version;
-        } else if !is_told {
-            self.kernel.forget_attributes(file.ino);
+            let inode = table.inode(file.ino)?;
+            inode.has_stale_pages &= inode.attr.data_version != version;
+        } else if !kernel_is_current {
+            self.kernel.invalidate_attributes(file.ino);
         }
         Ok(())
     }
@@ -169,16 +173,16 @@ impl Filesystem {
     pub(super) async fn unlock_all(
         &self,
         file: &Arc<File>,
-        chosen: impl Fn(LockOwner, &Held) -> bool,
+        chosen: impl Fn(LockOwner, &OwnerLocks) -> bool,
     ) {
-        let holds_any = |held: &Held| held.is_uncertain || !held.bytes.is_empty();
+        let holds_any = |held: &OwnerLocks| held.is_uncertain || !held.bytes.is_empty();
         if file.locks.lock().iter().any(|(&owner, held)| chosen(owner, held) && holds_any(held)) {
             file.flush_now().await;
         }
         let mut has_unlocked = false;
         file.locks.lock().retain(|&owner, held| {
             if chosen(owner, held) && holds_any(held) {
-                self.session.tell(unlock(file, owner), Haste::Now);
+                self.session.enqueue(unlock(file, owner), Urgency::Now);
                 has_unlocked = true;
             }
             !chosen(owner, held)
@@ -189,7 +193,7 @@ impl Filesystem {
     }
 
     /// Marks the descriptors concerned, and tells whether there were any.
-    pub(super) fn lose_locks(&self, file: &File) -> bool {
+    pub(super) fn mark_locks_lost(&self, file: &File) -> bool {
         let mut locks = file.locks.lock();
         let lost = locks.values_mut().filter_map(|held| {
             (!std::mem::take(&mut held.bytes).is_empty()).then_some(held.handle)
@@ -197,7 +201,7 @@ impl Filesystem {
         let lost: Vec<_> = lost.collect();
         drop(locks);
         for handle in lost.iter().filter_map(|&id| self.handles.file(id).ok()) {
-            log::error!("a lock on inode {} is lost: {}", file.ino, Fault::Lapsed);
+            log::error!("a lock on inode {} is lost: {}", file.ino, CallError::SessionLost);
             handle.has_lost_locks.store(true, Ordering::Relaxed);
         }
         !lost.is_empty()

@@ -8,21 +8,21 @@ use ringfs_common::wire::inode::{Attr, Kind, MAX_NAME_BYTES, Name};
 use ringfs_common::wire::namespace::{Checked, FsError, Lookup, ReadLink, Step};
 use tokio::time::{Instant, timeout};
 
-use super::names::Place;
-use super::{Cached, Caller, Filesystem};
-use crate::fault::{Fault, Result};
+use super::names::EntryKey;
+use super::{CachedAttr, Caller, Filesystem};
+use crate::error::{CallError, Result};
 
 /// Dropping a name takes its directory's lock, which the caller itself may hold.
-const FORGET_PATIENCE: Duration = Duration::from_millis(100);
+const INVALIDATION_TIMEOUT: Duration = Duration::from_millis(100);
 
 /// How a program named an inode, as far as the kernel tells.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Reach {
+pub enum AccessedBy {
     Path,
     Descriptor,
     Either,
     /// A truncate to nothing: by path, or as the last step of an open.
-    Emptying,
+    TruncateToZero,
     /// By path, to give it another name.
     Link,
 }
@@ -41,14 +41,14 @@ pub enum Retry {
 }
 
 impl Filesystem {
-    pub async fn lookup(&self, caller: Caller, parent: Ino, name: Name) -> Result<Cached> {
+    pub async fn lookup(&self, caller: Caller, parent: Ino, name: Name) -> Result<CachedAttr> {
         if name.0.len() > MAX_NAME_BYTES {
             return Err(FsError::NameTooLong.into());
         }
         let found = self.find(caller, parent, &name).await?;
         if let Some(ino) = found {
             self.check_other_names(caller, ino, (parent, &name)).await?;
-            self.leave_former_parent(caller, ino, parent).await?;
+            self.invalidate_former_parent(caller, ino, parent).await?;
         }
         let mut table = self.table.lock();
         let Some(ino) = found else {
@@ -57,11 +57,11 @@ impl Filesystem {
             }
             return Err(FsError::NotFound.into());
         };
-        table.enter(ino, Some((parent, name)), self.session.is_trusted())
+        table.entry_for_kernel(ino, Some((parent, name)), self.session.is_valid())
     }
 
     /// The kernel reports success for a rename between two names of one inode, without asking. So
-    /// it must not learn a new name while it believes an old one: it may be about to repeat
+    /// it must not learn a new name while it has an old one cached: it may be about to repeat
     /// another client's rename.
     async fn check_other_names(
         &self,
@@ -71,7 +71,7 @@ impl Filesystem {
     ) -> Result<()> {
         let others: Vec<_> = {
             let mut table = self.table.lock();
-            let others = table.node(child)?.names.unreported();
+            let others = table.inode(child)?.names.live();
             let others = others.filter(|(parent, name)| (*parent, name) != found);
             others.map(|(parent, name)| Step { parent, name, child }).collect()
         };
@@ -81,36 +81,37 @@ impl Filesystem {
         // A second attempt is the last, and has asked for every name afresh.
         let is_retry = matches!(table.retrying.get(&caller.pid), Some((Retry::Walking, _)));
         let must_fail = is_renaming && !is_retry;
-        if must_fail && table.unname_any(found.0, found.1) {
-            return Err(Fault::MovedInRenewal);
+        if must_fail && table.remove_name_from_all(found.0, found.1) {
+            return Err(CallError::MovedInRenewal);
         }
         for step in moved.iter().filter_map(|&position| others.get(position as usize)) {
-            table.node(child)?.names.report(step.parent, &step.name);
-            self.kernel.forget_name(step.parent, &step.name);
+            table.inode(child)?.names.mark_invalidated(step.parent, &step.name);
+            self.kernel.invalidate_name(step.parent, &step.name);
         }
-        if must_fail { Err(Fault::Moved) } else { Ok(()) }
+        if must_fail { Err(CallError::Moved) } else { Ok(()) }
     }
 
     /// The kernel moves a directory's one entry to a new parent only if it gets the former parent's
-    /// lock at once, and otherwise gives ESTALE. Our own notices take that lock, so they go first.
-    async fn leave_former_parent(&self, caller: Caller, ino: Ino, parent: Ino) -> Result<()> {
-        let (former, is_reported) = {
+    /// lock at once, and otherwise gives ESTALE. Our invalidations take that lock, so they go first.
+    async fn invalidate_former_parent(&self, caller: Caller, ino: Ino, parent: Ino) -> Result<()> {
+        let (former, is_invalidated) = {
             let mut table = self.table.lock();
-            let node = table.node(ino)?;
-            if node.attr.kind != Kind::Directory || node.lookups == 0 {
+            let inode = table.inode(ino)?;
+            if inode.attr.kind != Kind::Directory || inode.lookups == 0 {
                 return Ok(());
             }
-            let former = node.names.cached(Kind::Directory).next();
-            let is_reported = |(parent, name): &Place| node.names.is_live(*parent, name).is_none();
-            let is_reported = former.as_ref().is_some_and(is_reported);
-            (former, is_reported)
+            let former = inode.names.cached(Kind::Directory).next();
+            let is_invalidated =
+                |(parent, name): &EntryKey| inode.names.is_live(*parent, name).is_none();
+            let is_invalidated = former.as_ref().is_some_and(is_invalidated);
+            (former, is_invalidated)
         };
         let has_stayed = former.as_ref().is_some_and(|former| former.0 == parent);
         if !has_stayed && !self.kernel.is_renaming(caller.pid) {
-            if let Some((parent, name)) = former.filter(|_| !is_reported) {
-                self.kernel.forget_name(parent, &name);
+            if let Some((parent, name)) = former.filter(|_| !is_invalidated) {
+                self.kernel.invalidate_name(parent, &name);
             }
-            let _ = timeout(FORGET_PATIENCE, self.kernel.names_forgotten()).await;
+            let _ = timeout(INVALIDATION_TIMEOUT, self.kernel.names_invalidated()).await;
         }
         Ok(())
     }
@@ -123,14 +124,14 @@ impl Filesystem {
         name: &Name,
     ) -> Result<Option<Ino>> {
         loop {
-            let (via, changes, lease_id, must_settle) = {
+            let (via, changes, lease_id, must_wait) = {
                 let table = &mut *self.table.lock();
                 let lease =
                     self.usable_lease(table, parent).map(|lease| (lease.id, lease.find(name)));
                 let (lease_id, known) = lease.unzip();
-                let must_settle = match known {
+                let must_wait = match known {
                     Some(Some(None)) => return Ok(None),
-                    Some(Some(Some(ino))) if table.freshness(ino, true).is_some() => {
+                    Some(Some(Some(ino))) if table.remaining_ttl(ino, true).is_some() => {
                         return Ok(Some(ino));
                     }
                     // No queued operation touches a name that the lease does not know.
@@ -139,13 +140,13 @@ impl Filesystem {
                 };
                 let is_retry = matches!(table.retrying.get(&caller.pid), Some((Retry::Opening, _)));
                 let via = if is_retry { Vec::new() } else { table.steps(parent) };
-                (via, table.node(parent)?.changes, lease_id, must_settle)
+                (via, table.inode(parent)?.changes, lease_id, must_wait)
             };
-            if must_settle {
+            if must_wait {
                 self.session.drain().await;
             }
             let call = Lookup { session: self.session.id, parent, name: name.clone(), via };
-            let (checked, asked) = self.query(&call, Duration::ZERO).await?;
+            let (checked, requested_at) = self.query(&call, Duration::ZERO).await?;
             if let Checked::Moved(moved) = &checked {
                 let table = &mut *self.table.lock();
                 if !table.is_any_live(&call.via, moved) {
@@ -154,19 +155,19 @@ impl Filesystem {
                     if table.steps(parent) != call.via {
                         continue;
                     }
-                } else if table.unname_any(parent, name) {
+                } else if table.remove_name_from_all(parent, name) {
                     // The steps stay, so that the next attempt fails too.
-                    return Err(Fault::MovedInRenewal);
+                    return Err(CallError::MovedInRenewal);
                 }
             }
             let attr = self.current(checked, &call.via)?;
 
             let table = &mut *self.table.lock();
-            attr.iter().for_each(|attr| table.absorb(attr, asked));
+            attr.iter().for_each(|attr| table.merge_attr(attr, requested_at));
             let ino = attr.map(|attr| attr.ino);
-            let is_unchanged = table.node(parent)?.changes == changes;
+            let is_unchanged = table.inode(parent)?.changes == changes;
             match self.usable_lease(table, parent).filter(|lease| Some(lease.id) == lease_id) {
-                Some(lease) if is_unchanged => lease.learn(name.clone(), ino),
+                Some(lease) if is_unchanged => lease.record_lookup(name.clone(), ino),
                 Some(lease) if lease.find(name).is_some_and(|known| known != ino) => continue,
                 _ => {}
             }
@@ -179,7 +180,7 @@ impl Filesystem {
             Checked::Current(found) => Ok(found),
             Checked::Moved(positions) => {
                 self.table.lock().drop_moved(via, &positions);
-                Err(Fault::Moved)
+                Err(CallError::Moved)
             }
         }
     }
@@ -215,7 +216,7 @@ impl Filesystem {
     /// The kernel tries a stale open only once more, so that attempt must not fail for a name that
     /// moves again meanwhile.
     pub(super) fn note_retry<T>(&self, caller: Caller, opened: Result<T>) -> Result<T> {
-        if let Err(Fault::Moved | Fault::Namespace(FsError::Stale)) = opened {
+        if let Err(CallError::Moved | CallError::Namespace(FsError::Stale)) = opened {
             self.table.lock().retrying.insert(caller.pid, (Retry::Opening, Instant::now()));
         }
         opened
@@ -225,7 +226,7 @@ impl Filesystem {
         let Some(Step { parent, name, child }) = via.first().cloned() else {
             return Ok(Checked::Current(None));
         };
-        self.settle(child).await;
+        self.wait_for_queued(child).await;
         let call = Lookup { session: self.session.id, parent, name, via: via.to_vec() };
         Ok(self.query(&call, Duration::ZERO).await?.0)
     }
@@ -246,25 +247,34 @@ impl Filesystem {
     }
 
     /// Before a change to an inode that the kernel may have reached by a name that has moved.
-    pub async fn check_path(&self, caller: Caller, ino: Ino, reach: Reach) -> Result<()> {
+    pub async fn check_path(
+        &self,
+        caller: Caller,
+        ino: Ino,
+        accessed_by: AccessedBy,
+    ) -> Result<()> {
         let is_open =
             || self.table.lock().opened.contains_key(&ino) || self.handles.is_listing(ino);
         // A call on a descriptor is not tried again, and means the inode wherever it now is.
-        if reach == Reach::Descriptor || reach == Reach::Either && is_open() || self.is_private(ino)
+        if accessed_by == AccessedBy::Descriptor
+            || accessed_by == AccessedBy::Either && is_open()
+            || self.is_private(ino)
         {
             return Ok(());
         }
         let is_last_attempt = match self.table.lock().retrying.get(&caller.pid) {
-            Some(&(Retry::Opened(opened), _)) => reach == Reach::Emptying && opened == ino,
-            Some(&(Retry::Linking(linked), _)) => reach == Reach::Link && linked == ino,
+            Some(&(Retry::Opened(opened), _)) => {
+                accessed_by == AccessedBy::TruncateToZero && opened == ino
+            }
+            Some(&(Retry::Linking(linked), _)) => accessed_by == AccessedBy::Link && linked == ino,
             _ => false,
         };
-        if is_last_attempt && (reach == Reach::Link || is_open()) {
+        if is_last_attempt && (accessed_by == AccessedBy::Link || is_open()) {
             self.table.lock().retrying.remove(&caller.pid);
             return Ok(());
         }
         let checked = self.check_steps(self.steps_for_open(caller, ino)).await;
-        if reach == Reach::Link && checked == Err(Fault::Moved) {
+        if accessed_by == AccessedBy::Link && checked == Err(CallError::Moved) {
             self.table.lock().retrying.insert(caller.pid, (Retry::Linking(ino), Instant::now()));
             return checked;
         }
@@ -277,7 +287,7 @@ impl Filesystem {
     }
 
     pub async fn read_link(&self, ino: Ino) -> Result<Bytes> {
-        self.settle(ino).await;
+        self.wait_for_queued(ino).await;
         Ok(self.query(&ReadLink { ino }, Duration::ZERO).await?.0)
     }
 }

@@ -40,19 +40,19 @@ use ringfs_common::wire::namespace::{
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-pub use self::create::Making;
+pub use self::create::CreateParams;
 pub use self::io::Write;
-pub use self::lookup::Reach;
-use self::pipeline::Haste;
+pub use self::lookup::AccessedBy;
+use self::pipeline::Urgency;
 use self::session::Session;
-pub use self::table::Cached;
-use self::table::{PrivateFile, Table};
-use crate::fault::{Fault, Result};
+pub use self::table::CachedAttr;
+use self::table::{InodeTable, PrivateFile};
+use crate::error::{CallError, Result};
 use crate::file::{Buffers, File};
 use crate::options::Options;
 use crate::routing::Router;
 
-const FAREWELL_LIMIT: Duration = Duration::from_secs(2);
+const DISCONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// The process or thread that made a call.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
@@ -63,65 +63,74 @@ pub struct Caller {
 }
 
 /// The caches above the filesystem. No method may block, for the table may be locked.
-pub trait Kernel: Send + Sync {
-    fn forget_attributes(&self, ino: Ino);
+pub trait KernelCache: Send + Sync {
+    fn invalidate_attributes(&self, ino: Ino);
 
-    /// The receiver hears when the pages are gone.
-    fn forget_pages(&self, ino: Ino) -> oneshot::Receiver<()>;
+    /// The receiver resolves when the pages are gone.
+    fn invalidate_pages(&self, ino: Ino) -> oneshot::Receiver<()>;
 
-    fn forget_name(&self, parent: Ino, name: &Name);
+    fn invalidate_name(&self, parent: Ino, name: &Name);
 
-    /// The receiver hears when no name is left to forget.
-    fn names_forgotten(&self) -> oneshot::Receiver<()>;
+    /// The receiver resolves when no name is left to invalidate.
+    fn names_invalidated(&self) -> oneshot::Receiver<()>;
 
     /// `false` if it cannot be told.
     fn is_renaming(&self, pid: u32) -> bool;
 }
 
 pub struct Filesystem {
-    pub(crate) link: Arc<Link>,
+    /// The cluster map, and calls to the leader.
+    pub(crate) cluster: Arc<Link>,
+    /// Reads and writes of blocks.
     pub(crate) router: Arc<Router>,
+    /// Queues changes to the namespace, and knows how long the leases hold.
     pub(crate) session: Session,
+    /// The memory for buffered writes and read-ahead.
     pub(crate) buffers: Buffers,
+    /// How long a call waits for the servers before it gives EIO.
     pub(crate) timeout: Duration,
     pub(crate) is_read_only: bool,
+    /// The mirror depth or reliability of new files, where their directory does not set one.
     class: Class,
     /// Every change to a directory must reach the leader before its call returns.
     is_dir_sync: bool,
-    kernel: Arc<dyn Kernel>,
-    table: Mutex<Table>,
+    /// To invalidate what the kernel has cached.
+    kernel: Arc<dyn KernelCache>,
+    /// Cached inodes, open files and directory leases. Locked before any file's state.
+    table: Mutex<InodeTable>,
     handles: handles::Handles,
+    /// The last answer to `statfs`, and when it was fetched.
     space: Mutex<Option<(Instant, space::Usage)>>,
 }
 
 impl Filesystem {
     /// Starts a session. It waits for the cluster without limit.
     pub async fn connect(
-        link: Arc<Link>,
+        cluster: Arc<Link>,
         class: Class,
         options: &Options,
-        kernel: Arc<dyn Kernel>,
+        kernel: Arc<dyn KernelCache>,
         clock: Arc<dyn Clock>,
     ) -> Result<Arc<Self>> {
         let fs = Arc::new(Self {
-            router: Router::new(link.clone()),
-            link,
+            router: Router::new(cluster.clone()),
+            cluster,
             session: Session::new(clock),
             buffers: Buffers::new(options.memory),
             timeout: options.timeout,
             is_read_only: options.flags.read_only,
             class,
             is_dir_sync: options.flags.dir_sync || options.flags.sync,
-            table: Mutex::new(Table::new(kernel.clone(), options.memory)),
+            table: Mutex::new(InodeTable::new(kernel.clone(), options.memory)),
             kernel,
             handles: handles::Handles::default(),
             space: Mutex::default(),
         });
-        tokio::spawn(fs.clone().keep_submitting());
+        tokio::spawn(fs.clone().submit_loop());
         fs.submit(Operation::Connect).await?;
-        tokio::spawn(fs.clone().keep_renewing());
-        tokio::spawn(fs.clone().keep_tidy());
-        fs.session.trusted().await;
+        tokio::spawn(fs.clone().renew_loop());
+        tokio::spawn(fs.clone().cleanup_loop());
+        fs.session.wait_until_valid().await;
         fs.refresh(Ino::ROOT).await?;
         fs.usage().await?;
         Ok(fs)
@@ -135,102 +144,103 @@ impl Filesystem {
         self.session.drain().await;
         self.session.end();
         // It only spares other clients the wait for this session to expire.
-        let _ = tokio::time::timeout(FAREWELL_LIMIT, self.submit(Operation::Disconnect)).await;
-        self.table.lock().unreported_refusal().map_or(Ok(()), Err)
+        let _ = tokio::time::timeout(DISCONNECT_TIMEOUT, self.submit(Operation::Disconnect)).await;
+        self.table.lock().unreported_error().map_or(Ok(()), Err)
     }
 
     pub(crate) fn open_files(&self) -> Vec<Arc<File>> {
         self.table.lock().files().cloned().collect()
     }
 
-    /// Runs an operation, waiting out other clients' leases and truncates.
+    /// Runs an operation, waiting for other clients' leases and truncates.
     async fn submit(&self, operation: Operation) -> Result<Vec<Attr>> {
         loop {
-            match self.session.send(operation.clone(), Haste::Now).await {
-                Err(Fault::Namespace(FsError::Busy(ino))) => {
-                    self.await_obstacle(ino).await?;
+            match self.session.send(operation.clone(), Urgency::Now).await {
+                Err(CallError::Namespace(FsError::Busy(ino))) => {
+                    self.wait_while_busy(ino).await?;
                 }
                 result => return result,
             }
         }
     }
 
-    async fn await_obstacle(&self, ino: Ino) -> Result<()> {
+    async fn wait_while_busy(&self, ino: Ino) -> Result<()> {
         match self.await_inode(ino, Obstacle::Busy).await {
             // What stood in the way is gone altogether.
-            Err(Fault::Namespace(FsError::Stale)) => Ok(()),
+            Err(CallError::Namespace(FsError::Stale)) => Ok(()),
             result => result.map(drop),
         }
     }
 
-    /// Asks the leader, waiting out other clients' leases. Also tells when it was asked.
+    /// Asks the leader, waiting for other clients' leases. Also tells when it was asked.
     async fn query<C, T>(&self, call: &C, hold: Duration) -> Result<(T, Instant)>
     where
         C: Call<Reply = FsResult<T>>,
     {
         loop {
-            let asked = Instant::now();
-            match self.link.call_leader_held(call, hold).await {
+            let requested_at = Instant::now();
+            match self.cluster.call_leader_held(call, hold).await {
                 Ok(Err(FsError::Busy(_))) => {}
                 Err(Error::SessionExpired) => self.session.probe().await?,
-                reply => return Ok((reply??, asked)),
+                reply => return Ok((reply??, requested_at)),
             }
         }
     }
 
     /// Waits until the leader has this client's queued changes to the inode.
-    async fn settle(&self, ino: Ino) {
+    async fn wait_for_queued(&self, ino: Ino) {
         if self.table.lock().has_queued(ino) {
             self.session.drain().await;
         }
     }
 
     /// Until a publish of ours is answered, another client's change can pass for it.
-    async fn settle_data(&self, ino: Ino) {
-        if self.table.lock().changing_data.contains(&ino) {
+    async fn wait_for_own_data_change(&self, ino: Ino) {
+        if self.table.lock().data_changes_in_flight.contains(&ino) {
             self.session.drain().await;
         }
     }
 
-    /// As [`Self::settle`], and reports a queued change that the leader has refused.
-    async fn confirm(&self, ino: Ino) -> Result<()> {
-        self.settle(ino).await;
-        self.table.lock().node(ino)?.refusal.take().map_or(Ok(()), Err)
+    /// As [`Self::wait_for_queued`], and reports a queued change that the leader has refused.
+    async fn sync_metadata(&self, ino: Ino) -> Result<()> {
+        self.wait_for_queued(ino).await;
+        self.table.lock().inode(ino)?.deferred_error.take().map_or(Ok(()), Err)
     }
 
     pub(crate) async fn refresh(&self, ino: Ino) -> Result<()> {
-        self.settle(ino).await;
-        let (attr, asked) =
+        self.wait_for_queued(ino).await;
+        let (attr, requested_at) =
             self.query(&GetAttr { session: self.session.id, ino }, Duration::ZERO).await?;
-        self.table.lock().absorb(&attr, asked);
+        self.table.lock().merge_attr(&attr, requested_at);
         Ok(())
     }
 
-    pub(crate) async fn await_inode(&self, ino: Ino, obstacle: Obstacle) -> Result<Attr> {
-        let call = AwaitInode { session: self.session.id, ino, obstacle };
-        let (attr, asked) = self.query(&call, HOLD).await?;
-        self.table.lock().absorb(&attr, asked);
+    pub(crate) async fn await_inode(&self, ino: Ino, reason: Obstacle) -> Result<Attr> {
+        let call = AwaitInode { session: self.session.id, ino, obstacle: reason };
+        let (attr, requested_at) = self.query(&call, HOLD).await?;
+        self.table.lock().merge_attr(&attr, requested_at);
         Ok(attr)
     }
 
     pub(crate) async fn extents(&self, call: GetExtents) -> Result<Extents> {
-        self.settle(call.ino).await;
-        let (extents, asked) = self.query(&call, Duration::ZERO).await?;
-        self.table.lock().absorb(&extents.attr, asked);
+        self.wait_for_queued(call.ino).await;
+        let (extents, requested_at) = self.query(&call, Duration::ZERO).await?;
+        self.table.lock().merge_attr(&extents.attr, requested_at);
         Ok(extents)
     }
 
-    /// Whether no other client can know of the inode yet.
+    /// Whether no other client can know of the inode yet: it was created under a lease that
+    /// still holds.
     pub(crate) fn is_private(&self, ino: Ino) -> bool {
         self.private_file(ino).is_some()
     }
 
     pub(crate) fn private_file(&self, ino: Ino) -> Option<PrivateFile> {
-        self.session.is_trusted().then(|| self.table.lock().private_file(ino)).flatten()
+        self.session.is_valid().then(|| self.table.lock().private_file(ino)).flatten()
     }
 
-    pub(crate) fn distrust_pages(&self, ino: Ino) {
-        self.table.lock().distrust_pages(ino);
+    pub(crate) fn mark_pages_stale(&self, ino: Ino) {
+        self.table.lock().mark_pages_stale(ino);
     }
 
     pub fn forget(&self, ino: Ino, lookups: u64) {

@@ -7,15 +7,15 @@ use ringfs_common::ids::Ino;
 use ringfs_common::wire::inode::{Kind, Name};
 use tokio::time::Instant;
 
-use super::table::FRESH;
+use super::table::CACHE_TTL;
 
 /// All are checked at each open. The kernel is told not to keep any further one.
 const MAX_NAMES: usize = 4;
 
 /// A directory, and a name in it.
-pub type Place = (Ino, Name);
+pub type EntryKey = (Ino, Name);
 
-/// Finds the inodes whose [`Names`] have a name. Each change to those updates it.
+/// Finds the inodes whose [`CachedNames`] have a name. Each change to those updates it.
 #[derive(Default)]
 pub struct NameIndex {
     hasher: RandomState,
@@ -35,101 +35,112 @@ impl NameIndex {
     }
 }
 
-struct Naming {
+struct CachedName {
     parent: Ino,
     name: Name,
-    given: Instant,
+    /// When the kernel was given it.
+    given_at: Instant,
     /// It is stale, and the kernel has been told to drop it.
-    is_reported: bool,
+    is_invalidated: bool,
 }
 
-impl Naming {
+impl CachedName {
     fn is(&self, parent: Ino, name: &Name) -> bool {
         (self.parent, &self.name) == (parent, name)
     }
 
-    fn place(&self) -> Place {
+    fn key(&self) -> EntryKey {
         (self.parent, self.name.clone())
     }
 
     /// Twice the name's life, for a call that used it at the last moment and reaches us later.
     fn is_live(&self) -> bool {
-        self.given.elapsed() < 2 * FRESH
+        self.given_at.elapsed() < 2 * CACHE_TTL
     }
 }
 
 /// A file can have several even without hard links, if it was seen before and after a rename.
-pub struct Names {
+pub struct CachedNames {
     ino: Ino,
-    names: Vec<Naming>,
+    names: Vec<CachedName>,
 }
 
-impl Names {
+impl CachedNames {
     pub fn new(ino: Ino) -> Self {
         Self { ino, names: Vec::new() }
     }
 
     /// Tells whether the kernel may keep the name.
-    pub fn hand_out(&mut self, index: &mut NameIndex, kind: Kind, (parent, name): Place) -> bool {
+    pub fn insert(&mut self, index: &mut NameIndex, kind: Kind, (parent, name): EntryKey) -> bool {
         // The kernel moves a directory's one entry.
-        self.remove_where(index, |naming| {
-            naming.is(parent, &name) || kind == Kind::Directory || !naming.is_live()
+        self.remove_where(index, |cached| {
+            cached.is(parent, &name) || kind == Kind::Directory || !cached.is_live()
         });
         let has_room = self.names.len() < MAX_NAMES;
         if has_room {
             index.entries.insert((index.hash(parent, &name), self.ino));
             self.names.reserve_exact(1);
-            self.names.push(Naming { parent, name, given: Instant::now(), is_reported: false });
+            self.names.push(CachedName {
+                parent,
+                name,
+                given_at: Instant::now(),
+                is_invalidated: false,
+            });
         }
         has_room
     }
 
     pub fn remove(&mut self, index: &mut NameIndex, parent: Ino, name: &Name) {
-        self.remove_where(index, |naming| naming.is(parent, name));
+        self.remove_where(index, |cached| cached.is(parent, name));
     }
 
     pub fn clear(&mut self, index: &mut NameIndex) {
         self.remove_where(index, |_| true);
     }
 
-    pub fn take_expired(&mut self, index: &mut NameIndex) -> Vec<Place> {
+    pub fn take_expired(&mut self, index: &mut NameIndex) -> Vec<EntryKey> {
         let mut expired = Vec::new();
-        self.remove_where(index, |naming| {
-            let is_expired = !naming.is_live();
-            expired.extend(is_expired.then(|| naming.place()));
+        self.remove_where(index, |cached| {
+            let is_expired = !cached.is_live();
+            expired.extend(is_expired.then(|| cached.key()));
             is_expired
         });
         expired
     }
 
-    fn remove_where(&mut self, index: &mut NameIndex, mut is_removed: impl FnMut(&Naming) -> bool) {
-        for naming in self.names.extract_if(.., |naming| is_removed(naming)) {
-            index.entries.remove(&(index.hash(naming.parent, &naming.name), self.ino));
+    fn remove_where(
+        &mut self,
+        index: &mut NameIndex,
+        mut is_removed: impl FnMut(&CachedName) -> bool,
+    ) {
+        for cached in self.names.extract_if(.., |cached| is_removed(cached)) {
+            index.entries.remove(&(index.hash(cached.parent, &cached.name), self.ino));
         }
     }
 
     /// `None` if it is not among them, else whether the kernel may use it without asking.
     pub fn is_live(&self, parent: Ino, name: &Name) -> Option<bool> {
-        let found = self.names.iter().find(|naming| naming.is(parent, name));
-        found.filter(|naming| !naming.is_reported).map(Naming::is_live)
+        let found = self.names.iter().find(|cached| cached.is(parent, name));
+        found.filter(|cached| !cached.is_invalidated).map(CachedName::is_live)
     }
 
-    pub fn unreported(&self) -> impl Iterator<Item = Place> {
+    /// Those that the kernel may use without asking.
+    pub fn live(&self) -> impl Iterator<Item = EntryKey> {
         self.names
             .iter()
-            .filter(|naming| naming.is_live() && !naming.is_reported)
-            .map(Naming::place)
+            .filter(|cached| cached.is_live() && !cached.is_invalidated)
+            .map(CachedName::key)
     }
 
-    pub fn report(&mut self, parent: Ino, name: &Name) {
-        for naming in &mut self.names {
-            naming.is_reported |= naming.is(parent, name);
+    pub fn mark_invalidated(&mut self, parent: Ino, name: &Name) {
+        for cached in &mut self.names {
+            cached.is_invalidated |= cached.is(parent, name);
         }
     }
 
-    pub fn cached(&self, kind: Kind) -> impl Iterator<Item = Place> {
-        let is_cached = move |naming: &&Naming| kind == Kind::Directory || naming.is_live();
-        self.names.iter().filter(is_cached).map(Naming::place)
+    pub fn cached(&self, kind: Kind) -> impl Iterator<Item = EntryKey> {
+        let is_cached = move |cached: &&CachedName| kind == Kind::Directory || cached.is_live();
+        self.names.iter().filter(is_cached).map(CachedName::key)
     }
 }
 
@@ -140,17 +151,17 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn the_index_has_exactly_the_names_that_the_inodes_have() {
         let (index, name) = (&mut NameIndex::default(), |text: &str| Name::from(text.as_bytes()));
-        let [mut file, mut other, mut directory] = [2, 3, 4].map(|ino| Names::new(Ino(ino)));
-        file.hand_out(index, Kind::File, (Ino::ROOT, name("a")));
-        file.hand_out(index, Kind::File, (Ino::ROOT, name("a")));
-        other.hand_out(index, Kind::File, (Ino::ROOT, name("a")));
-        directory.hand_out(index, Kind::Directory, (Ino::ROOT, name("a")));
-        directory.hand_out(index, Kind::Directory, (Ino(9), name("a")));
+        let [mut file, mut other, mut directory] = [2, 3, 4].map(|ino| CachedNames::new(Ino(ino)));
+        file.insert(index, Kind::File, (Ino::ROOT, name("a")));
+        file.insert(index, Kind::File, (Ino::ROOT, name("a")));
+        other.insert(index, Kind::File, (Ino::ROOT, name("a")));
+        directory.insert(index, Kind::Directory, (Ino::ROOT, name("a")));
+        directory.insert(index, Kind::Directory, (Ino(9), name("a")));
         assert_eq!(index.candidates(Ino::ROOT, &name("a")), [Ino(2), Ino(3)]);
         assert_eq!(index.candidates(Ino(9), &name("a")), [Ino(4)]);
 
-        tokio::time::sleep(2 * FRESH).await;
-        file.hand_out(index, Kind::File, (Ino::ROOT, name("b")));
+        tokio::time::sleep(2 * CACHE_TTL).await;
+        file.insert(index, Kind::File, (Ino::ROOT, name("b")));
         assert_eq!(other.take_expired(index), [(Ino::ROOT, name("a"))]);
         assert_eq!(index.candidates(Ino::ROOT, &name("a")), []);
         file.remove(index, Ino::ROOT, &name("b"));

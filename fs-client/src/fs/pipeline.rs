@@ -17,16 +17,19 @@ use tokio::time::{Instant, timeout};
 use super::Filesystem;
 use super::session::Session;
 use super::table::PrivateFile;
-use crate::fault::{Fault, Result};
+use crate::error::{CallError, Result};
 
 /// How long operations that nobody waits for may gather. A client's crash loses this much.
-const GATHER: Duration = Duration::from_millis(10);
+const BATCH_DELAY: Duration = Duration::from_millis(10);
 /// Bounds what a recall has to wait for.
 const MAX_QUEUED: usize = 4 * MAX_BATCH_OPERATIONS;
 
+/// When an operation is sent.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Haste {
+pub enum Urgency {
+    /// As soon as no batch is in flight.
     Now,
+    /// After at most `BATCH_DELAY`, so that others can join its batch.
     Later,
 }
 
@@ -37,8 +40,10 @@ enum Waiter {
     Deferred(Vec<Ino>),
 }
 
+/// One queued operation.
 struct Entry {
     timed: Timed,
+    /// Who gets the result.
     waiter: Waiter,
     /// Set if the operation updates such a file, whose calls do not wait for the leader.
     private_file: Option<PrivateFile>,
@@ -46,9 +51,13 @@ struct Entry {
 
 #[derive(Default)]
 pub struct Queue {
+    /// Not yet sent, oldest first.
     entries: VecDeque<Entry>,
+    /// Whether the next batch goes out without delay.
     is_urgent: bool,
+    /// How many entries have ever been queued.
     pushed: u64,
+    /// How many of those have been answered or dropped. They finish in order.
     finished: u64,
     /// The unanswered truncates, each with the count of entries up to it.
     truncates: Vec<(Ino, u64)>,
@@ -62,7 +71,13 @@ impl Queue {
 }
 
 impl Session {
-    fn push(&self, timed: Timed, waiter: Waiter, private_file: Option<PrivateFile>, haste: Haste) {
+    fn push(
+        &self,
+        timed: Timed,
+        waiter: Waiter,
+        private_file: Option<PrivateFile>,
+        urgency: Urgency,
+    ) {
         let mut queue = self.queue.lock();
         queue.pushed += 1;
         if let Operation::SetAttr { ino, change: AttrChange { size: Some(_), .. } } =
@@ -72,9 +87,9 @@ impl Session {
             queue.truncates.push((ino, count));
         }
         queue.entries.push_back(Entry { timed, waiter, private_file });
-        queue.is_urgent |= haste == Haste::Now || queue.entries.len() >= MAX_BATCH_OPERATIONS;
+        queue.is_urgent |= urgency == Urgency::Now || queue.entries.len() >= MAX_BATCH_OPERATIONS;
         if queue.is_urgent || queue.entries.len() == 1 {
-            self.work.notify_one();
+            self.work_queued.notify_one();
         }
     }
 
@@ -82,9 +97,9 @@ impl Session {
     pub fn send(
         &self,
         operation: Operation,
-        haste: Haste,
+        urgency: Urgency,
     ) -> impl Future<Output = Result<Vec<Attr>>> + use<> {
-        self.send_for(None, operation, haste)
+        self.send_for(None, operation, urgency)
     }
 
     /// As [`Self::send`]. A refusal also fails the next sync of `file` and of its directory.
@@ -92,75 +107,77 @@ impl Session {
         &self,
         file: Option<PrivateFile>,
         operation: Operation,
-        haste: Haste,
+        urgency: Urgency,
     ) -> impl Future<Output = Result<Vec<Attr>>> + use<> {
         let (reply, replied) = oneshot::channel();
-        self.push(Timed { at: Timestamp::now(), operation }, Waiter::Caller(reply), file, haste);
-        async { replied.await.unwrap_or(Err(Fault::Lapsed)) }
+        self.push(Timed { at: Timestamp::now(), operation }, Waiter::Caller(reply), file, urgency);
+        async { replied.await.unwrap_or(Err(CallError::SessionLost)) }
     }
 
     /// Queues an operation that nobody waits for.
-    pub fn defer(&self, timed: Timed, changed: Vec<Ino>, haste: Haste) {
-        self.push(timed, Waiter::Deferred(changed), None, haste);
+    pub fn defer(&self, timed: Timed, changed: Vec<Ino>, urgency: Urgency) {
+        self.push(timed, Waiter::Deferred(changed), None, urgency);
     }
 
     pub fn defer_private(&self, timed: Timed, file: PrivateFile) {
-        self.push(timed, Waiter::Deferred(vec![file.ino]), Some(file), Haste::Later);
+        self.push(timed, Waiter::Deferred(vec![file.ino]), Some(file), Urgency::Later);
     }
 
-    pub fn tell(&self, operation: Operation, haste: Haste) {
-        self.defer(Timed { at: Timestamp::now(), operation }, Vec::new(), haste);
+    /// As [`Self::defer`], for an operation that has changed nothing in the table.
+    pub fn enqueue(&self, operation: Operation, urgency: Urgency) {
+        self.defer(Timed { at: Timestamp::now(), operation }, Vec::new(), urgency);
     }
 
-    pub fn hurry(&self) {
+    /// Ends the wait in which the queue gathers a batch.
+    pub fn send_now(&self) {
         let mut queue = self.queue.lock();
         if !queue.entries.is_empty() && !std::mem::replace(&mut queue.is_urgent, true) {
-            self.work.notify_one();
+            self.work_queued.notify_one();
         }
     }
 
     /// Waits for everything that has been queued so far.
     pub async fn drain(&self) {
         let pushed = self.queue.lock().pushed;
-        self.hurry();
-        self.until(|queue| queue.finished >= pushed).await;
+        self.send_now();
+        self.wait_until(|queue| queue.finished >= pushed).await;
     }
 
     /// The leader does not wait for the writes of the session that truncates, and a truncate goes
     /// on when its caller is interrupted.
-    pub async fn truncates_answered(&self, ino: Ino) {
-        self.until(|queue| queue.truncates.iter().all(|&(other, _)| other != ino)).await;
+    pub async fn wait_for_truncates(&self, ino: Ino) {
+        self.wait_until(|queue| queue.truncates.iter().all(|&(other, _)| other != ino)).await;
     }
 
-    pub async fn has_room(&self) {
-        self.until(|queue| queue.entries.len() < MAX_QUEUED).await;
+    pub async fn wait_for_room(&self) {
+        self.wait_until(|queue| queue.entries.len() < MAX_QUEUED).await;
     }
 
-    async fn until(&self, test: impl Fn(&Queue) -> bool) {
+    async fn wait_until(&self, test: impl Fn(&Queue) -> bool) {
         loop {
-            let room = self.room.notified();
+            let progress = self.progress.notified();
             if test(&self.queue.lock()) {
                 return;
             }
-            room.await;
+            progress.await;
         }
     }
 
     /// The next entries that are still wanted, and how many were taken in all.
     async fn next_batch(&self) -> (Vec<Entry>, usize) {
         while self.queue.lock().entries.is_empty() {
-            self.work.notified().await;
+            self.work_queued.notified().await;
         }
         let urgent = async {
             while !self.queue.lock().is_urgent {
-                self.work.notified().await;
+                self.work_queued.notified().await;
             }
         };
-        let _ = timeout(GATHER, urgent).await;
+        let _ = timeout(BATCH_DELAY, urgent).await;
         let mut queue = self.queue.lock();
         let mut bytes = 0;
         let fits = |entry: &&Entry| {
-            bytes += most_bytes(&entry.timed.operation);
+            bytes += max_encoded_bytes(&entry.timed.operation);
             bytes < MAX_BATCH_BYTES
         };
         let count = queue.entries.iter().take(MAX_BATCH_OPERATIONS).take_while(fits).count();
@@ -172,7 +189,7 @@ impl Session {
 }
 
 /// No operation's encoding is longer.
-fn most_bytes(operation: &Operation) -> usize {
+fn max_encoded_bytes(operation: &Operation) -> usize {
     1024 + match operation {
         Operation::Create { new, .. } => new.target.len(),
         Operation::SetXattr { value, .. } => value.len(),
@@ -182,43 +199,44 @@ fn most_bytes(operation: &Operation) -> usize {
 }
 
 #[derive(Default)]
-struct Pipeline {
+struct SubmitState {
+    /// Of the last batch. By it the leader recognises a retry.
     sequence: Sequence,
     /// Entries up to this count were queued under leases that the session has lost.
-    lapsed_until: u64,
+    replay_through: u64,
 }
 
 impl Filesystem {
     /// Never returns.
-    pub(super) async fn keep_submitting(self: Arc<Self>) {
-        let mut pipeline = Pipeline::default();
+    pub(super) async fn submit_loop(self: Arc<Self>) {
+        let mut state = SubmitState::default();
         loop {
             let (mut entries, taken) = self.session.next_batch().await;
-            if self.session.queue.lock().finished >= pipeline.lapsed_until {
-                entries = self.run_batch(&mut pipeline, entries).await;
+            if self.session.queue.lock().finished >= state.replay_through {
+                entries = self.run_batch(&mut state, entries).await;
             }
             for entry in entries {
-                self.replay(&mut pipeline, entry).await;
+                self.replay(&mut state, entry).await;
             }
             self.session.queue.lock().finish(taken);
-            self.session.room.notify_waiters();
+            self.session.progress.notify_waiters();
         }
     }
 
     /// Hands the entries back if the session had expired.
-    async fn run_batch(&self, pipeline: &mut Pipeline, entries: Vec<Entry>) -> Vec<Entry> {
+    async fn run_batch(&self, state: &mut SubmitState, entries: Vec<Entry>) -> Vec<Entry> {
         if entries.is_empty() {
             return entries;
         }
         let sent = Instant::now();
-        match self.exchange(pipeline, entries.iter().map(|e| e.timed.clone()).collect()).await {
+        match self.send_batch(state, entries.iter().map(|e| e.timed.clone()).collect()).await {
             Err(Error::SessionExpired) => return entries,
             Err(error) => {
                 entries.into_iter().for_each(|e| self.complete(e, Err(error.clone().into()), sent))
             }
             Ok(results) => {
                 for (entry, result) in entries.into_iter().zip(results) {
-                    self.complete(entry, result.map_err(Fault::from), sent);
+                    self.complete(entry, result.map_err(CallError::from), sent);
                 }
             }
         }
@@ -226,55 +244,55 @@ impl Filesystem {
     }
 
     /// After `SessionExpired` nothing was done, and the session has been started again.
-    async fn exchange(
+    async fn send_batch(
         &self,
-        pipeline: &mut Pipeline,
+        state: &mut SubmitState,
         operations: Vec<Timed>,
     ) -> std::result::Result<Vec<FsResult<Outcome>>, Error> {
         let mut call = async |operations: Vec<Timed>| {
-            pipeline.sequence = pipeline.sequence.next();
+            state.sequence = state.sequence.next();
             let (session, sequence, round) =
-                (self.session.id, pipeline.sequence, self.session.round());
+                (self.session.id, state.sequence, self.session.round());
             let changed: Vec<_> =
                 operations.iter().filter_map(|t| changes_data(&t.operation)).collect();
-            self.table.lock().changing_data = changed;
-            self.link.call_leader(&Submit { session, sequence, round, operations }).await
+            self.table.lock().data_changes_in_flight = changed;
+            self.cluster.call_leader(&Submit { session, sequence, round, operations }).await
         };
         let reply = call(operations).await;
         if reply == Err(Error::SessionExpired) {
             log::warn!("this mount was cut off past its session's lease; connecting again");
-            self.lapse();
+            self.on_session_expired();
             call(vec![Timed { at: Timestamp::now(), operation: Operation::Connect }]).await?;
-            pipeline.lapsed_until = self.session.queue.lock().pushed;
+            state.replay_through = self.session.queue.lock().pushed;
         }
         reply
     }
 
-    /// Without its lease an operation can meet anything, so each is seen through before the next.
-    async fn replay(&self, pipeline: &mut Pipeline, mut entry: Entry) {
+    /// Without its lease an operation can meet anything, so each is finished before the next.
+    async fn replay(&self, state: &mut SubmitState, mut entry: Entry) {
         let is_deferred = matches!(entry.waiter, Waiter::Deferred(_));
         let mut has_moved = false;
         loop {
             let sent = Instant::now();
-            if self.is_void(&entry.timed.operation) {
-                return self.complete(entry, Err(Fault::Lapsed), sent);
+            if self.must_not_replay(&entry.timed.operation) {
+                return self.complete(entry, Err(CallError::SessionLost), sent);
             }
-            let result = match self.exchange(pipeline, vec![entry.timed.clone()]).await {
+            let result = match self.send_batch(state, vec![entry.timed.clone()]).await {
                 Err(Error::SessionExpired) => continue,
                 Err(error) => Err(error.into()),
                 Ok(mut results) => {
-                    results.pop().unwrap_or(Err(FsError::Invalid)).map_err(Fault::from)
+                    results.pop().unwrap_or(Err(FsError::Invalid)).map_err(CallError::from)
                 }
             };
             match (&result, &mut entry.timed.operation) {
-                (Err(Fault::Namespace(FsError::Busy(ino))), _) if is_deferred => {
-                    let _ = self.await_obstacle(*ino).await;
+                (Err(CallError::Namespace(FsError::Busy(ino))), _) if is_deferred => {
+                    let _ = self.wait_while_busy(*ino).await;
                 }
                 (
-                    Err(Fault::Namespace(error @ (FsError::Exists | FsError::Stale))),
+                    Err(CallError::Namespace(error @ (FsError::Exists | FsError::Stale))),
                     Operation::Create { parent, name: Some(name), new },
                 ) if is_deferred && !has_moved => {
-                    self.kernel.forget_name(*parent, name);
+                    self.kernel.invalidate_name(*parent, name);
                     let kept = conflict_name(name, new.ino);
                     log::warn!("{name:?} could not be made ({error}), and is kept as {kept:?}");
                     *parent = if *error == FsError::Stale { Ino::ROOT } else { *parent };
@@ -285,13 +303,13 @@ impl Filesystem {
         }
     }
 
-    /// Whether an operation from before a lapse must not be sent after it.
-    fn is_void(&self, operation: &Operation) -> bool {
+    /// Whether an operation from before the session expired must not be sent after that.
+    fn must_not_replay(&self, operation: &Operation) -> bool {
         match operation {
             // The release of such a lease would queue behind a replay that waits for another's.
             Operation::Acquire { .. } | Operation::AcquireSolitude { .. } => true,
             Operation::Publish(publish) => {
-                self.table.lock().file(publish.ino).is_some_and(|file| file.is_publish_void())
+                self.table.lock().file(publish.ino).is_some_and(|file| file.is_publish_discarded())
             }
             _ => false,
         }
@@ -307,21 +325,21 @@ impl Filesystem {
         });
         let mut table = self.table.lock();
         if let Waiter::Deferred(changed) = &entry.waiter {
-            changed.iter().for_each(|&ino| table.unqueue(ino, result.as_ref().err()));
-            if let Some(fault) = result.as_ref().err().filter(|_| !changed.is_empty()) {
-                log::warn!("a queued change was refused ({fault}): {:?}", entry.timed.operation);
+            changed.iter().for_each(|&ino| table.finish_queued(ino, result.as_ref().err()));
+            if let Some(error) = result.as_ref().err().filter(|_| !changed.is_empty()) {
+                log::warn!("a queued change was refused ({error}): {:?}", entry.timed.operation);
                 // The names under the lease include the change.
                 changed.iter().for_each(|&ino| self.release_directory(&mut table, ino));
             }
         }
-        if let (Some(file), Err(fault)) = (entry.private_file, &result) {
-            table.record_private_refusal(file, fault);
+        if let (Some(file), Err(error)) = (entry.private_file, &result) {
+            table.record_private_error(file, error);
         }
         let attrs = result.as_deref().unwrap_or_default();
         if let Some(ino) = changes_data(&entry.timed.operation) {
-            table.own_data_change(ino, attrs.first());
+            table.record_own_data_change(ino, attrs.first());
         }
-        attrs.iter().for_each(|attr| table.absorb(attr, sent));
+        attrs.iter().for_each(|attr| table.merge_attr(attr, sent));
         drop(table);
         if let Waiter::Caller(reply) = entry.waiter {
             let _ = reply.send(result);

@@ -5,35 +5,35 @@ use ringfs_common::wire::inode::{Attr, Kind, Name, Timestamp};
 use ringfs_common::wire::namespace::{Operation, RenameMode, Timed};
 
 use super::Filesystem;
-use super::names::Place;
-use super::pipeline::Haste;
-use super::table::Table;
-use crate::fault::Result;
+use super::names::EntryKey;
+use super::pipeline::Urgency;
+use super::table::InodeTable;
+use crate::error::Result;
 
-impl Table {
+impl InodeTable {
     /// The inodes that the kernel may have under a name, which really led to `actual`. Only after
     /// an exchange could a wrong one pass the check of its old name.
-    fn believed_at(&self, place: &Place, actual: Ino, mode: RenameMode) -> Vec<Ino> {
-        let found = self.cached_under(place);
+    fn cached_inodes_at(&self, key: &EntryKey, actual: Ino, mode: RenameMode) -> Vec<Ino> {
+        let found = self.cached_under(key);
         let is_expected = mode != RenameMode::Exchange && found.contains(&actual);
         if is_expected || found.is_empty() { vec![actual] } else { found }
     }
 
     /// The kernel moves the entries that it has, though another client may have changed what they
-    /// name. The names follow its belief, so that the next open finds a wrong one out.
-    fn rename(&mut self, moves: &[(Ino, &Place, &Place)], mode: RenameMode) {
-        let believed: Vec<_> =
-            moves.iter().map(|&(ino, from, _)| self.believed_at(from, ino, mode)).collect();
-        for (&(actual, from, to), inos) in moves.iter().zip(&believed) {
-            inos.iter().for_each(|&ino| self.unname(ino, from.0, &from.1));
+    /// name. The table follows the kernel, so that the next open detects a wrong name.
+    fn rename(&mut self, moves: &[(Ino, &EntryKey, &EntryKey)], mode: RenameMode) {
+        let cached_inodes: Vec<_> =
+            moves.iter().map(|&(ino, from, _)| self.cached_inodes_at(from, ino, mode)).collect();
+        for (&(actual, from, to), inos) in moves.iter().zip(&cached_inodes) {
+            inos.iter().for_each(|&ino| self.remove_name(ino, from.0, &from.1));
             if from.0 != to.0 {
-                self.share_refusal(actual, to.0);
+                self.copy_deferred_error(actual, to.0);
             }
-            if let Ok(node) = self.node(actual) {
-                node.made_under = node.made_under.filter(|_| from.0 == to.0);
+            if let Ok(inode) = self.inode(actual) {
+                inode.created_under = inode.created_under.filter(|_| from.0 == to.0);
             }
         }
-        for (&(_, _, to), inos) in moves.iter().zip(believed) {
+        for (&(_, _, to), inos) in moves.iter().zip(cached_inodes) {
             for ino in inos {
                 self.add_name(ino, to.clone());
             }
@@ -54,22 +54,23 @@ impl Filesystem {
     fn unlink_under_lease(&self, parent: Ino, name: &Name) -> Result<bool> {
         let table = &mut *self.table.lock();
         let known = self.usable_lease(table, parent).and_then(|lease| lease.find(name));
-        let is_file =
-            |table: &mut Table, ino| table.node(ino).is_ok_and(|n| n.attr.kind != Kind::Directory);
+        let is_file = |table: &mut InodeTable, ino| {
+            table.inode(ino).is_ok_and(|n| n.attr.kind != Kind::Directory)
+        };
         let Some(ino) = known.flatten().filter(|&ino| is_file(table, ino)) else {
             return Ok(false);
         };
         table.leases.entry(parent).and_modify(|lease| lease.set(name.clone(), None));
 
         let at = Timestamp::now();
-        table.unname(ino, parent, name);
-        table.note_change(parent);
-        table.change_ahead(ino, |attr| {
+        table.remove_name(ino, parent, name);
+        table.count_change(parent);
+        table.apply_queued(ino, |attr| {
             (attr.links, attr.ctime) = (attr.links.saturating_sub(1), at)
         })?;
-        table.change_ahead(parent, |directory| (directory.mtime, directory.ctime) = (at, at))?;
+        table.apply_queued(parent, |directory| (directory.mtime, directory.ctime) = (at, at))?;
         let operation = Operation::Unlink { parent, name: name.clone(), expect: Some(ino) };
-        self.session.defer(Timed { at, operation }, vec![ino, parent], Haste::Later);
+        self.session.defer(Timed { at, operation }, vec![ino, parent], Urgency::Later);
         Ok(true)
     }
 
@@ -79,23 +80,23 @@ impl Filesystem {
     }
 
     async fn remove(&self, parent: Ino, name: Name, operation: Operation) -> Result<()> {
-        let change = self.undecided(&[parent]);
+        let change = self.begin_dir_change(&[parent]);
         let attrs = self.submit(operation).await?;
         let mut table = self.table.lock();
         if let Some(removed) = attrs.first() {
-            table.unname(removed.ino, parent, &name);
+            table.remove_name(removed.ino, parent, &name);
         }
-        change.conclude(&mut table, vec![(parent, name, None)]);
+        change.commit(&mut table, vec![(parent, name, None)]);
         Ok(())
     }
 
-    pub async fn rename(&self, from: Place, to: Place, mode: RenameMode) -> Result<()> {
+    pub async fn rename(&self, from: EntryKey, to: EntryKey, mode: RenameMode) -> Result<()> {
         let ((parent, name), (new_parent, new_name)) = (from.clone(), to.clone());
         // The kernel has just looked the new name up, which checked its directory.
         if parent != new_parent {
             self.check_directory(parent).await?;
         }
-        let change = self.undecided(&[parent, new_parent]);
+        let change = self.begin_dir_change(&[parent, new_parent]);
         let attrs =
             self.submit(Operation::Rename { parent, name, new_parent, new_name, mode }).await?;
         // If both names were of one inode, nothing happened, and the reply names no directory.
@@ -111,11 +112,11 @@ impl Filesystem {
         match swapped {
             Some(other) => table.rename(&[(moved.ino, &from, &to), (other, &to, &from)], mode),
             None => {
-                displaced.into_iter().for_each(|ino| table.unname(ino, new_parent, &to.1));
+                displaced.into_iter().for_each(|ino| table.remove_name(ino, new_parent, &to.1));
                 table.rename(&[(moved.ino, &from, &to)], mode);
             }
         }
-        change.conclude(
+        change.commit(
             &mut table,
             vec![(parent, from.1, swapped), (new_parent, to.1, Some(moved.ino))],
         );

@@ -12,26 +12,34 @@ use ringfs_common::wire::namespace::{Operation, SESSION_TRUST};
 use tokio::sync::Notify;
 use tokio::time::sleep;
 
-use super::pipeline::{Haste, Queue};
-use crate::fault::{Fault, Result};
+use super::pipeline::{Queue, Urgency};
+use crate::error::{CallError, Result};
 
 /// Timers stand still while the machine is suspended, so a long wait reads the clock this often.
-const TRUST_CHECK: Duration = Duration::from_millis(250);
+const CLOCK_CHECK_PERIOD: Duration = Duration::from_millis(250);
 
 pub struct Session {
     pub id: SessionId,
+    /// Operations on their way to the leader.
     pub(super) queue: Mutex<Queue>,
-    /// Rings for the pipeline.
-    pub(super) work: Notify,
-    /// Rings for callers that wait for room in the queue.
-    pub(super) room: Notify,
+    /// Wakes `submit_loop`.
+    pub(super) work_queued: Notify,
+    /// Notified when a batch is finished.
+    pub(super) progress: Notify,
+    /// Counts the renewals. By it the leader orders an open and the lists of open files.
     round: AtomicU64,
+    /// It goes on while the machine is suspended.
     pub(super) clock: Arc<dyn Clock>,
-    trusted_until: Mutex<Duration>,
+    /// By `clock`, until when the leader is sure not to have expired the session.
+    valid_until: Mutex<Duration>,
+    /// Notified when `valid_until` rises.
     renewed: Notify,
+    /// Set at unmount.
     has_ended: AtomicBool,
+    /// The inode numbers that the leader has reserved for this session, and that are still unused.
     pub(super) inos: Mutex<Range<u64>>,
-    reserving: tokio::sync::Mutex<()>,
+    /// Held while more are being reserved.
+    reserve_lock: tokio::sync::Mutex<()>,
 }
 
 impl Session {
@@ -39,15 +47,15 @@ impl Session {
         Self {
             id: SessionId(rand::random()),
             queue: Mutex::default(),
-            work: Notify::new(),
-            room: Notify::new(),
+            work_queued: Notify::new(),
+            progress: Notify::new(),
             round: AtomicU64::new(0),
             clock,
-            trusted_until: Mutex::default(),
+            valid_until: Mutex::default(),
             renewed: Notify::new(),
             has_ended: AtomicBool::new(false),
             inos: Mutex::default(),
-            reserving: tokio::sync::Mutex::new(()),
+            reserve_lock: tokio::sync::Mutex::new(()),
         }
     }
 
@@ -60,33 +68,33 @@ impl Session {
     }
 
     /// Whether the leader is sure to still count this session's locks, leases and open files.
-    pub fn is_trusted(&self) -> bool {
-        self.clock.now() < *self.trusted_until.lock()
+    pub fn is_valid(&self) -> bool {
+        self.clock.now() < *self.valid_until.lock()
     }
 
-    pub fn trust(&self, renewal_sent: Duration) {
-        *self.trusted_until.lock() = renewal_sent + SESSION_TRUST;
+    pub fn extend(&self, renewal_sent: Duration) {
+        *self.valid_until.lock() = renewal_sent + SESSION_TRUST;
         self.renewed.notify_waiters();
     }
 
-    pub fn distrust(&self) {
-        *self.trusted_until.lock() = Duration::ZERO;
+    pub fn invalidate(&self) {
+        *self.valid_until.lock() = Duration::ZERO;
     }
 
-    pub async fn trusted(&self) {
+    pub async fn wait_until_valid(&self) {
         loop {
             let renewed = self.renewed.notified();
-            if self.is_trusted() {
+            if self.is_valid() {
                 return;
             }
             renewed.await;
         }
     }
 
-    pub async fn distrusted(&self) {
-        while self.is_trusted() {
-            let left = self.trusted_until.lock().saturating_sub(self.clock.now());
-            sleep(left.min(TRUST_CHECK)).await;
+    pub async fn wait_until_invalid(&self) {
+        while self.is_valid() {
+            let left = self.valid_until.lock().saturating_sub(self.clock.now());
+            sleep(left.min(CLOCK_CHECK_PERIOD)).await;
         }
     }
 
@@ -101,8 +109,8 @@ impl Session {
 
     /// Has the pipeline find out whether the session has expired, and start it again if so.
     pub async fn probe(&self) -> Result<()> {
-        match self.send(Operation::Release { ino: Ino(0) }, Haste::Now).await {
-            Err(fault @ Fault::Cluster(_)) => Err(fault),
+        match self.send(Operation::Release { ino: Ino(0) }, Urgency::Now).await {
+            Err(error @ CallError::Cluster(_)) => Err(error),
             _ => Ok(()),
         }
     }
@@ -112,9 +120,9 @@ impl Session {
             if let Some(ino) = self.inos.lock().next() {
                 return Ok(Ino(ino));
             }
-            let _reserving = self.reserving.lock().await;
+            let _guard = self.reserve_lock.lock().await;
             if self.inos.lock().is_empty() {
-                self.send(Operation::ReserveInodes, Haste::Now).await?;
+                self.send(Operation::ReserveInodes, Urgency::Now).await?;
             }
         }
     }

@@ -9,12 +9,12 @@ use ringfs_common::wire::cluster::{GetStatus, Status};
 use tokio::time::{Instant, timeout};
 
 use super::Filesystem;
-use crate::fault::Result;
+use crate::error::Result;
 
 /// The servers' own figures are as old as this.
-const KEPT: Duration = Duration::from_millis(500);
+const USAGE_TTL: Duration = Duration::from_millis(500);
 /// `df` and `umount` must not hang on a cluster that is down. This outlasts a failover.
-const PATIENCE: Duration = Duration::from_secs(2);
+const STATUS_TIMEOUT: Duration = Duration::from_secs(2);
 
 /// In bytes of files at the mount's depth.
 #[derive(Clone, Copy, Debug, Default)]
@@ -28,14 +28,16 @@ impl Filesystem {
     pub async fn usage(&self) -> Result<Usage> {
         let last = *self.space.lock();
         let status = match last {
-            Some((asked, usage)) if asked.elapsed() < KEPT => return Ok(usage),
-            Some((_, usage)) => match timeout(PATIENCE, self.link.call_leader(&GetStatus)).await {
-                Ok(status) => status?,
-                Err(_) => return Ok(usage),
-            },
-            None => self.link.call_leader(&GetStatus).await?,
+            Some((requested_at, usage)) if requested_at.elapsed() < USAGE_TTL => return Ok(usage),
+            Some((_, usage)) => {
+                match timeout(STATUS_TIMEOUT, self.cluster.call_leader(&GetStatus)).await {
+                    Ok(status) => status?,
+                    Err(_) => return Ok(usage),
+                }
+            }
+            None => self.cluster.call_leader(&GetStatus).await?,
         };
-        let usage = usable(&self.link.map(), &status, self.class);
+        let usage = usable(&self.cluster.map(), &status, self.class);
         *self.space.lock() = Some((Instant::now(), usage));
         Ok(usage)
     }

@@ -1,4 +1,4 @@
-//! The inodes that this mount knows, and how far what it knows can be trusted.
+//! The inodes that this mount has cached, and how long each stays valid.
 
 use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
@@ -9,55 +9,59 @@ use ringfs_common::wire::inode::{Attr, Kind, Name};
 use ringfs_common::wire::namespace::{FsError, Step};
 use tokio::time::Instant;
 
-use super::Kernel;
+use super::KernelCache;
 use super::leases::{Lease, LeaseId};
 use super::lookup::Retry;
-use super::names::{NameIndex, Names, Place};
-use crate::fault::{Fault, Result};
+use super::names::{CachedNames, EntryKey, NameIndex};
+use crate::error::{CallError, Result};
 use crate::file::File;
 
-/// How long attributes and names are believed, counted from when they were asked for. It leaves a
+/// How long attributes and names are valid, counted from when they were requested. It leaves a
 /// fifth of the promised second for the way back.
-pub const FRESH: Duration = Duration::from_millis(800);
-/// A node with its name and that name's index entry, in a hash table that has just doubled.
-const NODE_BYTES: u64 = 640;
-/// Deeper paths have their upper part taken on trust.
+pub const CACHE_TTL: Duration = Duration::from_millis(800);
+/// An inode with its name and that name's index entry, in a hash table that has just doubled.
+const INODE_BYTES: u64 = 640;
+/// Deeper paths have their upper part left unchecked.
 const MAX_STEPS: usize = 64;
 
 /// Attributes, and how long the kernel may keep them.
-pub struct Cached {
+pub struct CachedAttr {
     pub attr: Attr,
-    pub lasts: Duration,
+    pub ttl: Duration,
 }
 
-pub struct Node {
+pub struct CachedInode {
+    /// The leader's attributes, with the effect of this client's queued operations.
     pub attr: Attr,
-    asked: Option<Instant>,
+    /// When the request that brought them was sent. `None` if they must be fetched again.
+    requested_at: Option<Instant>,
     /// References that the kernel holds.
     pub lookups: u64,
-    pub names: Names,
+    /// The names under which the kernel may have it cached.
+    pub names: CachedNames,
     /// Operations whose effect `attr` has, and the leader has not.
     queued: u32,
     /// Why a change failed after its call had returned, until a sync has reported it. A directory
     /// also has those of the files in it.
-    pub refusal: Option<Fault>,
-    /// The lease under which it was made.
-    pub made_under: Option<(Ino, LeaseId)>,
-    /// Counts this client's changes to a directory's entries.
+    pub deferred_error: Option<CallError>,
+    /// The directory and lease under which it was created, while it has a name in no other.
+    pub created_under: Option<(Ino, LeaseId)>,
+    /// Counts this client's changes to a directory's entries, to detect a reply that one overtook.
     pub changes: u32,
     /// The version that the kernel was last given.
-    pub told: Version,
+    pub kernel_version: Version,
     /// The last change of the contents that has been accounted for.
     data_version: Version,
     /// The kernel's pages may be older than that.
-    pub has_old_pages: bool,
+    pub has_stale_pages: bool,
 }
 
 #[derive(Default)]
-pub struct Opened {
+pub struct OpenInode {
     /// `None` while the first open is under way.
     pub file: Option<Arc<File>>,
-    pub holds: usize,
+    /// How many `OpenRef`s there are.
+    pub refs: usize,
 }
 
 /// A file that no other client can know of yet, and the leased directory that it was created in.
@@ -67,60 +71,68 @@ pub struct PrivateFile {
     pub directory: Ino,
 }
 
-pub struct Table {
-    kernel: Arc<dyn Kernel>,
-    nodes: HashMap<Ino, Box<Node>>,
+pub struct InodeTable {
+    /// To invalidate what the kernel has cached.
+    kernel: Arc<dyn KernelCache>,
+    /// Every inode that the kernel refers to, and some that it no longer does.
+    inodes: HashMap<Ino, Box<CachedInode>>,
+    /// From a name to the inodes that have it.
     name_index: NameIndex,
-    /// Nodes that the kernel may not know, oldest first.
+    /// Inodes that the kernel may not refer to, and since when, oldest first.
     unreferenced: VecDeque<(Instant, Ino)>,
-    max_nodes: usize,
-    pub opened: HashMap<Ino, Opened>,
+    /// Past this many, the kernel is asked to drop some.
+    max_inodes: usize,
+    /// The files that each renewal lists as open.
+    pub opened: HashMap<Ino, OpenInode>,
+    /// The directory leases that are held or requested.
     pub leases: HashMap<Ino, Lease>,
-    pub interest: super::leases::Interest,
-    /// The files whose contents the batch in flight changes.
-    pub changing_data: Vec<Ino>,
+    pub lease_policy: super::leases::LeasePolicy,
+    /// The files whose contents the batch in flight changes, once for each such operation.
+    pub data_changes_in_flight: Vec<Ino>,
     /// By pid, the callers that were told ESTALE, and whose path the kernel walks again.
     pub retrying: HashMap<u32, (Retry, Instant)>,
 }
 
-impl Node {
-    fn record_refusal(&mut self, refusal: &Fault) {
-        self.refusal.get_or_insert(match refusal {
+impl CachedInode {
+    fn record_deferred_error(&mut self, error: &CallError) {
+        self.deferred_error.get_or_insert(match error {
             // Another client removed the name first, which comes to the same.
-            Fault::Namespace(FsError::NotFound) => return,
-            Fault::Namespace(FsError::NoSpace) => refusal.clone(),
-            _ => Fault::Lapsed,
+            CallError::Namespace(FsError::NotFound) => return,
+            CallError::Namespace(FsError::NoSpace) => error.clone(),
+            _ => CallError::SessionLost,
         });
     }
 
     /// A directory stays in the table until its sync has reported this.
-    fn directory_refusal(&self) -> Option<&Fault> {
-        self.refusal.as_ref().filter(|_| self.attr.kind == Kind::Directory && self.attr.links > 0)
+    fn directory_error(&self) -> Option<&CallError> {
+        self.deferred_error
+            .as_ref()
+            .filter(|_| self.attr.kind == Kind::Directory && self.attr.links > 0)
     }
 
-    fn is_cached_under(&self, place: &Place) -> bool {
-        self.lookups > 0 && self.names.cached(self.attr.kind).any(|cached| cached == *place)
+    fn is_cached_under(&self, key: &EntryKey) -> bool {
+        self.lookups > 0 && self.names.cached(self.attr.kind).any(|cached| cached == *key)
     }
 }
 
-impl Table {
-    pub fn new(kernel: Arc<dyn Kernel>, memory: u64) -> Self {
+impl InodeTable {
+    pub fn new(kernel: Arc<dyn KernelCache>, memory: u64) -> Self {
         Self {
             kernel,
-            nodes: HashMap::new(),
+            inodes: HashMap::new(),
             name_index: NameIndex::default(),
             unreferenced: VecDeque::new(),
-            max_nodes: (memory / 4 / NODE_BYTES) as usize,
+            max_inodes: (memory / 4 / INODE_BYTES) as usize,
             opened: HashMap::new(),
             leases: HashMap::new(),
-            interest: Default::default(),
-            changing_data: Vec::new(),
+            lease_policy: Default::default(),
+            data_changes_in_flight: Vec::new(),
             retrying: HashMap::new(),
         }
     }
 
-    pub fn node(&mut self, ino: Ino) -> Result<&mut Node> {
-        Ok(self.nodes.get_mut(&ino).ok_or(FsError::Stale)?)
+    pub fn inode(&mut self, ino: Ino) -> Result<&mut CachedInode> {
+        Ok(self.inodes.get_mut(&ino).ok_or(FsError::Stale)?)
     }
 
     pub fn file(&self, ino: Ino) -> Option<&Arc<File>> {
@@ -132,153 +144,159 @@ impl Table {
     }
 
     pub fn version(&self, ino: Ino) -> Version {
-        self.nodes.get(&ino).map(|node| node.attr.version).unwrap_or_default()
+        self.inodes.get(&ino).map(|inode| inode.attr.version).unwrap_or_default()
     }
 
     /// Takes attributes from the leader, unless newer ones are known.
-    pub fn absorb(&mut self, attr: &Attr, asked: Instant) {
-        let node = self.nodes.entry(attr.ino).or_insert_with(|| {
+    pub fn merge_attr(&mut self, attr: &Attr, requested_at: Instant) {
+        let inode = self.inodes.entry(attr.ino).or_insert_with(|| {
             self.unreferenced.push_back((Instant::now(), attr.ino));
-            Box::new(Node {
+            Box::new(CachedInode {
                 attr: attr.clone(),
-                asked: None,
+                requested_at: None,
                 lookups: 0,
-                names: Names::new(attr.ino),
+                names: CachedNames::new(attr.ino),
                 queued: 0,
-                refusal: None,
-                made_under: None,
+                deferred_error: None,
+                created_under: None,
                 changes: 0,
-                told: attr.version,
+                kernel_version: attr.version,
                 data_version: attr.data_version,
-                has_old_pages: false,
+                has_stale_pages: false,
             })
         });
-        if node.queued == 0 && attr.version >= node.attr.version {
-            node.attr = attr.clone();
-            node.asked = node.asked.max(Some(asked));
+        if inode.queued == 0 && attr.version >= inode.attr.version {
+            inode.attr = attr.clone();
+            inode.requested_at = inode.requested_at.max(Some(requested_at));
         }
-        // News of our own change can overtake its reply.
+        // A renewal can show our own change before its reply arrives.
         let own_changes =
-            || self.changing_data.iter().filter(|&&ino| ino == attr.ino).count() as u64;
-        let is_foreign = attr.data_version > node.data_version
-            && attr.data_version.0 > node.data_version.0 + own_changes();
+            || self.data_changes_in_flight.iter().filter(|&&ino| ino == attr.ino).count() as u64;
+        let is_foreign = attr.data_version > inode.data_version
+            && attr.data_version.0 > inode.data_version.0 + own_changes();
         if is_foreign {
-            node.data_version = attr.data_version;
+            inode.data_version = attr.data_version;
         }
         if let Some(file) = self.file(attr.ino) {
-            file.learn(attr);
+            file.update_attr(attr);
         }
         if is_foreign {
-            self.distrust_pages(attr.ino);
+            self.mark_pages_stale(attr.ino);
         }
     }
 
     /// Accounts for a change that this client made, and which the kernel's pages therefore have.
-    pub fn own_data_change(&mut self, ino: Ino, result: Option<&Attr>) {
-        if let Some(position) = self.changing_data.iter().position(|&other| other == ino) {
-            self.changing_data.swap_remove(position);
+    pub fn record_own_data_change(&mut self, ino: Ino, result: Option<&Attr>) {
+        if let Some(position) = self.data_changes_in_flight.iter().position(|&other| other == ino) {
+            self.data_changes_in_flight.swap_remove(position);
         }
-        if let Some((node, attr)) = self.nodes.get_mut(&ino).zip(result)
-            && attr.data_version == node.data_version.next()
+        if let Some((inode, attr)) = self.inodes.get_mut(&ino).zip(result)
+            && attr.data_version == inode.data_version.next()
         {
-            node.data_version = attr.data_version;
+            inode.data_version = attr.data_version;
         }
     }
 
-    pub fn distrust_pages(&mut self, ino: Ino) {
-        let Some(node) = self.nodes.get_mut(&ino) else { return };
-        node.has_old_pages = true;
+    pub fn mark_pages_stale(&mut self, ino: Ino) {
+        let Some(inode) = self.inodes.get_mut(&ino) else { return };
+        inode.has_stale_pages = true;
         if let Some(file) = self.file(ino) {
             file.drop_read_ahead();
-            drop(self.kernel.forget_pages(ino));
+            drop(self.kernel.invalidate_pages(ino));
         }
     }
 
     pub fn has_queued(&self, ino: Ino) -> bool {
-        self.nodes.get(&ino).is_some_and(|node| node.queued > 0)
+        self.inodes.get(&ino).is_some_and(|inode| inode.queued > 0)
     }
 
     /// Applies the effect of an operation that is being queued.
-    pub fn change_ahead(&mut self, ino: Ino, change: impl FnOnce(&mut Attr)) -> Result<()> {
-        let node = self.node(ino)?;
-        node.queued += 1;
-        change(&mut node.attr);
+    pub fn apply_queued(&mut self, ino: Ino, change: impl FnOnce(&mut Attr)) -> Result<()> {
+        let inode = self.inode(ino)?;
+        inode.queued += 1;
+        change(&mut inode.attr);
         Ok(())
     }
 
-    pub fn unqueue(&mut self, ino: Ino, refusal: Option<&Fault>) {
-        let Some(node) = self.nodes.get_mut(&ino) else { return };
-        node.queued -= 1;
-        let Some(refusal) = refusal else { return };
-        node.asked = None;
-        node.record_refusal(refusal);
+    /// For the answer to such an operation.
+    pub fn finish_queued(&mut self, ino: Ino, error: Option<&CallError>) {
+        let Some(inode) = self.inodes.get_mut(&ino) else { return };
+        inode.queued -= 1;
+        let Some(error) = error else { return };
+        inode.requested_at = None;
+        inode.record_deferred_error(error);
     }
 
     /// No descriptor may be left to report it, so the next sync of the file or its directory does.
-    pub fn record_private_refusal(&mut self, file: PrivateFile, refusal: &Fault) {
-        if let Some(node) = self.nodes.get_mut(&file.ino).filter(|node| node.attr.links > 0) {
-            node.record_refusal(refusal);
-            self.share_refusal(file.ino, file.directory);
+    pub fn record_private_error(&mut self, file: PrivateFile, error: &CallError) {
+        if let Some(inode) = self.inodes.get_mut(&file.ino).filter(|inode| inode.attr.links > 0) {
+            inode.record_deferred_error(error);
+            self.copy_deferred_error(file.ino, file.directory);
         }
     }
 
     /// Has the next sync of `directory` report what a file that is now in it has lost.
-    pub fn share_refusal(&mut self, ino: Ino, directory: Ino) {
-        let file = self.nodes.get(&ino).filter(|node| node.attr.kind != Kind::Directory);
-        if let Some(refusal) = file.and_then(|file| file.refusal.clone())
-            && let Some(directory) = self.nodes.get_mut(&directory)
+    pub fn copy_deferred_error(&mut self, ino: Ino, directory: Ino) {
+        let file = self.inodes.get(&ino).filter(|inode| inode.attr.kind != Kind::Directory);
+        if let Some(error) = file.and_then(|file| file.deferred_error.clone())
+            && let Some(directory) = self.inodes.get_mut(&directory)
         {
-            directory.record_refusal(&refusal);
+            directory.record_deferred_error(&error);
         }
     }
 
-    pub fn unreported_refusal(&self) -> Option<Fault> {
-        self.nodes.values().find_map(|node| node.directory_refusal()).cloned()
+    pub fn unreported_error(&self) -> Option<CallError> {
+        self.inodes.values().find_map(|inode| inode.directory_error()).cloned()
     }
 
     pub fn private_file(&self, ino: Ino) -> Option<PrivateFile> {
-        let (directory, id) = self.nodes.get(&ino)?.made_under?;
+        let (directory, id) = self.inodes.get(&ino)?.created_under?;
         (self.leases.get(&directory)?.id == id).then_some(PrivateFile { ino, directory })
     }
 
-    /// How much longer the attributes can be believed. `None` if they must be asked for again.
-    pub fn freshness(&self, ino: Ino, is_trusted: bool) -> Option<Duration> {
+    /// How much longer the attributes are valid. `None` if they must be fetched again.
+    pub fn remaining_ttl(&self, ino: Ino, is_valid: bool) -> Option<Duration> {
         let is_ours = self.private_file(ino).is_some()
             || self.leases.get(&ino).is_some_and(Lease::is_granted);
-        let age = self.nodes.get(&ino)?.asked?.elapsed();
-        if is_ours && is_trusted { Some(FRESH) } else { FRESH.checked_sub(age) }
+        let age = self.inodes.get(&ino)?.requested_at?.elapsed();
+        if is_ours && is_valid { Some(CACHE_TTL) } else { CACHE_TTL.checked_sub(age) }
     }
 
     /// The attributes for the kernel, with this client's unpublished writes.
-    pub fn tell(&mut self, ino: Ino, is_trusted: bool) -> Result<Cached> {
-        let lasts = self.freshness(ino, is_trusted).unwrap_or_default();
-        let node = self.node(ino)?;
-        node.told = node.attr.version;
-        let mut attr = node.attr.clone();
+    pub fn attr_for_kernel(&mut self, ino: Ino, is_valid: bool) -> Result<CachedAttr> {
+        let ttl = self.remaining_ttl(ino, is_valid).unwrap_or_default();
+        let inode = self.inode(ino)?;
+        inode.kernel_version = inode.attr.version;
+        let mut attr = inode.attr.clone();
         if let Some(file) = self.file(ino) {
-            file.overlay(&mut attr);
+            file.apply_unpublished(&mut attr);
         }
-        Ok(Cached { attr, lasts })
+        Ok(CachedAttr { attr, ttl })
     }
 
-    /// As [`Self::tell`], for a reply that gives the kernel a reference.
-    pub fn enter(&mut self, ino: Ino, via: Option<Place>, is_trusted: bool) -> Result<Cached> {
-        let node = self.node(ino)?;
-        node.lookups += 1;
-        let kind = node.attr.kind;
-        let may_be_cached = via.is_some_and(|place| self.add_name(ino, place));
-        let mut cached = self.tell(ino, is_trusted)?;
+    /// As [`Self::attr_for_kernel`], for a reply that gives the kernel a reference.
+    pub fn entry_for_kernel(
+        &mut self,
+        ino: Ino,
+        via: Option<EntryKey>,
+        is_valid: bool,
+    ) -> Result<CachedAttr> {
+        let inode = self.inode(ino)?;
+        inode.lookups += 1;
+        let kind = inode.attr.kind;
+        let may_be_cached = via.is_some_and(|key| self.add_name(ino, key));
+        let mut cached = self.attr_for_kernel(ino, is_valid)?;
         // A symlink is not among the steps to what it leads to, so an open could not check it.
         if !may_be_cached || kind == Kind::Symlink {
-            cached.lasts = Duration::ZERO;
+            cached.ttl = Duration::ZERO;
         }
         Ok(cached)
     }
 
     pub fn forget(&mut self, ino: Ino, lookups: u64) {
-        if let Some(node) = self.nodes.get_mut(&ino) {
-            node.lookups = node.lookups.saturating_sub(lookups);
-            if node.lookups == 0 {
+        if let Some(inode) = self.inodes.get_mut(&ino) {
+            inode.lookups = inode.lookups.saturating_sub(lookups);
+            if inode.lookups == 0 {
                 self.unreferenced.push_back((Instant::now(), ino));
             }
         }
@@ -289,10 +307,10 @@ impl Table {
         let mut steps: Vec<Step> = Vec::new();
         let (mut next, mut done) = (Some(ino), 0);
         while let Some(child) = next.filter(|_| steps.len() < MAX_STEPS) {
-            if let Some(node) =
-                self.nodes.get(&child).filter(|_| steps.iter().all(|s| s.child != child))
+            if let Some(inode) =
+                self.inodes.get(&child).filter(|_| steps.iter().all(|s| s.child != child))
             {
-                steps.extend(node.names.cached(node.attr.kind).map(|(parent, name)| Step {
+                steps.extend(inode.names.cached(inode.attr.kind).map(|(parent, name)| Step {
                     parent,
                     name,
                     child,
@@ -304,17 +322,17 @@ impl Table {
         steps
     }
 
-    /// Stops vouching for the directories among steps that no longer hold. A program whose working
+    /// Forgets the directory names among steps that no longer hold. A program whose working
     /// directory was moved never walks them again.
     pub fn drop_moved(&mut self, steps: &[Step], moved: &[u32]) {
         for step in moved.iter().filter_map(|&position| steps.get(position as usize)) {
-            if let Some(node) = self.nodes.get_mut(&step.child)
-                && node.attr.kind == Kind::Directory
+            if let Some(inode) = self.inodes.get_mut(&step.child)
+                && inode.attr.kind == Kind::Directory
             {
-                if node.names.is_live(step.parent, &step.name) == Some(true) {
-                    self.kernel.forget_name(step.parent, &step.name);
+                if inode.names.is_live(step.parent, &step.name) == Some(true) {
+                    self.kernel.invalidate_name(step.parent, &step.name);
                 }
-                node.names.remove(&mut self.name_index, step.parent, &step.name);
+                inode.names.remove(&mut self.name_index, step.parent, &step.name);
             }
         }
     }
@@ -322,83 +340,86 @@ impl Table {
     /// Whether the kernel may have followed one of these steps without asking.
     pub fn is_any_live(&self, steps: &[Step], chosen: &[u32]) -> bool {
         chosen.iter().filter_map(|&position| steps.get(position as usize)).any(|step| {
-            let node = self.nodes.get(&step.child);
-            node.and_then(|node| node.names.is_live(step.parent, &step.name)) == Some(true)
+            let inode = self.inodes.get(&step.child);
+            inode.and_then(|inode| inode.names.is_live(step.parent, &step.name)) == Some(true)
         })
     }
 
-    pub fn cached_under(&self, place: &Place) -> Vec<Ino> {
-        let mut inos = self.name_index.candidates(place.0, &place.1);
-        inos.retain(|ino| self.nodes.get(ino).is_some_and(|node| node.is_cached_under(place)));
+    pub fn cached_under(&self, key: &EntryKey) -> Vec<Ino> {
+        let mut inos = self.name_index.candidates(key.0, &key.1);
+        inos.retain(|ino| self.inodes.get(ino).is_some_and(|inode| inode.is_cached_under(key)));
         inos
     }
 
     /// Tells whether the kernel may keep the name.
-    pub fn add_name(&mut self, ino: Ino, place: Place) -> bool {
-        let node = self.nodes.get_mut(&ino);
-        node.is_some_and(|node| node.names.hand_out(&mut self.name_index, node.attr.kind, place))
+    pub fn add_name(&mut self, ino: Ino, key: EntryKey) -> bool {
+        let inode = self.inodes.get_mut(&ino);
+        inode.is_some_and(|inode| inode.names.insert(&mut self.name_index, inode.attr.kind, key))
     }
 
-    pub fn unname(&mut self, ino: Ino, parent: Ino, name: &Name) {
-        if let Some(node) = self.nodes.get_mut(&ino) {
-            node.names.remove(&mut self.name_index, parent, name);
+    pub fn remove_name(&mut self, ino: Ino, parent: Ino, name: &Name) {
+        if let Some(inode) = self.inodes.get_mut(&ino) {
+            inode.names.remove(&mut self.name_index, parent, name);
         }
     }
 
     /// For an entry that the kernel is about to drop, if it has it. Tells whether it has.
-    pub fn unname_any(&mut self, parent: Ino, name: &Name) -> bool {
+    pub fn remove_name_from_all(&mut self, parent: Ino, name: &Name) -> bool {
         let mut is_known = false;
         for ino in self.name_index.candidates(parent, name) {
-            let node = self.nodes.get(&ino).filter(|node| node.lookups > 0);
-            is_known |= node.is_some_and(|node| node.names.is_live(parent, name).is_some());
-            self.unname(ino, parent, name);
+            let inode = self.inodes.get(&ino).filter(|inode| inode.lookups > 0);
+            is_known |= inode.is_some_and(|inode| inode.names.is_live(parent, name).is_some());
+            self.remove_name(ino, parent, name);
         }
         is_known
     }
 
-    fn remove_node(&mut self, ino: Ino) {
-        if let Some(mut node) = self.nodes.remove(&ino) {
-            node.names.clear(&mut self.name_index);
+    fn remove_inode(&mut self, ino: Ino) {
+        if let Some(mut inode) = self.inodes.remove(&ino) {
+            inode.names.clear(&mut self.name_index);
         }
     }
 
-    /// Drops the nodes that nothing needs, and has the kernel let go of some if there are too many.
-    pub fn tidy(&mut self) {
+    /// Drops the inodes that nothing needs, and has the kernel drop some if there are too many.
+    pub fn clean_up(&mut self) {
         while let Some(&(since, ino)) = self.unreferenced.front() {
-            if since.elapsed() < FRESH {
+            if since.elapsed() < CACHE_TTL {
                 break;
             }
             self.unreferenced.pop_front();
-            let Some(node) = self.nodes.get(&ino).filter(|n| n.lookups == 0 && ino != Ino::ROOT)
+            let Some(inode) = self.inodes.get(&ino).filter(|n| n.lookups == 0 && ino != Ino::ROOT)
             else {
                 continue;
             };
-            let is_fresh = node.asked.is_some_and(|asked| asked.elapsed() < FRESH);
+            let is_fresh =
+                inode.requested_at.is_some_and(|requested_at| requested_at.elapsed() < CACHE_TTL);
             if is_fresh
-                || node.directory_refusal().is_some()
-                || node.queued > 0
+                || inode.directory_error().is_some()
+                || inode.queued > 0
                 || self.opened.contains_key(&ino)
                 || self.leases.contains_key(&ino)
             {
                 self.unreferenced.push_back((Instant::now(), ino));
             } else {
-                self.remove_node(ino);
+                self.remove_inode(ino);
             }
         }
-        self.retrying.retain(|_, (_, since)| since.elapsed() < FRESH);
+        self.retrying.retain(|_, (_, since)| since.elapsed() < CACHE_TTL);
 
-        let referenced = self.nodes.len().saturating_sub(self.unreferenced.len());
-        if referenced > self.max_nodes {
-            let is_idle = |node: &&mut Box<Node>| {
-                node.attr.kind != Kind::Directory
-                    && node.asked.is_none_or(|asked| asked.elapsed() > FRESH)
-                    && !self.opened.contains_key(&node.attr.ino)
+        let referenced = self.inodes.len().saturating_sub(self.unreferenced.len());
+        if referenced > self.max_inodes {
+            let is_idle = |inode: &&mut Box<CachedInode>| {
+                inode.attr.kind != Kind::Directory
+                    && inode
+                        .requested_at
+                        .is_none_or(|requested_at| requested_at.elapsed() > CACHE_TTL)
+                    && !self.opened.contains_key(&inode.attr.ino)
             };
             // The name has expired, so the kernel would have to ask for it again in any case.
-            let idle = self.nodes.values_mut().filter(is_idle);
-            let names = idle.flat_map(|node| node.names.take_expired(&mut self.name_index));
-            for (parent, name) in names.take(referenced - self.max_nodes / 8 * 7) {
-                self.kernel.forget_name(parent, &name);
+            let idle = self.inodes.values_mut().filter(is_idle);
+            let names = idle.flat_map(|inode| inode.names.take_expired(&mut self.name_index));
+            for (parent, name) in names.take(referenced - self.max_inodes / 8 * 7) {
+                self.kernel.invalidate_name(parent, &name);
             }
         }
     }

@@ -9,7 +9,7 @@ use ringfs_common::wire::inode::{Attr, Kind, Name};
 use ringfs_common::wire::namespace::{FsError, GetXattr, ListXattrs, Operation, XattrMode};
 
 use super::{Caller, Filesystem};
-use crate::fault::{Fault, Result};
+use crate::error::{CallError, Result};
 
 const CAPABILITY: &[u8] = b"security.capability";
 const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
@@ -17,7 +17,7 @@ const KINDS: [&[u8]; 5] =
     [b"user.", b"trusted.", b"security.", ACCESS_ACL, b"system.posix_acl_default"];
 
 fn check_kind(name: &Name) -> Result<()> {
-    KINDS.iter().any(|kind| name.0.starts_with(kind)).then_some(()).ok_or(Fault::Unsupported)
+    KINDS.iter().any(|kind| name.0.starts_with(kind)).then_some(()).ok_or(CallError::Unsupported)
 }
 
 impl Filesystem {
@@ -54,7 +54,7 @@ impl Filesystem {
             return Box::pin(self.set_depth(ino, &value)).await;
         }
         check_kind(&name)?;
-        let gid = self.table.lock().node(ino)?.attr.gid;
+        let gid = self.table.lock().inode(ino)?.attr.gid;
         let clear_setgid = name.0 == ACCESS_ACL && caller.uid != 0 && !is_in_group(caller, gid);
         self.submit(Operation::SetXattr { ino, name, value, mode, clear_setgid }).await.map(drop)
     }
@@ -66,7 +66,7 @@ impl Filesystem {
         check_kind(&name)?;
         let is_acl = name.0.starts_with(b"system.");
         match self.submit(Operation::RemoveXattr { ino, name }).await {
-            Err(Fault::Namespace(FsError::NoAttribute)) if is_acl => Ok(()),
+            Err(CallError::Namespace(FsError::NoAttribute)) if is_acl => Ok(()),
             removed => removed.map(drop),
         }
     }
@@ -80,10 +80,10 @@ impl Filesystem {
         let removed = match self.query(&GetXattr { ino, name: name.clone() }, Duration::ZERO).await
         {
             Ok(_) => self.submit(Operation::RemoveXattr { ino, name }).await.map(drop),
-            Err(fault) => Err(fault),
+            Err(error) => Err(error),
         };
         removed
-            .or_else(|fault| if fault == FsError::NoAttribute.into() { Ok(()) } else { Err(fault) })
+            .or_else(|error| if error == FsError::NoAttribute.into() { Ok(()) } else { Err(error) })
     }
 }
 

@@ -14,11 +14,11 @@ use ringfs_common::ids::Ino;
 use ringfs_common::wire::inode::{Kind, MAX_NAME_BYTES};
 use ringfs_common::wire::namespace::{self, AttrChange, Cookie, LockKind, RenameMode, XattrMode};
 
-use super::convert::{self, caller, file_attr, making};
-use super::waiting::{self, Patience};
-use crate::fault::Fault;
-use crate::fs::handles::{HandleId, Opening};
-use crate::fs::{self, Cached, Making, Reach, Write};
+use super::convert::{self, caller, create_params, file_attr};
+use super::waiting::{self, WaitLimit};
+use crate::error::CallError;
+use crate::fs::handles::{HandleId, OpenedFile};
+use crate::fs::{self, AccessedBy, CachedAttr, CreateParams, Write};
 
 /// Inode numbers are never reused.
 const GENERATION: Generation = Generation(0);
@@ -27,7 +27,7 @@ const MAX_WRITE_BYTES: u32 = 1 << 20;
 /// Read-ahead and direct I/O of many programs at once. The default is 16.
 const MAX_BACKGROUND: u16 = 256;
 
-pub struct Calls {
+pub struct FuseHandler {
     pub fs: Arc<fs::Filesystem>,
     pub runtime: tokio::runtime::Handle,
 }
@@ -35,28 +35,29 @@ pub struct Calls {
 /// Runs `$call` with the filesystem as `$fs`, and answers with `$answer` or with the error.
 macro_rules! serve {
     ($self:ident, $request:ident, $reply:ident, |$fs:ident| $call:expr, $answer:expr) => {
-        serve!($self, $request, $reply, Patience::Limited($self.fs.timeout), |$fs| $call, $answer)
+        serve!($self, $request, $reply, WaitLimit::Timeout($self.fs.timeout), |$fs| $call, $answer)
     };
-    ($self:ident, $request:ident, $reply:ident, $patience:expr, |$fs:ident| $call:expr, $answer:expr) => {{
+    ($self:ident, $request:ident, $reply:ident, $limit:expr, |$fs:ident| $call:expr, $answer:expr) => {{
         let ($fs, pid) = ($self.fs.clone(), $request.pid());
         let call = async move {
             let result = async { $call }.await;
-            if let Err(Fault::Moved | Fault::Namespace(namespace::FsError::Stale)) = result {
+            if let Err(CallError::Moved | CallError::Namespace(namespace::FsError::Stale)) = result
+            {
                 $fs.note_stale(pid);
             }
             result
         };
-        waiting::run(&$self.runtime, (pid, $patience), call, move |result| match result {
+        waiting::run(&$self.runtime, (pid, $limit), call, move |result| match result {
             Ok(value) => answer($reply, value, $answer),
-            Err(fault) => $reply.error(Errno::from_i32(fault.errno())),
+            Err(error) => $reply.error(Errno::from_i32(error.errno())),
         })
     }};
 }
 
 /// Runs `$call` unless the names that led to `$ino` have moved.
 macro_rules! at_path {
-    ($fs:ident, $caller:ident, $ino:ident, $reach:expr, $call:expr) => {{
-        $fs.check_path($caller, $ino, $reach).await?;
+    ($fs:ident, $caller:ident, $ino:ident, $accessed_by:expr, $call:expr) => {{
+        $fs.check_path($caller, $ino, $accessed_by).await?;
         $call.await
     }};
 }
@@ -70,43 +71,43 @@ fn done(reply: ReplyEmpty, (): ()) {
     reply.ok();
 }
 
-fn entry(reply: ReplyEntry, cached: Cached) {
-    reply.entry(&cached.lasts, &file_attr(&cached.attr), GENERATION);
+fn entry(reply: ReplyEntry, cached: CachedAttr) {
+    reply.entry(&cached.ttl, &file_attr(&cached.attr), GENERATION);
 }
 
-fn attr(reply: ReplyAttr, cached: Cached) {
-    reply.attr(&cached.lasts, &file_attr(&cached.attr));
+fn attr(reply: ReplyAttr, cached: CachedAttr) {
+    reply.attr(&cached.ttl, &file_attr(&cached.attr));
 }
 
-fn created(reply: ReplyCreate, (cached, opening): (Cached, Opening)) {
-    let (handle, flags) = (FileHandle(opening.handle.0), convert::open_flags(&opening));
-    reply.created(&cached.lasts, &file_attr(&cached.attr), GENERATION, handle, flags);
+fn created(reply: ReplyCreate, (cached, opened): (CachedAttr, OpenedFile)) {
+    let (handle, flags) = (FileHandle(opened.handle.0), convert::open_flags(&opened));
+    reply.created(&cached.ttl, &file_attr(&cached.attr), GENERATION, handle, flags);
 }
 
 /// With no room, the caller asks only for the length.
-fn xattr(room: u32) -> impl FnOnce(ReplyXattr, Bytes) {
-    move |reply, value| match room {
+fn xattr(size: u32) -> impl FnOnce(ReplyXattr, Bytes) {
+    move |reply, value| match size {
         0 => reply.size(value.len() as u32),
-        _ if value.len() > room as usize => reply.error(Errno::ERANGE),
+        _ if value.len() > size as usize => reply.error(Errno::ERANGE),
         _ => reply.data(&value),
     }
 }
 
-impl Calls {
-    fn make(
+impl FuseHandler {
+    fn create_inode(
         &self,
         request: &Request,
         parent: INodeNo,
         name: &OsStr,
-        new: Making,
+        new: CreateParams,
         reply: ReplyEntry,
     ) {
         let name = convert::name(name);
-        serve!(self, request, reply, |fs| fs.make(Ino(parent.0), name, new).await, entry);
+        serve!(self, request, reply, |fs| fs.create_inode(Ino(parent.0), name, new).await, entry);
     }
 }
 
-impl Filesystem for Calls {
+impl Filesystem for FuseHandler {
     fn init(&mut self, _: &Request, config: &mut KernelConfig) -> std::io::Result<()> {
         // Never the write-back cache: with it the kernel ignores other clients' sizes and times.
         let wanted = InitFlags::FUSE_POSIX_LOCKS
@@ -154,14 +155,14 @@ impl Filesystem for Calls {
         // This is how the kernel asks for privileges to be cleared ahead of a change.
         change.clear_privileges |= change == AttrChange::default();
         // Only a truncate says whether it came through a descriptor.
-        let reach = match (handle, size) {
-            (Some(_), _) => Reach::Descriptor,
-            (None, Some(0)) => Reach::Emptying,
-            (None, Some(_)) => Reach::Path,
-            (None, None) => Reach::Either,
+        let accessed_by = match (handle, size) {
+            (Some(_), _) => AccessedBy::Descriptor,
+            (None, Some(0)) => AccessedBy::TruncateToZero,
+            (None, Some(_)) => AccessedBy::Path,
+            (None, None) => AccessedBy::Either,
         };
         let (caller, ino) = (caller(request), Ino(ino.0));
-        serve!(self, request, reply, |fs| at_path!(fs, caller, ino, reach, fs.set_attr(ino, change)), attr);
+        serve!(self, request, reply, |fs| at_path!(fs, caller, ino, accessed_by, fs.set_attr(ino, change)), attr);
     }
 
     fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
@@ -174,8 +175,8 @@ impl Filesystem for Calls {
         &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, device: u32,
         owner: Owner, reply: ReplyEntry,
     ) {
-        let new = Making { device, ..making(convert::kind_of(mode), mode, umask, owner) };
-        self.make(request, parent, name, new, reply);
+        let new = CreateParams { device, ..create_params(convert::kind_of(mode), mode, umask, owner) };
+        self.create_inode(request, parent, name, new, reply);
     }
 
     #[rustfmt::skip]
@@ -183,7 +184,7 @@ impl Filesystem for Calls {
         &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner,
         reply: ReplyEntry,
     ) {
-        self.make(request, parent, name, making(Kind::Directory, mode, umask, owner), reply);
+        self.create_inode(request, parent, name, create_params(Kind::Directory, mode, umask, owner), reply);
     }
 
     #[rustfmt::skip]
@@ -192,7 +193,7 @@ impl Filesystem for Calls {
         reply: ReplyEntry,
     ) {
         let target = Bytes::copy_from_slice(target.as_os_str().as_bytes());
-        self.make(request, parent, name, Making { target, ..making(Kind::Symlink, 0o777, 0, owner) }, reply);
+        self.create_inode(request, parent, name, CreateParams { target, ..create_params(Kind::Symlink, 0o777, 0, owner) }, reply);
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -234,7 +235,7 @@ impl Filesystem for Calls {
             self,
             request,
             reply,
-            |fs| at_path!(fs, caller, ino, Reach::Link, fs.link(ino, Ino(parent.0), name)),
+            |fs| at_path!(fs, caller, ino, AccessedBy::Link, fs.link(ino, Ino(parent.0), name)),
             entry
         );
     }
@@ -246,8 +247,8 @@ impl Filesystem for Calls {
             request,
             reply,
             |fs| fs.open(caller, Ino(ino.0), flags.0).await,
-            |r, opening| {
-                r.opened(FileHandle(opening.handle.0), convert::open_flags(&opening));
+            |r, opened| {
+                r.opened(FileHandle(opened.handle.0), convert::open_flags(&opened));
             }
         );
     }
@@ -257,9 +258,9 @@ impl Filesystem for Calls {
         &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32,
         _: bool, owner: Owner, reply: ReplyCreate,
     ) {
-        let (caller, place) = (caller(request), (Ino(parent.0), convert::name(name)));
-        let new = making(Kind::File, mode, umask, owner);
-        serve!(self, request, reply, |fs| fs.create(caller, place, new, flags).await, created);
+        let (caller, key) = (caller(request), (Ino(parent.0), convert::name(name)));
+        let new = create_params(Kind::File, mode, umask, owner);
+        serve!(self, request, reply, |fs| fs.create(caller, key, new, flags).await, created);
     }
 
     #[rustfmt::skip]
@@ -267,7 +268,7 @@ impl Filesystem for Calls {
         &self, request: &Request, parent: INodeNo, mode: u32, umask: u32, flags: i32, _: bool,
         owner: Owner, reply: ReplyCreate,
     ) {
-        let new = making(Kind::File, mode, umask, owner);
+        let new = create_params(Kind::File, mode, umask, owner);
         serve!(self, request, reply, |fs| fs.create_unnamed(Ino(parent.0), new, flags).await, created);
     }
 
@@ -382,7 +383,7 @@ impl Filesystem for Calls {
             |mut r, page| {
                 lister.list(&page, after, true, |item| {
                     let (attr, name) = (file_attr(item.attr), OsStr::from_bytes(item.name));
-                    r.add(attr.ino, item.cookie.0, name, &item.lasts, &attr, GENERATION)
+                    r.add(attr.ino, item.cookie.0, name, &item.ttl, &attr, GENERATION)
                 });
                 r.ok();
             }
@@ -436,7 +437,7 @@ impl Filesystem for Calls {
         };
         let (caller, pair) = (caller(request), (convert::name(name), Bytes::copy_from_slice(value)));
         let ino = Ino(ino.0);
-        serve!(self, request, reply, |fs| at_path!(fs, caller, ino, Reach::Either, fs.set_xattr(caller, ino, pair, mode)), done);
+        serve!(self, request, reply, |fs| at_path!(fs, caller, ino, AccessedBy::Either, fs.set_xattr(caller, ino, pair, mode)), done);
     }
 
     fn getxattr(
@@ -444,16 +445,16 @@ impl Filesystem for Calls {
         request: &Request,
         ino: INodeNo,
         name: &OsStr,
-        room: u32,
+        size: u32,
         reply: ReplyXattr,
     ) {
         let name = convert::name(name);
-        serve!(self, request, reply, |fs| fs.get_xattr(Ino(ino.0), name).await, xattr(room));
+        serve!(self, request, reply, |fs| fs.get_xattr(Ino(ino.0), name).await, xattr(size));
     }
 
-    fn listxattr(&self, request: &Request, ino: INodeNo, room: u32, reply: ReplyXattr) {
+    fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
         let caller = caller(request);
-        serve!(self, request, reply, |fs| fs.list_xattrs(caller, Ino(ino.0)).await, xattr(room));
+        serve!(self, request, reply, |fs| fs.list_xattrs(caller, Ino(ino.0)).await, xattr(size));
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
@@ -462,7 +463,7 @@ impl Filesystem for Calls {
             self,
             request,
             reply,
-            |fs| at_path!(fs, caller, ino, Reach::Either, fs.remove_xattr(ino, name)),
+            |fs| at_path!(fs, caller, ino, AccessedBy::Either, fs.remove_xattr(ino, name)),
             done
         );
     }
@@ -486,8 +487,8 @@ impl Filesystem for Calls {
         last: u64, kind: i32, pid: u32, waits: bool, reply: ReplyEmpty,
     ) {
         let (handle, lock) = (HandleId(handle.0), convert::lock(owner, start, last, kind, pid));
-        let patience = if waits { Patience::Endless } else { Patience::Limited(self.fs.timeout) };
-        serve!(self, request, reply, patience, |fs| fs.set_lock(handle, lock, waits).await, done);
+        let limit = if waits { WaitLimit::Unlimited } else { WaitLimit::Timeout(self.fs.timeout) };
+        serve!(self, request, reply, limit, |fs| fs.set_lock(handle, lock, waits).await, done);
     }
 
     #[rustfmt::skip]

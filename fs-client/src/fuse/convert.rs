@@ -9,8 +9,8 @@ use ringfs_common::buffer::PAGE_BYTES;
 use ringfs_common::wire::inode::{Attr, Kind, Name, Timestamp};
 use ringfs_common::wire::namespace::{LockKind, LockOwner};
 
-use crate::fs::handles::Opening;
-use crate::fs::{Caller, Making, locks};
+use crate::fs::handles::OpenedFile;
+use crate::fs::{Caller, CreateParams, locks};
 
 /// Programs size their buffers by it, and each call costs a trip through the kernel.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
@@ -51,9 +51,9 @@ pub fn kind_of(mode: u32) -> Kind {
     }
 }
 
-pub fn making(kind: Kind, mode: u32, umask: u32, owner: Owner) -> Making {
+pub fn create_params(kind: Kind, mode: u32, umask: u32, owner: Owner) -> CreateParams {
     let (mode, umask) = ((mode & 0o7777) as u16, (umask & 0o777) as u16);
-    Making {
+    CreateParams {
         kind,
         mode,
         umask,
@@ -109,10 +109,10 @@ pub fn timestamp(time: TimeOrNow) -> Timestamp {
     }
 }
 
-pub fn open_flags(opening: &Opening) -> FopenFlags {
+pub fn open_flags(opened: &OpenedFile) -> FopenFlags {
     let mut flags = FopenFlags::empty();
-    flags.set(FopenFlags::FOPEN_KEEP_CACHE, opening.keeps_pages);
-    flags.set(FopenFlags::FOPEN_DIRECT_IO, opening.is_direct);
+    flags.set(FopenFlags::FOPEN_KEEP_CACHE, opened.keeps_pages);
+    flags.set(FopenFlags::FOPEN_DIRECT_IO, opened.is_direct);
     flags
 }
 

@@ -2,8 +2,8 @@
 
 mod calls;
 mod convert;
+mod invalidate;
 mod mount;
-mod notices;
 mod waiting;
 
 pub use self::mount::{Mount, MountError, check_mount_point};

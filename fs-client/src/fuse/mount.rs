@@ -15,8 +15,8 @@ use ringfs_common::placement::Class;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
-use super::calls::Calls;
-use super::notices::Notices;
+use super::calls::FuseHandler;
+use super::invalidate::KernelInvalidator;
 use crate::fs::Filesystem;
 use crate::options::{Flags, Options};
 
@@ -92,22 +92,23 @@ pub struct Mount {
 impl Mount {
     /// Returns once the mount is usable. It waits for the cluster without limit.
     pub async fn new(
-        link: Arc<Link>,
+        cluster: Arc<Link>,
         class: Class,
         options: &Options,
         source: &Path,
         path: PathBuf,
     ) -> Result<Self, MountError> {
-        let notices = Arc::new(Notices::default());
+        let invalidator = Arc::new(KernelInvalidator::default());
         let fs =
-            Filesystem::connect(link, class, options, notices.clone(), Arc::new(BootClock)).await;
+            Filesystem::connect(cluster, class, options, invalidator.clone(), Arc::new(BootClock))
+                .await;
         let fs =
-            fs.map_err(|fault| MountError::Session(format!("cannot start a session: {fault}")))?;
-        let calls = Calls { fs: fs.clone(), runtime: tokio::runtime::Handle::current() };
+            fs.map_err(|error| MountError::Session(format!("cannot start a session: {error}")))?;
+        let calls = FuseHandler { fs: fs.clone(), runtime: tokio::runtime::Handle::current() };
         let (report, ended) = oneshot::channel();
         let mounted =
             Session::new(calls, &path, &config(options.flags, source)).and_then(|session| {
-                notices.start(session.notifier())?;
+                invalidator.start(session.notifier())?;
                 std::thread::Builder::new()
                     .name("ringfs-fuse".into())
                     .spawn(|| report.send(session.run()))
@@ -137,8 +138,8 @@ impl Mount {
         }
         let limit = self.fs.timeout;
         let ended = timeout(limit, self.fs.disconnect()).await;
-        ended.map_err(|_| MountError::Unsent(limit))?.map_err(|fault| {
-            MountError::Session(format!("changes that were not synced are lost: {fault}"))
+        ended.map_err(|_| MountError::Unsent(limit))?.map_err(|error| {
+            MountError::Session(format!("changes that were not synced are lost: {error}"))
         })
     }
 }

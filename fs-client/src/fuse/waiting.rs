@@ -6,7 +6,7 @@ use ringfs_common::errand;
 use tokio::runtime::Handle;
 use tokio::time::{Instant, sleep};
 
-use crate::fault::{Fault, Result};
+use crate::error::{CallError, Result};
 
 /// The kernel cannot end a call that we hold, so we look for its signals this often.
 const SIGNAL_PERIOD: Duration = Duration::from_millis(100);
@@ -26,16 +26,16 @@ const ROUTINE_SIGNALS: [i32; 8] = [
 ];
 
 #[derive(Clone, Copy)]
-pub enum Patience {
+pub enum WaitLimit {
     /// For the servers.
-    Limited(Duration),
+    Timeout(Duration),
     /// For a lock: there is no limit, and any signal ends the wait.
-    Endless,
+    Unlimited,
 }
 
 pub fn run<T: Send + 'static>(
     runtime: &Handle,
-    (pid, patience): (u32, Patience),
+    (pid, limit): (u32, WaitLimit),
     call: impl Future<Output = Result<T>> + Send + 'static,
     reply: impl FnOnce(Result<T>) + Send + 'static,
 ) {
@@ -44,25 +44,25 @@ pub fn run<T: Send + 'static>(
         reply(tokio::select! {
             biased;
             result = call => result,
-            fault = give_up(pid, patience) => Err(fault),
+            error = wait_for_abort(pid, limit) => Err(error),
         });
     });
 }
 
-async fn give_up(pid: u32, patience: Patience) -> Fault {
+async fn wait_for_abort(pid: u32, limit: WaitLimit) -> CallError {
     let began = Instant::now();
     loop {
         sleep(SIGNAL_PERIOD).await;
         let waited = began.elapsed();
-        let ending = match patience {
-            Patience::Limited(limit) if waited >= limit => return Fault::TimedOut,
+        let ending = match limit {
+            WaitLimit::Timeout(limit) if waited >= limit => return CallError::TimedOut,
             // The kernel turns every fatal signal into this one.
-            Patience::Limited(_) if waited < SIGNAL_GRACE => bit(libc::SIGKILL),
-            Patience::Limited(_) => ROUTINE_SIGNALS.into_iter().fold(!0, |all, s| all & !bit(s)),
-            Patience::Endless => !0,
+            WaitLimit::Timeout(_) if waited < SIGNAL_GRACE => bit(libc::SIGKILL),
+            WaitLimit::Timeout(_) => ROUTINE_SIGNALS.into_iter().fold(!0, |all, s| all & !bit(s)),
+            WaitLimit::Unlimited => !0,
         };
         if pending_signals(pid) & ending != 0 {
-            return Fault::Interrupted;
+            return CallError::Interrupted;
         }
     }
 }

@@ -9,21 +9,21 @@ use ringfs_common::placement::BlockKey;
 use tokio::time::Instant;
 
 /// Replies keep naming the holders for as long as the block is hot.
-const MEMORY: Duration = Duration::from_secs(5);
+const HOLDERS_TTL: Duration = Duration::from_secs(5);
 const MAX_BLOCKS: usize = 4096;
 
 #[derive(Default)]
-pub struct Extras(Mutex<BTreeMap<BlockKey, (Vec<ServerId>, Instant)>>);
+pub struct ExtraCopies(Mutex<BTreeMap<BlockKey, (Vec<ServerId>, Instant)>>);
 
-impl Extras {
+impl ExtraCopies {
     pub fn holders(&self, key: BlockKey) -> Vec<ServerId> {
         let known = self.0.lock();
-        let fresh = known.get(&key).filter(|(_, heard)| heard.elapsed() < MEMORY);
+        let fresh = known.get(&key).filter(|(_, reported_at)| reported_at.elapsed() < HOLDERS_TTL);
         fresh.map(|(holders, _)| holders.clone()).unwrap_or_default()
     }
 
     /// Members other than the head name no holders, so an empty list says nothing.
-    pub fn learn(&self, key: BlockKey, holders: &[ServerId]) {
+    pub fn record(&self, key: BlockKey, holders: &[ServerId]) {
         if holders.is_empty() {
             return;
         }

@@ -10,11 +10,11 @@ use tokio::time::Instant;
 /// A request costs about as much time as moving this many bytes.
 const REQUEST_COST: u64 = 64 << 10;
 /// Until measured: a byte per nanosecond.
-const FIRST_PACE: f64 = 1e-9;
+const INITIAL_SECONDS_PER_COST: f64 = 1e-9;
 /// The weight of the newest measurement.
 const SMOOTHING: f64 = 0.125;
 /// An unused server looks twice as quick after this long, so one that was slow is tried again.
-const FORGIVENESS: Duration = Duration::from_millis(500);
+const RECOVERY_TIME: Duration = Duration::from_millis(500);
 /// A second request costs bandwidth, so it goes out only when the first is far overdue.
 const OVERDUE_FACTOR: f64 = 4.0;
 const OVERDUE_MARGIN: Duration = Duration::from_millis(30);
@@ -22,20 +22,20 @@ const OVERDUE_MARGIN: Duration = Duration::from_millis(30);
 const FAILURE_PENALTY: Duration = Duration::from_millis(100);
 
 struct Load {
+    /// The bytes of the reads in flight, plus `REQUEST_COST` for each.
     queued_cost: u64,
-    /// Seconds per unit of cost.
-    pace: f64,
+    seconds_per_cost: f64,
     measured: Instant,
     /// How long the last answered read took.
     last_wait: Duration,
 }
 
 impl Load {
-    fn pace(&self, now: Instant) -> f64 {
+    fn seconds_per_cost(&self, now: Instant) -> f64 {
         if self.queued_cost > 0 {
-            return self.pace;
+            return self.seconds_per_cost;
         }
-        self.pace / (1.0 + (now - self.measured).div_duration_f64(FORGIVENESS))
+        self.seconds_per_cost / (1.0 + (now - self.measured).div_duration_f64(RECOVERY_TIME))
     }
 }
 
@@ -44,15 +44,23 @@ pub struct Loads(Mutex<BTreeMap<ServerId, Load>>);
 
 impl Loads {
     /// Removes the quickest of `servers`, and queues a read of `bytes` on it.
-    pub fn take_quickest(&self, servers: &mut Vec<ServerId>, bytes: usize) -> Option<Ticket<'_>> {
+    pub fn take_fastest(
+        &self,
+        servers: &mut Vec<ServerId>,
+        bytes: usize,
+    ) -> Option<PendingRead<'_>> {
         let cost = bytes as u64 + REQUEST_COST;
         let now = Instant::now();
         let mut loads = self.0.lock();
         let mut wait = |server: &ServerId| {
-            let fresh =
-                Load { queued_cost: 0, pace: FIRST_PACE, measured: now, last_wait: Duration::ZERO };
+            let fresh = Load {
+                queued_cost: 0,
+                seconds_per_cost: INITIAL_SECONDS_PER_COST,
+                measured: now,
+                last_wait: Duration::ZERO,
+            };
             let load = loads.entry(*server).or_insert(fresh);
-            (load.queued_cost + cost) as f64 * load.pace(now)
+            (load.queued_cost + cost) as f64 * load.seconds_per_cost(now)
         };
         let (position, expected) =
             servers.iter().map(&mut wait).enumerate().min_by(|a, b| a.1.total_cmp(&b.1))?;
@@ -61,7 +69,7 @@ impl Loads {
         load.queued_cost += cost;
         let (queue, usual_wait) = (load.queued_cost, load.last_wait);
         let expected = Duration::from_secs_f64(expected);
-        Some(Ticket {
+        Some(PendingRead {
             loads: self,
             server,
             cost,
@@ -75,7 +83,7 @@ impl Loads {
 }
 
 /// A read in flight. Dropping it takes the read off its server's queue.
-pub struct Ticket<'a> {
+pub struct PendingRead<'a> {
     loads: &'a Loads,
     server: ServerId,
     cost: u64,
@@ -87,7 +95,7 @@ pub struct Ticket<'a> {
     took: Option<Duration>,
 }
 
-impl Ticket<'_> {
+impl PendingRead<'_> {
     pub fn server(&self) -> ServerId {
         self.server
     }
@@ -96,7 +104,8 @@ impl Ticket<'_> {
         self.usual_wait
     }
 
-    pub fn patience(&self) -> Duration {
+    /// How long to wait for it before a second server is asked too.
+    pub fn hedge_delay(&self) -> Duration {
         self.expected.mul_f64(OVERDUE_FACTOR) + OVERDUE_MARGIN
     }
 
@@ -106,13 +115,14 @@ impl Ticket<'_> {
     }
 }
 
-impl Drop for Ticket<'_> {
+impl Drop for PendingRead<'_> {
     fn drop(&mut self) {
         // An abandoned read would have taken at least as long as it has.
         let took = self.took.unwrap_or_else(|| self.sent.elapsed().max(self.expected));
         if let Some(load) = self.loads.0.lock().get_mut(&self.server) {
             load.queued_cost -= self.cost;
-            load.pace += SMOOTHING * (took.as_secs_f64() / self.queue as f64 - load.pace);
+            load.seconds_per_cost +=
+                SMOOTHING * (took.as_secs_f64() / self.queue as f64 - load.seconds_per_cost);
             load.measured = Instant::now();
             load.last_wait = self.took.unwrap_or(load.last_wait);
         }
@@ -125,15 +135,15 @@ mod tests {
 
     const PAIR: [ServerId; 2] = [ServerId(0), ServerId(1)];
 
-    fn take(loads: &Loads) -> Ticket<'_> {
-        loads.take_quickest(&mut PAIR.to_vec(), 1 << 20).unwrap()
+    fn take(loads: &Loads) -> PendingRead<'_> {
+        loads.take_fastest(&mut PAIR.to_vec(), 1 << 20).unwrap()
     }
 
     #[tokio::test(start_paused = true)]
     async fn equal_servers_share_the_queue() {
         let loads = Loads::default();
-        let tickets: Vec<_> = (0..10).map(|_| take(&loads)).collect();
-        assert_eq!(tickets.iter().filter(|ticket| ticket.server() == PAIR[0]).count(), 5);
+        let reads: Vec<_> = (0..10).map(|_| take(&loads)).collect();
+        assert_eq!(reads.iter().filter(|read| read.server() == PAIR[0]).count(), 5);
     }
 
     #[tokio::test(start_paused = true)]
@@ -141,11 +151,11 @@ mod tests {
         let loads = Loads::default();
         let mut slow_reads = 0;
         for _ in 0..10_000 {
-            let ticket = take(&loads);
-            let is_slow = ticket.server() == PAIR[0];
+            let read = take(&loads);
+            let is_slow = read.server() == PAIR[0];
             slow_reads += u32::from(is_slow);
             sleep(if is_slow { 50 } else { 2 }).await;
-            ticket.finish(true);
+            read.finish(true);
         }
         assert!((2..100).contains(&slow_reads), "{slow_reads}");
     }

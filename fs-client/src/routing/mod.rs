@@ -21,35 +21,37 @@ use ringfs_common::wire::demand::Feedback;
 use tokio::task::AbortHandle;
 use tokio::time::{sleep, timeout};
 
-use self::extras::Extras;
+use self::extras::ExtraCopies;
 use self::load::Loads;
 
 /// A new map ends the pause at once, so this only paces retries under an unchanged one.
-const FIRST_PAUSE: Duration = Duration::from_millis(5);
-const LONGEST_PAUSE: Duration = Duration::from_millis(100);
+const MIN_RETRY_PAUSE: Duration = Duration::from_millis(5);
+const MAX_RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 pub struct Router {
-    link: Arc<Link>,
-    reach: Arc<Reach>,
+    cluster: Arc<Link>,
+    /// Knows which servers this client cannot reach.
+    prober: Arc<Reach>,
     loads: Loads,
-    extras: Extras,
+    extras: ExtraCopies,
+    /// Random, and sent with each read, so that a server can tell many readers from one.
     client_group: u8,
-    prober: AbortHandle,
+    prober_task: AbortHandle,
 }
 
 impl Router {
     /// Call it inside the runtime.
-    pub fn new(link: Arc<Link>) -> Arc<Self> {
-        let reach = Arc::new(Reach::new(link.clone()));
-        let probing = reach.clone();
-        let prober = tokio::spawn(async move { probing.probe().await }).abort_handle();
+    pub fn new(cluster: Arc<Link>) -> Arc<Self> {
+        let prober = Arc::new(Reach::new(cluster.clone()));
+        let task_prober = prober.clone();
+        let prober_task = tokio::spawn(async move { task_prober.probe().await }).abort_handle();
         Arc::new(Self {
-            link,
-            reach,
-            loads: Loads::default(),
-            extras: Extras::default(),
-            client_group: rand::random(),
+            cluster,
             prober,
+            loads: Loads::default(),
+            extras: ExtraCopies::default(),
+            client_group: rand::random(),
+            prober_task,
         })
     }
 
@@ -59,12 +61,14 @@ impl Router {
         key: BlockKey,
         bytes: Range<u32>,
     ) -> Result<(BlockRead, Bytes), Error> {
-        let mut pause = FIRST_PAUSE;
+        let mut pause = MIN_RETRY_PAUSE;
         loop {
             let map = self.available(key.chain()).await;
             let chain = map.chain(key.chain()).expect("the chain is available");
             let attempt = self.read_from_any(chain, key, &bytes);
-            if let Some(result) = self.settled(key.chain(), chain, attempt, &mut pause).await {
+            if let Some(result) =
+                self.result_or_back_off(key.chain(), chain, attempt, &mut pause).await
+            {
                 return result;
             }
         }
@@ -73,29 +77,29 @@ impl Router {
     /// Fills in the epoch. Has no deadline, and fails only with an error that waiting would not cure.
     pub async fn write(&self, mut write: WriteBlock, payload: Bytes) -> Result<(), Error> {
         let id = write.key.chain();
-        let mut pause = FIRST_PAUSE;
+        let mut pause = MIN_RETRY_PAUSE;
         loop {
             let map = self.available(id).await;
             let chain = map.chain(id).expect("the chain is available");
             write.epoch = chain.epoch;
             // If only this client is cut off from the head, its successor passes the write on.
             let reachable =
-                chain.current.iter().find(|&&member| !self.reach.is_unreachable(member));
+                chain.current.iter().find(|&&member| !self.prober.is_unreachable(member));
             let server = *reachable.unwrap_or(&chain.current[0]);
-            let call = self.link.network().call_with(server, &write, payload.clone());
-            let attempt = self.reach.guard(server, call);
-            if let Some(result) = self.settled(id, chain, attempt, &mut pause).await {
+            let call = self.cluster.network().call_with(server, &write, payload.clone());
+            let attempt = self.prober.guard(server, call);
+            if let Some(result) = self.result_or_back_off(id, chain, attempt, &mut pause).await {
                 return result.map(drop);
             }
         }
     }
 
     async fn available(&self, id: ChainId) -> Arc<ClusterMap> {
-        self.link.map_where(|map| map.chain(id).is_some_and(Chain::is_available)).await
+        self.cluster.map_where(|map| map.chain(id).is_some_and(Chain::is_available)).await
     }
 
     /// The attempt's result if it is final. Otherwise it waits until another attempt makes sense.
-    async fn settled<T>(
+    async fn result_or_back_off<T>(
         &self,
         id: ChainId,
         chain: &Chain,
@@ -105,12 +109,12 @@ impl Router {
         let result = tokio::select! {
             biased;
             result = attempt => result,
-            error = self.link.chain_changed(id, chain.epoch) => Err(error),
+            error = self.cluster.chain_changed(id, chain.epoch) => Err(error),
         };
         match result {
             Err(error) if error.is_transient() => {
-                let _ = timeout(*pause, self.link.chain_changed(id, chain.epoch)).await;
-                *pause = LONGEST_PAUSE.min(*pause * 2);
+                let _ = timeout(*pause, self.cluster.chain_changed(id, chain.epoch)).await;
+                *pause = MAX_RETRY_PAUSE.min(*pause * 2);
                 None
             }
             result => Some(result),
@@ -130,10 +134,10 @@ impl Router {
         let mut attempts = FuturesUnordered::new();
         let mut failure: Option<Error> = None;
         loop {
-            let next = self.loads.take_quickest(&mut untried, bytes.len());
-            let patience =
-                next.as_ref().map(load::Ticket::patience).filter(|_| !untried.is_empty());
-            attempts.extend(next.map(|ticket| self.read_from(ticket, chain, key, bytes.clone())));
+            let next = self.loads.take_fastest(&mut untried, bytes.len());
+            let hedge_delay =
+                next.as_ref().map(load::PendingRead::hedge_delay).filter(|_| !untried.is_empty());
+            attempts.extend(next.map(|pending| self.read_from(pending, chain, key, bytes.clone())));
             tokio::select! {
                 biased;
                 reply = attempts.next() => match reply {
@@ -143,7 +147,7 @@ impl Router {
                     Some(Err(Some(error))) => failure = failure.filter(Error::is_transient).or(Some(error)),
                     None => return Err(failure.unwrap_or(Error::NotReady)),
                 },
-                () = async { sleep(patience.unwrap_or_default()).await }, if patience.is_some() => {}
+                () = async { sleep(hedge_delay.unwrap_or_default()).await }, if hedge_delay.is_some() => {}
             }
         }
     }
@@ -151,25 +155,25 @@ impl Router {
     /// The failure of an extra copy says nothing about the block, and has no error.
     async fn read_from(
         &self,
-        ticket: load::Ticket<'_>,
+        pending: load::PendingRead<'_>,
         chain: &Chain,
         key: BlockKey,
         bytes: Range<u32>,
     ) -> Result<(BlockRead, Bytes), Option<Error>> {
-        let server = ticket.server();
+        let server = pending.server();
         let source = if chain.readers().contains(&server) { Source::Member } else { Source::Extra };
-        let wait_micros = ticket.usual_wait().as_micros().try_into().unwrap_or(u32::MAX);
+        let wait_micros = pending.usual_wait().as_micros().try_into().unwrap_or(u32::MAX);
         let feedback = Feedback { client_group: self.client_group, wait_micros };
         let read = ReadBlock { key, epoch: chain.epoch, bytes, source, feedback };
-        let call = self.link.network().call_with(server, &read, Bytes::new());
-        let reply = self.reach.guard(server, call).await;
+        let call = self.cluster.network().call_with(server, &read, Bytes::new());
+        let reply = self.prober.guard(server, call).await;
         match &reply {
-            Ok((read, _)) => self.extras.learn(key, &read.extras),
+            Ok((read, _)) => self.extras.record(key, &read.extras),
             Err(_) => self.extras.forget(key, server),
         }
-        // A holder that has no loan is not a slow server.
+        // A holder that has no copy lease is not a slow server.
         if reply.is_ok() || source == Source::Member {
-            ticket.finish(reply.is_ok());
+            pending.finish(reply.is_ok());
         }
         reply.map_err(|error| (source == Source::Member).then_some(error))
     }
@@ -177,6 +181,6 @@ impl Router {
 
 impl Drop for Router {
     fn drop(&mut self) {
-        self.prober.abort();
+        self.prober_task.abort();
     }
 }

@@ -66,7 +66,7 @@ async fn a_directorys_sync_covers_the_size_of_a_closed_file() {
 async fn a_directorys_sync_waits_for_a_size_that_is_in_flight() {
     let file = ClosedFile::new().await;
     let _gate = file.leader.gate.write().await;
-    file.fs.session.hurry();
+    file.fs.session.send_now();
     sleep(MOMENT).await;
     assert!(timeout(MOMENT, file.fs.sync_directory(file.directory)).await.is_err());
 }

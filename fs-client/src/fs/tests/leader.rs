@@ -20,8 +20,8 @@ use serde::Serialize;
 use tokio::sync::{RwLock, oneshot};
 use tokio::time::{Instant, sleep};
 
-use crate::fs::Kernel;
-use crate::fs::names::Place;
+use crate::fs::KernelCache;
+use crate::fs::names::EntryKey;
 
 pub const CLASS: Class = Class::Depth(1);
 const SERVER: ServerId = ServerId(0);
@@ -30,9 +30,9 @@ const SERVER: ServerId = ServerId(0);
 pub struct Script {
     pub attrs: BTreeMap<Ino, Attr>,
     /// What lookups find. Only a test changes it.
-    pub entries: HashMap<Place, Ino>,
+    pub entries: HashMap<EntryKey, Ino>,
     /// What the kernel was told to drop.
-    pub invalidated_names: Vec<Place>,
+    pub invalidated_names: Vec<EntryKey>,
     pub applied: Vec<Operation>,
     pub block_writes: usize,
     pub has_expired: bool,
@@ -176,18 +176,18 @@ impl Clock for Leader {
     }
 }
 
-impl Kernel for Leader {
-    fn forget_attributes(&self, _: Ino) {}
+impl KernelCache for Leader {
+    fn invalidate_attributes(&self, _: Ino) {}
 
-    fn forget_pages(&self, _: Ino) -> oneshot::Receiver<()> {
+    fn invalidate_pages(&self, _: Ino) -> oneshot::Receiver<()> {
         oneshot::channel().1
     }
 
-    fn forget_name(&self, parent: Ino, name: &Name) {
+    fn invalidate_name(&self, parent: Ino, name: &Name) {
         self.script.lock().invalidated_names.push((parent, name.clone()));
     }
 
-    fn names_forgotten(&self) -> oneshot::Receiver<()> {
+    fn names_invalidated(&self) -> oneshot::Receiver<()> {
         oneshot::channel().1
     }
 

@@ -17,26 +17,35 @@ const MOMENT: Duration = Duration::from_millis(2);
 
 async fn connect() -> (Arc<Leader>, Arc<Filesystem>) {
     let leader = Leader::new();
-    let link = Link::new(leader.clone());
-    link.offer_map(leader::map());
+    let cluster = Link::new(leader.clone());
+    cluster.offer_map(leader::map());
     let (options, kernel) = (Options::default(), leader.clone());
-    let fs = Filesystem::connect(link, CLASS, &options, kernel, leader.clone()).await;
+    let fs = Filesystem::connect(cluster, CLASS, &options, kernel, leader.clone()).await;
     (leader, fs.unwrap())
 }
 
-fn making(kind: Kind) -> Making {
-    Making { kind, mode: 0o644, umask: 0, uid: 0, gid: 0, device: 0, target: Default::default() }
+fn create_params(kind: Kind) -> CreateParams {
+    CreateParams {
+        kind,
+        mode: 0o644,
+        umask: 0,
+        uid: 0,
+        gid: 0,
+        device: 0,
+        target: Default::default(),
+    }
 }
 
 async fn create(fs: &Arc<Filesystem>, parent: Ino, flags: i32) -> (Ino, HandleId) {
-    let place = (parent, Name::from(&b"file"[..]));
-    let (made, opening) = fs.create(CALLER, place, making(Kind::File), flags).await.unwrap();
-    (made.attr.ino, opening.handle)
+    let key = (parent, Name::from(&b"file"[..]));
+    let (made, opened) = fs.create(CALLER, key, create_params(Kind::File), flags).await.unwrap();
+    (made.attr.ino, opened.handle)
 }
 
 /// This client holds its lease.
 async fn make_directory(fs: &Filesystem, name: &str) -> Ino {
-    let made = fs.make(Ino::ROOT, name.as_bytes().into(), making(Kind::Directory)).await;
+    let made =
+        fs.create_inode(Ino::ROOT, name.as_bytes().into(), create_params(Kind::Directory)).await;
     made.unwrap().attr.ino
 }
 
@@ -81,7 +90,7 @@ async fn another_clients_write_does_not_pass_for_our_publish_in_flight() {
     let (ino, handle) = create(&fs, Ino::ROOT, libc::O_RDWR).await;
     write(&fs, handle, Some(0)).await;
     let gate = leader.gate.write().await;
-    let (_, opening, ()) = tokio::join!(
+    let (_, opened, ()) = tokio::join!(
         fs.sync(handle),
         async {
             sleep(MOMENT).await;
@@ -93,25 +102,25 @@ async fn another_clients_write_does_not_pass_for_our_publish_in_flight() {
             drop(gate);
         }
     );
-    assert!(!opening.keeps_pages);
+    assert!(!opened.keeps_pages);
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_lease_that_was_asked_for_before_a_lapse_is_not_taken_after_it() {
+async fn a_lease_that_was_asked_for_before_an_expiry_is_not_taken_after_it() {
     let (leader, fs) = connect().await;
     leader.script.lock().has_expired = true;
-    fs.ask_for_lease(Ino::ROOT, None).await;
+    fs.request_lease(Ino::ROOT, None).await;
     fs.session.drain().await;
     assert_eq!(count(&leader, |operation| matches!(operation, Operation::Acquire { .. })), 0);
 }
 
 #[tokio::test(start_paused = true)]
-async fn an_append_that_is_given_up_at_a_lapse_is_not_published() {
+async fn an_append_that_is_discarded_at_an_expiry_is_not_published() {
     let (leader, fs) = connect().await;
     let (_, handle) = create(&fs, Ino::ROOT, libc::O_WRONLY | libc::O_APPEND).await;
     write(&fs, handle, None).await;
     leader.script.lock().has_expired = true;
-    assert_eq!(fs.sync(handle).await, Err(Fault::Lapsed));
+    assert_eq!(fs.sync(handle).await, Err(CallError::SessionLost));
     assert_eq!(publishes(&leader), 0);
 }
 
@@ -176,7 +185,7 @@ async fn a_write_waits_for_the_answer_to_a_truncate_that_was_interrupted() {
 async fn the_kernel_is_told_once_to_drop_the_former_name_of_a_moved_directory() {
     let (leader, fs) = connect().await;
     let (moved, parent) = (make_directory(&fs, "moved").await, make_directory(&fs, "parent").await);
-    sleep(table::FRESH).await;
+    sleep(table::CACHE_TTL).await;
     let name = Name::from(&b"moved"[..]);
     let former = (Ino::ROOT, name.clone());
     leader.script.lock().entries =

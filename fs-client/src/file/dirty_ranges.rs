@@ -30,12 +30,12 @@ impl Piece {
 
 /// By offset in the block. They never overlap.
 #[derive(Default)]
-pub struct Pieces {
+pub struct DirtyRanges {
     pieces: BTreeMap<u32, Piece>,
     covered_bytes: u32,
 }
 
-impl Pieces {
+impl DirtyRanges {
     pub fn write(&mut self, start: u32, data: Cow<'_, [u8]>) {
         let end = start + data.len() as u32;
         if let Some((&from, Piece::Data(bytes))) = self.pieces.range_mut(..=start).next_back()
@@ -43,7 +43,7 @@ impl Pieces {
         {
             return inside.copy_from_slice(&data);
         }
-        self.make_room(start..end);
+        self.clear_range(start..end);
         match self.pieces.range_mut(..start).next_back() {
             Some((&from, Piece::Data(bytes))) if from + bytes.len() as u32 == start => {
                 bytes.extend_from_slice(&data);
@@ -53,11 +53,11 @@ impl Pieces {
     }
 
     pub fn zero(&mut self, bytes: Range<u32>) {
-        self.make_room(bytes.clone());
+        self.clear_range(bytes.clone());
         self.pieces.insert(bytes.start, Piece::Zero(bytes.end - bytes.start));
     }
 
-    fn make_room(&mut self, bytes: Range<u32>) {
+    fn clear_range(&mut self, bytes: Range<u32>) {
         for edge in [bytes.end, bytes.start] {
             if let Some((&from, piece)) = self.pieces.range_mut(..edge).next_back()
                 && from + piece.len() > edge
@@ -110,7 +110,7 @@ mod tests {
     proptest! {
         #[test]
         fn later_changes_win(changes in prop::collection::vec((0..60u32, 1..20u32, 0..4u8), 0..20)) {
-            let (mut pieces, mut model) = (Pieces::default(), [None; 80]);
+            let (mut pieces, mut model) = (DirtyRanges::default(), [None; 80]);
             for (turn, (start, len, kind)) in (1u8..).zip(changes) {
                 let value = if kind == 0 { 0 } else { turn };
                 model[start as usize..][..len as usize].fill(Some(value));

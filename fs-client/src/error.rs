@@ -3,10 +3,10 @@
 use ringfs_common::wire::Error;
 use ringfs_common::wire::namespace::FsError;
 
-pub type Result<T> = std::result::Result<T, Fault>;
+pub type Result<T> = std::result::Result<T, CallError>;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-pub enum Fault {
+pub enum CallError {
     #[error(transparent)]
     Namespace(#[from] FsError),
     #[error(transparent)]
@@ -15,8 +15,8 @@ pub enum Fault {
     TimedOut,
     #[error("a signal ended the wait")]
     Interrupted,
-    #[error("this client was cut off for so long that others went on without it")]
-    Lapsed,
+    #[error("this client was cut off for so long that its session expired")]
+    SessionLost,
     #[error("a name that the kernel had cached has moved")]
     Moved,
     /// The kernel ignores an error there, and asks once more in the same directory.
@@ -32,14 +32,14 @@ pub enum Fault {
     InProgress,
 }
 
-impl Fault {
+impl CallError {
     pub fn errno(&self) -> i32 {
         match self {
             Self::Namespace(error) => namespace_errno(*error),
             Self::Cluster(Error::NoSpace) => libc::ENOSPC,
             Self::Cluster(Error::Forbidden | Error::Untrusted) => libc::EACCES,
             Self::Cluster(Error::Refused(_)) => libc::EINVAL,
-            Self::Cluster(_) | Self::TimedOut | Self::Lapsed => libc::EIO,
+            Self::Cluster(_) | Self::TimedOut | Self::SessionLost => libc::EIO,
             Self::Interrupted => libc::EINTR,
             // The kernel answers this by walking the path again.
             Self::Moved | Self::MovedInRenewal => libc::ESTALE,

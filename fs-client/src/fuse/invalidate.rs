@@ -13,7 +13,7 @@ use ringfs_common::ids::Ino;
 use ringfs_common::wire::inode::Name;
 use tokio::sync::oneshot;
 
-use crate::fs::Kernel;
+use crate::fs::KernelCache;
 
 /// One file whose read waits for a dead chain must not hold up the others.
 const THREADS: usize = 4;
@@ -26,17 +26,20 @@ const RENAMES: &[libc::c_long] = &[
 ];
 
 #[derive(Default)]
-struct Work {
+struct Queue {
     /// Each inode once, with everyone who waits for it.
     pages: HashMap<Ino, Vec<oneshot::Sender<()>>>,
+    /// The keys of `pages`, oldest first.
     order: VecDeque<Ino>,
-    under_way: Vec<Ino>,
+    /// The inodes whose pages a thread is dropping now.
+    in_progress: Vec<Ino>,
     names: VecDeque<(Ino, Name)>,
     is_dropping_name: bool,
+    /// They wait until no name is left.
     name_waiters: Vec<oneshot::Sender<()>>,
 }
 
-impl Work {
+impl Queue {
     fn wake_if_no_names(&mut self) {
         if self.names.is_empty() && !self.is_dropping_name {
             self.name_waiters.drain(..).for_each(|waiter| waiter.send(()).unwrap_or_default());
@@ -45,66 +48,66 @@ impl Work {
 }
 
 #[derive(Default)]
-pub struct Notices {
+pub struct KernelInvalidator {
     notifier: OnceLock<Notifier>,
-    work: Mutex<Work>,
+    queue: Mutex<Queue>,
     arrived: Condvar,
 }
 
-impl Notices {
+impl KernelInvalidator {
     pub fn start(self: &Arc<Self>, notifier: Notifier) -> std::io::Result<()> {
         let notifier = self.notifier.get_or_init(|| notifier);
         for _ in 0..THREADS {
-            let (notices, notifier) = (self.clone(), notifier.clone());
+            let (invalidator, notifier) = (self.clone(), notifier.clone());
             std::thread::Builder::new()
-                .name("ringfs-notices".into())
-                .spawn(move || notices.send(&notifier))?;
+                .name("ringfs-inval".into())
+                .spawn(move || invalidator.send(&notifier))?;
         }
         Ok(())
     }
 
     /// An error only means that the kernel has forgotten the inode already.
     fn send(&self, notifier: &Notifier) {
-        let mut work = self.work.lock();
+        let mut queue = self.queue.lock();
         loop {
-            let next = work.order.iter().position(|ino| !work.under_way.contains(ino));
-            if let Some(ino) = next.and_then(|position| work.order.remove(position)) {
-                let waiters = work.pages.remove(&ino).unwrap_or_default();
-                work.under_way.push(ino);
+            let next = queue.order.iter().position(|ino| !queue.in_progress.contains(ino));
+            if let Some(ino) = next.and_then(|position| queue.order.remove(position)) {
+                let waiters = queue.pages.remove(&ino).unwrap_or_default();
+                queue.in_progress.push(ino);
                 let _ =
-                    MutexGuard::unlocked(&mut work, || notifier.inval_inode(INodeNo(ino.0), 0, 0));
-                work.under_way.retain(|&other| other != ino);
+                    MutexGuard::unlocked(&mut queue, || notifier.inval_inode(INodeNo(ino.0), 0, 0));
+                queue.in_progress.retain(|&other| other != ino);
                 waiters.into_iter().for_each(|waiter| waiter.send(()).unwrap_or_default());
-            } else if !work.is_dropping_name
-                && let Some((parent, name)) = work.names.pop_front()
+            } else if !queue.is_dropping_name
+                && let Some((parent, name)) = queue.names.pop_front()
             {
-                work.is_dropping_name = true;
+                queue.is_dropping_name = true;
                 let name = OsStr::from_bytes(&name.0);
-                let _ = MutexGuard::unlocked(&mut work, || {
+                let _ = MutexGuard::unlocked(&mut queue, || {
                     notifier.inval_entry(INodeNo(parent.0), name)
                 });
-                work.is_dropping_name = false;
-                work.wake_if_no_names();
+                queue.is_dropping_name = false;
+                queue.wake_if_no_names();
             } else {
-                self.arrived.wait(&mut work);
+                self.arrived.wait(&mut queue);
             }
         }
     }
 }
 
-impl Kernel for Notices {
-    fn forget_attributes(&self, ino: Ino) {
+impl KernelCache for KernelInvalidator {
+    fn invalidate_attributes(&self, ino: Ino) {
         // With a negative offset the kernel touches no page, and so never waits.
         if let Some(notifier) = self.notifier.get() {
             let _ = notifier.inval_inode(INodeNo(ino.0), -1, 0);
         }
     }
 
-    fn forget_pages(&self, ino: Ino) -> oneshot::Receiver<()> {
+    fn invalidate_pages(&self, ino: Ino) -> oneshot::Receiver<()> {
         let (done, receiver) = oneshot::channel();
-        let work = &mut *self.work.lock();
-        let waiters = work.pages.entry(ino).or_insert_with(|| {
-            work.order.push_back(ino);
+        let queue = &mut *self.queue.lock();
+        let waiters = queue.pages.entry(ino).or_insert_with(|| {
+            queue.order.push_back(ino);
             Vec::new()
         });
         waiters.retain(|waiter| !waiter.is_closed());
@@ -113,16 +116,16 @@ impl Kernel for Notices {
         receiver
     }
 
-    fn forget_name(&self, parent: Ino, name: &Name) {
-        self.work.lock().names.push_back((parent, name.clone()));
+    fn invalidate_name(&self, parent: Ino, name: &Name) {
+        self.queue.lock().names.push_back((parent, name.clone()));
         self.arrived.notify_one();
     }
 
-    fn names_forgotten(&self) -> oneshot::Receiver<()> {
+    fn names_invalidated(&self) -> oneshot::Receiver<()> {
         let (done, receiver) = oneshot::channel();
-        let mut work = self.work.lock();
-        work.name_waiters.push(done);
-        work.wake_if_no_names();
+        let mut queue = self.queue.lock();
+        queue.name_waiters.push(done);
+        queue.wake_if_no_names();
         receiver
     }
 

@@ -1,0 +1,30 @@
+//! When a lease is worth having, be it a directory's or a file's.
+
+use std::time::Duration;
+
+use tokio::time::Instant;
+
+/// A lease costs two operations, so it is taken once this many calls have come in quick succession.
+const CALLS_BEFORE_LEASE: u32 = 4;
+/// A lease that has been idle this long is released: others would wait for it if this client died.
+pub const LEASE_IDLE_TIMEOUT: Duration = Duration::from_millis(300);
+/// After a refusal or a recall, no lease on the inode is requested for this long.
+pub const CONTENTION_BACKOFF: Duration = Duration::from_secs(2);
+
+/// How many calls have come in quick succession, and when the last did.
+#[derive(Default)]
+pub struct CallBurst(Option<(u32, Instant)>);
+
+impl CallBurst {
+    /// Counts a call, and tells whether there have been enough for a lease.
+    pub fn record_call(&mut self) -> bool {
+        let before = self.0.filter(|_| !self.has_ended()).map_or(0, |(calls, _)| calls);
+        let calls = before.saturating_add(1);
+        self.0 = Some((calls, Instant::now()));
+        calls >= CALLS_BEFORE_LEASE
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.0.is_none_or(|(_, last)| last.elapsed() > LEASE_IDLE_TIMEOUT)
+    }
+}
