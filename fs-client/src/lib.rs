@@ -9,5 +9,6 @@ mod fuse;
 pub mod layout;
 pub mod options;
 pub mod routing;
+mod trace;
 
 pub use self::fuse::{Mount, MountError, check_mount_point};

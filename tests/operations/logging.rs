@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixDatagram;
 use std::process::{Command, Stdio};
 
-use ringfs_harness::{Cluster, DEADLINE, Sandbox, binary, ringfs, wait_until};
+use ringfs_harness::{Cluster, DEADLINE, Mount, Sandbox, binary, ringfs, wait_until};
 
 /// Mounts in the background, with the test's socket as `/dev/log`. Each line of input is one step.
 const DAEMON_SCRIPT: &str = r#"
@@ -86,4 +86,41 @@ fn lines_have_a_priority_only_where_standard_error_is_the_journal() {
         assert!(!sandbox.spawn(name, &mut failing).wait().unwrap().success());
         assert!(sandbox.log(name).starts_with(start), "{}", sandbox.log(name));
     }
+}
+
+/// The token that starts with `key`, in the first line that has one and all of `words`.
+#[track_caller]
+fn token(log: &str, words: &[&str], key: &str) -> String {
+    let lines = log.lines().map(|line| line.split(' ').collect::<Vec<_>>());
+    let mut tokens = lines.filter(|line| words.iter().all(|word| line.contains(word))).flatten();
+    let found = tokens.find(|token| token.starts_with(key));
+    found.unwrap_or_else(|| panic!("no line has {key} and {words:?}")).into()
+}
+
+#[test]
+fn the_debug_log_leads_from_a_call_to_its_write_or_its_batch() {
+    let cluster = Cluster::start(2);
+    let mut command = ringfs(["mount"]);
+    command.arg(cluster.config("client")).env("RUST_LOG", "ringfs=debug");
+    let mount = Mount::new(&cluster.sandbox, &mut command);
+    // A new directory is leased, so a create in it is answered before it is sent.
+    fs::create_dir(mount.join("leased")).unwrap();
+    let paths = [mount.join("leased/queued"), mount.join("direct")];
+    let [_, mut file] = paths.map(|path| File::create(path).unwrap());
+    file.write_all(b"secret contents").unwrap();
+    file.sync_all().unwrap();
+    let ino = file.metadata().unwrap().ino();
+
+    let log = &cluster.sandbox.log(&mount.name);
+    for name in [r#"name="direct""#, r#"name="queued""#] {
+        let call = token(log, &["create", name], "call=");
+        token(log, &[&call, "ok"], "handle=");
+        let batch = token(log, &[&call, "sending", "Create"], "batch=");
+        assert_eq!(token(log, &[&call, "applied"], "batch="), batch);
+    }
+    let call = token(log, &["write", &format!("ino={ino}"), "len=15"], "call=");
+    assert_eq!(token(log, &[&call], "block="), format!("block={ino}:0"));
+    let write = token(log, &[&call, "acknowledged"], "write=");
+    assert_eq!(token(log, &[&write, "server"], "block="), format!("block={ino}:0"));
+    assert!(!log.contains("secret"));
 }

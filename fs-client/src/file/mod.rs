@@ -33,6 +33,7 @@ pub use self::sync::Solitude;
 use crate::error::CallError;
 use crate::fs::Filesystem;
 use crate::fs::locks::OwnerLocks;
+use crate::trace::Calls;
 
 /// Enough to keep every server's disk queue full, and few enough that random writes to one block
 /// gather while they wait.
@@ -91,6 +92,8 @@ struct PendingWrite {
     buffer_bytes: usize,
     /// It goes out as soon as it has a permit. Until then it is delayed, to gather more changes.
     is_ready: bool,
+    /// For the debug log: the calls whose changes it has.
+    calls: Calls,
 }
 
 /// A block has at most one write in flight, and one behind it.
@@ -115,6 +118,8 @@ struct PendingPublish {
     written: RangeSet<u64>,
     /// The pages that have become holes.
     punched: RangeSet<u64>,
+    /// For the debug log: the calls that wait for it.
+    calls: Calls,
 }
 
 struct State {
@@ -284,7 +289,7 @@ impl File {
         if state.is_clean() {
             state.follow_leader_attr();
         } else if attr.generation == state.generation.next() && attr.cutting {
-            // The truncate waits for us: what we have goes out first, and is truncated with the rest.
+            // The truncate waits for us: our writes go out first, and are then truncated too.
             state.flush_through = state.last_change;
             self.publish_wanted.notify_one();
         } else if attr.generation != state.generation {

@@ -9,6 +9,7 @@ use tokio::time::timeout;
 use super::{ChangeNumber, File, PendingPublish, State};
 use crate::error::{CallError, Result};
 use crate::fs::pipeline::Urgency;
+use crate::trace::Calls;
 
 /// With the time that the blocks then take, other clients see a write within a second.
 const PUBLISH_PERIOD: Duration = Duration::from_millis(500);
@@ -29,6 +30,9 @@ impl File {
             let mut state = self.state.lock();
             if state.is_clean() {
                 return;
+            }
+            if state.next_publish.mtime != Default::default() {
+                state.next_publish.calls.add_current();
             }
             if state.flush_through < state.last_change {
                 state.flush_through = state.last_change;
@@ -72,7 +76,7 @@ impl File {
                     false => Vec::new(),
                 })
             });
-            let published = self.submit(operations.await, change, discards).await;
+            let published = self.submit(operations.await, change, discards, publish.calls).await;
             if self.finish_publish(change, published) {
                 return;
             }
@@ -127,14 +131,13 @@ impl File {
         operations: Vec<Operation>,
         change: ChangeNumber,
         discards: u64,
+        calls: Calls,
     ) -> Result<()> {
         let private = self.fs.private_file(self.ino);
         let urgency = if private.is_some() { Urgency::Later } else { Urgency::Now };
         self.state.lock().shared_publish_discards = private.is_none().then_some(discards);
-        let replies: Vec<_> = operations
-            .into_iter()
-            .map(|op| self.fs.session.send_for(private, op, urgency))
-            .collect();
+        let send = |operation| self.fs.session.send_for(private, operation, urgency);
+        let replies: Vec<_> = calls.sync_scope(|| operations.into_iter().map(send).collect());
         self.state.lock().queued_through = change;
         self.progress.notify_waiters();
         for reply in replies {

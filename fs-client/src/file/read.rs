@@ -12,6 +12,7 @@ use ringfs_common::wire::block::BlockRead;
 
 use super::{BlockRange, File, ReadStream, State};
 use crate::error::Result;
+use crate::trace::{self, Calls};
 
 impl File {
     /// Short only at the end of the file. With no stream, nothing is read ahead or taken from there.
@@ -57,6 +58,7 @@ impl File {
         may_use_cache: bool,
     ) -> Result<Bytes> {
         if may_use_cache && let Some(found) = self.take_read_ahead(index, &bytes).await {
+            log::debug!("{}{} was read ahead", Calls::current(), trace::block(self.ino, index));
             return Ok(found);
         }
         self.await_own_writes(index, &bytes).await;

@@ -15,6 +15,7 @@ use tokio::time::timeout;
 use super::stall::WritePermits;
 use super::{File, PendingPublish, PendingWrite, State};
 use crate::error::{CallError, Result};
+use crate::trace;
 
 impl File {
     pub(super) fn send_all(self: &Arc<Self>, state: &mut State) {
@@ -30,6 +31,7 @@ impl File {
             return;
         };
         pending.is_ready = true;
+        pending.calls.add_current();
         self.fs.buffers.delayed_bytes.fetch_sub(pending.buffer_bytes, Ordering::Relaxed);
         if !std::mem::replace(&mut block.is_sending, true) {
             errand::spawn(self.clone().send_loop(index));
@@ -42,7 +44,7 @@ impl File {
             // While the write waits for a permit, later changes can still join it.
             let permit = buffers.write_permits.acquire().await.expect("never closed");
             let Some((
-                PendingWrite { dirty_ranges, first_change, buffer_bytes, .. },
+                PendingWrite { dirty_ranges, first_change, buffer_bytes, calls, .. },
                 mut write,
                 discards,
             )) = self.take_ready(index)
@@ -51,6 +53,10 @@ impl File {
             };
             let payload;
             (write.edits, payload) = dirty_ranges.into_edits();
+            let id = write.id;
+            let tokens =
+                || format!("{calls}{} {}", trace::block(self.ino, index), trace::write(id));
+            log::debug!("{} sending len={}", tokens(), payload.len());
             let sending = self.send_write(
                 write,
                 payload,
@@ -60,6 +66,10 @@ impl File {
             let sent = timeout(self.fs.timeout, sending).await;
 
             let error = sent.unwrap_or(Err(CallError::TimedOut)).err();
+            match &error {
+                None => log::debug!("{} acknowledged", tokens()),
+                Some(error) => log::debug!("{} failed: {error}", tokens()),
+            }
             let mut state = self.state.lock();
             state.unacknowledged.remove(&(first_change, index));
             state.blocks.entry(index).or_default().in_flight = None;

@@ -14,6 +14,7 @@ use ringfs_common::wire::namespace::{FsError, Obstacle};
 use super::dirty_ranges::DirtyRanges;
 use super::{File, PendingWrite, State};
 use crate::error::Result;
+use crate::trace::{self, Calls};
 
 /// What a change to a block costs beyond its bytes. It also bounds the number of tasks.
 const OVERHEAD_BYTES: usize = 512;
@@ -144,10 +145,13 @@ impl File {
                 first_change,
                 buffer_bytes: 0,
                 is_ready: false,
+                calls: Calls::default(),
             }
         });
         change(&mut pending.dirty_ranges);
         pending.buffer_bytes += buffer_bytes;
+        pending.calls.add_current();
+        log::debug!("{}{} buffered", Calls::current(), trace::block(self.ino, index));
         if !pending.is_ready {
             self.fs.buffers.delayed_bytes.fetch_add(buffer_bytes, Ordering::Relaxed);
         }

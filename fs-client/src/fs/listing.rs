@@ -112,8 +112,8 @@ impl Filesystem {
         Ok(page)
     }
 
-    /// Offers entries until `add` says that it is full. With `takes_references`, the kernel gets a reference
-    /// to each that it takes.
+    /// Offers entries until `add` says that it is full. With `takes_references`, the kernel gets a
+    /// reference to each that it takes.
     pub fn list(
         &self,
         page: &Page,

@@ -51,6 +51,7 @@ use crate::error::{CallError, Result};
 use crate::file::{Buffers, File};
 use crate::options::Options;
 use crate::routing::Router;
+use crate::trace::Calls;
 
 const DISCONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 
@@ -179,6 +180,7 @@ impl Filesystem {
     {
         loop {
             let requested_at = Instant::now();
+            log::debug!("{}asking the leader: {call:?}", Calls::current());
             match self.cluster.call_leader_held(call, hold).await {
                 Ok(Err(FsError::Busy(_))) => {}
                 Err(Error::SessionExpired) => self.session.probe().await?,

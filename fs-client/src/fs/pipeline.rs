@@ -4,7 +4,7 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ringfs_common::ids::{Ino, Sequence};
+use ringfs_common::ids::{Ino, Sequence, SessionId};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::inode::{Attr, MAX_NAME_BYTES, Name, Timestamp};
 use ringfs_common::wire::namespace::{
@@ -18,6 +18,7 @@ use super::Filesystem;
 use super::session::Session;
 use super::table::PrivateFile;
 use crate::error::{CallError, Result};
+use crate::trace::{self, Calls};
 
 /// How long operations that nobody waits for may gather. A client's crash loses this much.
 const BATCH_DELAY: Duration = Duration::from_millis(10);
@@ -47,6 +48,8 @@ struct Entry {
     waiter: Waiter,
     /// Set if the operation updates such a file, whose calls do not wait for the leader.
     private_file: Option<PrivateFile>,
+    /// For the debug log: the calls that queued it, which may have returned.
+    calls: Calls,
 }
 
 #[derive(Default)]
@@ -86,7 +89,7 @@ impl Session {
             let count = queue.pushed;
             queue.truncates.push((ino, count));
         }
-        queue.entries.push_back(Entry { timed, waiter, private_file });
+        queue.entries.push_back(Entry { timed, waiter, private_file, calls: Calls::current() });
         queue.is_urgent |= urgency == Urgency::Now || queue.entries.len() >= MAX_BATCH_OPERATIONS;
         if queue.is_urgent || queue.entries.len() == 1 {
             self.work_queued.notify_one();
@@ -229,7 +232,7 @@ impl Filesystem {
             return entries;
         }
         let sent = Instant::now();
-        match self.send_batch(state, entries.iter().map(|e| e.timed.clone()).collect()).await {
+        match self.send_batch(state, &entries).await {
             Err(Error::SessionExpired) => return entries,
             Err(error) => {
                 entries.into_iter().for_each(|e| self.complete(e, Err(error.clone().into()), sent))
@@ -247,8 +250,9 @@ impl Filesystem {
     async fn send_batch(
         &self,
         state: &mut SubmitState,
-        operations: Vec<Timed>,
+        entries: &[Entry],
     ) -> std::result::Result<Vec<FsResult<Outcome>>, Error> {
+        let sequence = state.sequence.next();
         let mut call = async |operations: Vec<Timed>| {
             state.sequence = state.sequence.next();
             let (session, sequence, round) =
@@ -258,7 +262,17 @@ impl Filesystem {
             self.table.lock().data_changes_in_flight = changed;
             self.cluster.call_leader(&Submit { session, sequence, round, operations }).await
         };
-        let reply = call(operations).await;
+        log_entries(self.session.id, sequence, entries, |_, entry| {
+            format!("sending {}", trace::operation(&entry.timed.operation))
+        });
+        let reply = call(entries.iter().map(|entry| entry.timed.clone()).collect()).await;
+        log_entries(self.session.id, sequence, entries, |position, _| match &reply {
+            Ok(results) => match results.get(position) {
+                Some(Err(error)) => format!("refused: {error}"),
+                _ => "applied".into(),
+            },
+            Err(error) => format!("failed: {error}"),
+        });
         if reply == Err(Error::SessionExpired) {
             log::warn!("this mount was cut off past its session's lease; connecting again");
             self.on_session_expired();
@@ -277,7 +291,7 @@ impl Filesystem {
             if self.must_not_replay(&entry.timed.operation) {
                 return self.complete(entry, Err(CallError::SessionLost), sent);
             }
-            let result = match self.send_batch(state, vec![entry.timed.clone()]).await {
+            let result = match self.send_batch(state, std::slice::from_ref(&entry)).await {
                 Err(Error::SessionExpired) => continue,
                 Err(error) => Err(error.into()),
                 Ok(mut results) => {
@@ -327,7 +341,10 @@ impl Filesystem {
         if let Waiter::Deferred(changed) = &entry.waiter {
             changed.iter().for_each(|&ino| table.finish_queued(ino, result.as_ref().err()));
             if let Some(error) = result.as_ref().err().filter(|_| !changed.is_empty()) {
-                log::warn!("a queued change was refused ({error}): {:?}", entry.timed.operation);
+                log::warn!(
+                    "a queued change was refused ({error}): {}",
+                    trace::operation(&entry.timed.operation)
+                );
                 // The names under the lease include the change.
                 changed.iter().for_each(|&ino| self.release_directory(&mut table, ino));
             }
@@ -343,6 +360,21 @@ impl Filesystem {
         drop(table);
         if let Waiter::Caller(reply) = entry.waiter {
             let _ = reply.send(result);
+        }
+    }
+}
+
+/// One line for each entry of a batch.
+fn log_entries(
+    session: SessionId,
+    sequence: Sequence,
+    entries: &[Entry],
+    text: impl Fn(usize, &Entry) -> String,
+) {
+    if trace::is_on() {
+        let batch = trace::batch(session, sequence);
+        for (position, entry) in entries.iter().enumerate() {
+            log::debug!("{}{batch} {}", entry.calls, text(position, entry));
         }
     }
 }

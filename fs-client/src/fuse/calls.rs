@@ -15,10 +15,12 @@ use ringfs_common::wire::inode::{Kind, MAX_NAME_BYTES};
 use ringfs_common::wire::namespace::{self, AttrChange, Cookie, LockKind, RenameMode, XattrMode};
 
 use super::convert::{self, caller, create_params, file_attr};
+use super::summary::log_result;
 use super::waiting::{self, WaitLimit};
 use crate::error::CallError;
 use crate::fs::handles::{HandleId, OpenedFile};
 use crate::fs::{self, AccessedBy, CachedAttr, CreateParams, Write};
+use crate::trace::Calls;
 
 /// Inode numbers are never reused.
 const GENERATION: Generation = Generation(0);
@@ -30,6 +32,22 @@ const MAX_BACKGROUND: u16 = 256;
 pub struct FuseHandler {
     pub fs: Arc<fs::Filesystem>,
     pub runtime: tokio::runtime::Handle,
+}
+
+/// The debug log's first line of a call.
+macro_rules! log_call {
+    ($request:ident, $operation:literal, $ino:ident $(, $($arguments:tt)+)?) => {
+        log::debug!(
+            "{}{} ino={} pid={} {}",
+            Calls::one($request.unique().0),
+            $operation,
+            $ino.0,
+            $request.pid(),
+            log_call!(@arguments $($($arguments)+)?),
+        )
+    };
+    (@arguments) => { "" };
+    (@arguments $($arguments:tt)+) => { format_args!($($arguments)+) };
 }
 
 /// Runs `$call` with the filesystem as `$fs`, and answers with `$answer` or with the error.
@@ -47,7 +65,7 @@ macro_rules! serve {
             }
             result
         };
-        waiting::run(&$self.runtime, (pid, $limit), call, move |result| match result {
+        waiting::run(&$self.runtime, $request, $limit, call, move |result| match result {
             Ok(value) => answer($reply, value, $answer),
             Err(error) => $reply.error(Errno::from_i32(error.errno())),
         })
@@ -67,6 +85,11 @@ fn answer<R, T>(reply: R, value: T, how: impl FnOnce(R, T)) {
     how(reply, value);
 }
 
+fn invalid(request: &Request, reply: ReplyEmpty) {
+    log_result(request.unique().0, &Err::<(), _>(namespace::FsError::Invalid.into()));
+    reply.error(Errno::EINVAL);
+}
+
 fn done(reply: ReplyEmpty, (): ()) {
     reply.ok();
 }
@@ -84,7 +107,7 @@ fn created(reply: ReplyCreate, (cached, opened): (CachedAttr, OpenedFile)) {
     reply.created(&cached.ttl, &file_attr(&cached.attr), GENERATION, handle, flags);
 }
 
-/// With no room, the caller asks only for the length.
+/// With a size of 0, the caller asks only for the length.
 fn xattr(size: u32) -> impl FnOnce(ReplyXattr, Bytes) {
     move |reply, value| match size {
         0 => reply.size(value.len() as u32),
@@ -130,15 +153,18 @@ impl Filesystem for FuseHandler {
     }
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
+        log_call!(request, "lookup", parent, "name={name:?}");
         let (caller, name) = (caller(request), convert::name(name));
         serve!(self, request, reply, |fs| fs.lookup(caller, Ino(parent.0), name).await, entry);
     }
 
-    fn forget(&self, _: &Request, ino: INodeNo, lookups: u64) {
+    fn forget(&self, request: &Request, ino: INodeNo, lookups: u64) {
+        log_call!(request, "forget", ino, "lookups={lookups}");
         self.fs.forget(Ino(ino.0), lookups);
     }
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
+        log_call!(request, "getattr", ino);
         serve!(self, request, reply, |fs| fs.get_attr(Ino(ino.0)).await, attr);
     }
 
@@ -154,6 +180,7 @@ impl Filesystem for FuseHandler {
         let mut change = AttrChange { mode, uid, gid, size, atime, mtime, clear_privileges };
         // This is how the kernel asks for privileges to be cleared ahead of a change.
         change.clear_privileges |= change == AttrChange::default();
+        log_call!(request, "setattr", ino, "{change:?}");
         // Only a truncate says whether it came through a descriptor.
         let accessed_by = match (handle, size) {
             (Some(_), _) => AccessedBy::Descriptor,
@@ -166,6 +193,7 @@ impl Filesystem for FuseHandler {
     }
 
     fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
+        log_call!(request, "readlink", ino);
         serve!(self, request, reply, |fs| fs.read_link(Ino(ino.0)).await, |r, target| r
             .data(&target));
     }
@@ -175,6 +203,7 @@ impl Filesystem for FuseHandler {
         &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, device: u32,
         owner: Owner, reply: ReplyEntry,
     ) {
+        log_call!(request, "mknod", parent, "name={name:?} mode={mode:o} device={device}");
         let new = CreateParams { device, ..create_params(convert::kind_of(mode), mode, umask, owner) };
         self.create_inode(request, parent, name, new, reply);
     }
@@ -184,6 +213,7 @@ impl Filesystem for FuseHandler {
         &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, owner: Owner,
         reply: ReplyEntry,
     ) {
+        log_call!(request, "mkdir", parent, "name={name:?} mode={mode:o}");
         self.create_inode(request, parent, name, create_params(Kind::Directory, mode, umask, owner), reply);
     }
 
@@ -192,16 +222,19 @@ impl Filesystem for FuseHandler {
         &self, request: &Request, parent: INodeNo, name: &OsStr, target: &Path, owner: Owner,
         reply: ReplyEntry,
     ) {
+        log_call!(request, "symlink", parent, "name={name:?} target={target:?}");
         let target = Bytes::copy_from_slice(target.as_os_str().as_bytes());
         self.create_inode(request, parent, name, CreateParams { target, ..create_params(Kind::Symlink, 0o777, 0, owner) }, reply);
     }
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        log_call!(request, "unlink", parent, "name={name:?}");
         let name = convert::name(name);
         serve!(self, request, reply, |fs| fs.unlink(Ino(parent.0), name).await, done);
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        log_call!(request, "rmdir", parent, "name={name:?}");
         let name = convert::name(name);
         serve!(self, request, reply, |fs| fs.remove_directory(Ino(parent.0), name).await, done);
     }
@@ -211,11 +244,12 @@ impl Filesystem for FuseHandler {
         &self, request: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo,
         new_name: &OsStr, flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
     ) {
+        log_call!(request, "rename", parent, "name={name:?} new_parent={} new_name={new_name:?} flags={:#x}", new_parent.0, flags.bits());
         let mode = match flags.bits() {
             0 => RenameMode::Replace,
             libc::RENAME_NOREPLACE => RenameMode::NoReplace,
             libc::RENAME_EXCHANGE => RenameMode::Exchange,
-            _ => return reply.error(Errno::EINVAL),
+            _ => return invalid(request, reply),
         };
         let from = (Ino(parent.0), convert::name(name));
         let to = (Ino(new_parent.0), convert::name(new_name));
@@ -230,6 +264,7 @@ impl Filesystem for FuseHandler {
         name: &OsStr,
         reply: ReplyEntry,
     ) {
+        log_call!(request, "link", ino, "parent={} name={name:?}", parent.0);
         let (caller, ino, name) = (caller(request), Ino(ino.0), convert::name(name));
         serve!(
             self,
@@ -241,6 +276,7 @@ impl Filesystem for FuseHandler {
     }
 
     fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+        log_call!(request, "open", ino, "flags={:#o}", flags.0);
         let caller = caller(request);
         serve!(
             self,
@@ -258,6 +294,7 @@ impl Filesystem for FuseHandler {
         &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32,
         _: bool, owner: Owner, reply: ReplyCreate,
     ) {
+        log_call!(request, "create", parent, "name={name:?} mode={mode:o} flags={flags:#o}");
         let (caller, key) = (caller(request), (Ino(parent.0), convert::name(name)));
         let new = create_params(Kind::File, mode, umask, owner);
         serve!(self, request, reply, |fs| fs.create(caller, key, new, flags).await, created);
@@ -268,24 +305,27 @@ impl Filesystem for FuseHandler {
         &self, request: &Request, parent: INodeNo, mode: u32, umask: u32, flags: i32, _: bool,
         owner: Owner, reply: ReplyCreate,
     ) {
+        log_call!(request, "tmpfile", parent, "mode={mode:o} flags={flags:#o}");
         let new = create_params(Kind::File, mode, umask, owner);
         serve!(self, request, reply, |fs| fs.create_unnamed(Ino(parent.0), new, flags).await, created);
     }
 
     #[rustfmt::skip]
     fn read(
-        &self, request: &Request, _: INodeNo, handle: FileHandle, offset: u64, len: u32,
+        &self, request: &Request, ino: INodeNo, handle: FileHandle, offset: u64, len: u32,
         flags: OpenFlags, _: Option<LockOwner>, reply: ReplyData,
     ) {
+        log_call!(request, "read", ino, "handle={} offset={offset} len={len}", handle.0);
         let (handle, is_direct) = (HandleId(handle.0), flags.0 & libc::O_DIRECT != 0);
         serve!(self, request, reply, |fs| fs.read(handle, offset, len, is_direct).await, |r, bytes| r.data(&bytes));
     }
 
     #[rustfmt::skip]
     fn write(
-        &self, request: &Request, _: INodeNo, handle: FileHandle, offset: u64, data: &[u8],
+        &self, request: &Request, ino: INodeNo, handle: FileHandle, offset: u64, data: &[u8],
         how: WriteFlags, flags: OpenFlags, _: Option<LockOwner>, reply: ReplyWrite,
     ) {
+        log_call!(request, "write", ino, "handle={} offset={offset} len={} flags={:#o}", handle.0, data.len(), flags.0);
         // Pages of a mapping go where they belong, whatever descriptor the kernel borrows.
         let appends = flags.0 & libc::O_APPEND != 0 && !how.contains(WriteFlags::FUSE_WRITE_CACHE);
         let write = Write {
@@ -301,30 +341,43 @@ impl Filesystem for FuseHandler {
     fn flush(
         &self,
         request: &Request,
-        _: INodeNo,
+        ino: INodeNo,
         handle: FileHandle,
         owner: LockOwner,
         reply: ReplyEmpty,
     ) {
+        log_call!(request, "flush", ino, "handle={} owner={}", handle.0, owner.0);
         let owner = namespace::LockOwner(owner.0);
         serve!(self, request, reply, |fs| fs.flush(HandleId(handle.0), owner).await, done);
     }
 
     #[rustfmt::skip]
     fn release(
-        &self, _: &Request, _: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>,
+        &self, request: &Request, ino: INodeNo, handle: FileHandle, _: OpenFlags, _: Option<LockOwner>,
         _: bool, reply: ReplyEmpty,
     ) {
+        log_call!(request, "release", ino, "handle={}", handle.0);
         let fs = self.fs.clone();
-        errand::run(&self.runtime, async move { fs.release(HandleId(handle.0)).await });
+        let release = Box::pin(async move { fs.release(HandleId(handle.0)).await });
+        errand::run(&self.runtime, Calls::one(request.unique().0).scope(release));
+        log_result(request.unique().0, &Ok(()));
         reply.ok();
     }
 
-    fn fsync(&self, request: &Request, _: INodeNo, handle: FileHandle, _: bool, reply: ReplyEmpty) {
+    fn fsync(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        handle: FileHandle,
+        _: bool,
+        reply: ReplyEmpty,
+    ) {
+        log_call!(request, "fsync", ino, "handle={}", handle.0);
         serve!(self, request, reply, |fs| fs.sync(HandleId(handle.0)).await, done);
     }
 
     fn opendir(&self, request: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
+        log_call!(request, "opendir", ino);
         let caller = caller(request);
         serve!(
             self,
@@ -340,11 +393,12 @@ impl Filesystem for FuseHandler {
     fn readdir(
         &self,
         request: &Request,
-        _: INodeNo,
+        ino: INodeNo,
         handle: FileHandle,
         after: u64,
         reply: ReplyDirectory,
     ) {
+        log_call!(request, "readdir", ino, "handle={} after={after}", handle.0);
         let (after, lister) = (Cookie(after), self.fs.clone());
         serve!(
             self,
@@ -369,11 +423,12 @@ impl Filesystem for FuseHandler {
     fn readdirplus(
         &self,
         request: &Request,
-        _: INodeNo,
+        ino: INodeNo,
         handle: FileHandle,
         after: u64,
         reply: ReplyDirectoryPlus,
     ) {
+        log_call!(request, "readdirplus", ino, "handle={} after={after}", handle.0);
         let (after, lister) = (Cookie(after), self.fs.clone());
         serve!(
             self,
@@ -392,21 +447,25 @@ impl Filesystem for FuseHandler {
 
     fn releasedir(
         &self,
-        _: &Request,
-        _: INodeNo,
+        request: &Request,
+        ino: INodeNo,
         handle: FileHandle,
         _: OpenFlags,
         reply: ReplyEmpty,
     ) {
+        log_call!(request, "releasedir", ino, "handle={}", handle.0);
         self.fs.close_directory(HandleId(handle.0));
+        log_result(request.unique().0, &Ok(()));
         reply.ok();
     }
 
     fn fsyncdir(&self, request: &Request, ino: INodeNo, _: FileHandle, _: bool, reply: ReplyEmpty) {
+        log_call!(request, "fsyncdir", ino);
         serve!(self, request, reply, |fs| fs.sync_directory(Ino(ino.0)).await, done);
     }
 
-    fn statfs(&self, request: &Request, _: INodeNo, reply: ReplyStatfs) {
+    fn statfs(&self, request: &Request, ino: INodeNo, reply: ReplyStatfs) {
+        log_call!(request, "statfs", ino);
         serve!(self, request, reply, |fs| fs.usage().await, |r, usage| {
             let [total, free] =
                 [usage.total_bytes, usage.free_bytes].map(|b| b / u64::from(PAGE_BYTES));
@@ -429,11 +488,12 @@ impl Filesystem for FuseHandler {
         &self, request: &Request, ino: INodeNo, name: &OsStr, value: &[u8], flags: i32, _: u32,
         reply: ReplyEmpty,
     ) {
+        log_call!(request, "setxattr", ino, "name={name:?} len={} flags={flags}", value.len());
         let mode = match flags {
             0 => XattrMode::Either,
             libc::XATTR_CREATE => XattrMode::Create,
             libc::XATTR_REPLACE => XattrMode::Replace,
-            _ => return reply.error(Errno::EINVAL),
+            _ => return invalid(request, reply),
         };
         let (caller, pair) = (caller(request), (convert::name(name), Bytes::copy_from_slice(value)));
         let ino = Ino(ino.0);
@@ -448,16 +508,19 @@ impl Filesystem for FuseHandler {
         size: u32,
         reply: ReplyXattr,
     ) {
+        log_call!(request, "getxattr", ino, "name={name:?} size={size}");
         let name = convert::name(name);
         serve!(self, request, reply, |fs| fs.get_xattr(Ino(ino.0), name).await, xattr(size));
     }
 
     fn listxattr(&self, request: &Request, ino: INodeNo, size: u32, reply: ReplyXattr) {
+        log_call!(request, "listxattr", ino, "size={size}");
         let caller = caller(request);
         serve!(self, request, reply, |fs| fs.list_xattrs(caller, Ino(ino.0)).await, xattr(size));
     }
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
+        log_call!(request, "removexattr", ino, "name={name:?}");
         let (caller, ino, name) = (caller(request), Ino(ino.0), convert::name(name));
         serve!(
             self,
@@ -470,9 +533,10 @@ impl Filesystem for FuseHandler {
 
     #[rustfmt::skip]
     fn getlk(
-        &self, request: &Request, _: INodeNo, handle: FileHandle, owner: LockOwner, start: u64,
+        &self, request: &Request, ino: INodeNo, handle: FileHandle, owner: LockOwner, start: u64,
         last: u64, kind: i32, pid: u32, reply: ReplyLock,
     ) {
+        log_call!(request, "getlk", ino, "owner={} bytes={start}..={last} kind={kind}", owner.0);
         let lock = convert::lock(owner, start, last, kind, pid);
         serve!(self, request, reply, |fs| fs.test_lock(HandleId(handle.0), lock).await, |r, held| {
             let Some(held) = held else { return r.locked(start, last, libc::F_UNLCK, 0) };
@@ -483,9 +547,10 @@ impl Filesystem for FuseHandler {
 
     #[rustfmt::skip]
     fn setlk(
-        &self, request: &Request, _: INodeNo, handle: FileHandle, owner: LockOwner, start: u64,
+        &self, request: &Request, ino: INodeNo, handle: FileHandle, owner: LockOwner, start: u64,
         last: u64, kind: i32, pid: u32, waits: bool, reply: ReplyEmpty,
     ) {
+        log_call!(request, "setlk", ino, "owner={} bytes={start}..={last} kind={kind} waits={waits}", owner.0);
         let (handle, lock) = (HandleId(handle.0), convert::lock(owner, start, last, kind, pid));
         let limit = if waits { WaitLimit::Unlimited } else { WaitLimit::Timeout(self.fs.timeout) };
         serve!(self, request, reply, limit, |fs| fs.set_lock(handle, lock, waits).await, done);
@@ -493,21 +558,23 @@ impl Filesystem for FuseHandler {
 
     #[rustfmt::skip]
     fn fallocate(
-        &self, request: &Request, _: INodeNo, handle: FileHandle, offset: u64, len: u64, mode: i32,
+        &self, request: &Request, ino: INodeNo, handle: FileHandle, offset: u64, len: u64, mode: i32,
         reply: ReplyEmpty,
     ) {
+        log_call!(request, "fallocate", ino, "handle={} offset={offset} len={len} mode={mode:#x}", handle.0);
         serve!(self, request, reply, |fs| fs.allocate(HandleId(handle.0), offset, len, mode).await, done);
     }
 
     fn lseek(
         &self,
         request: &Request,
-        _: INodeNo,
+        ino: INodeNo,
         handle: FileHandle,
         offset: i64,
         whence: i32,
         reply: ReplyLseek,
     ) {
+        log_call!(request, "lseek", ino, "handle={} offset={offset} whence={whence}", handle.0);
         let handle = HandleId(handle.0);
         serve!(self, request, reply, |fs| fs.seek(handle, offset, whence).await, |r, found| r
             .offset(found as i64));

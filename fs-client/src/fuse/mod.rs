@@ -4,6 +4,7 @@ mod calls;
 mod convert;
 mod invalidate;
 mod mount;
+mod summary;
 mod waiting;
 
 pub use self::mount::{Mount, MountError, check_mount_point};

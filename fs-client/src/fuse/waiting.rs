@@ -2,11 +2,14 @@
 
 use std::time::Duration;
 
+use fuser::Request;
 use ringfs_common::errand;
 use tokio::runtime::Handle;
 use tokio::time::{Instant, sleep};
 
+use super::summary::{Summary, log_result};
 use crate::error::{CallError, Result};
+use crate::trace::Calls;
 
 /// The kernel cannot end a call that we hold, so we look for its signals this often.
 const SIGNAL_PERIOD: Duration = Duration::from_millis(100);
@@ -33,19 +36,23 @@ pub enum WaitLimit {
     Unlimited,
 }
 
-pub fn run<T: Send + 'static>(
+pub fn run<T: Summary + Send + 'static>(
     runtime: &Handle,
-    (pid, limit): (u32, WaitLimit),
+    request: &Request,
+    limit: WaitLimit,
     call: impl Future<Output = Result<T>> + Send + 'static,
     reply: impl FnOnce(Result<T>) + Send + 'static,
 ) {
-    let call = Box::pin(call);
+    let (number, pid) = (request.unique().0, request.pid());
+    let call = Calls::one(number).scope(Box::pin(call));
     errand::run(runtime, async move {
-        reply(tokio::select! {
+        let result = tokio::select! {
             biased;
             result = call => result,
             error = wait_for_abort(pid, limit) => Err(error),
-        });
+        };
+        log_result(number, &result);
+        reply(result);
     });
 }
 

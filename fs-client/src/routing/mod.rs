@@ -23,6 +23,7 @@ use tokio::time::{sleep, timeout};
 
 use self::extras::ExtraCopies;
 use self::load::Loads;
+use crate::trace::{self, Calls};
 
 /// A new map ends the pause at once, so this only paces retries under an unchanged one.
 const MIN_RETRY_PAUSE: Duration = Duration::from_millis(5);
@@ -86,6 +87,13 @@ impl Router {
             let reachable =
                 chain.current.iter().find(|&&member| !self.prober.is_unreachable(member));
             let server = *reachable.unwrap_or(&chain.current[0]);
+            log::debug!(
+                "{} {} sent to server {} at epoch {}",
+                trace::block(write.key.ino, write.key.index),
+                trace::write(write.id),
+                map.name(server),
+                write.epoch
+            );
             let call = self.cluster.network().call_with(server, &write, payload.clone());
             let attempt = self.prober.guard(server, call);
             if let Some(result) = self.result_or_back_off(id, chain, attempt, &mut pause).await {
@@ -167,6 +175,14 @@ impl Router {
         let read = ReadBlock { key, epoch: chain.epoch, bytes, source, feedback };
         let call = self.cluster.network().call_with(server, &read, Bytes::new());
         let reply = self.prober.guard(server, call).await;
+        log::debug!(
+            "{}{} read of {:?} from server {}: {:?}",
+            Calls::current(),
+            trace::block(key.ino, key.index),
+            read.bytes,
+            self.cluster.map().name(server),
+            reply.as_ref().map(|(_, found)| found.len())
+        );
         match &reply {
             Ok((read, _)) => self.extras.record(key, &read.extras),
             Err(_) => self.extras.forget(key, server),
