@@ -95,7 +95,7 @@ pub fn run(args: Args) -> Result<()> {
             println!("Wrote {} to {file:?}.", format_size(bytes));
         }
         Command::Inspect { server, json } => match recovery::inspect(&server.lock()?.metadata())? {
-            holding if json => println!("{}", serde_json::to_string_pretty(&holding)?),
+            inspection if json => println!("{}", serde_json::to_string_pretty(&inspection)?),
             None => println!("This server holds no namespace."),
             Some(held) => {
                 println!("Term {}, index {}, voters {:?}.", held.term, held.index, held.voters);

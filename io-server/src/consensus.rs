@@ -10,12 +10,17 @@ use ringfs_common::placement::Class;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::cluster::Leader;
 
+#[doc(hidden)]
+pub use crate::deprecated::consensus::*;
+
+/// The voters, and how much the namespace holds.
 #[derive(Clone, Debug, Default)]
-pub struct Census {
+pub struct MetadataStats {
     pub voters: Vec<ServerId>,
     pub inodes: u64,
     /// Regular files in each class, counting those whose blocks are still to be freed.
     pub files: BTreeMap<Class, u64>,
+    /// Live ones: one for each mount.
     pub sessions: u32,
 }
 
@@ -34,11 +39,11 @@ pub trait Consensus: Send + Sync {
 
     /// Commits `change`, and returns the map after it. It takes effect only if its log entry is of
     /// `term`: what a leader has seen of leases holds for that one term. After `NotLeader` the change
-    /// may still commit. Every map that is applied is also offered to the server's link.
+    /// may still commit. Every map that is applied is also offered to the server's cluster client.
     async fn propose(&self, term: Term, change: MapChange) -> Result<Arc<ClusterMap>, Error>;
 
-    /// From memory. Current on the leader.
-    fn census(&self) -> Census;
+    /// The voters and the namespace's counts, from memory. Current on the leader.
+    fn census(&self) -> MetadataStats;
 
     /// If this server leads, has another voter take over, and waits briefly until it has.
     async fn hand_over(&self);

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use ringfs_common::ids::{DiskId, ServerId};
 
 /// A process that has just been killed keeps its lock until the kernel has cleared it away.
-const DYING: Duration = Duration::from_secs(1);
+const LOCK_WAIT: Duration = Duration::from_secs(1);
 const FORMAT_VERSION: u32 = 1;
 const IDENTITY: &str = "identity";
 /// The identity of a folder that is still being made. Until it is renamed, parts may be missing.
@@ -42,7 +42,7 @@ enum Problem {
     UnknownVersion(u32),
     #[error("has lost or damaged its {0}: restore it, or give an empty folder to be refilled")]
     Damaged(&'static str),
-    #[error("cannot be used: {0}; mend that, or give another folder with --data")]
+    #[error("cannot be used: {0}; fix that, or give another folder with --data")]
     Io(#[from] io::Error),
 }
 
@@ -66,7 +66,9 @@ impl DataFolder {
     pub fn open(path: &Path, owner: &Owner) -> Result<Option<Self>, FolderError> {
         let opened = match File::open(path) {
             Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(None),
-            directory => directory.map_err(Problem::Io).and_then(|d| Self::claim(path, d, owner)),
+            directory => {
+                directory.map_err(Problem::Io).and_then(|d| Self::lock_and_check(path, d, owner))
+            }
         };
         opened.map_err(|problem| FolderError { path: path.into(), problem })
     }
@@ -77,7 +79,7 @@ impl DataFolder {
             fs::DirBuilder::new().recursive(true).mode(0o700).create(path)?;
             let directory = File::open(path)?;
             // Through a duplicate, which shares the lock: another process may have come first.
-            if let Some(folder) = Self::claim(path, directory.try_clone()?, owner)? {
+            if let Some(folder) = Self::lock_and_check(path, directory.try_clone()?, owner)? {
                 return Ok(folder);
             }
             let disk = DiskId(rand::random::<u64>() >> 16);
@@ -92,11 +94,15 @@ impl DataFolder {
         create().map_err(|problem| FolderError { path: path.into(), problem })
     }
 
-    fn claim(path: &Path, directory: File, owner: &Owner) -> Result<Option<Self>, Problem> {
+    fn lock_and_check(
+        path: &Path,
+        directory: File,
+        owner: &Owner,
+    ) -> Result<Option<Self>, Problem> {
         let began = Instant::now();
         while let Err(error) = directory.try_lock() {
             match error {
-                TryLockError::WouldBlock if began.elapsed() < DYING => sleep(DYING / 50),
+                TryLockError::WouldBlock if began.elapsed() < LOCK_WAIT => sleep(LOCK_WAIT / 50),
                 TryLockError::WouldBlock => return Err(Problem::InUse),
                 TryLockError::Error(error) => return Err(error.into()),
             }

@@ -4,6 +4,7 @@ pub mod chain;
 pub mod consensus;
 pub mod data_folder;
 pub mod demand;
+mod deprecated;
 #[doc(hidden)]
 pub mod exercise;
 pub mod membership;
@@ -12,3 +13,4 @@ pub mod node;
 pub mod repair;
 pub mod server;
 pub mod store;
+mod target_controller;

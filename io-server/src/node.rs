@@ -21,40 +21,57 @@ use tokio::time::timeout;
 
 use crate::chain::Replica;
 use crate::consensus::Consensus;
-use crate::demand::steward::keep_targets;
-use crate::demand::{self, Demand};
+use crate::demand::targets::keep_targets;
+use crate::demand::{self, HotBlocks};
 use crate::membership::heartbeat::keep_lease;
 use crate::membership::lease::{LEASE_EXPIRY, Lease};
-use crate::membership::office::Office;
+use crate::membership::service::MembershipService;
 use crate::repair::Repair;
 use crate::store::Store;
 
+/// What this process tells the leader about itself.
 pub struct Identity {
     pub server: ServerId,
+    /// Drawn when the data folder was made.
     pub disk: DiskId,
+    /// Drawn anew for each process.
     pub incarnation: Incarnation,
+    /// Where the others reach it.
     pub address: String,
+    /// Give up the blocks whose last current copy was on this server's former disk.
     pub accept_loss: bool,
 }
 
+/// What a [`Node`] runs on. The simulator gives it stand-ins.
 pub struct Parts {
     pub identity: Identity,
+    /// Calls the other servers, and follows the map and the leader.
     pub link: Arc<Link>,
+    /// This server's blocks.
     pub store: Arc<dyn Store>,
+    /// Commits changes to the map.
     pub consensus: Arc<dyn Consensus>,
     /// Answers the namespace's and Raft's calls.
     pub metadata: Arc<dyn Handler>,
+    /// Times the leases.
     pub clock: Arc<dyn Clock>,
+    /// How long a server may be down before chains skip it.
     pub grace_period: Duration,
+    /// For hot blocks and reliability targets.
     pub demand: demand::Settings,
 }
 
+/// One server: routes each call to the part that answers it.
 pub struct Node {
     parts: Parts,
+    /// Reads and writes of blocks, as head or mirror.
     replica: Arc<Replica>,
+    /// Catch-up, eviction, and the leader's block jobs.
     repair: Arc<Repair>,
-    office: Office,
-    demand: Demand,
+    /// Acts only while this server leads.
+    membership: MembershipService,
+    /// Counts reads, and keeps extra copies of the most-read blocks.
+    hot_blocks: HotBlocks,
 }
 
 impl Node {
@@ -62,26 +79,30 @@ impl Node {
         let me = parts.identity.server;
         let lease = Lease::new(parts.clock.clone());
         let replica = Arc::new(Replica::new(me, parts.link.clone(), parts.store.clone(), lease));
-        let office =
-            Office::new(me, parts.consensus.clone(), parts.clock.clone(), parts.grace_period);
-        let demand = Demand::new(replica.clone(), parts.demand);
+        let membership = MembershipService::new(
+            me,
+            parts.consensus.clone(),
+            parts.clock.clone(),
+            parts.grace_period,
+        );
+        let hot_blocks = HotBlocks::new(replica.clone(), parts.demand);
         Arc::new(Self {
-            demand,
+            hot_blocks,
             repair: Arc::new(Repair::new(replica.clone())),
             replica,
-            office,
+            membership,
             parts,
         })
     }
 
     /// The control loops. They never return, and never wait for this server's blocks.
     pub async fn keep_membership(self: Arc<Self>) {
-        let link = &self.parts.link;
+        let cluster = &self.parts.link;
         futures::join!(
-            link.follow_map(),
-            keep_lease(link, &self.replica.lease, || self.heartbeat()),
-            self.office.govern(),
-            self.replica.reach.probe(),
+            cluster.follow_map(),
+            keep_lease(cluster, &self.replica.lease, || self.heartbeat()),
+            self.membership.run(),
+            self.replica.prober.probe(),
         );
     }
 
@@ -90,8 +111,8 @@ impl Node {
         futures::join!(
             self.replica.keep_settling(),
             self.repair.run(),
-            self.demand.run(),
-            keep_targets(&self.office, self.parts.demand.reliability_period)
+            self.hot_blocks.run(),
+            keep_targets(&self.membership, self.parts.demand.reliability_period)
         );
     }
 
@@ -99,7 +120,7 @@ impl Node {
     pub async fn hand_over(&self) {
         self.parts.consensus.hand_over().await;
         self.replica.lease.renounce();
-        self.replica.recall_all_loans().await;
+        self.replica.recall_all_copy_leases().await;
         let leaving = Report::Leaving(self.parts.identity.incarnation);
         // After this long the lease has run out, which has the same effect.
         let _ = timeout(LEASE_EXPIRY, self.parts.link.call_leader(&leaving)).await;
@@ -109,12 +130,12 @@ impl Node {
         self.repair.clone()
     }
 
-    pub fn vitals(&self) -> Vitals {
+    pub fn report(&self) -> Vitals {
         Vitals {
             space: self.parts.store.space(),
             repair: self.repair.progress(),
-            unreachable: self.replica.reach.unreachable(),
-            load: self.demand.load(),
+            unreachable: self.replica.prober.unreachable(),
+            load: self.hot_blocks.load(),
         }
     }
 
@@ -124,9 +145,9 @@ impl Node {
             disk: identity.disk,
             incarnation: identity.incarnation,
             address: identity.address.clone(),
-            epoch: self.replica.acting_epoch(),
+            epoch: self.replica.oldest_serving_epoch(),
             accept_loss: identity.accept_loss,
-            vitals: self.vitals(),
+            vitals: self.report(),
         }
     }
 
@@ -156,18 +177,19 @@ impl Handler for Node {
 impl Node {
     /// Each call is boxed on its own, so that none pays for the size of the largest.
     fn dispatch(&self, peer: Peer, method: Method, request: Frame) -> BoxFuture<'_, Frame> {
-        let Self { parts, replica, repair, office, demand } = self;
+        let Self { parts, replica, repair, membership, hot_blocks } = self;
         match (method, peer.role) {
-            (Method::ReadBlock, _) => answer_with(request, |read, _| demand.read(read)).boxed(),
+            (Method::ReadBlock, _) => answer_with(request, |read, _| hot_blocks.read(read)).boxed(),
             (Method::WriteBlock, _) => {
                 let write = |write: WriteBlock, data| {
-                    demand.written(write.key);
-                    bare(replica.write(write, data))
+                    hot_blocks.note_write(write.key);
+                    without_payload(replica.write(write, data))
                 };
                 answer_with(request, write).boxed()
             }
             (Method::Forward, _) => {
-                answer_with(request, |update, data| bare(replica.receive(update, data))).boxed()
+                answer_with(request, |update, data| without_payload(replica.receive(update, data)))
+                    .boxed()
             }
             (Method::FetchPages, _) => {
                 let fetch = |fetch, _| async { Ok(((), replica.serve_pages(fetch).await?)) };
@@ -176,7 +198,7 @@ impl Node {
             (Method::Settle, _) => {
                 answer(request, |s: Settle| replica.settle(s.key, s.epoch)).boxed()
             }
-            (Method::Inherit, _) => answer(request, |call| replica.inherit(call)).boxed(),
+            (Method::Inherit, _) => answer(request, |call| replica.migrate_block(call)).boxed(),
             (Method::GetDigests, _) => answer(request, |call| repair.digests(call)).boxed(),
             (Method::ListChain, _) => answer(request, |call| repair.list(call)).boxed(),
             (Method::Reclaim, _) => answer(request, |call| repair.reclaim(call)).boxed(),
@@ -189,23 +211,24 @@ impl Node {
             }
             (Method::WatchMap, _) => answer(request, |call| self.watch_map(call)).boxed(),
             (Method::UseClass, _) => {
-                answer(request, |u: UseClass| office.use_class(u.class)).boxed()
+                answer(request, |u: UseClass| membership.use_class(u.class)).boxed()
             }
-            (Method::GetStatus, _) => answer(request, |_: GetStatus| office.status()).boxed(),
+            (Method::GetStatus, _) => answer(request, |_: GetStatus| membership.status()).boxed(),
             (Method::Administer, _) => {
-                answer(request, |call: Administer| office.administer(call.change)).boxed()
+                answer(request, |call: Administer| membership.administer(call.change)).boxed()
             }
             (Method::Heartbeat, Role::Server(from)) => {
-                answer(request, move |beat| office.heartbeat(from, beat)).boxed()
+                answer(request, move |beat| membership.heartbeat(from, beat)).boxed()
             }
             (Method::Report, Role::Server(from)) => {
-                answer(request, move |report| office.report(from, report)).boxed()
+                answer(request, move |report| membership.report(from, report)).boxed()
             }
             (Method::Borrow, Role::Server(from)) => {
-                answer_with(request, move |borrow, _| demand.lend(from, borrow)).boxed()
+                answer_with(request, move |borrow, _| hot_blocks.grant_copy_lease(from, borrow))
+                    .boxed()
             }
             (Method::Recall, _) => answer(request, move |recall| async move {
-                demand.recall(&recall);
+                hot_blocks.recall(&recall);
                 Ok(())
             })
             .boxed(),
@@ -218,6 +241,8 @@ impl Node {
 }
 
 /// For a call that has a payload, and whose reply has none.
-async fn bare<T>(reply: impl Future<Output = Result<T, Error>>) -> Result<(T, Bytes), Error> {
+async fn without_payload<T>(
+    reply: impl Future<Output = Result<T, Error>>,
+) -> Result<(T, Bytes), Error> {
     Ok((reply.await?, Bytes::new()))
 }

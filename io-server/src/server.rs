@@ -42,7 +42,7 @@ pub enum ServerError {
     #[error(transparent)]
     Metadata(#[from] metadata::StartError),
     #[error(
-        "this server is out of service, because {0}: mend or replace its disk, and start it again"
+        "this server is out of service, because {0}: repair or replace its disk, and start it again"
     )]
     Failed(String),
 }
@@ -56,7 +56,7 @@ struct Services {
 impl Handler for Services {
     async fn handle(&self, peer: Peer, method: Method, request: Frame) -> Frame {
         match method {
-            Method::Scrub => answer(request, |call| async { Ok(self.scrubber.order(call)) }).await,
+            Method::Scrub => answer(request, |call| async { Ok(self.scrubber.handle(call)) }).await,
             _ => self.node.handle(peer, method, request).await,
         }
     }
@@ -82,7 +82,7 @@ pub async fn run(
     let must_exist = folder.is_finished();
     let settings = StoreSettings { memory_bytes: memory / 4, must_exist, ..Default::default() };
     let store = DiskStore::open(&folder.blocks(), settings)?;
-    let link = Link::new(quic.clone());
+    let cluster = Link::new(quic.clone());
     let settings = metadata::Settings {
         me: config.id,
         disk: folder.disk(),
@@ -90,7 +90,7 @@ pub async fn run(
         founding_map: config.founding_map(),
         cache_bytes: memory / 8,
     };
-    let metadata = Metadata::start(settings, link.clone()).await?;
+    let metadata = Metadata::start(settings, cluster.clone()).await?;
     folder.finish()?;
 
     let node = Node::new(Parts {
@@ -101,7 +101,7 @@ pub async fn run(
             address: config.address.clone(),
             accept_loss: options.accept_loss,
         },
-        link: link.clone(),
+        link: cluster.clone(),
         store: store.clone(),
         consensus: metadata.clone(),
         metadata: metadata.clone(),
@@ -112,7 +112,7 @@ pub async fn run(
     let schedule = Schedule { interval: config.scrub_interval, rate: config.scrub_rate };
     let scrubber = Arc::new(Scrubber::new(node.repair(), folder.scrub_record(), schedule));
     let mut background = JoinSet::new();
-    background.spawn(quic.clone().follow_revocations(link.clone()));
+    background.spawn(quic.clone().follow_revocations(cluster.clone()));
     quic.serve(Arc::new(Services { node: node.clone(), scrubber: scrubber.clone() }));
     log::info!("server {} listens at {}", config.name, config.address);
 
@@ -122,8 +122,8 @@ pub async fn run(
     if let Some(listener) = scrapes {
         let node = node.clone();
         background.spawn(metrics::serve(listener, move |readings| {
-            readings.add_map(&link.map());
-            add_vitals(readings, &node.vitals());
+            readings.add_map(&cluster.map());
+            add_report(readings, &node.report());
         }));
     }
     let failure = tokio::select! {
@@ -147,7 +147,7 @@ pub async fn run(
     Ok(())
 }
 
-fn add_vitals(readings: &Readings, Vitals { space, repair, load, .. }: &Vitals) {
+fn add_report(readings: &Readings, Vitals { space, repair, load, .. }: &Vitals) {
     let hot_copies = load.hot_blocks.iter().map(|hot| hot.holders.len() as u64).sum();
     for (name, help, value) in [
         ("ringfs_stored_bytes", "Taken by this server's blocks", space.stored_bytes),

@@ -9,7 +9,7 @@ use ringfs_common::map::{ClusterMap, MapChange};
 use ringfs_common::rpc::{Frame, Handler, Peer, refusal};
 use ringfs_common::wire::cluster::Leader;
 use ringfs_common::wire::{Error, Method};
-use ringfs_io_server::consensus::{Census, Consensus};
+use ringfs_io_server::consensus::{Consensus, MetadataStats};
 
 use crate::network::HostId;
 use crate::world::World;
@@ -106,9 +106,9 @@ impl Consensus for Voter {
         self.sitting().map(|_| map)
     }
 
-    fn census(&self) -> Census {
+    fn census(&self) -> MetadataStats {
         let files = self.world.classes.iter().map(|&class| (class, 1)).collect();
-        Census { files, ..Census::default() }
+        MetadataStats { files, ..MetadataStats::default() }
     }
 
     async fn await_other_leader(&self, _: Option<Leader>) {

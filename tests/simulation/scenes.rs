@@ -90,7 +90,7 @@ impl Scene<'_> {
         })
         .await;
         self.disk(self.tail).contents.lock().full = false;
-        let vitals = self.world.server(self.tail, |server| server.node.vitals());
+        let vitals = self.world.server(self.tail, |server| server.node.report());
         assert_eq!(vitals.repair.blocks_unsettled, 1);
     }
 

@@ -205,7 +205,7 @@ impl World {
         let servers = self.servers.lock();
         let deleted = self.deleted.lock();
         for (id, server) in self.server_ids().zip(&*servers) {
-            if server.node.vitals().repair.blocks_unsettled > 0 {
+            if server.node.report().repair.blocks_unsettled > 0 {
                 return Some(format!("server {id} has unsettled blocks"));
             }
             let blocks = server.disk.contents.lock().blocks.clone();

@@ -25,7 +25,7 @@ struct Legacy {
 }
 
 impl Replica {
-    pub async fn inherit(&self, inherit: Inherit) -> Result<(), Error> {
+    pub async fn migrate_block(&self, inherit: Inherit) -> Result<(), Error> {
         self.catch_up_with(inherit.epoch).await;
         let mut turn = self.take_turn(inherit.key, inherit.epoch).await?;
         if self.is_unsettled(inherit.key) && turn.state.is_some() {
@@ -63,7 +63,7 @@ impl Replica {
 
     /// It is `Damaged` only if every member says so.
     async fn read_whole(&self, key: BlockKey) -> Result<Option<Legacy>, Error> {
-        let map = self.link.map();
+        let map = self.cluster.map();
         let chain = map.chain(key.chain()).ok_or(Error::NotReady)?;
         let (epoch, bytes) = (chain.epoch, 0..map.block_size.bytes());
         let read =
@@ -80,7 +80,7 @@ impl Replica {
 
     /// Takes the sound pages. The others stay damaged, and so hold up neither the move nor a write.
     async fn salvage(&self, key: BlockKey) -> Result<Option<Legacy>, Error> {
-        let map = self.link.map();
+        let map = self.cluster.map();
         let chain = map.chain(key.chain()).ok_or(Error::NotReady)?;
         let (head, epoch) = (chain.head().ok_or(Error::NotReady)?, chain.epoch);
         let verify = VerifyBlock { key, epoch };

@@ -28,7 +28,7 @@ pub(super) struct Lent {
 pub(super) type Loans = BTreeMap<BlockKey, BTreeMap<ServerId, Lent>>;
 
 impl Replica {
-    pub(crate) async fn lend(
+    pub(crate) async fn grant_copy_lease(
         &self,
         holder: ServerId,
         borrow: &Borrow,
@@ -39,11 +39,11 @@ impl Replica {
         let state = self.store.state(key).await?.ok_or(Error::NotReady)?;
         let mut bytes = Bytes::new();
         if borrow.held != Some(state.stamp) {
-            let pages = 0..self.link.map().block_size.pages();
+            let pages = 0..self.cluster.map().block_size.pages();
             bytes = self.store.read(key, pages).await?.ok_or(Error::NotReady)?.1;
         }
 
-        // Held from the check to the entry, so that `acting_epoch` sees both or neither.
+        // Held from the check to the entry, so that `oldest_serving_epoch` sees both or neither.
         let mut loans = self.loans.lock();
         let lasts = self.lease.remaining();
         let view = self.readable(key, borrow.epoch)?;
@@ -68,7 +68,7 @@ impl Replica {
             tokio::select! {
                 biased;
                 () = ended => {}
-                Ok(()) = self.link.network().call(holder, &recall) => {}
+                Ok(()) = self.cluster.network().call(holder, &recall) => {}
             }
         };
         // Boxed, so that every write does not carry room for this rare wait.
@@ -77,14 +77,14 @@ impl Replica {
     }
 
     /// Call it after renouncing the lease.
-    pub(crate) async fn recall_all_loans(&self) {
+    pub(crate) async fn recall_all_copy_leases(&self) {
         let keys: Vec<_> = self.loans.lock().keys().copied().collect();
         join_all(keys.into_iter().map(|key| self.recall_loans(key))).await;
     }
 
     /// The oldest map under which this server may still be serving reads, itself or by a loan.
-    pub(crate) fn acting_epoch(&self) -> Epoch {
-        let epoch = self.link.map().epoch;
+    pub(crate) fn oldest_serving_epoch(&self) -> Epoch {
+        let epoch = self.cluster.map().epoch;
         let mut loans = self.loans.lock();
         let now = self.lease.now();
         loans.retain(|_, lent| {

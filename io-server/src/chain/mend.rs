@@ -71,7 +71,7 @@ impl Replica {
         key: BlockKey,
         wanted: &BTreeMap<u32, PageSum>,
     ) -> Result<BTreeMap<u32, Bytes>, Error> {
-        let map = self.link.map();
+        let map = self.cluster.map();
         let members = map.chain(key.chain()).into_iter().flat_map(|chain| chain.members());
         let (mut found, mut has_asked_all) = (BTreeMap::new(), true);
         for member in members.filter(|&member| member != self.me).collect::<Vec<_>>() {
@@ -166,8 +166,8 @@ impl Replica {
     ) -> Result<Vec<(u32, Bytes)>, Error> {
         let fetch = |(index, sum): (u32, PageSum)| async move {
             let request = FetchPages { key, pages: index..index + 1 };
-            let call = self.link.network().call_with(member, &request, Bytes::new());
-            match self.reach.guard(member, call).await {
+            let call = self.cluster.network().call_with(member, &request, Bytes::new());
+            match self.prober.guard(member, call).await {
                 Ok(((), bytes))
                     if bytes.len() == PAGE_BYTES as usize && page_sum(&bytes) == sum =>
                 {
@@ -184,7 +184,7 @@ impl Replica {
     /// Takes no lock: the caller holds its own, and may be what ours is waiting for.
     pub async fn serve_pages(&self, fetch: FetchPages) -> Result<Bytes, Error> {
         let FetchPages { key, pages } = fetch;
-        if pages.is_empty() || pages.end > self.link.map().block_size.pages() {
+        if pages.is_empty() || pages.end > self.cluster.map().block_size.pages() {
             return Err(Error::Malformed);
         }
         Ok(self.store.read(key, pages).await?.map(|(_, bytes)| bytes).unwrap_or_default())

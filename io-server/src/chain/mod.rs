@@ -50,10 +50,10 @@ pub struct Counters {
 
 pub struct Replica {
     pub(crate) me: ServerId,
-    pub(crate) link: Arc<Link>,
+    pub(crate) cluster: Arc<Link>,
     pub(crate) store: Arc<dyn Store>,
     pub(crate) lease: Lease,
-    pub(crate) reach: Reach,
+    pub(crate) prober: Reach,
     pub(crate) locks: BlockLocks,
     pub(crate) counters: Counters,
     pub(crate) fences: Mutex<fences::Fences>,
@@ -83,11 +83,11 @@ impl View {
 }
 
 impl Replica {
-    pub fn new(me: ServerId, link: Arc<Link>, store: Arc<dyn Store>, lease: Lease) -> Self {
+    pub fn new(me: ServerId, cluster: Arc<Link>, store: Arc<dyn Store>, lease: Lease) -> Self {
         Self {
             me,
-            reach: Reach::new(link.clone()),
-            link,
+            prober: Reach::new(cluster.clone()),
+            cluster,
             store,
             lease,
             locks: BlockLocks::default(),
@@ -108,7 +108,7 @@ impl Replica {
     pub(crate) fn view(&self, id: ChainId, epoch: Epoch) -> Result<View, Error> {
         // The lease first: it vouches only for maps at least as new as its grant.
         let is_leased = self.lease.is_valid();
-        let map = self.link.map();
+        let map = self.cluster.map();
         let is_member = |chain: &Chain| chain.members().any(|member| member == self.me);
         match map.chain(id) {
             Some(chain) if chain.epoch == epoch && chain.is_available() && is_member(chain) => {
@@ -121,12 +121,12 @@ impl Replica {
     /// Waits briefly for the map of `epoch` and for a lease. The caller may be a moment ahead of us.
     pub(crate) async fn catch_up_with(&self, epoch: Epoch) {
         let ready = async {
-            self.link.map_at(epoch).await;
+            self.cluster.map_at(epoch).await;
             if !self.lease.is_renounced() {
                 self.lease.valid().await;
             }
         };
-        if self.link.map().epoch < epoch || !self.lease.is_valid() {
+        if self.cluster.map().epoch < epoch || !self.lease.is_valid() {
             let _ = timeout(CATCH_UP_WAIT, ready).await;
         }
     }
@@ -139,11 +139,12 @@ impl Replica {
         call: &C,
         payload: Bytes,
     ) -> Result<(C::Reply, Bytes), Error> {
-        let reply = self.reach.guard(member, self.link.network().call_with(member, call, payload));
+        let reply =
+            self.prober.guard(member, self.cluster.network().call_with(member, call, payload));
         tokio::select! {
             biased;
             reply = reply => reply,
-            error = self.link.chain_changed(id, epoch) => Err(error),
+            error = self.cluster.chain_changed(id, epoch) => Err(error),
         }
     }
 

@@ -59,12 +59,12 @@ impl Replica {
             let mut pause = FIRST_PAUSE;
             while self.unsettled_blocks() > 0 {
                 sleep(FIRST_PAUSE).await;
-                let epoch = self.link.map().epoch;
+                let epoch = self.cluster.map().epoch;
                 let keys: Vec<_> = self.unsettled.lock().iter().copied().collect();
                 stream::iter(keys)
                     .for_each_concurrent(SETTLES_AT_ONCE, |key| self.ask_head(key))
                     .await;
-                let _ = timeout(pause, self.link.map_at(epoch.next())).await;
+                let _ = timeout(pause, self.cluster.map_at(epoch.next())).await;
                 pause = LONGEST_PAUSE.min(pause * 2);
             }
         }
@@ -76,7 +76,7 @@ impl Replica {
             return;
         }
         let id = key.chain();
-        let map = self.link.map();
+        let map = self.cluster.map();
         match map.chain(id).filter(|chain| chain.current.contains(&self.me)) {
             Some(chain) => {
                 let Some(head) = chain.head() else { return };
@@ -91,7 +91,7 @@ impl Replica {
     /// be past that, so it keeps the mark until it is current.
     async fn forget_if_outside(&self, key: BlockKey) {
         let lock = self.locks.exclusive(key).await;
-        let map = self.link.map();
+        let map = self.cluster.map();
         if map.chain(key.chain()).is_none_or(|chain| chain.members().all(|s| s != self.me)) {
             self.set_unsettled(&lock, false);
         }

@@ -84,7 +84,7 @@ impl Holder {
 
     async fn borrow(&self, entry: &Entry, read: &ReadBlock) -> Result<(), Error> {
         let (replica, id) = (&self.replica, read.key.chain());
-        let map = replica.link.map();
+        let map = replica.cluster.map();
         let chain = map.chain(id).ok_or(Error::NotReady)?;
         let (borrow, recalls, held_bytes) = {
             let mut shelf = entry.shelf.lock();
@@ -107,7 +107,7 @@ impl Holder {
 
     /// `None` if the budget has no room, even without the copy that was read longest ago.
     fn entry(&self, key: BlockKey) -> Option<Arc<Entry>> {
-        let room = self.budget_bytes / u64::from(self.replica.link.map().block_size.bytes());
+        let room = self.budget_bytes / u64::from(self.replica.cluster.map().block_size.bytes());
         let mut entries = self.entries.lock();
         if !entries.contains_key(&key) && entries.len() as u64 >= room {
             let idle = entries.iter().filter(|(_, entry)| Arc::strong_count(entry) == 1);

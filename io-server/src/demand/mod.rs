@@ -3,7 +3,7 @@
 mod holder;
 mod meter;
 mod promoter;
-pub mod steward;
+pub mod targets;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,6 +21,8 @@ use self::holder::Holder;
 use self::meter::Meter;
 use self::promoter::Promoter;
 use crate::chain::Replica;
+#[doc(hidden)]
+pub use crate::deprecated::demand::*;
 
 #[derive(Clone, Copy)]
 pub struct Settings {
@@ -50,7 +52,7 @@ fn spare_cpu() -> u32 {
     (1000.0 * cores / (1.0 + load)) as u32
 }
 
-pub struct Demand {
+pub struct HotBlocks {
     replica: Arc<Replica>,
     settings: Settings,
     started: Duration,
@@ -60,7 +62,7 @@ pub struct Demand {
     spare_cpu: Mutex<u32>,
 }
 
-impl Demand {
+impl HotBlocks {
     pub fn new(replica: Arc<Replica>, settings: Settings) -> Self {
         let started = replica.lease.now();
         Self {
@@ -90,14 +92,18 @@ impl Demand {
     }
 
     /// Each write would cost every holder the whole block, so a block that is written is not hot.
-    pub fn written(&self, key: BlockKey) {
+    pub fn note_write(&self, key: BlockKey) {
         self.meter.lock().forget(key);
         self.promoter.demote(key);
     }
 
-    pub async fn lend(&self, holder: ServerId, borrow: Borrow) -> Result<(Loan, Bytes), Error> {
+    pub async fn grant_copy_lease(
+        &self,
+        holder: ServerId,
+        borrow: Borrow,
+    ) -> Result<(Loan, Bytes), Error> {
         let holders = self.promoter.renew(holder, &borrow).ok_or(Error::NotReady)?;
-        self.replica.lend(holder, &borrow, holders).await
+        self.replica.grant_copy_lease(holder, &borrow, holders).await
     }
 
     pub fn recall(&self, recall: &Recall) {

@@ -63,12 +63,12 @@ impl Promoter {
     }
 
     pub async fn review(&self, period: &Period) {
-        let link = &self.replica.link;
-        if !self.set_levels(&link.map(), period) {
+        let cluster = &self.replica.cluster;
+        if !self.set_levels(&cluster.map(), period) {
             return;
         }
-        let Ok(status) = link.try_leader(&GetStatus, Duration::ZERO).await else { return };
-        let map = link.map();
+        let Ok(status) = cluster.try_leader(&GetStatus, Duration::ZERO).await else { return };
+        let map = cluster.map();
         for (key, hot) in self.blocks.lock().iter_mut() {
             let Some(chain) = map.chain(key.chain()) else { continue };
             let outside = status.vitals.iter().filter(|(id, _)| chain.members().all(|m| m != **id));

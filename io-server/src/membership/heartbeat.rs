@@ -10,24 +10,24 @@ use tokio::time::{Instant, sleep_until, timeout};
 use super::lease::{HEARTBEAT_PERIOD, LEASE, Lease};
 
 /// Sends what `describe` returns to the leader, until the lease is renounced.
-pub async fn keep_lease(link: &Link, lease: &Lease, describe: impl Fn() -> Heartbeat) {
+pub async fn keep_lease(cluster: &Link, lease: &Lease, describe: impl Fn() -> Heartbeat) {
     let mut logged: Option<Refusal> = None;
     while !lease.is_renounced() {
         let next_beat = Instant::now() + lease.until_heartbeat();
         let sent = lease.now();
-        let known = link.map().epoch;
+        let known = cluster.map().epoch;
         let heartbeat = describe();
         // A grant that takes longer is of little use: a new heartbeat earns a later lease.
-        match timeout(LEASE / 2, link.try_leader(&heartbeat, Duration::ZERO)).await {
+        match timeout(LEASE / 2, cluster.try_leader(&heartbeat, Duration::ZERO)).await {
             Ok(Ok(Standing::Leased(epoch))) => {
                 // The grant says nothing of what happened before it. The map does.
-                if timeout(LEASE / 2, link.map_at(epoch)).await.is_ok() {
+                if timeout(LEASE / 2, cluster.map_at(epoch)).await.is_ok() {
                     lease.extend(sent);
                 }
             }
             Ok(Ok(Standing::Waiting)) => {
                 // Admission is a new map, so ask again as soon as there is one.
-                let _ = timeout(HEARTBEAT_PERIOD, link.map_at(known.next())).await;
+                let _ = timeout(HEARTBEAT_PERIOD, cluster.map_at(known.next())).await;
                 continue;
             }
             Ok(Ok(Standing::Refused(refusal))) => {
@@ -36,7 +36,7 @@ pub async fn keep_lease(link: &Link, lease: &Lease, describe: impl Fn() -> Heart
                 }
                 logged = Some(refusal);
             }
-            // The link has paused already, and may know of a new leader.
+            // The cluster client has paused already, and may know of a new leader.
             Ok(Err(error)) if error.is_transient() => continue,
             Ok(Err(_)) | Err(_) => {}
         }

@@ -15,6 +15,10 @@ pub const LEASE: Duration = Duration::from_millis(900);
 /// rates are 10% apart.
 pub const LEASE_EXPIRY: Duration = Duration::from_millis(1000);
 
+// A server stops serving before the leader can mark it down, even if its clock is 10% slow.
+const _: () = assert!(LEASE.as_nanos() * 10 <= LEASE_EXPIRY.as_nanos() * 9);
+const _: () = assert!(HEARTBEAT_PERIOD.as_nanos() * 3 <= LEASE.as_nanos());
+
 #[derive(Clone, Copy)]
 enum State {
     Until(Duration),
@@ -68,6 +72,7 @@ impl Lease {
 
     /// `sent` is when the heartbeat left that the leader has granted.
     pub(super) fn extend(&self, sent: Duration) {
+        debug_assert!(sent <= self.now(), "a lease counts from a moment that has passed");
         if let State::Until(end) = &mut *self.state.lock() {
             *end = (*end).max(sent + LEASE);
         }

@@ -1,7 +1,10 @@
 //! Which servers may serve: each one's lease, and the leader's decisions about them.
 
-mod chronicle;
+mod failure_detector;
+mod failure_history;
 pub mod heartbeat;
 pub mod lease;
-pub mod office;
-mod warden;
+pub mod service;
+
+#[doc(hidden)]
+pub use crate::deprecated::membership::*;

@@ -15,7 +15,7 @@ use ringfs_common::wire::namespace::ListXattrs;
 use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
 
-use super::folder::{Format, checksum, damaged, rename_durably};
+use super::disk::{Format, checksum, damaged, rename_durably};
 use super::rows::Row;
 
 const FORMAT: Format = Format { name: "metadata backup", magic: *b"ringfsBK", version: 1 };
@@ -48,14 +48,14 @@ pub enum BackupError {
 }
 
 /// Writes a backup to a new file, which appears whole or not at all, and returns its length.
-pub async fn save(link: &Link, cluster: u64, path: &Path) -> Result<u64, BackupError> {
+pub async fn save(cluster: &Link, cluster_id: u64, path: &Path) -> Result<u64, BackupError> {
     if path.symlink_metadata().is_ok() {
         return Err(BackupError::Exists(path.into()));
     }
     let draft = path.with_file_name(format!(".ringfs-backup-{}", rand::random::<u64>()));
     let mut attempts = 1..=ATTEMPTS;
     loop {
-        let result = attempt(link, cluster, &draft, path).await;
+        let result = attempt(cluster, cluster_id, &draft, path).await;
         let _ = fs::remove_file(&draft);
         match result {
             Err(BackupError::Cluster(error))
@@ -66,17 +66,22 @@ pub async fn save(link: &Link, cluster: u64, path: &Path) -> Result<u64, BackupE
     }
 }
 
-async fn attempt(link: &Link, cluster: u64, draft: &Path, path: &Path) -> Result<u64, BackupError> {
+async fn attempt(
+    cluster: &Link,
+    cluster_id: u64,
+    draft: &Path,
+    path: &Path,
+) -> Result<u64, BackupError> {
     let failed = |error| BackupError::File(path.into(), error);
     let file = File::options().write(true).create_new(true).mode(0o600).open(draft);
     let mut file = file.map_err(failed)?;
-    file.write_all(&[&FORMAT.header()[..], &cluster.to_le_bytes()].concat()).map_err(failed)?;
-    let leader = find_leader(link).await?;
+    file.write_all(&[&FORMAT.header()[..], &cluster_id.to_le_bytes()].concat()).map_err(failed)?;
+    let leader = find_leader(cluster).await?;
     let mut call = Backup { id: rand::random(), after: Bytes::new() };
     let mut sum = [0; 4];
     loop {
         let reply =
-            timeout(PAGE_LIMIT, link.network().call_with(leader, &call, Bytes::new())).await;
+            timeout(PAGE_LIMIT, cluster.network().call_with(leader, &call, Bytes::new())).await;
         let (true, page) = reply.map_err(|_| Error::Unreachable)?? else {
             return Err(Error::NotReady.into());
         };
@@ -91,18 +96,18 @@ async fn attempt(link: &Link, cluster: u64, draft: &Path, path: &Path) -> Result
     Ok(file.metadata().map_err(failed)?.len())
 }
 
-async fn find_leader(link: &Link) -> Result<ServerId, Error> {
-    // Any call that only a leader answers makes the link find it.
+async fn find_leader(cluster: &Link) -> Result<ServerId, Error> {
+    // Any call that only a leader answers makes the cluster client find it.
     let call = ListXattrs { ino: Ino::ROOT };
-    let reply = timeout(PAGE_LIMIT / ATTEMPTS as u32, link.call_leader(&call)).await;
+    let reply = timeout(PAGE_LIMIT / ATTEMPTS as u32, cluster.call_leader(&call)).await;
     drop(reply.map_err(|_| Error::Unreachable)??);
-    Ok(link.leader().ok_or(Error::Unreachable)?.server)
+    Ok(cluster.leader().ok_or(Error::Unreachable)?.server)
 }
 
 /// Passes each page to `visit`, and fails unless the file is a whole backup of this cluster.
 pub(super) fn read(
     path: &Path,
-    cluster: u64,
+    cluster_id: u64,
     mut visit: impl FnMut(&[Row]) -> io::Result<()>,
 ) -> io::Result<()> {
     let mut file = File::open(path)?;
@@ -110,7 +115,7 @@ pub(super) fn read(
         let mut bytes = Vec::new();
         (&mut file).take(length as u64).read_to_end(&mut bytes).map(|_| bytes)
     };
-    if FORMAT.check(&next(FORMAT.header().len() + size_of::<u64>())?)? != cluster.to_le_bytes() {
+    if FORMAT.check(&next(FORMAT.header().len() + size_of::<u64>())?)? != cluster_id.to_le_bytes() {
         return Err(io::Error::other("the backup is of another cluster"));
     }
     let mut sum = [0; 4];

@@ -1,5 +1,7 @@
 //! From a method's number to the code that answers it.
 
+use std::fmt::Debug;
+
 use async_trait::async_trait;
 use bytes::Bytes;
 use ringfs_common::rpc::{Call, Frame, Handler, Peer, Role, answer, answer_with, decode, refusal};
@@ -9,22 +11,21 @@ use ringfs_common::wire::namespace::{
 };
 use ringfs_common::wire::{Error, Method};
 
-use super::Metadata;
 use super::backup::Backup;
-use super::folder::Era;
+use super::era::Era;
 use super::leader::Leadership;
-use super::namespace::{Access, Attempt, Namespace};
-use super::node::Node;
+use super::namespace::{Access, Namespace, OpResult};
 use super::raft::messages::{
-    Greeting, Hello, RaftAppend, RaftPreVote, RaftSnapshot, RaftTransfer, RaftVote,
+    Hello, HelloReply, RaftAppend, RaftPreVote, RaftSnapshot, RaftTransfer, RaftVote,
 };
+use super::{Metadata, trace};
 
 #[async_trait]
 impl Handler for Metadata {
     async fn handle(&self, peer: Peer, method: Method, request: Frame) -> Frame {
         let node = &self.node();
         match method {
-            Method::Hello => answer(request, |call| async move { node.on_hello(peer, call) }).await,
+            Method::Hello => answer(request, |call| async move { self.on_hello(peer, call) }).await,
             Method::RaftAppend => answer(request, |c: RaftAppend| node.on_append(peer, c)).await,
             Method::RaftVote => answer(request, |c: RaftVote| node.on_vote(peer, c)).await,
             Method::RaftPreVote => {
@@ -39,7 +40,7 @@ impl Handler for Metadata {
                 };
                 answer_with(request, receive).await
             }
-            _ => match node.leadership() {
+            _ => match self.leadership() {
                 Ok(leader) => serve(&leader, peer, method, request).await,
                 Err(error) => refusal(error),
             },
@@ -56,20 +57,23 @@ async fn serve(leader: &Leadership, peer: Peer, method: Method, request: Frame) 
             reply.await.map_or_else(refusal, |head| Frame { head, payload: Bytes::new() })
         }
         Method::Renew => answer(request, |call: Renew| leader.renew(access, call)).await,
-        Method::Open => answer(request, |call: Open| leader.open(access, call)).await,
-        Method::AwaitInode => answer(request, |call: AwaitInode| leader.await_inode(call)).await,
+        Method::Open => answer(request, |call: Open| leader.open(access, trace::query(call))).await,
+        Method::AwaitInode => {
+            answer(request, |call: AwaitInode| leader.await_inode(trace::query(call))).await
+        }
         Method::Lookup => {
-            let run = |c: Lookup| leader.patient_query(c.session, move |n| n.lookup(&c));
-            answer(request, run).await
+            let run = |c: Lookup| leader.query_with_recall(c.session, move |n| n.lookup(&c));
+            answer(request, |call| run(trace::query(call))).await
         }
         Method::GetAttr => {
-            let run =
-                |c: GetAttr| leader.patient_query(c.session, move |n| n.get_attr(c.session, c.ino));
-            answer(request, run).await
+            let run = |c: GetAttr| {
+                leader.query_with_recall(c.session, move |n| n.get_attr(c.session, c.ino))
+            };
+            answer(request, |call| run(trace::query(call))).await
         }
         Method::ReadDir => {
-            let run = |c: ReadDir| leader.patient_query(c.session, move |n| n.read_dir(&c));
-            answer(request, run).await
+            let run = |c: ReadDir| leader.query_with_recall(c.session, move |n| n.read_dir(&c));
+            answer(request, |call| run(trace::query(call))).await
         }
         Method::ReadLink => query(leader, request, |n, c: ReadLink| n.read_link(c.ino)).await,
         Method::GetXattr => {
@@ -94,28 +98,31 @@ async fn serve(leader: &Leadership, peer: Peer, method: Method, request: Frame) 
     }
 }
 
-async fn query<T, C: Call<Reply = FsResult<T>>>(
+async fn query<T, C: Call<Reply = FsResult<T>> + Debug>(
     leader: &Leadership,
     request: Frame,
-    run: fn(&Namespace, C) -> Attempt<T>,
+    run: fn(&Namespace, C) -> OpResult<T>,
 ) -> Frame {
-    answer(request, |call: C| async move { leader.query(|namespace| run(namespace, call)) }).await
+    answer(request, |call: C| async move {
+        leader.query(|namespace| run(namespace, trace::query(call)))
+    })
+    .await
 }
 
-impl Node {
-    fn on_hello(&self, peer: Peer, hello: Hello) -> Result<Greeting, Error> {
+impl Metadata {
+    fn on_hello(&self, peer: Peer, hello: Hello) -> Result<HelloReply, Error> {
         let Role::Server(caller) = peer.role else { return Err(Error::Forbidden) };
-        if let (Hello::Farewell, Some(leadership)) = (hello, &*self.office.read()) {
-            leadership.note_farewell(caller);
+        if let (Hello::ShuttingDown, Some(leadership)) = (hello, &*self.leadership.read()) {
+            leadership.note_shutdown(caller);
         }
-        let map = self.peers.link.map();
-        Ok(Greeting {
-            node: self.id,
+        let (node, map) = (self.node(), self.cluster.map());
+        Ok(HelloReply {
+            node: node.id,
             era: Era::of(map.epoch),
-            is_formed: self.is_formed(),
-            is_leading: self.leadership().is_ok(),
-            is_recovering: self.recovery().is_some(),
-            last_entry: self.log.last(),
+            is_bootstrapped: node.is_bootstrapped(),
+            is_leading: node.confirm_leader().is_ok(),
+            is_recovering: node.recovery().is_some(),
+            last_entry: node.log.last(),
             map: matches!(hello, Hello::AskForMap(after) if map.epoch > after).then_some(map),
         })
     }

@@ -1,20 +1,28 @@
 //! The namespace and the cluster map, replicated by Raft, and the services of its leader.
 
+mod background;
 pub mod backup;
-mod duties;
+mod blocking;
+mod bootstrap;
+mod disk;
+mod era;
 mod folder;
-mod founding;
 mod handler;
-mod health;
 mod leader;
 mod namespace;
-mod node;
+mod node_id;
 mod raft;
+mod raft_handler;
+mod raft_node;
 pub mod recovery;
 mod resume;
 mod rows;
+mod settings;
+mod stored;
 #[cfg(test)]
 mod tests;
+mod trace;
+mod watchdog;
 
 use std::io;
 use std::path::PathBuf;
@@ -24,7 +32,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use openraft::async_runtime::WatchReceiver;
 use parking_lot::{Mutex, RwLock};
-use ringfs_common::ids::{DiskId, Epoch, ServerId, Term};
+use ringfs_common::ids::{Epoch, Term};
 use ringfs_common::link::Link;
 use ringfs_common::map::{AdminChange, ClusterMap, MapChange};
 use ringfs_common::wire::Error;
@@ -32,30 +40,22 @@ use ringfs_common::wire::cluster::Leader;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
-use self::folder::{Era, Folder};
-use self::health::Health;
-use self::namespace::{Applied, Decree};
-use self::node::Node;
+use self::blocking::blocking;
+use self::era::Era;
+use self::folder::Folder;
+use self::leader::{LeaderSlot, Leadership};
+use self::namespace::{Applied, LeaderCommand};
 pub(crate) use self::raft::log::is_frame;
 use self::raft::messages::Hello;
-use crate::consensus::{Census, Consensus};
+use self::raft_node::RaftNode;
+pub use self::settings::Settings;
+use self::watchdog::DiskWatchdog;
+use crate::consensus::{Consensus, MetadataStats};
 
-/// Without the farewell the leader only waits a little longer, so it is not worth more.
-const FAREWELL_LIMIT: Duration = Duration::from_millis(50);
+/// Without the notice the leader only waits a little longer, so it is not worth more.
+const SHUTDOWN_NOTICE_TIMEOUT: Duration = Duration::from_millis(50);
 /// Bounds the flushes that a burst of map changes causes.
 const MAP_SAVE_PAUSE: Duration = Duration::from_millis(20);
-
-#[derive(Clone)]
-pub struct Settings {
-    pub me: ServerId,
-    pub disk: DiskId,
-    /// Made if it is missing. Nothing else may write in it.
-    pub folder: PathBuf,
-    /// The first map, on the servers that the cluster was made with.
-    pub founding_map: Option<ClusterMap>,
-    /// For pages of the namespace's database.
-    pub cache_bytes: usize,
-}
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot use the metadata in {}: {cause}{}", .folder.display(), remedy(.cause))]
@@ -76,29 +76,25 @@ fn remedy(cause: &io::Error) -> &'static str {
 
 pub struct Metadata {
     /// Replaced by a blank one if the cluster was recovered without this server's vote.
-    node: RwLock<Arc<Node>>,
-    link: Arc<Link>,
-    health: Arc<Health>,
+    node: RwLock<Arc<RaftNode>>,
+    /// The leader's services, while `node` leads.
+    leadership: LeaderSlot,
+    /// Calls the other servers, and is told of each new map and leader.
+    cluster: Arc<Link>,
+    /// Outlives each `node`, as a disk that has failed stays failed.
+    watchdog: Arc<DiskWatchdog>,
+    /// Ended at shutdown.
     tasks: Mutex<JoinSet<()>>,
-}
-
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> T {
-    match tokio::task::spawn_blocking(work).await {
-        Ok(value) => value,
-        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
-        // The runtime is shutting down, and is about to drop this task too.
-        Err(_) => std::future::pending().await,
-    }
 }
 
 impl Metadata {
     /// Returns without waiting for any other server.
-    pub async fn start(settings: Settings, link: Arc<Link>) -> Result<Arc<Self>, StartError> {
+    pub async fn start(settings: Settings, cluster: Arc<Link>) -> Result<Arc<Self>, StartError> {
         let folder = settings.folder.clone();
-        Self::open(settings, link).await.map_err(|cause| StartError { folder, cause })
+        Self::open(settings, cluster).await.map_err(|cause| StartError { folder, cause })
     }
 
-    async fn open(settings: Settings, link: Arc<Link>) -> io::Result<Arc<Self>> {
+    async fn open(settings: Settings, cluster: Arc<Link>) -> io::Result<Arc<Self>> {
         let folder = Folder(settings.folder.clone());
         let (era, last_map) = blocking(move || {
             let era = match folder.latest_era()? {
@@ -108,19 +104,24 @@ impl Metadata {
             io::Result::Ok((era, folder.last_map()?))
         })
         .await?;
-        let known = link.network().servers();
-        let founders = settings.founding_map.iter().flat_map(|map| &map.servers);
-        for (&id, server) in founders.filter(|(id, _)| !known.contains(id)) {
-            link.network().set_address(id, &server.spec.address);
+        let known = cluster.network().servers();
+        let initial_servers = settings.founding_map.iter().flat_map(|map| &map.servers);
+        for (&id, server) in initial_servers.filter(|(id, _)| !known.contains(id)) {
+            cluster.network().set_address(id, &server.spec.address);
         }
-        last_map.into_iter().for_each(|map| link.offer_map(Arc::new(map)));
-        let health = Arc::<Health>::default();
-        let node = Node::open(&settings, era, link.clone(), health.clone()).await?;
-        link.offer_map(node.machine.map());
-        let metadata =
-            Arc::new(Self { node: RwLock::new(node), link, health, tasks: Mutex::default() });
+        last_map.into_iter().for_each(|map| cluster.offer_map(Arc::new(map)));
+        let watchdog = Arc::<DiskWatchdog>::default();
+        let node = RaftNode::open(&settings, era, cluster.clone(), watchdog.clone()).await?;
+        cluster.offer_map(node.machine.map());
+        let metadata = Arc::new(Self {
+            node: RwLock::new(node),
+            leadership: LeaderSlot::default(),
+            cluster,
+            watchdog,
+            tasks: Mutex::default(),
+        });
         let mut tasks = metadata.tasks.lock();
-        tasks.spawn(save_maps(Folder(settings.folder.clone()), metadata.link.clone()));
+        tasks.spawn(save_maps(Folder(settings.folder.clone()), metadata.cluster.clone()));
         tasks.spawn(metadata.clone().run(settings));
         drop(tasks);
         Ok(metadata)
@@ -131,9 +132,9 @@ impl Metadata {
             let node = self.node();
             let mut eras = node.peers.latest_era.subscribe();
             let era = tokio::select! {
-                () = node.run() => return,
+                () = node.run(&self.leadership) => return,
                 Ok(era) = eras.wait_for(|&era| era > node.peers.era) => *era,
-                map = self.link.map_where(|map| Era::of(map.epoch) > node.peers.era) => {
+                map = self.cluster.map_where(|map| Era::of(map.epoch) > node.peers.era) => {
                     Era::of(map.epoch)
                 }
             };
@@ -144,26 +145,39 @@ impl Metadata {
                     node.path.display()
                 );
             }
-            node.close().await;
+            self.close_node().await;
             let folder = Folder(settings.folder.clone());
             let begun = async {
                 blocking(move || folder.create_era(era)).await?;
-                Node::open(&settings, era, self.link.clone(), self.health.clone()).await
+                RaftNode::open(&settings, era, self.cluster.clone(), self.watchdog.clone()).await
             };
             match begun.await {
                 Ok(node) => *self.node.write() = node,
-                Err(error) => return self.health.fail(format!("cannot start afresh: {error}")),
+                Err(error) => return self.watchdog.fail(format!("cannot start afresh: {error}")),
             }
         }
     }
 
-    fn node(&self) -> Arc<Node> {
+    fn node(&self) -> Arc<RaftNode> {
         self.node.read().clone()
+    }
+
+    /// The leader's services, if no other leader can have been elected yet.
+    fn leadership(&self) -> Result<Arc<Leadership>, Error> {
+        let node = self.node();
+        let term = node.confirm_leader()?;
+        let leadership = self.leadership.read().clone();
+        leadership.filter(|leadership| leadership.term == term).ok_or_else(|| node.not_leader())
+    }
+
+    async fn close_node(&self) {
+        self.leadership.write().take();
+        self.node().close().await;
     }
 
     /// Returns when this server can no longer keep its part: Raft died, or the disk erred or hung.
     pub async fn failure(&self) -> String {
-        self.health.failure().await
+        self.watchdog.failure().await
     }
 
     /// Hands over if this server leads, and returns once nothing more will be written.
@@ -171,24 +185,28 @@ impl Metadata {
         let node = self.node();
         node.hand_over().await;
         if let Some(leader) = self.leader().filter(|leader| leader.server != node.id.server()) {
-            let _ = timeout(FAREWELL_LIMIT, node.greet(leader.server, Hello::Farewell)).await;
+            let _ = timeout(
+                SHUTDOWN_NOTICE_TIMEOUT,
+                node.send_hello(leader.server, Hello::ShuttingDown),
+            )
+            .await;
         }
         let mut tasks = std::mem::take(&mut *self.tasks.lock());
         tasks.shutdown().await;
         // A disk that has failed may never let go.
         tokio::select! {
-            () = async { self.node().close().await } => {}
-            _ = self.health.failure() => {}
+            () = self.close_node() => {}
+            _ = self.watchdog.failure() => {}
         }
     }
 }
 
 /// Every server keeps the newest map, to find the others by and to tell a recovery which copies
 /// were current.
-async fn save_maps(folder: Folder, link: Arc<Link>) {
+async fn save_maps(folder: Folder, cluster: Arc<Link>) {
     let mut saved = Epoch(0);
     loop {
-        let (folder, map) = (folder.clone(), link.map_at(saved.next()).await);
+        let (folder, map) = (folder.clone(), cluster.map_at(saved.next()).await);
         saved = map.epoch;
         if let Err(error) = blocking(move || folder.save_last_map(&map)).await {
             log::warn!("cannot store the cluster map: {error}");
@@ -200,37 +218,44 @@ async fn save_maps(folder: Folder, link: Arc<Link>) {
 #[async_trait]
 impl Consensus for Metadata {
     fn leader(&self) -> Option<Leader> {
-        self.link.leader()
+        self.cluster.leader()
     }
 
     async fn await_other_leader(&self, known: Option<Leader>) {
-        self.link.leader_other_than(known).await;
+        self.cluster.leader_other_than(known).await;
     }
 
     async fn confirm_leadership(&self) -> Result<(Term, Arc<ClusterMap>), Error> {
         let node = self.node();
-        Ok((node.leadership()?.term, node.machine.map()))
+        Ok((node.confirm_leader()?, node.machine.map()))
     }
 
     async fn propose(&self, term: Term, change: MapChange) -> Result<Arc<ClusterMap>, Error> {
         if let MapChange::Admin(AdminChange::RemoveServer(server)) = change {
             self.node().machine.map().changed(&change).map_err(Error::Refused)?;
-            self.node().leadership()?.retire(server).await?;
+            self.leadership()?.remove_voter(server).await?;
         }
-        let Applied::Map(map) = self.node().decree(term, Decree::ChangeMap(change)).await? else {
+        let Applied::Map(map) =
+            self.node().commit_as_leader(term, LeaderCommand::ChangeMap(change)).await?
+        else {
             unreachable!("a change of the map gives a map or fails");
         };
-        self.link.offer_map(map.clone());
+        self.cluster.offer_map(map.clone());
         Ok(map)
     }
 
-    fn census(&self) -> Census {
+    fn census(&self) -> MetadataStats {
         let node = self.node();
         let membership = node.raft.server_metrics().borrow_watched().membership_config.clone();
         let mut voters: Vec<_> = membership.voter_ids().map(|id| id.server()).collect();
         voters.dedup();
         let counts = node.machine.summary.borrow().header.counts.clone();
-        Census { voters, inodes: counts.inodes, files: counts.files, sessions: counts.sessions }
+        MetadataStats {
+            voters,
+            inodes: counts.inodes,
+            files: counts.files,
+            sessions: counts.sessions,
+        }
     }
 
     async fn hand_over(&self) {

@@ -10,19 +10,23 @@ use ringfs_common::wire::inode::Timestamp;
 use serde::Serialize;
 
 use super::backup;
-use super::folder::{Era, Folder, NAMESPACE_FILE, SMALL_CACHE_BYTES};
+use super::disk::{NAMESPACE_FILE, SMALL_CACHE_BYTES};
+use super::era::Era;
+use super::folder::Folder;
 use super::namespace::{Header, Namespace, Recovery};
-use super::raft::NodeId;
+use super::node_id::NodeId;
 use super::raft::log::Log;
-use super::raft::stored::{Content, Position};
 use super::rows::Database;
+use super::stored::{Content, Position};
+#[doc(hidden)]
+pub use crate::deprecated::recovery::*;
 
 /// The start of 2026. Eras count the seconds since, so that two recoveries from the same backup,
 /// which know nothing of each other, still get different ones.
 const ERA_ORIGIN_SECONDS: i64 = 1_767_225_600;
 
 /// A voter applies each map within moments of hearing of it. A failover makes a few in a row.
-const MOST_MISSED_MAPS: u64 = 16;
+const MAX_MISSED_MAPS: u64 = 16;
 
 pub enum Source {
     /// This server's own namespace, with everything in its log.
@@ -46,7 +50,7 @@ pub struct Plan {
 
 /// What a stopped server holds. Of two, the one with the higher term, then index, is newer.
 #[derive(Debug, Serialize)]
-pub struct Holding {
+pub struct Inspection {
     pub term: Term,
     pub index: u64,
     pub voters: Vec<String>,
@@ -80,7 +84,7 @@ pub enum RecoveryError {
 }
 
 /// `None` if the server holds no namespace.
-pub fn inspect(folder: &Path) -> Result<Option<Holding>, RecoveryError> {
+pub fn inspect(folder: &Path) -> Result<Option<Inspection>, RecoveryError> {
     let folder = Folder(folder.into());
     let Some(era) = folder.latest_era()? else { return Ok(None) };
     let path = folder.era_path(era);
@@ -96,7 +100,7 @@ pub fn inspect(folder: &Path) -> Result<Option<Holding>, RecoveryError> {
     let voters = voters.map(|voter| map.name(voter.server())).collect();
     let is_recovering = header.recovery.is_some() && Era::of(map.epoch) < era;
     let last = log.last().max(header.applied);
-    Ok(last.map(|Position { term, index }| Holding { term, index, voters, is_recovering }))
+    Ok(last.map(|Position { term, index }| Inspection { term, index, voters, is_recovering }))
 }
 
 /// Makes this server the only voter. When it is next started, it waits for the others, takes the
@@ -147,7 +151,7 @@ fn check_was_voter(
     let header = namespace.header();
     let mut voters = header.members.iter().flat_map(|(_, members)| members.voters.iter().flatten());
     let missed = last_map.map_or(0, |map| map.epoch.0.saturating_sub(namespace.map().epoch.0));
-    let was_voter = voters.any(|&voter| voter == me) && missed <= MOST_MISSED_MAPS;
+    let was_voter = voters.any(|&voter| voter == me) && missed <= MAX_MISSED_MAPS;
     (was_voter || header.recovery.is_some()).then_some(()).ok_or(RecoveryError::FormerVoter)
 }
 

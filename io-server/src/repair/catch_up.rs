@@ -38,14 +38,14 @@ type Finished = Mutex<Vec<(ChainId, Epoch)>>;
 
 impl Repair {
     pub(super) async fn keep_catching_up(&self) {
-        let link = &self.replica.link;
+        let cluster = &self.replica.cluster;
         loop {
             self.replica.lease.valid().await;
-            let map = link.map();
+            let map = cluster.map();
             let tasks = self.tasks(&map);
             self.chains_waiting.store(tasks.len() as u32, Ordering::Relaxed);
             if tasks.is_empty() {
-                link.map_at(map.epoch.next()).await;
+                cluster.map_at(map.epoch.next()).await;
                 continue;
             }
             let finished = Finished::default();
@@ -63,7 +63,7 @@ impl Repair {
                 () = reports => {}
             }
             self.report(&finished).await;
-            let _ = timeout(RETRY_PAUSE, link.map_at(map.epoch.next())).await;
+            let _ = timeout(RETRY_PAUSE, cluster.map_at(map.epoch.next())).await;
         }
     }
 
@@ -82,11 +82,11 @@ impl Repair {
     /// A report that is lost costs little: the next round finds those chains' digests equal.
     async fn report(&self, finished: &Finished) {
         let chains = std::mem::take(&mut *finished.lock());
-        let link = &self.replica.link;
+        let cluster = &self.replica.cluster;
         if !chains.is_empty()
-            && let Ok(epoch) = link.try_leader(&Report::CaughtUp(chains), Duration::ZERO).await
+            && let Ok(epoch) = cluster.try_leader(&Report::CaughtUp(chains), Duration::ZERO).await
         {
-            let _ = timeout(REPORT_PERIOD, link.map_at(epoch)).await;
+            let _ = timeout(REPORT_PERIOD, cluster.map_at(epoch)).await;
         }
     }
 
@@ -122,8 +122,10 @@ impl Repair {
         let replica = &self.replica;
         let request =
             GetDigests { chains: tasks.iter().map(|task| (task.id, task.epoch)).collect() };
-        let theirs =
-            replica.reach.guard(joining, replica.link.network().call(joining, &request)).await?;
+        let theirs = replica
+            .prober
+            .guard(joining, replica.cluster.network().call(joining, &request))
+            .await?;
         let (mut equal, mut different) = (Vec::new(), Vec::new());
         for (task, theirs) in tasks.into_iter().zip(theirs) {
             let Some(theirs) = theirs else { continue };

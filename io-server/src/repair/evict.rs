@@ -22,13 +22,13 @@ impl Repair {
         let replica = &self.replica;
         loop {
             replica.lease.valid().await;
-            let map = replica.link.map();
+            let map = replica.cluster.map();
             for id in replica.store.chains().into_iter().filter(|&id| self.is_surplus(&map, id)) {
                 // A failed store ends the process.
                 let _ = self.evict_chain(id).await;
             }
             sleep(PAUSE).await;
-            let _ = timeout(RESCAN, replica.link.map_at(map.epoch.next())).await;
+            let _ = timeout(RESCAN, replica.cluster.map_at(map.epoch.next())).await;
         }
     }
 
@@ -40,7 +40,7 @@ impl Repair {
     }
 
     async fn evict_chain(&self, id: ChainId) -> Result<(), StoreError> {
-        while self.is_surplus(&self.replica.link.map(), id) {
+        while self.is_surplus(&self.replica.cluster.map(), id) {
             let blocks = self.replica.store.list_chain(id, None, BATCH).await?;
             if blocks.is_empty() {
                 break;
@@ -54,7 +54,7 @@ impl Repair {
     async fn evict(&self, key: BlockKey) -> Result<(), StoreError> {
         let _block = self.replica.locks.exclusive(key).await;
         let _evicting = self.evicting.read().await;
-        if self.is_surplus(&self.replica.link.map(), key.chain()) {
+        if self.is_surplus(&self.replica.cluster.map(), key.chain()) {
             self.replica.store.remove(key).await?;
         }
         Ok(())

@@ -49,7 +49,7 @@ struct Budget {
 impl Repair {
     pub async fn reclaim(&self, reclaim: Reclaim) -> Result<Progress, Error> {
         self.replica.catch_up_with(reclaim.epoch).await;
-        let map = self.replica.link.map();
+        let map = self.replica.cluster.map();
         if map.epoch != reclaim.epoch {
             return Err(Error::WrongEpoch(map.epoch));
         }
@@ -62,7 +62,7 @@ impl Repair {
         let results: Vec<_> = chores.buffer_unordered(CHORES_AT_ONCE).collect().await;
         let results = results.into_iter().collect::<Result<Vec<_>, _>>()?;
         // Under a newer map, another head may have blocks that this server has let go of.
-        match self.replica.link.map().epoch {
+        match self.replica.cluster.map().epoch {
             epoch if epoch != map.epoch => Err(Error::WrongEpoch(epoch)),
             _ if results.contains(&Progress::More) => Ok(Progress::More),
             _ => Ok(Progress::Done),

@@ -4,36 +4,42 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use parking_lot::Mutex;
 use ringfs_common::rpc::encode;
 use ringfs_common::wire::Error;
 use tokio::time::Instant;
 
-use super::Leadership;
 use crate::metadata::backup::Backup;
-use crate::metadata::blocking;
+use crate::metadata::blocking::blocking;
+use crate::metadata::raft_node::RaftNode;
 use crate::metadata::rows::Image;
 
 /// The database cannot reuse its pages while a backup holds them, so few may, and not for long.
 const MAX_RUNNING: usize = 4;
 const IDLE_LIMIT: Duration = Duration::from_secs(30);
 
-pub struct Running {
+struct Running {
     id: u64,
     image: Arc<Image>,
     used: Instant,
 }
 
-impl Leadership {
-    pub async fn backup(&self, call: Backup) -> Result<(bool, Bytes), Error> {
+#[derive(Default)]
+pub struct Backups {
+    running: Mutex<Vec<Running>>,
+}
+
+impl Backups {
+    pub async fn next_page(&self, node: &RaftNode, call: Backup) -> Result<(bool, Bytes), Error> {
         let find = || {
-            let mut backups = self.backups.lock();
+            let mut backups = self.running.lock();
             let running = backups.iter_mut().find(|running| running.id == call.id)?;
             running.used = Instant::now();
             Some(running.image.clone())
         };
         if call.after.is_empty() && find().is_none() {
-            let image = self.node.machine.checkpoint().await.map_err(|_| Error::DiskFailed)?;
-            let mut backups = self.backups.lock();
+            let image = node.machine.checkpoint().await.map_err(|_| Error::DiskFailed)?;
+            let mut backups = self.running.lock();
             if backups.len() >= MAX_RUNNING {
                 return Err(Error::NotReady);
             }
@@ -41,14 +47,14 @@ impl Leadership {
         }
         let Some(image) = find() else { return Ok((false, Bytes::new())) };
         let rows = blocking(move || image.page(&call.after)).await;
-        let rows = rows.map_err(|error| self.node.health.fail_reading(&error))?;
+        let rows = rows.map_err(|error| node.watchdog.fail_reading(&error))?;
         if rows.is_empty() {
-            self.backups.lock().retain(|running| running.id != call.id);
+            self.running.lock().retain(|running| running.id != call.id);
         }
         Ok((true, encode(&rows)))
     }
 
-    pub(super) fn drop_idle_backups(&self) {
-        self.backups.lock().retain(|running| running.used.elapsed() < IDLE_LIMIT);
+    pub fn drop_idle(&self) {
+        self.running.lock().retain(|running| running.used.elapsed() < IDLE_LIMIT);
     }
 }

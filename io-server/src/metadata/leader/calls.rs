@@ -13,7 +13,8 @@ use ringfs_common::wire::namespace::{
 use tokio::time::{Instant, timeout_at};
 
 use super::Leadership;
-use crate::metadata::namespace::{Access, Applied, Attempt, Command, Namespace, separate};
+use crate::metadata::namespace::{Access, Applied, Command, Namespace, OpResult, split_disk_error};
+use crate::metadata::trace::{self, BatchId};
 
 /// Keeps a reply within the size of a message. The rest follow in the next.
 const MAX_CHANGED_FILES: usize = 16_384;
@@ -21,6 +22,14 @@ const MAX_CHANGED_FILES: usize = 16_384;
 impl Leadership {
     /// Returns the encoded reply.
     pub async fn submit(&self, access: Access, batch: Submit) -> Result<Bytes, Error> {
+        let id = BatchId::of(&batch);
+        trace::batch_arrived(&batch);
+        let reply = self.commit_batch(access, batch).await;
+        trace::batch_ended(id, reply.as_deref());
+        reply
+    }
+
+    async fn commit_batch(&self, access: Access, batch: Submit) -> Result<Bytes, Error> {
         if batch.operations.len() > MAX_BATCH_OPERATIONS {
             return Err(Error::Malformed);
         }
@@ -35,7 +44,7 @@ impl Leadership {
                 Operation::Create { new, .. } => Some(new.ino),
                 _ => None,
             });
-            self.presence.lock().register(session, batch.round, made, Instant::now())?;
+            self.sessions.lock().register(session, batch.round, made, Instant::now())?;
         }
         let disconnects = operations().any(|operation| *operation == Operation::Disconnect);
         let released = operations().filter_map(|operation| match *operation {
@@ -48,7 +57,7 @@ impl Leadership {
         let Applied::Batch { reply, busy } = applied else { return Err(Error::NotReady) };
         for ino in released {
             // A recall for the lease as it was would hide a new one for the lease taken again.
-            self.presence.lock().forget_recall(session, ino);
+            self.sessions.lock().forget_recall(session, ino);
         }
         for ino in busy {
             self.recall(session, ino)?;
@@ -56,7 +65,7 @@ impl Leadership {
         if disconnects {
             self.read(|namespace| {
                 if namespace.session_access(session)?.is_none() {
-                    self.presence.lock().forget(session);
+                    self.sessions.lock().forget(session);
                 }
                 Ok(())
             })?;
@@ -67,7 +76,7 @@ impl Leadership {
     fn recall(&self, asker: SessionId, ino: Ino) -> Result<(), Error> {
         self.read(|namespace| {
             if let Some(holder) = namespace.lease_holder(ino)?.filter(|&holder| holder != asker) {
-                self.presence.lock().recall(holder, ino);
+                self.sessions.lock().recall(holder, ino);
             }
             Ok(())
         })
@@ -84,25 +93,26 @@ impl Leadership {
     pub async fn renew(&self, access: Access, renew: Renew) -> Result<Renewed, Error> {
         let (session, now) = (renew.session, Instant::now());
         self.check_session(session, access)?;
-        let news = self.presence.lock().renew(&renew, now)?;
+        let wakeup = self.sessions.lock().renew(&renew, now)?;
         self.reported.notify_one();
         loop {
-            let rung = pin!(news.notified());
-            if self.presence.lock().has_news(session) || timeout_at(now + HOLD, rung).await.is_err()
+            let woken = pin!(wakeup.notified());
+            if self.sessions.lock().is_reply_due(session)
+                || timeout_at(now + HOLD, woken).await.is_err()
             {
                 break;
             }
         }
         self.confirm()?;
         self.check_session(session, access)?;
-        let recalls = self.presence.lock().take_news(session);
+        let recalls = self.sessions.lock().take_recalls(session);
         self.read(|namespace| {
             let mut renewed = Renewed::default();
             for ino in recalls {
                 if namespace.lease_holder(ino)? == Some(session) {
                     renewed.recalls.push(ino);
                 } else {
-                    self.presence.lock().forget_recall(session, ino);
+                    self.sessions.lock().forget_recall(session, ino);
                 }
             }
             for file in &renew.open {
@@ -117,24 +127,24 @@ impl Leadership {
     }
 
     fn confirm(&self) -> Result<(), Error> {
-        let is_same = self.node.leadership()?.term == self.term;
+        let is_same = self.node.confirm_leader()? == self.term;
         if is_same { Ok(()) } else { Err(Error::NotLeader { hint: None }) }
     }
 
     pub fn query<T>(
         &self,
-        query: impl FnOnce(&Namespace) -> Attempt<T>,
+        query: impl FnOnce(&Namespace) -> OpResult<T>,
     ) -> Result<FsResult<T>, Error> {
-        self.read(|namespace| separate(query(namespace)))
+        self.read(|namespace| split_disk_error(query(namespace)))
     }
 
     /// Repeats a query for up to [`HOLD`] while it is `Busy`, and recalls the lease in its way.
-    pub async fn patient_query<T>(
+    pub async fn query_with_recall<T>(
         &self,
         session: SessionId,
-        query: impl Fn(&Namespace) -> Attempt<T>,
+        query: impl Fn(&Namespace) -> OpResult<T>,
     ) -> Result<FsResult<T>, Error> {
-        self.hold(|| {
+        self.long_poll(|| {
             let result = self.query(&query)?;
             let Err(FsError::Busy(ino)) = result else { return Ok((result, true)) };
             self.recall(session, ino)?;
@@ -143,12 +153,12 @@ impl Leadership {
         .await
     }
 
-    /// Runs `look` after each change of the namespace, until it says that its answer is final.
-    async fn hold<T>(&self, look: impl Fn() -> Result<(T, bool), Error>) -> Result<T, Error> {
+    /// Runs `check` after each change of the namespace, until it says that its answer is final.
+    async fn long_poll<T>(&self, check: impl Fn() -> Result<(T, bool), Error>) -> Result<T, Error> {
         let deadline = Instant::now() + HOLD;
         let mut changes = self.node.machine.summary.subscribe();
         loop {
-            let (answer, is_final) = look()?;
+            let (answer, is_final) = check()?;
             if is_final || Instant::now() >= deadline {
                 return Ok(answer);
             }
@@ -164,14 +174,14 @@ impl Leadership {
             let found =
                 namespace.checked(session, &open.via, || namespace.attr_for_open(session, ino))?;
             let Checked::Current(attr) = &found else { return Ok(Ok(found)) };
-            let mut presence = self.presence.lock();
-            if attr.links == 0 && presence.is_doomed(ino) {
+            let mut sessions = self.sessions.lock();
+            if attr.links == 0 && sessions.is_being_removed(ino) {
                 return Err(FsError::Stale.into());
             }
             let file = (ino, attr.generation);
-            Ok(presence.open(session, open.round, file, Instant::now()).map(|()| found))
+            Ok(sessions.open(session, open.round, file, Instant::now()).map(|()| found))
         };
-        match self.patient_query(session, attempt).await? {
+        match self.query_with_recall(session, attempt).await? {
             Ok(found) => found.map(Ok),
             Err(error) => Ok(Err(error)),
         }
@@ -179,19 +189,19 @@ impl Leadership {
 
     pub fn is_alone(&self, call: &IsAlone) -> Result<bool, Error> {
         let live = self.read(Namespace::live_sessions)?;
-        Ok(self.presence.lock().is_alone(&live, call.session, call.ino))
+        Ok(self.sessions.lock().is_alone(&live, call.session, call.ino))
     }
 
     pub async fn await_inode(&self, call: AwaitInode) -> Result<FsResult<Attr>, Error> {
         let AwaitInode { session, ino, obstacle } = call;
-        let look = |namespace: &Namespace| {
+        let check = |namespace: &Namespace| {
             let attr = namespace.attr(ino)?.ok_or(FsError::Stale)?;
             let is_clear = match &obstacle {
                 Obstacle::Cut => !attr.cutting,
                 Obstacle::Lock(wanted) => namespace.test_lock(ino, wanted)?.is_none(),
                 Obstacle::Busy => match namespace.lease_holder(ino)? {
                     Some(holder) if holder != session => {
-                        self.presence.lock().recall(holder, ino);
+                        self.sessions.lock().recall(holder, ino);
                         false
                     }
                     _ => !attr.cutting,
@@ -199,8 +209,10 @@ impl Leadership {
             };
             Ok((attr, is_clear))
         };
-        self.hold(|| {
-            Ok(self.query(look)?.map_or_else(|error| (Err(error), true), |(a, done)| (Ok(a), done)))
+        self.long_poll(|| {
+            Ok(self
+                .query(check)?
+                .map_or_else(|error| (Err(error), true), |(a, done)| (Ok(a), done)))
         })
         .await
     }

@@ -1,20 +1,21 @@
 //! The services of one term's leader. They keep nothing that the next leader cannot rebuild.
 
 mod backups;
+mod block_jobs;
 mod calls;
-mod chores;
-mod cutter;
+mod deleter;
 mod mover;
-mod presence;
-mod sweeper;
+mod session_tracker;
 #[cfg(test)]
 mod tests;
+mod truncator;
 mod voters;
 
 use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use parking_lot::Mutex;
 use ringfs_common::clock::{BootClock, Clock};
 use ringfs_common::ids::{ServerId, SessionId, Term};
@@ -22,58 +23,62 @@ use ringfs_common::wire::Error;
 use tokio::sync::{Notify, RwLock};
 use tokio::time::{Instant, sleep};
 
-use self::presence::Presence;
+use self::backups::Backups;
+use self::session_tracker::SessionTracker;
 pub use self::voters::first_voters;
-use super::namespace::{Access, Applied, Decree, Namespace};
-use super::node::Node;
+use super::backup::Backup;
+use super::namespace::{Access, Applied, LeaderCommand, Namespace};
+use super::raft_node::RaftNode;
 
 /// Adds little to the session timeout, and nothing that shows to an idle leader's load.
 const EXPIRY_CHECK: Duration = Duration::from_millis(500);
 /// Before background work that failed is tried again.
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 
+/// Holds the services while this server leads.
+pub type LeaderSlot = parking_lot::RwLock<Option<Arc<Leadership>>>;
+
 pub struct Leadership {
     pub term: Term,
-    node: Arc<Node>,
-    /// Taken after the lock on the namespace, where both are held.
-    presence: Mutex<Presence>,
+    node: Arc<RaftNode>,
+    /// Which sessions live, and their open files. Locked after the namespace, where both are held.
+    sessions: Mutex<SessionTracker>,
     /// A session has listed its files, or is gone.
     reported: Notify,
-    /// The servers that have said that they are shutting down, and when.
-    farewells: Mutex<Vec<(ServerId, Instant)>>,
     /// The server that is to give up its vote, as it is about to be removed, and since when.
-    retiring: Mutex<Option<(ServerId, Instant)>>,
+    voter_to_remove: Mutex<Option<(ServerId, Instant)>>,
+    /// Wakes the task that keeps the voters.
     voters_changed: Notify,
     /// Shared by the calls that copy blocks. A copy under way could bring back what a truncate or
     /// a delete has just removed, so those take it for themselves.
     copying: RwLock<()>,
-    backups: Mutex<Vec<backups::Running>>,
+    /// Those that are being fetched.
+    backups: Backups,
 }
 
 impl Leadership {
-    pub fn new(node: Arc<Node>, term: Term, live: &[(SessionId, Access)]) -> Arc<Self> {
+    pub fn new(node: Arc<RaftNode>, term: Term, live: &[(SessionId, Access)]) -> Arc<Self> {
         Arc::new(Self {
             term,
             node,
-            presence: Mutex::new(Presence::new(live, Instant::now())),
+            sessions: Mutex::new(SessionTracker::new(live, Instant::now())),
             reported: Notify::new(),
-            farewells: Mutex::default(),
-            retiring: Mutex::default(),
+            voter_to_remove: Mutex::default(),
             voters_changed: Notify::new(),
             copying: RwLock::new(()),
-            backups: Mutex::default(),
+            backups: Backups::default(),
         })
     }
 
     /// Never returns: drop it when the term ends.
     pub async fn serve(&self) {
         tokio::join!(
-            persist(|| self.expire_sessions()),
-            persist(|| self.collect_orphans()),
-            persist(|| self.free_garbage()),
-            persist(|| self.copy_moving_files()),
-            persist(|| self.finish_truncates()),
-            persist(|| self.keep_voters()),
+            restart_on_error(|| self.expire_sessions()),
+            restart_on_error(|| self.remove_closed_orphans()),
+            restart_on_error(|| self.finish_deletes()),
+            restart_on_error(|| self.copy_moving_files()),
+            restart_on_error(|| self.finish_truncates()),
+            restart_on_error(|| self.keep_voters()),
         );
     }
 
@@ -81,32 +86,36 @@ impl Leadership {
         self.node.read(query)
     }
 
-    async fn decree(&self, decree: Decree) -> Result<Applied, Error> {
-        self.node.decree(self.term, decree).await
+    pub async fn backup(&self, call: Backup) -> Result<(bool, Bytes), Error> {
+        self.backups.next_page(&self.node, call).await
+    }
+
+    async fn commit_as_leader(&self, command: LeaderCommand) -> Result<Applied, Error> {
+        self.node.commit_as_leader(self.term, command).await
     }
 
     async fn expire_sessions(&self) -> Result<(), Error> {
         loop {
             let asleep = Instant::now();
             sleep(BootClock.until_next(EXPIRY_CHECK)).await;
-            self.drop_idle_backups();
+            self.backups.drop_idle();
             // Nobody can renew with a leader that is frozen, or has no majority.
-            if self.node.leadership().is_err() || asleep.elapsed() > 2 * EXPIRY_CHECK {
-                self.presence.lock().excuse(asleep, Instant::now());
+            if self.node.confirm_leader().is_err() || asleep.elapsed() > 2 * EXPIRY_CHECK {
+                self.sessions.lock().discount_pause(asleep, Instant::now());
                 continue;
             }
-            let silent = self.presence.lock().start_expiring(Instant::now());
+            let silent = self.sessions.lock().start_expiring(Instant::now());
             if silent.is_empty() {
                 continue;
             }
-            self.decree(Decree::Expire(silent.clone())).await?;
+            self.commit_as_leader(LeaderCommand::Expire(silent.clone())).await?;
             log::info!("{} silent session(s) expired", silent.len());
-            silent.into_iter().for_each(|session| self.presence.lock().forget(session));
+            silent.into_iter().for_each(|session| self.sessions.lock().forget(session));
         }
     }
 }
 
-async fn persist<F: Future<Output = Result<(), Error>>>(service: impl Fn() -> F) {
+async fn restart_on_error<F: Future<Output = Result<(), Error>>>(service: impl Fn() -> F) {
     loop {
         if let Err(error) = service().await {
             log::debug!("a service of the leader starts again: {error}");

@@ -1,4 +1,4 @@
-//! Has the blocks of files that change their class copied. The sweeper then frees the old copies.
+//! Has the blocks of files that change their class copied. The deleter then frees the old copies.
 
 use std::time::Duration;
 
@@ -9,9 +9,9 @@ use ringfs_common::wire::inode::MAX_FILE_BYTES;
 use ringfs_common::wire::namespace::{ClearClass, FsError, FsResult};
 use tokio::time::sleep;
 
-use super::chores::is_reachable;
+use super::block_jobs::is_reachable;
 use super::{Leadership, RETRY_PAUSE};
-use crate::metadata::namespace::{Decree, Move};
+use crate::metadata::namespace::{LeaderCommand, Move};
 
 /// Small files share a flush, and one huge file holds up no more than these.
 const BATCH_FILES: usize = 64;
@@ -34,7 +34,7 @@ impl Leadership {
             if !is_reachable(&map, ino, class, 0..MAX_FILE_BYTES) {
                 return Ok(Ok(None));
             }
-            self.run_chores(&map, vec![Chore::Delete { ino, class, before }]).await?;
+            self.run_block_jobs(&map, vec![Chore::Delete { ino, class, before }]).await?;
         }
         Ok(Ok(Some(attr.generation)))
     }
@@ -64,8 +64,10 @@ impl Leadership {
                         to,
                         generation,
                     };
-                    match self.run_chores(&map, ready.iter().map(copy).collect()).await {
-                        Ok(()) => drop(self.decree(Decree::FinishCopies(ready)).await?),
+                    match self.run_block_jobs(&map, ready.iter().map(copy).collect()).await {
+                        Ok(()) => {
+                            drop(self.commit_as_leader(LeaderCommand::FinishCopies(ready)).await?)
+                        }
                         // A block that cannot settle must not hold up the later batches.
                         Err(Error::NotReady) => has_failed = true,
                         Err(error) if error.is_transient() => return Err(error),
@@ -76,7 +78,7 @@ impl Leadership {
             }
             tokio::select! {
                 () = self.node.machine.copy_due.notified() => {}
-                _ = self.node.peers.link.map_at(map.epoch.next()), if is_any_waiting => {}
+                _ = self.node.peers.cluster.map_at(map.epoch.next()), if is_any_waiting => {}
                 () = sleep(FAILURE_PAUSE), if has_failed => {}
             }
             // Also lets the files of one `ringfs depth` gather.

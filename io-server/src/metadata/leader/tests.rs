@@ -7,7 +7,7 @@ use ringfs_common::wire::namespace::{Renew, SESSION_TIMEOUT};
 
 use super::voters::next_voters;
 use super::*;
-use crate::metadata::raft::NodeId;
+use crate::metadata::node_id::NodeId;
 use crate::metadata::tests::cluster::first_map;
 
 const SESSION: SessionId = SessionId(1);
@@ -55,32 +55,32 @@ fn a_removed_server_loses_its_vote_at_once() {
     }
 }
 
-fn list_nothing(presence: &mut Presence, round: u64) -> Result<(), Error> {
+fn list_nothing(sessions: &mut SessionTracker, round: u64) -> Result<(), Error> {
     let renew = Renew { session: SESSION, round: Sequence(round), open: vec![] };
-    presence.renew(&renew, Instant::now()).map(drop)
+    sessions.renew(&renew, Instant::now()).map(drop)
 }
 
 #[test]
 fn a_list_is_trusted_from_the_second_round_and_an_open_outlives_its_own_round() {
-    let mut presence = Presence::new(LIVE, Instant::now());
+    let mut sessions = SessionTracker::new(LIVE, Instant::now());
     for _repeat in 0..2 {
-        list_nothing(&mut presence, 5).unwrap();
-        assert_eq!(presence.doom(LIVE, &[FILE]), []);
+        list_nothing(&mut sessions, 5).unwrap();
+        assert_eq!(sessions.mark_for_removal(LIVE, &[FILE]), []);
     }
-    presence.open(SESSION, Sequence(6), (FILE, Generation(0)), Instant::now()).unwrap();
-    list_nothing(&mut presence, 6).unwrap();
-    assert_eq!(presence.doom(LIVE, &[FILE, Ino(10)]), [Ino(10)]);
-    list_nothing(&mut presence, 7).unwrap();
-    assert_eq!(presence.doom(LIVE, &[FILE]), [FILE]);
-    assert!(presence.is_doomed(FILE));
+    sessions.open(SESSION, Sequence(6), (FILE, Generation(0)), Instant::now()).unwrap();
+    list_nothing(&mut sessions, 6).unwrap();
+    assert_eq!(sessions.mark_for_removal(LIVE, &[FILE, Ino(10)]), [Ino(10)]);
+    list_nothing(&mut sessions, 7).unwrap();
+    assert_eq!(sessions.mark_for_removal(LIVE, &[FILE]), [FILE]);
+    assert!(sessions.is_being_removed(FILE));
 }
 
 #[test]
 fn a_session_expires_only_for_silence_of_its_own_and_is_not_renewed_meanwhile() {
     let (elected, stall) = (Instant::now(), Duration::from_secs(30));
-    let mut presence = Presence::new(LIVE, elected);
-    presence.excuse(elected, elected + stall);
-    assert_eq!(presence.start_expiring(elected + stall + SESSION_TIMEOUT / 2), []);
-    assert_eq!(presence.start_expiring(elected + stall + SESSION_TIMEOUT), [SESSION]);
-    assert_eq!(list_nothing(&mut presence, 1), Err(Error::NotReady));
+    let mut sessions = SessionTracker::new(LIVE, elected);
+    sessions.discount_pause(elected, elected + stall);
+    assert_eq!(sessions.start_expiring(elected + stall + SESSION_TIMEOUT / 2), []);
+    assert_eq!(sessions.start_expiring(elected + stall + SESSION_TIMEOUT), [SESSION]);
+    assert_eq!(list_nothing(&mut sessions, 1), Err(Error::NotReady));
 }

@@ -12,10 +12,9 @@ use ringfs_common::wire::Error;
 use tokio::time::{Instant, sleep};
 
 use super::Leadership;
-use crate::metadata::raft::NodeId;
+use crate::metadata::node_id::NodeId;
+use crate::metadata::raft_node::RESTART_GRACE;
 
-/// Long enough for a server to restart, and so to save copying the namespace to another.
-const GRACE: Duration = Duration::from_secs(3);
 /// The grace when one more failure would stop the cluster.
 const URGENT_GRACE: Duration = Duration::from_millis(300);
 const PROGRESS_CHECK: Duration = Duration::from_millis(20);
@@ -26,14 +25,10 @@ fn is_witness(map: &ClusterMap, server: ServerId) -> bool {
     map.servers.get(&server).is_some_and(|server| server.spec.witness)
 }
 
-/// The founder, then the witnesses, then the others.
-pub fn first_voters(
-    map: &ClusterMap,
-    founder: NodeId,
-    mut others: Vec<NodeId>,
-) -> BTreeSet<NodeId> {
+/// The first server, then the witnesses, then the others.
+pub fn first_voters(map: &ClusterMap, first: NodeId, mut others: Vec<NodeId>) -> BTreeSet<NodeId> {
     others.sort_by_key(|node| (!is_witness(map, node.server()), *node));
-    std::iter::once(founder).chain(others).take(map.wanted_voters()).collect()
+    std::iter::once(first).chain(others).take(map.wanted_voters()).collect()
 }
 
 /// The voters after the next change, if one is due. `is_gone` tells of a server that is down
@@ -45,7 +40,7 @@ pub(super) fn next_voters(
     is_gone: impl Fn(ServerId) -> bool,
 ) -> Option<BTreeSet<NodeId>> {
     let node_of = |id: ServerId| Some(NodeId::new(id, map.servers.get(&id)?.disk?));
-    let is_void = |node: &NodeId| {
+    let is_obsolete = |node: &NodeId| {
         !map.servers.contains_key(&node.server())
             || node_of(node.server()).is_some_and(|current| current != *node)
     };
@@ -59,13 +54,19 @@ pub(super) fn next_voters(
         let server = node.server();
         let is_succeeded = candidate.is_some_and(|candidate| candidate.server() == server);
         let is_up = map.is_up(server);
-        (!is_succeeded, !is_void(node), is_up || !is_gone(server), is_up, is_witness(map, server))
+        (
+            !is_succeeded,
+            !is_obsolete(node),
+            is_up || !is_gone(server),
+            is_up,
+            is_witness(map, server),
+        )
     };
     let weakest = voters.iter().copied().min_by_key(|node| (worth(node), *node == leader))?;
     let (server, wanted) = (weakest.server(), map.wanted_voters());
     let (leaves, joins) = if voters.len() > wanted {
         (true, None)
-    } else if is_void(&weakest) {
+    } else if is_obsolete(&weakest) {
         (true, candidate)
     } else if voters.len() < wanted {
         (false, Some(candidate?))
@@ -79,23 +80,17 @@ pub(super) fn next_voters(
 }
 
 impl Leadership {
-    pub fn note_farewell(&self, server: ServerId) {
-        let mut farewells = self.farewells.lock();
-        farewells.retain(|&(other, at)| other != server && at.elapsed() < GRACE);
-        farewells.push((server, Instant::now()));
+    pub fn note_shutdown(&self, server: ServerId) {
+        self.node.note_shutdown(server);
         self.voters_changed.notify_one();
-    }
-
-    pub fn has_left(&self, server: ServerId) -> bool {
-        self.farewells.lock().iter().any(|&(other, at)| other == server && at.elapsed() < GRACE)
     }
 
     /// Returns once the server has no vote. A removed one is refused by all, so a majority that
     /// needed it could never vote it out.
-    pub async fn retire(&self, server: ServerId) -> Result<(), Error> {
+    pub async fn remove_voter(&self, server: ServerId) -> Result<(), Error> {
         let began = Instant::now();
         loop {
-            *self.retiring.lock() = Some((server, Instant::now()));
+            *self.voter_to_remove.lock() = Some((server, Instant::now()));
             let state = self.node.raft.server_metrics().borrow_watched().clone();
             let memberships = [&state.membership_config, &state.committed_membership_config];
             if memberships
@@ -105,19 +100,21 @@ impl Leadership {
             {
                 return Ok(());
             }
-            if began.elapsed() > GRACE {
+            if began.elapsed() > RESTART_GRACE {
                 return Err(Error::NotReady);
             }
             self.voters_changed.notify_one();
             sleep(PROGRESS_CHECK).await;
-            self.node.leadership()?;
+            self.node.confirm_leader()?;
         }
     }
 
-    /// The map as it will be once the retiring server is removed.
+    /// The map as it will be once `voter_to_remove` is gone.
     fn coming_map(&self) -> Arc<ClusterMap> {
         let mut map = self.node.machine.map();
-        if let Some((server, _)) = self.retiring.lock().filter(|(_, at)| at.elapsed() < GRACE) {
+        if let Some((server, _)) =
+            self.voter_to_remove.lock().filter(|(_, at)| at.elapsed() < RESTART_GRACE)
+        {
             Arc::make_mut(&mut map).servers.remove(&server);
         }
         map
@@ -136,8 +133,9 @@ impl Leadership {
             let is_urgent = voters.len() - down_since.len() <= voters.len() / 2 + 1;
             let is_gone = |id| {
                 let has_run = map.servers.get(&id).is_some_and(|server| server.disk.is_some());
-                let grace = if is_urgent && has_run { URGENT_GRACE } else { GRACE };
-                self.has_left(id) || down_since.get(&id).is_some_and(|at| at.elapsed() >= grace)
+                let grace = if is_urgent && has_run { URGENT_GRACE } else { RESTART_GRACE };
+                self.node.has_shut_down(id)
+                    || down_since.get(&id).is_some_and(|at| at.elapsed() >= grace)
             };
             // A change that a former leader began is finished first.
             let next = match membership.get_joint_config().len() {
@@ -153,7 +151,7 @@ impl Leadership {
             let Some(next) = next else {
                 let is_waiting = !down_since.is_empty() && voters.len() < map.servers.len();
                 tokio::select! {
-                    _ = self.node.peers.link.map_at(map.epoch.next()) => sleep(PROGRESS_CHECK).await,
+                    _ = self.node.peers.cluster.map_at(map.epoch.next()) => sleep(PROGRESS_CHECK).await,
                     () = self.voters_changed.notified() => {}
                     () = sleep(GRACE_CHECK), if is_waiting => {}
                 }

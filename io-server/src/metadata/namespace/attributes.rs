@@ -10,16 +10,16 @@ use ringfs_common::wire::inode::{Attr, MAX_FILE_BYTES};
 use ringfs_common::wire::namespace::{AttrChange, FsError, Publish};
 
 use super::extents::{DROPPED_AT_ONCE, pages_in};
-use super::schema::{CUTS, Cut, CutPurpose, Inode};
+use super::schema::{Inode, TRUNCATIONS, Truncation, TruncationPurpose};
 use super::sessions::check_time;
-use super::{Attempt, Caller, Namespace, damaged, require};
+use super::{Caller, Namespace, OpResult, damaged, require};
 
 const SETUID: u16 = 0o4000;
 pub(super) const SETGID: u16 = 0o2000;
 const GROUP_EXECUTE: u16 = 0o010;
 
 impl Namespace {
-    pub(super) fn set_attr(&mut self, by: Caller, ino: Ino, change: &AttrChange) -> Attempt<Attr> {
+    pub(super) fn set_attr(&mut self, by: Caller, ino: Ino, change: &AttrChange) -> OpResult<Attr> {
         let mut inode = self.unleased(by.session, ino)?;
         change.atime.into_iter().chain(change.mtime).try_for_each(check_time)?;
         if let Some(size) = change.size {
@@ -28,7 +28,7 @@ impl Namespace {
             require(!inode.attr.cutting, FsError::Busy(ino))?;
             let generation = inode.attr.generation.next();
             let highest_size = inode.attr.size;
-            self.start_cut(&mut inode, size..highest_size, generation, Some(by.session))?;
+            self.start_truncation(&mut inode, size..highest_size, generation, Some(by.session))?;
             inode.attr.mtime = by.at;
         }
         if let Some(mode) = change.mode {
@@ -50,7 +50,7 @@ impl Namespace {
     }
 
     /// The range runs from the new size to as far as blocks may reach, which can be less.
-    pub(super) fn start_cut(
+    pub(super) fn start_truncation(
         &mut self,
         inode: &mut Inode,
         Range { start: size, end: highest_size }: Range<u64>,
@@ -60,21 +60,28 @@ impl Namespace {
         inode.attr.size = size;
         self.trim_extents(inode, DROPPED_AT_ONCE)?;
         inode.attr.data_version = inode.attr.data_version.next();
-        self.start_generation(&mut inode.attr, generation, CutPurpose::Truncate, highest_size, by)
+        self.start_generation(
+            &mut inode.attr,
+            generation,
+            TruncationPurpose::Truncate,
+            highest_size,
+            by,
+        )
     }
 
     pub(super) fn start_generation(
         &mut self,
         attr: &mut Attr,
         generation: Generation,
-        purpose: CutPurpose,
+        purpose: TruncationPurpose,
         highest_size: u64,
         by: Option<SessionId>,
     ) -> io::Result<()> {
         let class = attr.class.ok_or_else(|| damaged("a file has no class"))?;
         let Attr { size, former_class, .. } = *attr;
-        let cut = Cut { class, generation, size, highest_size, by, former_class, purpose };
-        self.rows.put(CUTS, attr.ino, &cut);
+        let truncation =
+            Truncation { class, generation, size, highest_size, by, former_class, purpose };
+        self.rows.put(TRUNCATIONS, attr.ino, &truncation);
         self.header.counts.truncates += 1;
         attr.generation = generation;
         attr.cutting = true;
@@ -83,14 +90,17 @@ impl Namespace {
 
     /// How far the file's blocks are known to reach.
     pub(super) fn highest_size(&self, inode: &Inode) -> io::Result<u64> {
-        Ok(self.cut_of(inode)?.map_or(0, |cut| cut.highest_size).max(inode.attr.size))
+        Ok(self
+            .truncation_of(inode)?
+            .map_or(0, |truncation| truncation.highest_size)
+            .max(inode.attr.size))
     }
 
-    pub(super) fn cut_of(&self, inode: &Inode) -> io::Result<Option<Cut>> {
-        if inode.attr.cutting { self.rows.get(CUTS, inode.attr.ino) } else { Ok(None) }
+    pub(super) fn truncation_of(&self, inode: &Inode) -> io::Result<Option<Truncation>> {
+        if inode.attr.cutting { self.rows.get(TRUNCATIONS, inode.attr.ino) } else { Ok(None) }
     }
 
-    pub(super) fn publish(&mut self, publish: &Publish) -> Attempt<Attr> {
+    pub(super) fn publish(&mut self, publish: &Publish) -> OpResult<Attr> {
         let mut inode = self.inode(publish.ino)?;
         inode.check_file()?;
         check_time(publish.mtime)?;
@@ -99,8 +109,11 @@ impl Namespace {
         require(ranges.all(|pages| pages.start <= pages.end), FsError::Invalid)?;
         require(publish.generation <= inode.attr.generation, FsError::Invalid)?;
         let mut ctime = inode.attr.ctime;
-        let cut = self.cut_of(&inode)?.filter(|cut| publish.generation.next() == cut.generation);
-        let is_moving = cut.is_some_and(|cut| cut.purpose == CutPurpose::Move);
+        let truncation = self
+            .truncation_of(&inode)?
+            .filter(|truncation| publish.generation.next() == truncation.generation);
+        let is_moving =
+            truncation.is_some_and(|truncation| truncation.purpose == TruncationPurpose::Move);
         let end_page = if publish.generation == inode.attr.generation || is_moving {
             inode.attr.size = inode.attr.size.max(publish.size);
             if inode.mtime_set_at.is_none_or(|set_at| set_at <= publish.mtime) {
@@ -109,10 +122,10 @@ impl Namespace {
             ctime = ctime.max(publish.mtime);
             pages_in(inode.attr.size)
         } else {
-            let mut cut = cut.ok_or(FsError::OldGeneration)?;
-            cut.highest_size = cut.highest_size.max(publish.size);
-            self.rows.put(CUTS, publish.ino, &cut);
-            pages_in(cut.size)
+            let mut truncation = truncation.ok_or(FsError::OldGeneration)?;
+            truncation.highest_size = truncation.highest_size.max(publish.size);
+            self.rows.put(TRUNCATIONS, publish.ino, &truncation);
+            pages_in(truncation.size)
         };
         for pages in &publish.punched {
             self.remove_pages(&mut inode, pages.start..pages.end.min(end_page))?;
@@ -129,7 +142,7 @@ impl Namespace {
         by: Caller,
         ino: Ino,
         class: Option<Class>,
-    ) -> Attempt<Attr> {
+    ) -> OpResult<Attr> {
         let mut inode = self.directory(by.session, ino)?;
         let is_possible = |class| {
             self.map.classes.contains_key(&class)

@@ -9,7 +9,7 @@ use ringfs_common::wire::inode::{
 use ringfs_common::wire::namespace::{Cookie, FsError};
 
 use super::schema::{COOKIES, HARD_LINKS, Inode, NAMES, ORPHANS, Place, TARGETS};
-use super::{Attempt, Caller, Namespace, require};
+use super::{Caller, Namespace, OpResult, require};
 
 /// An entry, and the inode that it points at.
 pub(super) struct Found {
@@ -17,13 +17,13 @@ pub(super) struct Found {
     pub inode: Inode,
 }
 
-fn check_name(Name(name): &Name) -> Attempt<()> {
+fn check_name(Name(name): &Name) -> OpResult<()> {
     require(name.len() <= MAX_NAME_BYTES, FsError::NameTooLong)?;
     let is_special = matches!(&name[..], b"" | b"." | b"..");
     require(!is_special && !name.contains(&b'/') && !name.contains(&0), FsError::Invalid)
 }
 
-fn check_target(new: &NewInode) -> Attempt<()> {
+fn check_target(new: &NewInode) -> OpResult<()> {
     if new.kind != Kind::Symlink {
         return require(new.target.is_empty(), FsError::Invalid);
     }
@@ -33,7 +33,7 @@ fn check_target(new: &NewInode) -> Attempt<()> {
 }
 
 impl Namespace {
-    pub(super) fn find(&self, parent: Ino, name: &Name) -> Attempt<Option<Found>> {
+    pub(super) fn find(&self, parent: Ino, name: &Name) -> OpResult<Option<Found>> {
         check_name(name)?;
         let Some((ino, cookie)) = self.rows.get(NAMES, (parent, name.clone()))? else {
             return Ok(None);
@@ -47,7 +47,7 @@ impl Namespace {
         parent: Ino,
         name: Option<Name>,
         new: &NewInode,
-    ) -> Attempt<Vec<Attr>> {
+    ) -> OpResult<Vec<Attr>> {
         let mut directory = self.directory(by.session, parent)?;
         match &name {
             Some(name) => require(self.find(parent, name)?.is_none(), FsError::Exists)?,
@@ -87,7 +87,7 @@ impl Namespace {
         ino: Ino,
         parent: Ino,
         name: Name,
-    ) -> Attempt<Vec<Attr>> {
+    ) -> OpResult<Vec<Attr>> {
         let mut inode = self.inode(ino)?;
         let mut directory = self.directory(by.session, parent)?;
         require(self.find(parent, &name)?.is_none(), FsError::Exists)?;
@@ -109,7 +109,7 @@ impl Namespace {
         parent: Ino,
         name: Name,
         expect: Option<Ino>,
-    ) -> Attempt<Vec<Attr>> {
+    ) -> OpResult<Vec<Attr>> {
         let directory = self.directory(by.session, parent)?;
         let found = self.find(parent, &name)?.ok_or(FsError::NotFound)?;
         require(expect.is_none_or(|ino| ino == found.inode.attr.ino), FsError::NotFound)?;
@@ -122,7 +122,7 @@ impl Namespace {
         by: Caller,
         parent: Ino,
         name: Name,
-    ) -> Attempt<Vec<Attr>> {
+    ) -> OpResult<Vec<Attr>> {
         let directory = self.directory(by.session, parent)?;
         let found = self.find(parent, &name)?.ok_or(FsError::NotFound)?;
         require(found.inode.is_directory(), FsError::NotDirectory)?;

@@ -10,10 +10,10 @@ use super::Namespace;
 use super::schema::{EXTENTS, INODES, Inode};
 
 /// A file can have millions of extents, and one log entry must stay short. So a truncate or a
-/// collection drops only this many, and the rest are **stray** until the leader has them dropped.
+/// delete drops only this many, and the rest are **stray** until the leader has them dropped.
 pub(super) const DROPPED_AT_ONCE: usize = 32;
-/// By one such decree.
-const DROPPED_PER_DECREE: usize = 8192;
+/// By one such command.
+const DROPPED_PER_COMMAND: usize = 8192;
 
 pub(super) fn pages_in(size: u64) -> u64 {
     size.div_ceil(PAGE_BYTES.into())
@@ -81,7 +81,7 @@ impl Namespace {
     }
 
     pub(super) fn drop_stray_extents(&mut self, inos: &[Ino]) -> io::Result<()> {
-        let mut allowed = DROPPED_PER_DECREE;
+        let mut allowed = DROPPED_PER_COMMAND;
         for &ino in inos {
             if let Some(mut inode) = self.rows.get(INODES, ino)? {
                 allowed -= self.trim_extents(&mut inode, allowed)?;

@@ -4,11 +4,13 @@
 //! checks before its first write, so one that fails changes nothing.
 
 mod acl;
+mod apply;
 mod attributes;
-mod claims;
 mod command;
 mod entries;
+mod error;
 mod extents;
+mod locks;
 mod moves;
 mod queries;
 mod reclaim;
@@ -26,47 +28,17 @@ use std::sync::Arc;
 use ringfs_common::ids::{Ino, SessionId};
 use ringfs_common::map::ClusterMap;
 use ringfs_common::wire::inode::{Attr, Kind, Timestamp};
-use ringfs_common::wire::namespace::{FsError, FsResult};
+use ringfs_common::wire::namespace::FsError;
 
-pub use self::command::{Applied, Command, Decree};
-pub use self::schema::{Access, Cut, CutPurpose, Garbage, Header, Move, Recovery};
+pub use self::command::{Applied, Command, LeaderCommand};
+use self::error::require;
+pub use self::error::{OpResult, split_disk_error};
+pub use self::schema::{
+    Access, Header, Move, PendingDelete, Recovery, Truncation, TruncationPurpose,
+};
 use self::schema::{FORMAT_VERSION, HEADER, INODES, Inode, MAP, VERSION};
-use super::folder::{check_version, damaged};
+use super::disk::{check_version, damaged};
 use super::rows::{Changes, Image, Rows};
-
-/// Why an operation or a query has no result.
-#[derive(Debug)]
-pub enum Fault {
-    Refused(FsError),
-    Disk(io::Error),
-}
-
-impl From<FsError> for Fault {
-    fn from(error: FsError) -> Self {
-        Self::Refused(error)
-    }
-}
-
-impl From<io::Error> for Fault {
-    fn from(error: io::Error) -> Self {
-        Self::Disk(error)
-    }
-}
-
-pub type Attempt<T> = Result<T, Fault>;
-
-/// Tells what the client is to hear from what must stop the server.
-pub fn separate<T>(attempt: Attempt<T>) -> io::Result<FsResult<T>> {
-    match attempt {
-        Ok(value) => Ok(Ok(value)),
-        Err(Fault::Refused(error)) => Ok(Err(error)),
-        Err(Fault::Disk(error)) => Err(error),
-    }
-}
-
-fn require(condition: bool, error: FsError) -> Attempt<()> {
-    if condition { Ok(()) } else { Err(error.into()) }
-}
 
 /// Who runs an operation, and when.
 #[derive(Clone, Copy)]
@@ -76,8 +48,11 @@ struct Caller {
 }
 
 pub struct Namespace {
+    /// The tables of [`schema`].
     rows: Rows,
+    /// Written to `rows` only at a checkpoint.
     header: Header,
+    /// Likewise.
     map: Arc<ClusterMap>,
 }
 
@@ -105,7 +80,7 @@ impl Namespace {
         &self.header
     }
 
-    /// Its epoch is 0 until the cluster is founded.
+    /// Its epoch is 0 until the cluster is bootstrapped.
     pub fn map(&self) -> &Arc<ClusterMap> {
         &self.map
     }
@@ -130,7 +105,7 @@ impl Namespace {
         self.rows.finish_saving(image);
     }
 
-    fn inode(&self, ino: Ino) -> Attempt<Inode> {
+    fn inode(&self, ino: Ino) -> OpResult<Inode> {
         Ok(self.rows.get(INODES, ino)?.ok_or(FsError::Stale)?)
     }
 
@@ -140,7 +115,7 @@ impl Namespace {
     }
 
     /// The inode, unless it is a directory that another session leases.
-    fn unleased(&self, session: SessionId, ino: Ino) -> Attempt<Inode> {
+    fn unleased(&self, session: SessionId, ino: Ino) -> OpResult<Inode> {
         let inode = self.inode(ino)?;
         inode.check_unleased(session)?;
         Ok(inode)
@@ -148,7 +123,7 @@ impl Namespace {
 
     /// A directory whose entries `session` may use. One that was removed is stale, which makes
     /// the caller's kernel walk the path again.
-    fn directory(&self, session: SessionId, ino: Ino) -> Attempt<Inode> {
+    fn directory(&self, session: SessionId, ino: Ino) -> OpResult<Inode> {
         let inode = self.unleased(session, ino)?;
         require(inode.is_directory(), FsError::NotDirectory)?;
         require(inode.attr.links > 0, FsError::Stale)?;
@@ -166,7 +141,7 @@ impl Namespace {
         inode.attr
     }
 
-    fn check_space(&self) -> Attempt<()> {
+    fn check_space(&self) -> OpResult<()> {
         require(self.map.has_room(), FsError::NoSpace)
     }
 }
@@ -180,12 +155,12 @@ impl Inode {
         self.lease.first().is_some_and(|&holder| holder != session)
     }
 
-    fn check_unleased(&self, session: SessionId) -> Attempt<()> {
+    fn check_unleased(&self, session: SessionId) -> OpResult<()> {
         let is_busy = self.is_directory() && self.is_leased_to_other(session);
         require(!is_busy, FsError::Busy(self.attr.ino))
     }
 
-    fn check_file(&self) -> Attempt<()> {
+    fn check_file(&self) -> OpResult<()> {
         require(!self.is_directory(), FsError::IsDirectory)?;
         require(self.attr.kind == Kind::File, FsError::Invalid)
     }

@@ -8,12 +8,12 @@ use ringfs_common::placement::Class;
 use ringfs_common::wire::inode::Attr;
 use ringfs_common::wire::namespace::FsError;
 
-use super::schema::{CUTS, Cut, CutPurpose, INODES, MOVES, Move};
-use super::{Attempt, Caller, Namespace, require};
+use super::schema::{INODES, MOVES, Move, TRUNCATIONS, Truncation, TruncationPurpose};
+use super::{Caller, Namespace, OpResult, require};
 
 impl Namespace {
     /// Adds the class to the map if need be. It changes nothing if it fails.
-    pub(super) fn count_file(&mut self, class: Class) -> Attempt<()> {
+    pub(super) fn count_file(&mut self, class: Class) -> OpResult<()> {
         if !self.map.classes.contains_key(&class) {
             self.change_map(&MapChange::UseClass(class)).map_err(|_| FsError::Invalid)?;
         }
@@ -27,7 +27,7 @@ impl Namespace {
         ino: Ino,
         to: Class,
         cleared: Generation,
-    ) -> Attempt<Attr> {
+    ) -> OpResult<Attr> {
         let mut inode = self.inode(ino)?;
         inode.check_file()?;
         let Some(from) = inode.attr.class.filter(|&from| from != to) else { return Ok(inode.attr) };
@@ -39,7 +39,7 @@ impl Namespace {
         let (generation, size) = (inode.attr.generation.next(), inode.attr.size);
         self.rows.put(MOVES, ino, &Move { from, to, generation });
         inode.attr.former_class = inode.attr.class.replace(to);
-        self.start_generation(&mut inode.attr, generation, CutPurpose::Move, size, None)?;
+        self.start_generation(&mut inode.attr, generation, TruncationPurpose::Move, size, None)?;
         Ok(self.store_changed(inode, by.at))
     }
 
@@ -64,11 +64,11 @@ impl Namespace {
         if let Some(mut inode) = inode
             && self.rows.get(MOVES, ino)? == Some(done)
         {
-            self.discard_blocks(&inode, done.from)?;
+            self.queue_delete(&inode, done.from)?;
             self.inherit_losses(done.from, done.to);
-            if let Some(cut) = self.cut_of(&inode)? {
+            if let Some(truncation) = self.truncation_of(&inode)? {
                 // The former class may leave the map now, and a truncate must not wait for it.
-                self.rows.put(CUTS, ino, &Cut { former_class: None, ..cut });
+                self.rows.put(TRUNCATIONS, ino, &Truncation { former_class: None, ..truncation });
                 self.header.counts.truncates += 1;
             }
             inode.attr.former_class = None;

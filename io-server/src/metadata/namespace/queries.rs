@@ -11,7 +11,7 @@ use ringfs_common::wire::namespace::{
 };
 
 use super::schema::{COOKIES, INODES, Inode, NAMES, TARGETS};
-use super::{Attempt, Namespace, damaged, require};
+use super::{Namespace, OpResult, damaged, require};
 
 impl Namespace {
     /// Runs `query` if every step still holds.
@@ -19,8 +19,8 @@ impl Namespace {
         &self,
         session: SessionId,
         via: &[Step],
-        query: impl FnOnce() -> Attempt<T>,
-    ) -> Attempt<Checked<T>> {
+        query: impl FnOnce() -> OpResult<T>,
+    ) -> OpResult<Checked<T>> {
         let mut moved = Vec::new();
         for (position, step) in (0..).zip(via) {
             let entry = self.rows.get(NAMES, (step.parent, step.name.clone()))?;
@@ -35,7 +35,7 @@ impl Namespace {
         if moved.is_empty() { query().map(Checked::Current) } else { Ok(Checked::Moved(moved)) }
     }
 
-    pub fn lookup(&self, call: &Lookup) -> Attempt<Checked<Option<Attr>>> {
+    pub fn lookup(&self, call: &Lookup) -> OpResult<Checked<Option<Attr>>> {
         self.checked(call.session, &call.via, || {
             self.directory(call.session, call.parent)?;
             let Some(found) = self.find(call.parent, &call.name)? else { return Ok(None) };
@@ -44,7 +44,7 @@ impl Namespace {
         })
     }
 
-    pub fn get_attr(&self, session: SessionId, ino: Ino) -> Attempt<Attr> {
+    pub fn get_attr(&self, session: SessionId, ino: Ino) -> OpResult<Attr> {
         Ok(self.unleased(session, ino)?.attr)
     }
 
@@ -53,7 +53,7 @@ impl Namespace {
         Ok(self.rows.get(INODES, ino)?.map(|inode| inode.attr))
     }
 
-    pub fn read_dir(&self, call: &ReadDir) -> Attempt<Checked<Listing>> {
+    pub fn read_dir(&self, call: &ReadDir) -> OpResult<Checked<Listing>> {
         self.checked(call.session, &call.via, || {
             let directory = self.unleased(call.session, call.ino)?;
             require(directory.is_directory(), FsError::NotDirectory)?;
@@ -74,20 +74,20 @@ impl Namespace {
         })
     }
 
-    pub fn read_link(&self, ino: Ino) -> Attempt<Bytes> {
+    pub fn read_link(&self, ino: Ino) -> OpResult<Bytes> {
         self.inode(ino)?;
         Ok(self.rows.get(TARGETS, ino)?.ok_or(FsError::Invalid)?)
     }
 
-    pub fn get_xattr(&self, ino: Ino, name: &Name) -> Attempt<Bytes> {
+    pub fn get_xattr(&self, ino: Ino, name: &Name) -> OpResult<Bytes> {
         Ok(self.xattr(&self.inode(ino)?, name)?.ok_or(FsError::NoAttribute)?)
     }
 
-    pub fn list_xattrs(&self, ino: Ino) -> Attempt<Vec<Name>> {
+    pub fn list_xattrs(&self, ino: Ino) -> OpResult<Vec<Name>> {
         Ok(self.xattr_names(&self.inode(ino)?)?)
     }
 
-    pub fn get_extents(&self, call: &GetExtents) -> Attempt<Extents> {
+    pub fn get_extents(&self, call: &GetExtents) -> OpResult<Extents> {
         let (inode, pages) = (self.inode(call.ino)?, &call.pages);
         require(pages.start <= pages.end, FsError::Invalid)?;
         let mut written = Vec::new();

@@ -1,4 +1,4 @@
-//! The end of an inode, from orphan to garbage to nothing, and the end of a truncate.
+//! The end of an inode, from orphan to pending delete to nothing, and the end of a truncate.
 
 use std::io;
 
@@ -8,28 +8,35 @@ use ringfs_common::wire::inode::Kind;
 
 use super::Namespace;
 use super::extents::DROPPED_AT_ONCE;
-use super::schema::{CUTS, Cut, GARBAGE, Garbage, INODES, Inode, MOVES, ORPHANS, TARGETS, XATTRS};
+use super::schema::{
+    INODES, Inode, MOVES, ORPHANS, PENDING_DELETES, PendingDelete, TARGETS, TRUNCATIONS,
+    Truncation, XATTRS,
+};
 
 impl Namespace {
     pub fn orphans(&self, from: Ino, limit: usize) -> io::Result<Vec<Ino>> {
         self.rows.scan(ORPHANS, from).take(limit).map(|row| Ok(row?.0)).collect()
     }
 
-    pub fn garbage(&self, from_ticket: u64, limit: usize) -> io::Result<Vec<(u64, Garbage)>> {
-        self.rows.scan(GARBAGE, from_ticket).take(limit).collect()
+    pub fn pending_deletes(
+        &self,
+        from_ticket: u64,
+        limit: usize,
+    ) -> io::Result<Vec<(u64, PendingDelete)>> {
+        self.rows.scan(PENDING_DELETES, from_ticket).take(limit).collect()
     }
 
-    pub fn cuts(&self, from: Ino, limit: usize) -> io::Result<Vec<(Ino, Cut)>> {
-        self.rows.scan(CUTS, from).take(limit).collect()
+    pub fn truncations(&self, from: Ino, limit: usize) -> io::Result<Vec<(Ino, Truncation)>> {
+        self.rows.scan(TRUNCATIONS, from).take(limit).collect()
     }
 
-    pub(super) fn collect(&mut self, orphans: &[Ino]) -> io::Result<()> {
+    pub(super) fn remove_orphans(&mut self, orphans: &[Ino]) -> io::Result<()> {
         for &ino in orphans {
             // A file with no name may have been given one since the leader looked.
             let Some(mut inode) = self.rows.get(INODES, ino)?.filter(|i| i.attr.links == 0) else {
                 continue;
             };
-            self.drop_claims_on(&inode)?;
+            self.drop_locks_and_lease(&inode)?;
             self.drop_extents(&mut inode, 0, DROPPED_AT_ONCE)?;
             for name in self.xattr_names(&inode)? {
                 self.rows.remove(XATTRS, (ino, name));
@@ -38,13 +45,13 @@ impl Namespace {
                 Kind::Symlink => self.rows.remove(TARGETS, ino),
                 Kind::File => {
                     for class in inode.attr.classes() {
-                        self.discard_blocks(&inode, class)?;
+                        self.queue_delete(&inode, class)?;
                     }
                 }
                 _ => {}
             }
             if inode.attr.cutting {
-                self.rows.remove(CUTS, ino);
+                self.rows.remove(TRUNCATIONS, ino);
             }
             self.rows.remove(ORPHANS, ino);
             self.rows.remove(INODES, ino);
@@ -53,17 +60,17 @@ impl Namespace {
         Ok(())
     }
 
-    pub(super) fn discard_blocks(&mut self, inode: &Inode, class: Class) -> io::Result<()> {
-        let garbage =
-            Garbage { ino: inode.attr.ino, class, highest_size: self.highest_size(inode)? };
-        self.rows.put(GARBAGE, self.header.counts.garbage_tickets, &garbage);
-        self.header.counts.garbage_tickets += 1;
+    pub(super) fn queue_delete(&mut self, inode: &Inode, class: Class) -> io::Result<()> {
+        let deletes =
+            PendingDelete { ino: inode.attr.ino, class, highest_size: self.highest_size(inode)? };
+        self.rows.put(PENDING_DELETES, self.header.counts.deletes_queued, &deletes);
+        self.header.counts.deletes_queued += 1;
         Ok(())
     }
 
-    pub(super) fn retire(&mut self, ticket: u64) -> io::Result<()> {
-        if let Some(Garbage { ino, class, .. }) = self.rows.get(GARBAGE, ticket)? {
-            self.rows.remove(GARBAGE, ticket);
+    pub(super) fn finish_delete(&mut self, ticket: u64) -> io::Result<()> {
+        if let Some(PendingDelete { ino, class, .. }) = self.rows.get(PENDING_DELETES, ticket)? {
+            self.rows.remove(PENDING_DELETES, ticket);
             if self.rows.get(MOVES, ino)?.is_some_and(|moved| moved.from == class) {
                 self.rows.remove(MOVES, ino);
             }
@@ -75,9 +82,9 @@ impl Namespace {
     }
 
     /// Does nothing if more blocks have become known since `done` was read.
-    pub(super) fn finish_cut(&mut self, ino: Ino, done: Cut) -> io::Result<()> {
-        if self.rows.get(CUTS, ino)? == Some(done) {
-            self.rows.remove(CUTS, ino);
+    pub(super) fn finish_truncation(&mut self, ino: Ino, done: Truncation) -> io::Result<()> {
+        if self.rows.get(TRUNCATIONS, ino)? == Some(done) {
+            self.rows.remove(TRUNCATIONS, ino);
             let mut inode = self.named_inode(ino)?;
             inode.attr.cutting = false;
             self.header.counts.copies_due += u64::from(inode.attr.former_class.is_some());

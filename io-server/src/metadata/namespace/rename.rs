@@ -7,7 +7,7 @@ use ringfs_common::wire::inode::{Attr, Name};
 use ringfs_common::wire::namespace::{FsError, RenameMode};
 
 use super::schema::Inode;
-use super::{Attempt, Caller, Namespace, require};
+use super::{Caller, Namespace, OpResult, require};
 
 impl Namespace {
     pub(super) fn rename(
@@ -16,7 +16,7 @@ impl Namespace {
         (parent, name): (Ino, Name),
         (new_parent, new_name): (Ino, Name),
         mode: RenameMode,
-    ) -> Attempt<Vec<Attr>> {
+    ) -> OpResult<Vec<Attr>> {
         // The directory that the entry leaves, then the one that it enters if that is another.
         let mut directories = vec![self.directory(by.session, parent)?];
         if new_parent != parent {
@@ -82,7 +82,7 @@ impl Namespace {
     }
 }
 
-fn check_replaceable(moved: &Inode, target: &Inode) -> Attempt<()> {
+fn check_replaceable(moved: &Inode, target: &Inode) -> OpResult<()> {
     match (moved.is_directory(), target.is_directory()) {
         (true, false) => Err(FsError::NotDirectory.into()),
         (false, true) => Err(FsError::IsDirectory.into()),

@@ -11,9 +11,9 @@ use ringfs_common::wire::inode::{Kind, MAX_FILE_BYTES};
 
 use super::Namespace;
 use super::schema::{ENDED, INODES, Recovery};
-use crate::metadata::folder::Era;
-use crate::metadata::raft::NodeId;
-use crate::metadata::raft::stored::{Members, Position};
+use crate::metadata::era::Era;
+use crate::metadata::node_id::NodeId;
+use crate::metadata::stored::{Members, Position};
 
 /// Eras count seconds, and no cluster hands out 2^24 inode numbers in each.
 const INO_BITS_PER_ERA: u32 = 24;
@@ -25,7 +25,7 @@ impl Namespace {
     /// Returns the position that the new era's log goes on from.
     pub fn restart(&mut self, era: Era, voter: NodeId, recovery: Recovery) -> io::Result<Position> {
         self.forget_all_sessions()?;
-        self.cut_all_files(Generation(era.first_count()))?;
+        self.truncate_all_files(Generation(era.first_count()))?;
         let position = Position { term: era.first_term(), index: recovery.source.index + 1 };
         let members = Members { voters: vec![BTreeSet::from([voter])], learners: BTreeSet::new() };
         self.header.applied = Some(position);
@@ -50,7 +50,7 @@ impl Namespace {
 
     /// Truncates each file to its own size, so that growing it later shows zeros. Nothing is known
     /// of how far its blocks reach, so the truncate needs every chain of its class.
-    fn cut_all_files(&mut self, generation: Generation) -> io::Result<()> {
+    fn truncate_all_files(&mut self, generation: Generation) -> io::Result<()> {
         let mut from = Ino(0);
         loop {
             let inodes = self.rows.scan(INODES, from).take(BATCH_ROWS);
@@ -59,7 +59,7 @@ impl Namespace {
             from = last.next();
             for (_, mut inode) in inodes.into_iter().filter(|(_, i)| i.attr.kind == Kind::File) {
                 let (size, ctime) = (inode.attr.size, inode.attr.ctime);
-                self.start_cut(&mut inode, size..MAX_FILE_BYTES, generation, None)?;
+                self.start_truncation(&mut inode, size..MAX_FILE_BYTES, generation, None)?;
                 self.store_changed(inode, ctime);
             }
             self.save_if_large()?;

@@ -10,8 +10,8 @@ use ringfs_common::wire::inode::{Attr, Name, Timestamp};
 use ringfs_common::wire::namespace::{Cookie, HeldLock};
 use serde::{Deserialize, Serialize};
 
-use crate::metadata::raft::stored::{Members, Position};
 use crate::metadata::rows::Table;
+use crate::metadata::stored::{Members, Position};
 
 pub const FORMAT_VERSION: u32 = 1;
 
@@ -35,10 +35,10 @@ pub const LIVE_SESSIONS: Table<SessionId, Access> = Table::new(b'a');
 /// The encoded reply to a session's last batch.
 pub const REPLIES: Table<SessionId, Bytes> = Table::new(b'r');
 /// Where a session holds a lock or a lease, or queues for one.
-pub const CLAIMS: Table<(SessionId, Ino), ()> = Table::new(b'k');
+pub const HELD_INODES: Table<(SessionId, Ino), ()> = Table::new(b'k');
 /// Leased files whose holder may have synced overwrites that it has not published.
 pub const SOLITUDES: Table<Ino, ()> = Table::new(b'y');
-/// Sessions in the order of their end, by [`Ending`] and ticket.
+/// Sessions in the order of their end, by [`EndReason`] and ticket.
 pub const ENDED: Table<(u64, u64), SessionId> = Table::new(b'q');
 /// The reserved ranges, by their first inode number.
 pub const RANGES: Table<Ino, ()> = Table::new(b'g');
@@ -46,9 +46,9 @@ pub const RANGES: Table<Ino, ()> = Table::new(b'g');
 pub const USED: Table<(Ino, u64), u64> = Table::new(b'u');
 
 pub const ORPHANS: Table<Ino, ()> = Table::new(b'o');
-/// By ticket, so that new garbage always comes last.
-pub const GARBAGE: Table<u64, Garbage> = Table::new(b'd');
-pub const CUTS: Table<Ino, Cut> = Table::new(b'z');
+/// By ticket, so that a new delete always comes last.
+pub const PENDING_DELETES: Table<u64, PendingDelete> = Table::new(b'd');
+pub const TRUNCATIONS: Table<Ino, Truncation> = Table::new(b'z');
 pub const MOVES: Table<Ino, Move> = Table::new(b'w');
 
 /// An entry's directory, and its cookie there.
@@ -57,8 +57,11 @@ pub type Place = (Ino, Cookie);
 /// Changes with nearly every entry, so it lives in memory and is stored at each checkpoint.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Header {
+    /// The last log entry that was applied.
     pub applied: Option<Position>,
+    /// Raft's members, and the entry that set them.
     pub members: Option<(Position, Members)>,
+    /// The start of the next range that a session can reserve.
     pub next_ino: Ino,
     pub counts: Counts,
     /// From an offline recovery until the other servers have been heard.
@@ -78,13 +81,19 @@ pub struct Recovery {
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Counts {
     pub inodes: u64,
+    /// Regular files in each class, counting those whose blocks are still to be freed.
     pub files: BTreeMap<Class, u64>,
+    /// Live ones.
     pub sessions: u32,
-    /// These only rise.
+    /// Truncations started or changed. This count and those below only rise.
     pub truncates: u64,
+    /// Inodes that have lost their last name.
     pub orphaned: u64,
+    /// Moves that have become ready for copying.
     pub copies_due: u64,
-    pub garbage_tickets: u64,
+    /// The next ticket in [`PENDING_DELETES`].
+    pub deletes_queued: u64,
+    /// The next ticket in [`ENDED`], for each [`EndReason`].
     pub ended_tickets: [u64; 2],
 }
 
@@ -97,12 +106,15 @@ pub struct Inode {
     pub lease: Vec<SessionId>,
     /// When a program last chose the mtime.
     pub mtime_set_at: Option<Timestamp>,
+    /// What its extended attributes count against their limit.
     pub xattr_bytes: u32,
     /// The length of the extent at page 0, which is most files' only one and so takes no row.
     pub leading_pages: u64,
     /// Made with no name, and never given one yet.
     pub is_tmpfile: bool,
+    /// How many a directory has.
     pub entries: u64,
+    /// That of a directory's newest entry.
     pub last_cookie: Cookie,
 }
 
@@ -131,7 +143,7 @@ pub enum Access {
 
 /// Kept apart, so that many orderly unmounts cannot push out a session that may come back.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Ending {
+pub enum EndReason {
     Disconnected,
     Expired,
 }
@@ -139,8 +151,9 @@ pub enum Ending {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Session {
     pub access: Access,
+    /// That of its last batch.
     pub sequence: Sequence,
-    /// The first number of each, oldest first.
+    /// The first inode number of each range that it has reserved, oldest first.
     pub ranges: Vec<Ino>,
     /// Its key in [`ENDED`], unless it lives.
     pub ended: Option<(u64, u64)>,
@@ -148,26 +161,32 @@ pub struct Session {
 
 /// A file's blocks in one class, which are still to be freed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Garbage {
+pub struct PendingDelete {
     pub ino: Ino,
     pub class: Class,
+    /// How far the blocks may reach.
     pub highest_size: u64,
 }
 
 /// A new generation that the file's writers must learn of, and what to trim once they have.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Cut {
+pub struct Truncation {
     pub class: Class,
+    /// The new one.
     pub generation: Generation,
+    /// The file's new size.
     pub size: u64,
+    /// How far its blocks may reach.
     pub highest_size: u64,
+    /// The session that asked for it, and so knows of it already.
     pub by: Option<SessionId>,
+    /// Set while the file moves from that class, whose blocks are trimmed too.
     pub former_class: Option<Class>,
-    pub purpose: CutPurpose,
+    pub purpose: TruncationPurpose,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum CutPurpose {
+pub enum TruncationPurpose {
     Truncate,
     /// Only stops the writes to the former class.
     Move,

@@ -12,19 +12,19 @@ use ringfs_common::wire::namespace::{
 };
 
 use super::schema::{
-    Access, ENDED, Ending, LIVE_SESSIONS, RANGES, REPLIES, SESSIONS, Session, USED,
+    Access, ENDED, EndReason, LIVE_SESSIONS, RANGES, REPLIES, SESSIONS, Session, USED,
 };
-use super::{Applied, Attempt, Caller, Namespace, damaged, require, separate};
+use super::{Applied, Caller, Namespace, OpResult, damaged, require, split_disk_error};
 
 /// Bounds the leader's memory, and is far beyond the mounts that one leader can serve.
 const MAX_SESSIONS: u32 = 16_384;
-/// A session is forgotten once this many others have ended in the same way, so even a cut that
-/// expires every session loses none.
+/// A session is forgotten once this many others have ended in the same way, so even a partition
+/// that expires every session loses none.
 pub(super) const ENDED_SESSIONS_KEPT: u64 = MAX_SESSIONS as u64;
 /// The top 8 bits of an inode number stay zero.
 const INO_LIMIT: u64 = 1 << 56;
 
-pub(super) fn check_time(time: Timestamp) -> Attempt<()> {
+pub(super) fn check_time(time: Timestamp) -> OpResult<()> {
     require(time.nanoseconds < 1_000_000_000, FsError::Invalid)
 }
 
@@ -61,7 +61,8 @@ impl Namespace {
         let mut results = Vec::with_capacity(batch.operations.len());
         let mut busy = Vec::new();
         for Timed { at, operation } in batch.operations {
-            let result = separate(self.run(Caller { session: id, at }, &mut session, operation))?;
+            let result =
+                split_disk_error(self.run(Caller { session: id, at }, &mut session, operation))?;
             if let Err(FsError::Busy(ino)) = result {
                 busy.push(ino);
             }
@@ -73,7 +74,12 @@ impl Namespace {
         Ok(Applied::Batch { reply, busy })
     }
 
-    fn run(&mut self, by: Caller, session: &mut Session, operation: Operation) -> Attempt<Outcome> {
+    fn run(
+        &mut self,
+        by: Caller,
+        session: &mut Session,
+        operation: Operation,
+    ) -> OpResult<Outcome> {
         let is_reading = matches!(
             operation,
             Operation::Connect
@@ -91,7 +97,7 @@ impl Namespace {
                 vec![]
             }
             Operation::Disconnect => {
-                self.end_session(by.session, session, Ending::Disconnected)?;
+                self.end_session(by.session, session, EndReason::Disconnected)?;
                 vec![]
             }
             Operation::ReserveInodes => return self.reserve(session).map(Outcome::Inodes),
@@ -140,14 +146,19 @@ impl Namespace {
 
     pub(super) fn expire(&mut self, id: SessionId) -> io::Result<()> {
         if let Some(mut session) = self.rows.get(SESSIONS, id)?.filter(|s| s.ended.is_none()) {
-            self.end_session(id, &mut session, Ending::Expired)?;
+            self.end_session(id, &mut session, EndReason::Expired)?;
             self.rows.put(SESSIONS, id, &session);
         }
         Ok(())
     }
 
-    fn end_session(&mut self, id: SessionId, session: &mut Session, how: Ending) -> io::Result<()> {
-        self.drop_claims(id)?;
+    fn end_session(
+        &mut self,
+        id: SessionId,
+        session: &mut Session,
+        how: EndReason,
+    ) -> io::Result<()> {
+        self.release_all(id)?;
         self.rows.remove(LIVE_SESSIONS, id);
         self.header.counts.sessions -= 1;
         let ticket = self.header.counts.ended_tickets[how as usize];
@@ -171,7 +182,7 @@ impl Namespace {
         Ok(())
     }
 
-    fn reserve(&mut self, session: &mut Session) -> Attempt<Range<u64>> {
+    fn reserve(&mut self, session: &mut Session) -> OpResult<Range<u64>> {
         let first = self.header.next_ino;
         require(first.0 + INODE_RANGE <= INO_LIMIT, FsError::NoSpace)?;
         self.header.next_ino = Ino(first.0 + INODE_RANGE);

@@ -12,7 +12,7 @@ use ringfs_common::wire::namespace::{FsError, XattrMode};
 use super::acl::{self, Acl};
 use super::attributes::SETGID;
 use super::schema::{Inode, XATTRS};
-use super::{Attempt, Caller, Namespace, require};
+use super::{Caller, Namespace, OpResult, require};
 
 fn is_acl(name: &Name) -> bool {
     name.0 == acl::ACCESS || name.0 == acl::DEFAULT
@@ -46,7 +46,7 @@ impl Namespace {
         value: Bytes,
         mode: XattrMode,
         clear_setgid: bool,
-    ) -> Attempt<Attr> {
+    ) -> OpResult<Attr> {
         let mut inode = self.unleased(by.session, ino)?;
         require(!name.0.is_empty() && !name.0.contains(&0), FsError::Invalid)?;
         let fits = name.0.len() <= MAX_NAME_BYTES && value.len() <= MAX_XATTR_VALUE_BYTES;
@@ -74,7 +74,7 @@ impl Namespace {
         Ok(self.store_changed(inode, by.at))
     }
 
-    pub(super) fn remove_xattr(&mut self, by: Caller, ino: Ino, name: Name) -> Attempt<Attr> {
+    pub(super) fn remove_xattr(&mut self, by: Caller, ino: Ino, name: Name) -> OpResult<Attr> {
         let mut inode = self.unleased(by.session, ino)?;
         // On ext4, removing an ACL that is not there succeeds.
         require(is_acl(&name) || self.xattr(&inode, &name)?.is_some(), FsError::NoAttribute)?;
@@ -129,7 +129,7 @@ impl Namespace {
 }
 
 /// Makes the mode follow the ACL, and returns what is left to store.
-fn accept_acl(inode: &mut Inode, name: &Name, value: Bytes) -> Attempt<Option<Bytes>> {
+fn accept_acl(inode: &mut Inode, name: &Name, value: Bytes) -> OpResult<Option<Bytes>> {
     if Acl::is_empty(&value) {
         return Ok(None);
     }

@@ -1,232 +1,24 @@
-//! Raft's calls from other servers.
+//! What a node remembers of the leader's calls.
 
-use std::pin::pin;
-use std::time::Duration;
-
-use bytes::Bytes;
-use openraft::raft::{
-    AppendEntriesRequest, AppendEntriesResponse, TransferLeaderResponse, VoteResponse,
-};
 use parking_lot::Mutex;
-use ringfs_common::rpc::{Peer, Role, decode};
-use ringfs_common::wire::Error;
-use tokio::time::{Instant, timeout};
+use tokio::time::Instant;
 
-use super::machine::snapshot_meta;
-use super::messages::{
-    Address, RaftAppend, RaftPreVote, RaftSnapshot, RaftTransfer, RaftVote, Rebuff,
-};
-use super::snapshot::{Incoming, SnapshotData};
-use super::{LogId, PROMISE, Types, Vote, elected};
-use crate::metadata::blocking;
-use crate::metadata::folder::Era;
-use crate::metadata::node::Node;
-use crate::metadata::rows::Row;
-
-/// A heartbeat that has waited this long is waiting for the disk.
-const SLOW_HEARTBEAT: Duration = Duration::from_millis(5);
-
-type Reply<T> = Result<Result<T, Rebuff>, Error>;
+use super::config::VOTE_HOLD_OFF;
+use super::snapshot::Incoming;
+use super::types::{LogId, Vote};
 
 #[derive(Default)]
 pub struct Inbound {
     /// The last entry that was flushed and acknowledged, and to whom.
-    acknowledged: Mutex<Option<(Vote, Option<LogId>)>>,
+    pub acknowledged: Mutex<Option<(Vote, Option<LogId>)>>,
     /// The snapshot being received, with its transfer and the page that is due.
-    receiving: tokio::sync::Mutex<Option<((u64, u64), Incoming)>>,
+    pub receiving: tokio::sync::Mutex<Option<((u64, u64), Incoming)>>,
     /// When a leader's call was last accepted.
-    heard: Mutex<Option<Instant>>,
+    pub heard: Mutex<Option<Instant>>,
 }
 
 impl Inbound {
     pub fn hears_leader(&self) -> bool {
-        self.heard.lock().is_some_and(|at| at.elapsed() < PROMISE)
+        self.heard.lock().is_some_and(|at| at.elapsed() < VOTE_HOLD_OFF)
     }
-}
-
-macro_rules! admit {
-    ($node:ident, $peer:ident, $to:expr, $vote:expr) => {
-        if let Err(rebuff) = $node.admit($peer, $to, $vote)? {
-            return Ok(Err(rebuff));
-        }
-    };
-}
-
-fn stopped<E>(_: E) -> Error {
-    Error::NotReady
-}
-
-impl Node {
-    fn admit(&self, peer: Peer, to: Address, vote: &Vote) -> Reply<()> {
-        if peer.role != Role::Server(vote.leader_id.voted_for.server()) {
-            return Err(Error::Forbidden);
-        }
-        if to.era != self.peers.era {
-            self.peers.note_era(to.era);
-            // A recovery ends the former era only once it has found that era's cluster dead.
-            let is_over = to.era < Era::of(self.peers.link.map().epoch).min(self.peers.era);
-            return if is_over {
-                Ok(Err(Rebuff::Superseded(self.peers.era)))
-            } else {
-                Err(stopped(()))
-            };
-        }
-        if let Some(leader) = elected(vote) {
-            self.peers.link.offer_leader(leader);
-            self.note_formed();
-        }
-        Ok(if to.node == self.id { Ok(()) } else { Err(Rebuff::WrongNode) })
-    }
-
-    pub async fn on_append(
-        &self,
-        peer: Peer,
-        call: RaftAppend,
-    ) -> Reply<AppendEntriesResponse<Types>> {
-        let arrived = Instant::now();
-        let reply = self.append(peer, call).await;
-        if matches!(&reply, Ok(Ok(response)) if response.is_success()) {
-            *self.inbound.heard.lock() = Some(arrived);
-        }
-        reply
-    }
-
-    async fn append(
-        &self,
-        peer: Peer,
-        RaftAppend(to, request): RaftAppend,
-    ) -> Reply<AppendEntriesResponse<Types>> {
-        admit!(self, peer, to, &request.vote);
-        if !is_well_formed(&request) {
-            return Err(Error::Malformed);
-        }
-        self.peers.set_dismissed(false);
-        let vote = request.vote;
-        let last = request.entries.last().map(|entry| entry.log_id).or(request.prev_log_id);
-        let is_known = |(known_vote, known)| known_vote == vote && last <= known;
-        let is_heartbeat =
-            request.entries.is_empty() && self.inbound.acknowledged.lock().is_some_and(is_known);
-        let mut append = pin!(self.raft.append_entries(request));
-        if is_heartbeat {
-            // openraft answers only after every flush in progress. A heartbeat claims nothing that
-            // is not flushed already, so a busy disk need not cost the leader its lease.
-            if let Ok(response) = timeout(SLOW_HEARTBEAT, &mut append).await {
-                return response.map(Ok).map_err(stopped);
-            }
-            let is_following = self.raft.with_raft_state(move |state| *state.vote_ref() == vote);
-            if is_following.await.map_err(stopped)? {
-                return Ok(Ok(AppendEntriesResponse::Success));
-            }
-        }
-        let response = append.await.map_err(stopped)?;
-        let mut acknowledged = self.inbound.acknowledged.lock();
-        if response.is_success() && !acknowledged.is_some_and(is_known) {
-            *acknowledged = Some((vote, last));
-        }
-        Ok(Ok(response))
-    }
-
-    pub async fn on_vote(
-        &self,
-        peer: Peer,
-        RaftVote(to, request): RaftVote,
-    ) -> Reply<VoteResponse<Types>> {
-        admit!(self, peer, to, &request.vote);
-        if request.vote.committed {
-            return Err(Error::Malformed);
-        }
-        if !request.leadership_transfer {
-            self.check_free_to_vote()?;
-        }
-        self.raft.vote(request).await.map(Ok).map_err(stopped)
-    }
-
-    pub async fn on_pre_vote(
-        &self,
-        peer: Peer,
-        RaftPreVote(to, request): RaftPreVote,
-    ) -> Reply<VoteResponse<Types>> {
-        admit!(self, peer, to, &request.vote);
-        self.check_free_to_vote()?;
-        // The candidate asks only the voters that it knows, and the leader may be none of them.
-        let is_led = self.leadership().is_ok() || self.inbound.hears_leader();
-        if is_led && !self.has_member(request.vote.leader_id.voted_for) {
-            return Ok(Err(Rebuff::Dismissed));
-        }
-        self.raft.pre_vote(request).await.map(Ok).map_err(stopped)
-    }
-
-    fn check_free_to_vote(&self) -> Result<(), Error> {
-        if Instant::now() < self.promised_until { Err(Error::NotReady) } else { Ok(()) }
-    }
-
-    pub async fn on_transfer(
-        &self,
-        peer: Peer,
-        RaftTransfer(to, request): RaftTransfer,
-    ) -> Reply<TransferLeaderResponse<Types>> {
-        admit!(self, peer, to, request.from_leader());
-        self.raft.handle_transfer_leader(request).await.map(Ok).map_err(stopped)
-    }
-
-    pub async fn on_snapshot(
-        &self,
-        peer: Peer,
-        call: RaftSnapshot,
-        payload: Bytes,
-    ) -> Reply<Option<Vote>> {
-        admit!(self, peer, call.to, &call.vote);
-        let rows: Vec<Row> = decode(&payload)?;
-        let is_last = rows.is_empty();
-        let mut receiving = self.inbound.receiving.lock().await;
-        let begun = receiving.take_if(|(due, _)| *due == (call.transfer, call.page));
-        if begun.is_none() && call.page > 0 {
-            return Err(Error::NotReady);
-        }
-        let (folder, cache_bytes, abandoned) =
-            (self.path.clone(), self.cache_bytes, receiving.take());
-        let incoming = blocking(move || {
-            drop(abandoned);
-            let mut incoming = match begun {
-                Some((_, incoming)) => incoming,
-                None => Incoming::create(&folder, cache_bytes)?,
-            };
-            incoming.add(&rows).map(|()| incoming)
-        });
-        let incoming = incoming.await.map_err(|error| {
-            log::warn!("cannot store the namespace that the leader sends: {error}");
-            Error::DiskFailed
-        })?;
-        if !is_last {
-            *receiving = Some(((call.transfer, call.page + 1), incoming));
-            return Ok(Ok(None));
-        }
-        let meta = snapshot_meta(incoming.image()).map_err(|_| Error::Malformed)?;
-        if !is_from(&call.vote, meta.last_log_id) {
-            return Err(Error::Malformed);
-        }
-        let snapshot = openraft::Snapshot { meta, snapshot: SnapshotData::Received(incoming) };
-        let response = self.raft.install_full_snapshot(call.vote, snapshot).await;
-        Ok(Ok(Some(response.map_err(stopped)?.vote)))
-    }
-}
-
-/// Whether a leader with this vote can have an entry with this id.
-fn is_from(vote: &Vote, id: Option<LogId>) -> bool {
-    /// No log gets this far, and nothing overflows below it.
-    const MAX_INDEX: u64 = 1 << 62;
-    vote.committed
-        && id.is_none_or(|id| id.leader_id.term <= vote.leader_id.term && id.index < MAX_INDEX)
-}
-
-/// openraft takes these things for granted.
-fn is_well_formed(request: &AppendEntriesRequest<Types>) -> bool {
-    let mut last = request.prev_log_id;
-    is_from(&request.vote, last)
-        && request.entries.iter().all(|entry| {
-            let id = Some(entry.log_id);
-            let follows = last < id && entry.log_id.index == last.map_or(0, |last| last.index + 1);
-            last = id;
-            follows && is_from(&request.vote, id)
-        })
 }

@@ -5,10 +5,14 @@ use std::time::Duration;
 use openraft::{Instant as _, TokioInstant as Instant};
 use parking_lot::Mutex;
 
-/// The voters' promise, less 10% for clocks that run apart.
+use super::config::VOTE_HOLD_OFF;
+
+/// `VOTE_HOLD_OFF`, less 10% for clocks that run apart.
 pub const READ_LEASE: Duration = Duration::from_millis(270);
 /// Far below any real suspension, and within the margin that the lease leaves.
 const CLOCK_SLACK: Duration = Duration::from_millis(10);
+
+const _: () = assert!(READ_LEASE.as_nanos() * 10 <= VOTE_HOLD_OFF.as_nanos() * 9);
 
 /// openraft's clock stands still while the machine is suspended, and the voters' clocks do not.
 pub struct ReadLease {

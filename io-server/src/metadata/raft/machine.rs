@@ -13,13 +13,13 @@ use ringfs_common::map::ClusterMap;
 use tokio::sync::{Notify, watch};
 
 use super::snapshot::SnapshotData;
-use super::stored::{Content, StoredEntry};
-use super::{LogId, Types};
-use crate::metadata::blocking;
-use crate::metadata::folder::{NAMESPACE_FILE, rename_durably};
-use crate::metadata::health::{Health, Work};
+use super::types::{LogId, Types};
+use crate::metadata::blocking::blocking;
+use crate::metadata::disk::{NAMESPACE_FILE, rename_durably};
 use crate::metadata::namespace::{Header, Namespace};
 use crate::metadata::rows::{Database, Image};
+use crate::metadata::stored::{Content, StoredEntry};
+use crate::metadata::watchdog::{DiskWatchdog, DiskWork};
 
 /// A checkpoint is due after this much of either log or changed rows. That bounds memory, and
 /// keeps the replay after a crash under a second.
@@ -34,23 +34,36 @@ pub struct Summary {
     pub map: Arc<ClusterMap>,
 }
 
-pub struct Machine {
+/// The applied state, shared by Raft and by queries.
+pub struct StateMachine {
+    /// Of the database.
     path: PathBuf,
     namespace: RwLock<Namespace>,
     /// Held while the database is written or replaced. `false` once it must not be any more.
     is_open: Mutex<bool>,
-    health: Arc<Health>,
+    watchdog: Arc<DiskWatchdog>,
+    /// Sent anew after each entry.
     pub summary: watch::Sender<Summary>,
+    /// The map has a new epoch.
     pub map_changed: Notify,
+    /// Enough has changed since the last checkpoint.
     pub checkpoint_due: Notify,
+    /// A truncate has started, or a session that it may wait for has ended.
     pub truncated: Notify,
+    /// An inode has lost its last name.
     pub orphaned: Notify,
+    /// A file that changes its class can have its blocks copied.
     pub copy_due: Notify,
-    pub discarded: Notify,
+    /// There is a new pending delete.
+    pub delete_queued: Notify,
 }
 
-impl Machine {
-    pub fn open(folder: &Path, cache_bytes: usize, health: Arc<Health>) -> io::Result<Arc<Self>> {
+impl StateMachine {
+    pub fn open(
+        folder: &Path,
+        cache_bytes: usize,
+        watchdog: Arc<DiskWatchdog>,
+    ) -> io::Result<Arc<Self>> {
         let path = folder.join(NAMESPACE_FILE);
         let namespace = Namespace::load(Database::open(&path, cache_bytes)?)?;
         Ok(Arc::new(Self {
@@ -58,13 +71,13 @@ impl Machine {
             summary: watch::Sender::new(summarise(&namespace)),
             namespace: RwLock::new(namespace),
             is_open: Mutex::new(true),
-            health,
+            watchdog,
             map_changed: Notify::new(),
             checkpoint_due: Notify::new(),
             truncated: Notify::new(),
             orphaned: Notify::new(),
             copy_due: Notify::new(),
-            discarded: Notify::new(),
+            delete_queued: Notify::new(),
         }))
     }
 
@@ -104,8 +117,8 @@ impl Machine {
                 return Err(io::Error::other("the namespace is closed"));
             }
             machine
-                .health
-                .watch(Work::Checkpoint, || run(&machine))
+                .watchdog
+                .watch(DiskWork::Checkpoint, || run(&machine))
                 .inspect_err(|_| *is_open = false)
         })
         .await
@@ -123,8 +136,8 @@ impl Machine {
         if now.copies_due != before.copies_due {
             self.copy_due.notify_one();
         }
-        if now.garbage_tickets != before.garbage_tickets {
-            self.discarded.notify_one();
+        if now.deletes_queued != before.deletes_queued {
+            self.delete_queued.notify_one();
         }
         if now.orphaned != before.orphaned {
             self.orphaned.notify_one();
@@ -153,20 +166,21 @@ fn snapshot(image: Arc<Image>) -> io::Result<SnapshotOf<Types, SnapshotData>> {
     Ok(openraft::Snapshot { meta, snapshot: SnapshotData::Local(image) })
 }
 
-pub struct StateMachine {
-    machine: Arc<Machine>,
+/// openraft's handle on the state machine.
+pub struct Applier {
+    machine: Arc<StateMachine>,
     log_bytes_since_checkpoint: usize,
 }
 
-impl StateMachine {
-    pub fn new(machine: Arc<Machine>) -> Self {
+impl Applier {
+    pub fn new(machine: Arc<StateMachine>) -> Self {
         Self { machine, log_bytes_since_checkpoint: 0 }
     }
 }
 
-impl RaftStateMachine<Types> for StateMachine {
+impl RaftStateMachine<Types> for Applier {
     type SnapshotData = SnapshotData;
-    type SnapshotBuilder = Arc<Machine>;
+    type SnapshotBuilder = Arc<StateMachine>;
 
     async fn applied_state(&mut self) -> io::Result<(Option<LogId>, StoredMembershipOf<Types>)> {
         let header = &self.machine.summary.borrow().header;
@@ -187,7 +201,7 @@ impl RaftStateMachine<Types> for StateMachine {
                 let mut namespace = self.machine.namespace.write();
                 let applied = namespace.apply(entry).inspect_err(|error| {
                     // The entry is half applied, which no query may see.
-                    self.machine.health.fail_reading(error);
+                    self.machine.watchdog.fail_reading(error);
                 })?;
                 self.machine.publish(&namespace);
                 if let Some(responder) = responder {
@@ -208,7 +222,7 @@ impl RaftStateMachine<Types> for StateMachine {
         Ok(())
     }
 
-    async fn get_snapshot_builder(&mut self) -> Arc<Machine> {
+    async fn get_snapshot_builder(&mut self) -> Arc<StateMachine> {
         self.log_bytes_since_checkpoint = 0;
         self.machine.clone()
     }
@@ -218,7 +232,7 @@ impl RaftStateMachine<Types> for StateMachine {
         _: &SnapshotMetaOf<Types>,
         snapshot: SnapshotData,
     ) -> io::Result<()> {
-        let install = |machine: &Machine| {
+        let install = |machine: &StateMachine| {
             let incoming = snapshot.into_file(&machine.path)?;
             let installed = Namespace::load(incoming.image().clone())?;
             rename_durably(incoming.path(), &machine.path)?;
@@ -240,7 +254,7 @@ impl RaftStateMachine<Types> for StateMachine {
     }
 }
 
-impl RaftSnapshotBuilder<Types> for Arc<Machine> {
+impl RaftSnapshotBuilder<Types> for Arc<StateMachine> {
     type SnapshotData = SnapshotData;
 
     async fn build_snapshot(&mut self) -> io::Result<SnapshotOf<Types, SnapshotData>> {

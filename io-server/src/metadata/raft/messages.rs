@@ -10,9 +10,10 @@ use ringfs_common::ids::Epoch;
 use ringfs_common::map::ClusterMap;
 use serde::{Deserialize, Serialize};
 
-use super::stored::Position;
-use super::{NodeId, Types, Vote};
-use crate::metadata::folder::Era;
+use super::types::{Types, Vote};
+use crate::metadata::era::Era;
+use crate::metadata::node_id::NodeId;
+use crate::metadata::stored::Position;
 
 /// Whom a Raft call is meant for. Any other refuses it.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -22,13 +23,13 @@ pub struct Address {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, thiserror::Error)]
-pub enum Rebuff {
+pub enum RaftRejection {
     #[error("the server has another disk")]
     WrongNode,
     #[error("the cluster was recovered without the caller")]
     Superseded(Era),
     #[error("the caller is no longer a voter")]
-    Dismissed,
+    NotVoter,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
@@ -61,16 +62,16 @@ pub enum Hello {
     /// Also asks for the server's map, if it is newer than this.
     AskForMap(Epoch),
     /// The caller is shutting down, so its vote can go to another server at once.
-    Farewell,
+    ShuttingDown,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct Greeting {
+pub struct HelloReply {
     pub node: NodeId,
     /// That of the newest map that the server has seen.
     pub era: Era,
     /// It is or was part of a running cluster.
-    pub is_formed: bool,
+    pub is_bootstrapped: bool,
     /// A majority of voters follows it right now.
     pub is_leading: bool,
     pub is_recovering: bool,
@@ -79,10 +80,10 @@ pub struct Greeting {
 }
 
 ringfs_common::calls! {
-    Hello => Greeting;
-    RaftAppend => Result<AppendEntriesResponse<Types>, Rebuff>;
-    RaftVote => Result<VoteResponse<Types>, Rebuff>;
-    RaftPreVote => Result<VoteResponse<Types>, Rebuff>;
-    RaftTransfer => Result<TransferLeaderResponse<Types>, Rebuff>;
-    RaftSnapshot => Result<Option<Vote>, Rebuff>;
+    Hello => HelloReply;
+    RaftAppend => Result<AppendEntriesResponse<Types>, RaftRejection>;
+    RaftVote => Result<VoteResponse<Types>, RaftRejection>;
+    RaftPreVote => Result<VoteResponse<Types>, RaftRejection>;
+    RaftTransfer => Result<TransferLeaderResponse<Types>, RaftRejection>;
+    RaftSnapshot => Result<Option<Vote>, RaftRejection>;
 }

@@ -24,64 +24,72 @@ use ringfs_common::wire::Error;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
-use super::machine::{Machine, Summary};
+use super::machine::{StateMachine, Summary};
 use super::messages::{
-    Address, RaftAppend, RaftPreVote, RaftSnapshot, RaftTransfer, RaftVote, Rebuff,
+    Address, RaftAppend, RaftPreVote, RaftRejection, RaftSnapshot, RaftTransfer, RaftVote,
 };
 use super::snapshot::SnapshotData;
-use super::stored::Position;
-use super::{NodeId, Types, Vote};
-use crate::metadata::blocking;
-use crate::metadata::folder::Era;
-use crate::metadata::health::Health;
+use super::types::{Types, Vote};
+use crate::metadata::blocking::blocking;
+use crate::metadata::era::Era;
+use crate::metadata::node_id::NodeId;
 use crate::metadata::rows::Image;
+use crate::metadata::stored::Position;
+use crate::metadata::watchdog::DiskWatchdog;
 
 /// Allows for a follower's slow flush. openraft sets shorter limits on heartbeats and votes.
 const CALL_LIMIT: Duration = Duration::from_secs(2);
 /// A page of a snapshot shares its connection with file data, and is flushed before the reply.
 const PAGE_LIMIT: Duration = Duration::from_secs(30);
-/// Spans several commits, and is all that one loses if a resting follower is needed after all.
-const REST: Duration = Duration::from_millis(3);
+/// Spans several commits, and is all that one loses if a delayed follower is needed after all.
+const BATCHING_DELAY: Duration = Duration::from_millis(3);
 
 /// What this node's Raft calls share, and what it learns from their replies.
 pub struct Peers {
-    pub link: Arc<Link>,
-    health: Arc<Health>,
+    pub cluster: Arc<Link>,
+    watchdog: Arc<DiskWatchdog>,
+    /// Tells the voters, and how far the log is applied.
     summary: watch::Receiver<Summary>,
-    /// Has one more owner for each follower that rests.
-    resting: Arc<()>,
+    /// Has one more owner for each follower whose next message is delayed.
+    delayed: Arc<()>,
+    /// This node's own.
     pub era: Era,
     /// The latest era that anyone has named.
     pub latest_era: watch::Sender<Era>,
     /// A member has lately said that this node no longer votes, and no leader has called since.
-    pub is_dismissed: watch::Sender<bool>,
+    pub is_voted_out: watch::Sender<bool>,
     /// The last term in which this node asked another to take over.
-    pub abdicated_term: AtomicU64,
+    pub transferred_term: AtomicU64,
     /// Has one more owner for each snapshot that is being sent.
     pub snapshot_senders: Arc<()>,
 }
 
 impl Peers {
-    pub fn new(link: Arc<Link>, era: Era, health: Arc<Health>, machine: &Machine) -> Arc<Self> {
+    pub fn new(
+        cluster: Arc<Link>,
+        era: Era,
+        watchdog: Arc<DiskWatchdog>,
+        machine: &StateMachine,
+    ) -> Arc<Self> {
         Arc::new(Self {
-            link,
-            health,
+            cluster,
+            watchdog,
             summary: machine.summary.subscribe(),
-            resting: Arc::default(),
+            delayed: Arc::default(),
             era,
             latest_era: watch::Sender::new(era),
-            is_dismissed: watch::Sender::new(false),
-            abdicated_term: AtomicU64::new(0),
+            is_voted_out: watch::Sender::new(false),
+            transferred_term: AtomicU64::new(0),
             snapshot_senders: Arc::default(),
         })
     }
 
-    /// A follower whose answer came too late to matter may rest, and then gets many entries in one
-    /// message and one flush. Never so many rest that the others are no majority.
-    fn grant_rest(&self, answered: Position) -> Option<Arc<()>> {
+    /// A follower whose answer came too late to matter may be delayed, and then gets many entries
+    /// in one message and one flush. The followers that are not delayed always make a majority.
+    fn allow_delay(&self, answered: Position) -> Option<Arc<()>> {
         let header = &self.summary.borrow().header;
         let voters = header.members.as_ref()?.1.voters.iter().map(BTreeSet::len).min()?;
-        let token = (header.applied >= Some(answered)).then(|| self.resting.clone())?;
+        let token = (header.applied >= Some(answered)).then(|| self.delayed.clone())?;
         (Arc::strong_count(&token) - 1 <= voters.saturating_sub(1) / 2).then_some(token)
     }
 
@@ -89,8 +97,8 @@ impl Peers {
         self.latest_era.send_if_modified(|held| *held < era && std::mem::replace(held, era) < era);
     }
 
-    pub fn set_dismissed(&self, is_dismissed: bool) {
-        self.is_dismissed.send_if_modified(|held| std::mem::replace(held, is_dismissed) != *held);
+    pub fn set_voted_out(&self, is_voted_out: bool) {
+        self.is_voted_out.send_if_modified(|held| std::mem::replace(held, is_voted_out) != *held);
     }
 }
 
@@ -108,28 +116,29 @@ pub struct Connection {
 }
 
 impl Connection {
-    async fn call<T, C: Call<Reply = Result<T, Rebuff>>>(
+    async fn call<T, C: Call<Reply = Result<T, RaftRejection>>>(
         &self,
         call: C,
     ) -> Result<T, RPCError<Types>> {
         Ok(self.call_with(call, Bytes::new(), CALL_LIMIT).await?)
     }
 
-    async fn call_with<T, C: Call<Reply = Result<T, Rebuff>>>(
+    async fn call_with<T, C: Call<Reply = Result<T, RaftRejection>>>(
         &self,
         call: C,
         payload: Bytes,
         limit: Duration,
     ) -> Result<T, Unreachable<Types>> {
-        let exchange = self.peers.link.network().call_with(self.to.node.server(), &call, payload);
+        let exchange =
+            self.peers.cluster.network().call_with(self.to.node.server(), &call, payload);
         let reply = timeout(limit, exchange).await.unwrap_or(Err(Error::Unreachable));
-        reply.map_err(|error| Unreachable::new(&error))?.0.map_err(|rebuff| {
-            match rebuff {
-                Rebuff::Superseded(era) => self.peers.note_era(era),
-                Rebuff::Dismissed => self.peers.set_dismissed(true),
-                Rebuff::WrongNode => {}
+        reply.map_err(|error| Unreachable::new(&error))?.0.map_err(|rejection| {
+            match rejection {
+                RaftRejection::Superseded(era) => self.peers.note_era(era),
+                RaftRejection::NotVoter => self.peers.set_voted_out(true),
+                RaftRejection::WrongNode => {}
             }
-            Unreachable::new(&rebuff)
+            Unreachable::new(&rejection)
         })
     }
 
@@ -141,7 +150,7 @@ impl Connection {
             let (image, start) = (image.clone(), after.clone());
             let rows = blocking(move || image.page(&start)).await;
             let rows = rows.map_err(|error| {
-                self.peers.health.fail_reading(&error);
+                self.peers.watchdog.fail_reading(&error);
                 Unreachable::new(&error)
             })?;
             let call = RaftSnapshot { to: self.to, vote, transfer, page };
@@ -165,8 +174,8 @@ impl RaftNetworkV2<Types> for Connection {
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
         let last = request.entries.last().map(|entry| Position::from(entry.log_id));
         let response = self.call(RaftAppend(self.to, request)).await?;
-        if let Some(_resting) = last.and_then(|last| self.peers.grant_rest(last)) {
-            sleep(REST).await;
+        if let Some(_delayed) = last.and_then(|last| self.peers.allow_delay(last)) {
+            sleep(BATCHING_DELAY).await;
         }
         Ok(response)
     }
@@ -213,7 +222,9 @@ impl RaftNetworkV2<Types> for Connection {
         _: RPCOption,
     ) -> Result<TransferLeaderResponse<Types>, RPCError<Types>> {
         // This message frees the voters from their promise, so the lease ends before it leaves.
-        self.peers.abdicated_term.fetch_max(request.from_leader().leader_id.term, Ordering::SeqCst);
+        self.peers
+            .transferred_term
+            .fetch_max(request.from_leader().leader_id.term, Ordering::SeqCst);
         self.call(RaftTransfer(self.to, request)).await
     }
 

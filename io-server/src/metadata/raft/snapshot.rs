@@ -4,7 +4,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use crate::metadata::folder::{SMALL_CACHE_BYTES, numbered};
+use crate::metadata::disk::{SMALL_CACHE_BYTES, numbered};
 use crate::metadata::rows::{Database, Image, Row};
 
 const PREFIX: &str = "incoming-";

@@ -1,5 +1,6 @@
 //! The redb file: one table of checksummed rows.
 
+use std::collections::BTreeMap;
 use std::fs::File;
 use std::io;
 use std::path::Path;
@@ -8,8 +9,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use redb::{ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 
-use super::Changes;
-use crate::metadata::folder::{checksum, damaged, reserve};
+use crate::metadata::disk::{checksum, damaged, reserve};
 
 const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("rows");
 /// Room for the next checkpoints, so that deletes still go through once the disk is full.
@@ -19,6 +19,8 @@ const FULL_CHECK_BYTES: u64 = 512 << 20;
 
 /// A key and its value.
 pub type Row = (Bytes, Bytes);
+/// `None` marks a removed row.
+pub type Changes = BTreeMap<Vec<u8>, Option<Bytes>>;
 
 pub struct Database {
     redb: redb::Database,

@@ -8,7 +8,6 @@ mod key;
 #[cfg(test)]
 mod tests;
 
-use std::collections::BTreeMap;
 use std::io;
 use std::iter::Peekable;
 use std::marker::PhantomData;
@@ -20,15 +19,13 @@ use ringfs_common::rpc::{decode, encode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
-pub use self::database::{Database, Image, Row};
+pub use self::database::{Changes, Database, Image, Row};
 pub use self::key::Key;
-use super::folder::damaged;
+use super::disk::damaged;
 
 /// What the allocator and the tree spend on one cached row, beyond its bytes.
 const ROW_OVERHEAD_BYTES: usize = 128;
 
-/// `None` marks a removed row.
-pub type Changes = BTreeMap<Vec<u8>, Option<Bytes>>;
 type Layer<'a> = Peekable<Box<dyn Iterator<Item = io::Result<(Bytes, Option<Bytes>)>> + 'a>>;
 
 /// The rows whose keys start with one tag byte.
@@ -48,10 +45,13 @@ impl<K: Key, V> Table<K, V> {
 }
 
 pub struct Rows {
+    /// The last checkpoint.
     saved: Arc<Image>,
     /// On their way to the database.
     saving: Arc<Changes>,
+    /// Made since the last checkpoint began.
     changes: Changes,
+    /// The memory that `changes` takes.
     changed_bytes: usize,
 }
 

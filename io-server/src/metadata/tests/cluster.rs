@@ -1,4 +1,4 @@
-//! Servers that consist of their metadata alone. Chores are noted instead of done.
+//! Servers that consist of their metadata alone. Block jobs are noted instead of done.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -53,43 +53,47 @@ pub fn first_map(storing: u16, witnesses: u16) -> ClusterMap {
 }
 
 #[derive(Default)]
-pub struct Wires {
+pub struct FakeNetworkState {
     running: BTreeMap<ServerId, Arc<Metadata>>,
-    /// These reach one another and nobody else. Calls across the cut get no answer.
-    pub cut_off: BTreeSet<ServerId>,
-    /// The chores that each server has finished.
+    /// These reach one another and nobody else. Calls across the partition get no answer.
+    pub partitioned: BTreeSet<ServerId>,
+    /// The block jobs that each server has finished.
     pub chores: Vec<(ServerId, Chore)>,
     pub calls: BTreeMap<(ServerId, Method), usize>,
 }
 
-struct Plug {
-    wires: Arc<Mutex<Wires>>,
+struct FakeNetwork {
+    network: Arc<Mutex<FakeNetworkState>>,
     role: Role,
     servers: Vec<ServerId>,
 }
 
 #[async_trait]
-impl Network for Plug {
+impl Network for FakeNetwork {
     async fn exchange(&self, to: ServerId, method: Method, request: Frame) -> Result<Frame, Error> {
-        let (is_cut, server) = {
-            let mut wires = self.wires.lock();
-            *wires.calls.entry((to, method)).or_default() += 1;
-            let is_inside = matches!(self.role, Role::Server(id) if wires.cut_off.contains(&id));
-            let is_dead = matches!(self.role, Role::Server(id) if self.servers.contains(&id) && !wires.running.contains_key(&id));
-            (is_dead || is_inside != wires.cut_off.contains(&to), wires.running.get(&to).cloned())
+        let (is_partitioned, server) = {
+            let mut network = self.network.lock();
+            *network.calls.entry((to, method)).or_default() += 1;
+            let is_inside =
+                matches!(self.role, Role::Server(id) if network.partitioned.contains(&id));
+            let is_dead = matches!(self.role, Role::Server(id) if self.servers.contains(&id) && !network.running.contains_key(&id));
+            (
+                is_dead || is_inside != network.partitioned.contains(&to),
+                network.running.get(&to).cloned(),
+            )
         };
-        if is_cut {
+        if is_partitioned {
             return std::future::pending().await;
         }
         let server = server.ok_or(Error::Unreachable)?;
-        let (wires, peer) = (self.wires.clone(), Peer { role: self.role, serial: Serial(0) });
+        let (network, peer) = (self.network.clone(), Peer { role: self.role, serial: Serial(0) });
         let reclaim = move |call: Reclaim| async move {
-            let mut wires = wires.lock();
+            let mut network = network.lock();
             // Every other call is cut short, as a real server's may be.
-            if wires.calls[&(to, method)] % 2 == 1 {
+            if network.calls[&(to, method)] % 2 == 1 {
                 return Ok(Progress::More);
             }
-            wires.chores.extend(call.chores.into_iter().map(|chore| (to, chore)));
+            network.chores.extend(call.chores.into_iter().map(|chore| (to, chore)));
             Ok(Progress::Done)
         };
         let handle = async move {
@@ -110,7 +114,7 @@ impl Network for Plug {
 }
 
 pub struct Cluster {
-    pub wires: Arc<Mutex<Wires>>,
+    pub network: Arc<Mutex<FakeNetworkState>>,
     map: ClusterMap,
     disks: Vec<DiskId>,
     folder: TempDir,
@@ -121,7 +125,7 @@ impl Cluster {
     pub fn new(storing: u16, witnesses: u16) -> Self {
         let map = first_map(storing, witnesses);
         let disks = map.servers.keys().map(|_| DiskId(rand::random::<u64>() >> 16)).collect();
-        Self { wires: Arc::default(), map, disks, folder: TempDir::new().unwrap() }
+        Self { network: Arc::default(), map, disks, folder: TempDir::new().unwrap() }
     }
 
     pub async fn running(storing: u16, witnesses: u16) -> Self {
@@ -137,7 +141,7 @@ impl Cluster {
 
     pub fn link(&self, role: Role) -> Arc<Link> {
         let servers = self.map.servers.keys().copied().collect();
-        Link::new(Arc::new(Plug { wires: self.wires.clone(), role, servers }))
+        Link::new(Arc::new(FakeNetwork { network: self.network.clone(), role, servers }))
     }
 
     pub fn settings(&self, id: u16) -> Settings {
@@ -156,20 +160,20 @@ impl Cluster {
         // Calls that are still being answered keep the former process's database locked.
         let start = async || Metadata::start(self.settings(id), link.clone()).await.ok();
         let server = eventually("the server starts", start).await;
-        self.wires.lock().running.insert(ServerId(id), server);
+        self.network.lock().running.insert(ServerId(id), server);
     }
 
     pub fn server(&self, id: u16) -> Arc<Metadata> {
-        self.wires.lock().running[&ServerId(id)].clone()
+        self.network.lock().running[&ServerId(id)].clone()
     }
 
     pub fn servers(&self) -> Vec<Arc<Metadata>> {
-        self.wires.lock().running.values().cloned().collect()
+        self.network.lock().running.values().cloned().collect()
     }
 
     /// Nobody hears from the server again.
     pub async fn kill(&self, id: u16) {
-        let server = self.wires.lock().running.remove(&ServerId(id)).unwrap();
+        let server = self.network.lock().running.remove(&ServerId(id)).unwrap();
         server.shutdown().await;
     }
 
@@ -179,8 +183,8 @@ impl Cluster {
 
     /// The servers whose lease as leader holds right now.
     pub fn leaders(&self) -> Vec<u16> {
-        let wires = self.wires.lock();
-        let leading = wires.running.iter().filter(|(_, server)| server.node().leadership().is_ok());
+        let network = self.network.lock();
+        let leading = network.running.iter().filter(|(_, server)| server.leadership().is_ok());
         leading.map(|(id, _)| id.0).collect()
     }
 
@@ -209,9 +213,9 @@ impl Cluster {
         };
         let map = eventually("the map changes", attempt).await?;
         // In the product, every server follows the leader's map.
-        let wires = self.wires.lock();
-        let reached = wires.running.iter().filter(|(id, _)| !wires.cut_off.contains(id));
-        reached.for_each(|(_, server)| server.link.offer_map(map.clone()));
+        let network = self.network.lock();
+        let reached = network.running.iter().filter(|(id, _)| !network.partitioned.contains(id));
+        reached.for_each(|(_, server)| server.cluster.offer_map(map.clone()));
         Ok(map)
     }
 
@@ -237,7 +241,7 @@ impl Cluster {
 
 impl Drop for Cluster {
     fn drop(&mut self) {
-        let running = std::mem::take(&mut self.wires.lock().running);
+        let running = std::mem::take(&mut self.network.lock().running);
         running.values().for_each(|server| server.tasks.lock().abort_all());
     }
 }

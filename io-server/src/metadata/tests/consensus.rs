@@ -1,4 +1,4 @@
-//! Founding, elections, and the care of the voters.
+//! Bootstrap, elections, and the care of the voters.
 
 use std::sync::Arc;
 
@@ -13,13 +13,15 @@ use ringfs_common::wire::{Error, Method};
 use super::cluster::{Cluster, eventually, until};
 use super::mount::Mount;
 use crate::consensus::Consensus;
-use crate::metadata::folder::{Era, numbered};
+use crate::metadata::disk::numbered;
+use crate::metadata::era::Era;
 use crate::metadata::namespace::tests::build::name;
-use crate::metadata::raft::messages::{Address, RaftVote, Rebuff};
-use crate::metadata::raft::{NodeId, Vote};
+use crate::metadata::node_id::NodeId;
+use crate::metadata::raft::messages::{Address, RaftRejection, RaftVote};
+use crate::metadata::raft::types::Vote;
 
 fn calls(cluster: &Cluster, to: u16, method: Method) -> usize {
-    cluster.wires.lock().calls.get(&(ServerId(to), method)).copied().unwrap_or(0)
+    cluster.network.lock().calls.get(&(ServerId(to), method)).copied().unwrap_or(0)
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -33,12 +35,12 @@ async fn a_lone_server_keeps_its_namespace_through_a_restart() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn founding_waits_for_every_server_and_prefers_witnesses() {
+async fn bootstrap_waits_for_every_server_and_prefers_witnesses() {
     let cluster = Cluster::new(6, 1);
     for id in [0, 1, 2, 3, 4, 6] {
         cluster.start(id).await;
     }
-    until("the founder has asked again", || calls(&cluster, 5, Method::Hello) > 3).await;
+    until("the first server has asked again", || calls(&cluster, 5, Method::Hello) > 3).await;
     assert_eq!(cluster.server(0).node().log.last(), None);
     cluster.start(5).await;
     assert_eq!(cluster.voters().await, [0, 1, 2, 3, 6]);
@@ -46,7 +48,7 @@ async fn founding_waits_for_every_server_and_prefers_witnesses() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_founder_that_stops_after_its_first_entry_goes_on_after_a_restart() {
+async fn a_bootstrap_that_stops_after_its_first_entry_goes_on_after_a_restart() {
     let cluster = Cluster::new(3, 0);
     cluster.start(0).await;
     let node = |id| NodeId::new(ServerId(id), cluster.settings(id).disk);
@@ -60,7 +62,7 @@ async fn a_founder_that_stops_after_its_first_entry_goes_on_after_a_restart() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_wiped_founder_never_founds_again_even_if_only_a_non_voter_remembers() {
+async fn a_wiped_first_server_never_bootstraps_again_even_if_only_a_non_voter_remembers() {
     let mut cluster = Cluster::running(6, 0).await;
     let folder = crate::metadata::Folder(cluster.settings(5).folder);
     until("the map is stored", || folder.last_map().unwrap().is_some_and(|map| map.epoch.0 > 1))
@@ -72,9 +74,9 @@ async fn a_wiped_founder_never_founds_again_even_if_only_a_non_voter_remembers()
     for id in (0..6).rev() {
         cluster.start(id).await;
     }
-    let founder = cluster.server(0).node();
-    founder.found_if_first().await;
-    assert_eq!(founder.log.last(), None);
+    let first = cluster.server(0).node();
+    first.bootstrap_if_first().await;
+    assert_eq!(first.log.last(), None);
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -93,7 +95,7 @@ async fn a_blank_disk_refuses_its_predecessors_calls_and_then_takes_its_place() 
         openraft::raft::VoteRequest::new(vote, None),
     );
     let reply = cluster.link(Role::Server(ServerId(1))).network().call(ServerId(0), &call).await;
-    assert_eq!(reply, Ok(Err(Rebuff::WrongNode)));
+    assert_eq!(reply, Ok(Err(RaftRejection::WrongNode)));
     cluster.admit(0).await;
     let replaced =
         || !cluster.server(0).node().has_member(former) && cluster.server(0).census().inodes == 2;
@@ -103,7 +105,7 @@ async fn a_blank_disk_refuses_its_predecessors_calls_and_then_takes_its_place() 
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn no_two_leaders_hold_a_lease_through_cuts_hand_overs_and_restarts() {
+async fn no_two_leaders_hold_a_lease_through_partitions_hand_overs_and_restarts() {
     let cluster = Arc::new(Cluster::running(3, 0).await);
     let mut mount = Mount::new(&cluster).await;
     let watched = cluster.clone();
@@ -128,12 +130,12 @@ async fn no_two_leaders_hold_a_lease_through_cuts_hand_overs_and_restarts() {
         let leader = cluster.leader().await;
         let (old, follower) = (cluster.server(leader), (leader + 1) % 3);
         let term = old.leader().unwrap().term;
-        cluster.wires.lock().cut_off.insert(ServerId(leader));
+        cluster.network.lock().partitioned.insert(ServerId(leader));
         cluster.kill(follower).await;
         cluster.start(follower).await;
         mount.create(&format!("cut-{round}")).await;
         assert!(old.confirm_leadership().await.is_err());
-        cluster.wires.lock().cut_off.clear();
+        cluster.network.lock().partitioned.clear();
         assert_eq!(mount.lookup(&format!("handed-{round}")).await, Ok(Some(file)));
 
         let new = cluster.server(cluster.leader().await);
@@ -151,7 +153,7 @@ async fn a_restarted_voter_keeps_its_promise_to_the_leader() {
     let follower = (cluster.leader().await + 1) % 3;
     until("it has voted", || cluster.server(follower).node().log.has_voted()).await;
     cluster.kill(follower).await;
-    cluster.wires.lock().cut_off.extend([ServerId(follower), ServerId(9)]);
+    cluster.network.lock().partitioned.extend([ServerId(follower), ServerId(9)]);
     let restarted = tokio::time::Instant::now();
     cluster.start(follower).await;
     let node = cluster.server(follower).node();
@@ -181,10 +183,10 @@ async fn four_alternate_servers_of_eight_can_die_one_after_another() {
 
     cluster.start(0).await;
     let returned = cluster.server(0).node();
-    until("it stops standing for election", || *returned.peers.is_dismissed.borrow()).await;
+    until("it stops standing for election", || *returned.peers.is_voted_out.borrow()).await;
     cluster.admit(0).await;
     cluster.await_voters(|voters| voters == [0, 1, 3, 5, 7]).await;
-    assert!(!*returned.peers.is_dismissed.borrow());
+    assert!(!*returned.peers.is_voted_out.borrow());
 }
 
 #[tokio::test(flavor = "multi_thread")]
@@ -205,8 +207,8 @@ async fn a_replaced_voter_is_dismissed_under_a_leader_that_it_never_knew() {
 
     cluster.start(0).await;
     let returned = cluster.server(0).node();
-    until("it stops standing for election", || *returned.peers.is_dismissed.borrow()).await;
-    until("it asks again later", || !*returned.peers.is_dismissed.borrow()).await;
+    until("it stops standing for election", || *returned.peers.is_voted_out.borrow()).await;
+    until("it asks again later", || !*returned.peers.is_voted_out.borrow()).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]

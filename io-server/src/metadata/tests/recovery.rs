@@ -14,7 +14,9 @@ use super::cluster::{Cluster, eventually, until};
 use super::mount::Mount;
 use crate::metadata::Metadata;
 use crate::metadata::backup::{self, BackupError};
-use crate::metadata::folder::{Era, Folder, NAMESPACE_FILE};
+use crate::metadata::disk::NAMESPACE_FILE;
+use crate::metadata::era::Era;
+use crate::metadata::folder::Folder;
 use crate::metadata::namespace::tests::build::{CLASS, publish, truncate};
 use crate::metadata::recovery::{Plan, RecoveryError, Source, discard, inspect, recover};
 
@@ -44,7 +46,7 @@ async fn settle(cluster: &Cluster) {
 
 /// Waits until a recovery that nothing holds up would have ended, and checks that it has not.
 async fn assert_recovery_waits(cluster: &Cluster, id: u16, asked: u16) {
-    let rounds = || cluster.wires.lock().calls.get(&(ServerId(asked), Method::Hello)).copied();
+    let rounds = || cluster.network.lock().calls.get(&(ServerId(asked), Method::Hello)).copied();
     let before = rounds().unwrap_or(0);
     until("it has asked again and again", || rounds() > Some(before + 4)).await;
     assert!(cluster.server(id).node().recovery().is_some());
@@ -75,12 +77,12 @@ async fn one_voter_of_five_carries_on_and_the_lost_majority_then_joins_it() {
     mount.create("after").await;
 
     // Out of reach, the three can still elect one another. Back in reach, they must give up.
-    cluster.wires.lock().cut_off.extend((0..3).map(ServerId));
+    cluster.network.lock().partitioned.extend((0..3).map(ServerId));
     for id in 0..3 {
         cluster.start(id).await;
     }
     until("they have a leader", || cluster.leaders().iter().any(|&id| id < 3)).await;
-    cluster.wires.lock().cut_off.clear();
+    cluster.network.lock().partitioned.clear();
     let has_given_up = |id| cluster.server(id).node().peers.era > Era(0);
     until("their leader gives up", || (0..3).any(has_given_up)).await;
     until("all give up", || (0..3).all(has_given_up)).await;
@@ -137,7 +139,7 @@ async fn an_old_backup_reuses_no_number_and_trusts_no_stale_copy() {
     assert!(restored.size == 5000 && restored.generation > later_generation);
     let trim =
         Chore::Cut { ino: old.ino, class: CLASS, size: 5000, generation: restored.generation };
-    assert!(cluster.wires.lock().chores.iter().any(|(_, chore)| *chore == trim));
+    assert!(cluster.network.lock().chores.iter().any(|(_, chore)| *chore == trim));
     cluster.await_voters(|voters| voters == [0, 1, 2]).await;
 }
 
@@ -205,7 +207,7 @@ async fn a_server_that_has_lost_its_vote_is_not_recovered_from_unasked() {
     }
     cluster.start(4).await;
     let map = cluster.current_map().await;
-    cluster.server(4).node().peers.link.offer_map(map.clone());
+    cluster.server(4).node().peers.cluster.offer_map(map.clone());
     let folder = Folder(cluster.settings(4).folder);
     until("it has the map", || folder.last_map().unwrap().is_some_and(|m| m.epoch == map.epoch))
         .await;

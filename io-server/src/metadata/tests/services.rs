@@ -17,8 +17,8 @@ use crate::consensus::Consensus;
 use crate::metadata::namespace::tests::build::{CLASS, create, lock, publish, truncate, unlink};
 
 fn servers_that_did(cluster: &Cluster, chore: Chore) -> usize {
-    let wires = cluster.wires.lock();
-    let done = wires.chores.iter().filter(|(_, done)| *done == chore);
+    let network = cluster.network.lock();
+    let done = network.chores.iter().filter(|(_, done)| *done == chore);
     done.map(|(server, _)| server).collect::<std::collections::BTreeSet<_>>().len()
 }
 
@@ -35,7 +35,7 @@ async fn await_freed(cluster: &Cluster, mounts: &mut [(&mut Mount, &[&Attr])], i
     eventually("the file is freed", freed).await;
 }
 
-async fn await_cut(mount: &Mount, ino: Ino) -> Attr {
+async fn await_truncation(mount: &Mount, ino: Ino) -> Attr {
     let call = AwaitInode { session: mount.session, ino, obstacle: Obstacle::Cut };
     mount.call(&call).await.unwrap().unwrap()
 }
@@ -107,20 +107,20 @@ async fn a_truncate_waits_for_the_other_writers_and_then_trims_everywhere() {
     let file = cutter.create("file").await;
     writer.open(file.ino).await.unwrap();
     let cutting = cutter.change(truncate(file.ino, 5000)).await;
-    let cut =
+    let truncation =
         Chore::Cut { ino: file.ino, class: CLASS, size: 5000, generation: cutting.generation };
     assert_eq!(writer.renew(&[&file]).await.changed, std::slice::from_ref(&cutting));
-    assert!(await_cut(&cutter, file.ino).await.cutting);
-    assert_eq!(servers_that_did(&cluster, cut), 0);
+    assert!(await_truncation(&cutter, file.ino).await.cutting);
+    assert_eq!(servers_that_did(&cluster, truncation), 0);
 
     let clipped = writer.change(publish(&file, 1 << 20, &[(0, 256)])).await;
     assert_eq!((clipped.size, clipped.pages), (5000, 2));
     let done = async || {
         writer.renew(&[&cutting]).await;
-        Some(await_cut(&cutter, file.ino).await).filter(|attr| !attr.cutting)
+        Some(await_truncation(&cutter, file.ino).await).filter(|attr| !attr.cutting)
     };
-    assert!(eventually("the cut ends", done).await.version > clipped.version);
-    assert_eq!(servers_that_did(&cluster, cut), 3);
+    assert!(eventually("the truncate ends", done).await.version > clipped.version);
+    assert_eq!(servers_that_did(&cluster, truncation), 3);
     assert_eq!(writer.run(publish(&file, 1, &[])).await, Err(FsError::OldGeneration));
 }
 
@@ -170,10 +170,11 @@ async fn a_move_stops_the_writers_then_copies_and_only_then_drops() {
     let ino = file.ino;
     let moving =
         mount.change(Operation::SetFileClass { ino, class: to, cleared: file.generation }).await;
-    assert!(await_cut(&mount, ino).await.cutting, "the mover's own session must report too");
-    assert_eq!(cluster.wires.lock().chores, []);
+    assert!(await_truncation(&mount, ino).await.cutting, "the mover's own session must report too");
+    assert_eq!(cluster.network.lock().chores, []);
     await_freed(&cluster, &mut [(&mut mount, &[&moving])], ino).await;
-    let mut chores: Vec<_> = cluster.wires.lock().chores.iter().map(|&(_, chore)| chore).collect();
+    let mut chores: Vec<_> =
+        cluster.network.lock().chores.iter().map(|&(_, chore)| chore).collect();
     chores.dedup();
     let generation = moving.generation;
     let delete = Chore::Delete { ino, class: CLASS, before: generation.next() };
@@ -192,14 +193,15 @@ async fn a_truncate_during_a_move_trims_the_former_class_first() {
     cluster.mark_down(2).await;
     let moving =
         mount.change(Operation::SetFileClass { ino, class: to, cleared: file.generation }).await;
-    let cut = async || {
+    let truncation = async || {
         mount.renew(&[&moving]).await;
         mount.run(truncate(ino, 9 << 20)).await.ok()
     };
-    eventually("the file can be truncated", cut).await;
-    let done = async || Some(await_cut(&mount, ino).await).filter(|attr| !attr.cutting);
-    let (size, generation) = (8 << 20, eventually("the cut ends", done).await.generation);
-    let mut chores: Vec<_> = cluster.wires.lock().chores.iter().map(|&(_, chore)| chore).collect();
+    eventually("the file can be truncated", truncation).await;
+    let done = async || Some(await_truncation(&mount, ino).await).filter(|attr| !attr.cutting);
+    let (size, generation) = (8 << 20, eventually("the truncate ends", done).await.generation);
+    let mut chores: Vec<_> =
+        cluster.network.lock().chores.iter().map(|&(_, chore)| chore).collect();
     chores.dedup();
     assert_eq!(chores, [CLASS, to].map(|class| Chore::Cut { ino, class, size, generation }));
     cluster.admit(2).await;
@@ -214,6 +216,6 @@ async fn a_truncate_of_a_scattered_file_ends_with_none_of_its_extents() {
     let scattered: Vec<_> = (0..20_000).map(|at| (2 * at, 2 * at + 1)).collect();
     mount.change(publish(&file, 1 << 30, &scattered)).await;
     mount.change(truncate(file.ino, 0)).await;
-    let done = async || Some(await_cut(&mount, file.ino).await).filter(|attr| !attr.cutting);
-    assert_eq!(eventually("the cut ends", done).await.pages, 0);
+    let done = async || Some(await_truncation(&mount, file.ino).await).filter(|attr| !attr.cutting);
+    assert_eq!(eventually("the truncate ends", done).await.pages, 0);
 }

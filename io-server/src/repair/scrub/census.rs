@@ -18,7 +18,7 @@ type Chains = BTreeSet<ChainId>;
 impl Repair {
     /// Only giving up a disk, or a recovery of the namespace, leaves a file without a block.
     pub(super) fn may_lack_blocks(&self) -> bool {
-        let map = self.replica.link.map();
+        let map = self.replica.cluster.map();
         map.epoch.0 >> ERA_SHIFT != 0 || map.chains().any(|(_, chain)| chain.lost_data)
     }
 
@@ -28,7 +28,7 @@ impl Repair {
         chains: &Chains,
         from: Ino,
     ) -> Result<(Findings, Option<Ino>), Error> {
-        let inodes = self.replica.link.call_leader(&ListInodes { from }).await?;
+        let inodes = self.replica.cluster.call_leader(&ListInodes { from }).await?;
         let mut findings = Findings::default();
         // The blocks of a file that changes its class are on their way.
         for attr in inodes.iter().filter(|a| a.kind == Kind::File && a.former_class.is_none()) {
@@ -53,7 +53,7 @@ impl Repair {
 
     async fn count_missing(&self, chains: &Chains, attr: &Attr) -> Result<u64, Error> {
         let Some(class) = attr.class else { return Ok(0) };
-        let block_pages = u64::from(self.replica.link.map().block_size.pages());
+        let block_pages = u64::from(self.replica.cluster.map().block_size.pages());
         let mut rest = 0..attr.size.div_ceil(PAGE_BYTES.into());
         let mut missing = 0;
         while !rest.is_empty() {
@@ -84,12 +84,12 @@ impl Repair {
             return Ok(vec![pages]);
         }
         let call = GetExtents { ino: attr.ino, pages, limit: GetExtents::MAX_EXTENTS };
-        let extents = self.replica.link.call_leader(&call).await?;
+        let extents = self.replica.cluster.call_leader(&call).await?;
         Ok(extents.map(|extents| extents.written).unwrap_or_default())
     }
 
     async fn lacks(&self, key: BlockKey) -> Result<bool, Error> {
-        let (replica, map) = (&self.replica, self.replica.link.map());
+        let (replica, map) = (&self.replica, self.replica.cluster.map());
         let chain = map.chain(key.chain()).filter(|chain| chain.readers().contains(&replica.me));
         let epoch = chain.ok_or(Error::NotReady)?.epoch;
         let is_absent = replica.store.state(key).await?.is_none();

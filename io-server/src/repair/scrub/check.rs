@@ -31,7 +31,7 @@ impl Repair {
         // Any other member would hold a block's lock, and then ask itself to verify the block.
         let is_headed = |chain: &Chain| chain.head() == Some(replica.me);
         let chain =
-            replica.link.map().chain(id).cloned().filter(is_headed).ok_or(Error::NotReady)?;
+            replica.cluster.map().chain(id).cloned().filter(is_headed).ok_or(Error::NotReady)?;
         let mut after = None;
         loop {
             let list = ListChain { chain: id, epoch: chain.epoch, after };
@@ -70,7 +70,7 @@ impl Repair {
         inos: Vec<Ino>,
         with_paths: bool,
     ) -> Result<Vec<Ownership>, Error> {
-        self.replica.link.call_leader(&DescribeFiles { inos, with_paths }).await
+        self.replica.cluster.call_leader(&DescribeFiles { inos, with_paths }).await
     }
 
     async fn scrub_block(

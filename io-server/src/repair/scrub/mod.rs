@@ -46,7 +46,7 @@ impl Scrubber {
         Self { repair, path, schedule, record, ordered: Notify::new() }
     }
 
-    pub fn order(&self, order: Scrub) -> Pass {
+    pub fn handle(&self, order: Scrub) -> Pass {
         let mut record = self.record.lock();
         if let Scrub::Start { pass, rate } = order
             && record.pass.id != pass
@@ -83,7 +83,7 @@ impl Scrubber {
         replica.lease.valid().await;
         let next_save = Instant::now() + SAVE_PERIOD;
         let (pass, rate, chains) = {
-            let (record, map) = (self.record.lock(), replica.link.map());
+            let (record, map) = (self.record.lock(), replica.cluster.map());
             let headed = map.chains().filter(|(_, chain)| chain.head() == Some(replica.me));
             let left =
                 headed.map(|(id, _)| id).filter(|id| !record.pass.chains_checked.contains(id));
@@ -102,7 +102,8 @@ impl Scrubber {
             {
                 return;
             }
-            let is_headed = replica.link.map().chain(id).and_then(Chain::head) == Some(replica.me);
+            let is_headed =
+                replica.cluster.map().chain(id).and_then(Chain::head) == Some(replica.me);
             if checked.is_err() && is_headed {
                 sleep(RETRY_PAUSE).await;
             }
@@ -114,7 +115,7 @@ impl Scrubber {
         let repair = &self.repair;
         let (mut all, mut next) = (Findings::default(), repair.may_lack_blocks().then_some(Ino(0)));
         while let Some(from) = next.filter(|_| self.record.lock().pass.id == pass) {
-            let (map, me) = (repair.replica.link.map(), repair.replica.me);
+            let (map, me) = (repair.replica.cluster.map(), repair.replica.me);
             let is_served =
                 |&id: &_| map.chain(id).is_some_and(|chain| chain.readers().contains(&me));
             // A chain that has left this server has not had its whole check.

@@ -77,7 +77,7 @@ fn an_unnamed_file_can_be_linked_but_an_unlinked_one_cannot() {
     let new = new_inode(bench.next_ino(), Kind::File);
     let ino = bench.run(Operation::Create { parent: ROOT, name: None, new }).unwrap().ino;
     assert_eq!(bench.run(link(ino, ROOT, "named")).unwrap().links, 1);
-    bench.decree(Decree::Collect(vec![ino]));
+    bench.commit_as_leader(LeaderCommand::RemoveOrphans(vec![ino]));
     assert_eq!(bench.path(ino), "/named");
     let expect = Operation::Unlink { parent: ROOT, name: name("named"), expect: Some(ROOT) };
     assert_eq!(bench.run(expect), Err(FsError::NotFound));
@@ -116,7 +116,7 @@ fn a_full_cluster_refuses_creates_and_lets_deletes_through() {
     for server in 0..2 {
         bench.file(ROOT, &server.to_string());
         let full = MapChange::SetFull(ringfs_common::ids::ServerId(server), true);
-        bench.decree(Decree::ChangeMap(full));
+        bench.commit_as_leader(LeaderCommand::ChangeMap(full));
     }
     assert_eq!(bench.make(ROOT, "more", Kind::File), Err(FsError::NoSpace));
     bench.run(unlink(ROOT, "0")).unwrap();

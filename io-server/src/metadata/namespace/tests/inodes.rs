@@ -98,15 +98,15 @@ fn a_late_publish_does_not_undo_an_mtime_that_was_set_by_hand() {
 }
 
 #[test]
-fn a_cut_ends_only_if_it_covered_every_block_that_has_become_known() {
+fn a_truncation_ends_only_if_it_covered_every_block_that_has_become_known() {
     let mut bench = Bench::new();
     let file = bench.file(ROOT, "file");
     bench.run(truncate(file.ino, 10)).unwrap();
     assert_eq!(bench.run(truncate(file.ino, 0)), Err(FsError::Busy(file.ino)));
-    let seen = bench.namespace.cuts(Ino(0), 1).unwrap();
+    let seen = bench.namespace.truncations(Ino(0), 1).unwrap();
     let clipped = bench.run(publish(&file, 1 << 30, &[(0, 9)])).unwrap();
     assert_eq!((clipped.size, clipped.pages, clipped.mtime), (10, 1, time(100)));
-    bench.decree(Decree::FinishCuts(seen));
+    bench.commit_as_leader(LeaderCommand::FinishTruncations(seen));
     assert!(bench.attr(file.ino).cutting);
     bench.sweep();
     assert_eq!(bench.run(publish(&file, 1, &[])), Err(FsError::OldGeneration));
@@ -130,7 +130,7 @@ fn a_move_keeps_late_writes_and_counts_in_both_classes_until_the_old_copies_are_
     let (ino, copied, size) = bench.namespace.moves(Ino(0), 9).unwrap()[0];
     assert_eq!(size, Some(9000));
     for _repeat in 0..2 {
-        bench.decree(Decree::FinishCopies(vec![(ino, copied)]));
+        bench.commit_as_leader(LeaderCommand::FinishCopies(vec![(ino, copied)]));
     }
     assert_eq!((bench.attr(ino).former_class, classes(&bench)), (None, 2));
     assert_eq!(bench.run(set(CLASS, second)), Err(FsError::Busy(ino)));
@@ -140,9 +140,9 @@ fn a_move_keeps_late_writes_and_counts_in_both_classes_until_the_old_copies_are_
     assert_eq!(bench.run(set(CLASS, first)), Err(FsError::Busy(ino)));
     bench.run(set(CLASS, second)).unwrap();
     bench.run(unlink(ROOT, "file")).unwrap();
-    bench.decree(Decree::Collect(vec![ino]));
-    let garbage = bench.namespace.garbage(0, 9).unwrap();
-    assert_eq!(garbage.iter().map(|(_, blocks)| blocks.class).collect::<Vec<_>>(), [to, CLASS]);
+    bench.commit_as_leader(LeaderCommand::RemoveOrphans(vec![ino]));
+    let deletes = bench.namespace.pending_deletes(0, 9).unwrap();
+    assert_eq!(deletes.iter().map(|(_, blocks)| blocks.class).collect::<Vec<_>>(), [to, CLASS]);
     bench.sweep();
     assert!(classes(&bench) == 0 && !bench.tags().contains(['w', 'z', 'd']));
 }
@@ -156,13 +156,13 @@ fn no_log_entry_drops_all_the_extents_of_a_scattered_file() {
         bench.run(publish(&file, 1 << 30, &scattered)).unwrap();
         if is_deleted {
             bench.run(unlink(ROOT, "file")).unwrap();
-            bench.decree(Decree::Collect(vec![file.ino]));
+            bench.commit_as_leader(LeaderCommand::RemoveOrphans(vec![file.ino]));
         } else {
             bench.run(truncate(file.ino, 3 * 4096)).unwrap();
         }
         let mut decrees = 0;
         while bench.namespace.has_stray_extents(file.ino).unwrap() {
-            bench.decree(Decree::DropStrayExtents(vec![file.ino]));
+            bench.commit_as_leader(LeaderCommand::DropStrayExtents(vec![file.ino]));
             decrees += 1;
         }
         assert_eq!((decrees, bench.tags().matches('e').count()), (3, usize::from(!is_deleted)));
@@ -180,7 +180,7 @@ fn solitude_holds_up_opens_and_leaves_no_cache_trusted_if_its_holder_dies() {
     assert_eq!(bench.run_as(OTHER, Operation::AcquireSolitude { ino }), Err(FsError::Locked));
     bench.run(Operation::AcquireSolitude { ino }).unwrap();
     assert_eq!(open(&bench), Err(FsError::Busy(ino)));
-    bench.decree(Decree::Expire(vec![ME]));
+    bench.commit_as_leader(LeaderCommand::Expire(vec![ME]));
     assert!(open(&bench).unwrap().data_version > file.data_version);
     assert!(!bench.tags().contains('y'));
 }

@@ -9,13 +9,13 @@ mod sessions;
 use ringfs_common::ids::{Sequence, Term};
 use ringfs_common::rpc::{decode, encode};
 use ringfs_common::wire::Error;
-use ringfs_common::wire::namespace::{INODE_RANGE, Operation, Outcome, Submit, Timed};
+use ringfs_common::wire::namespace::{FsResult, INODE_RANGE, Operation, Outcome, Submit, Timed};
 use tempfile::TempDir;
 
 use self::build::{attrs, create, time};
 use super::*;
-use crate::metadata::raft::stored::{Content, Position, StoredEntry};
 use crate::metadata::rows::Database;
+use crate::metadata::stored::{Content, Position, StoredEntry};
 use crate::metadata::tests::cluster::first_map;
 
 const ROOT: Ino = Ino::ROOT;
@@ -42,7 +42,12 @@ impl Bench {
             now: time(100),
             _folder: folder,
         };
-        bench.decree(Decree::Found { map: Arc::new(first_map(2, 1)), uid: 0, gid: 0, at: time(1) });
+        bench.commit_as_leader(LeaderCommand::Bootstrap {
+            map: Arc::new(first_map(2, 1)),
+            uid: 0,
+            gid: 0,
+            at: time(1),
+        });
         bench.run_as(OTHER, Operation::Connect).unwrap();
         bench.submit(ME, vec![Operation::Connect, Operation::ReserveInodes]).unwrap();
         bench
@@ -54,8 +59,8 @@ impl Bench {
         self.namespace.apply(entry).unwrap()
     }
 
-    fn decree(&mut self, decree: Decree) -> Applied {
-        self.apply(&Command::Decree(Term(1), decree))
+    fn commit_as_leader(&mut self, command: LeaderCommand) -> Applied {
+        self.apply(&Command::Leader(Term(1), command))
     }
 
     fn send(&mut self, access: Access, batch: Submit) -> Result<Vec<FsResult<Outcome>>, Error> {
@@ -113,16 +118,22 @@ impl Bench {
         self.namespace.attr(ino).unwrap().unwrap()
     }
 
-    fn query<T>(&self, query: impl FnOnce(&Namespace) -> Attempt<T>) -> FsResult<T> {
-        separate(query(&self.namespace)).unwrap()
+    fn query<T>(&self, query: impl FnOnce(&Namespace) -> OpResult<T>) -> FsResult<T> {
+        split_disk_error(query(&self.namespace)).unwrap()
     }
 
     /// Does what the leader would, if no file were open.
     fn sweep(&mut self) {
-        self.decree(Decree::FinishCuts(self.namespace.cuts(Ino(0), usize::MAX).unwrap()));
-        self.decree(Decree::Collect(self.namespace.orphans(Ino(0), usize::MAX).unwrap()));
-        let garbage = self.namespace.garbage(0, usize::MAX).unwrap();
-        self.decree(Decree::Retire(garbage.into_iter().map(|(ticket, _)| ticket).collect()));
+        self.commit_as_leader(LeaderCommand::FinishTruncations(
+            self.namespace.truncations(Ino(0), usize::MAX).unwrap(),
+        ));
+        self.commit_as_leader(LeaderCommand::RemoveOrphans(
+            self.namespace.orphans(Ino(0), usize::MAX).unwrap(),
+        ));
+        let deletes = self.namespace.pending_deletes(0, usize::MAX).unwrap();
+        self.commit_as_leader(LeaderCommand::FinishDeletes(
+            deletes.into_iter().map(|(ticket, _)| ticket).collect(),
+        ));
     }
 
     /// The tag of each stored row.

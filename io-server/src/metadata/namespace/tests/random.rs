@@ -167,7 +167,7 @@ proptest! {
                 model[owner][start..start + count].fill(kind);
             }
         }
-        bench.decree(Decree::Expire(vec![ME, OTHER]));
+        bench.commit_as_leader(LeaderCommand::Expire(vec![ME, OTHER]));
         prop_assert!(!bench.tags().contains(['l', 'k']));
     }
 }

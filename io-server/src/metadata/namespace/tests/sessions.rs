@@ -13,7 +13,7 @@ fn a_batch_is_applied_once_even_across_an_expiry() {
     let batch = bench.batch(ME, vec![create(ROOT, "file", ino, Kind::File), unlink(ROOT, "none")]);
     let results = bench.send(Access::ReadWrite, batch.clone());
     assert!(matches!(results.as_deref(), Ok([Ok(_), Err(FsError::NotFound)])));
-    bench.decree(Decree::Expire(vec![ME]));
+    bench.commit_as_leader(LeaderCommand::Expire(vec![ME]));
     assert_eq!(bench.send(Access::ReadWrite, batch.clone()), results);
     assert_eq!(bench.submit(ME, vec![unlink(ROOT, "file")]), Err(Error::SessionExpired));
     assert_eq!(bench.namespace.describe(ino.next(), false).unwrap(), Ownership::Reserved);
@@ -28,7 +28,7 @@ fn what_is_kept_of_sessions_is_bounded() {
     let unused = bench.next_ino();
     bench.submit(ME, vec![Operation::ReserveInodes; MAX_INODE_RANGES]).unwrap();
     assert_eq!(bench.namespace.describe(unused, false).unwrap(), Ownership::Nobody);
-    bench.decree(Decree::Expire(vec![ME, OTHER]));
+    bench.commit_as_leader(LeaderCommand::Expire(vec![ME, OTHER]));
     for session in (10..).map(SessionId).take(ENDED_SESSIONS_KEPT as usize + 50) {
         let life = vec![Operation::Connect, Operation::ReserveInodes, Operation::Disconnect];
         bench.submit(session, life).unwrap();
@@ -78,7 +78,7 @@ fn a_leased_directory_is_busy_for_everything_that_others_do_to_it() {
     ] {
         assert_eq!(bench.run(operation), Err(FsError::Busy(leased)));
     }
-    bench.decree(Decree::Expire(vec![OTHER]));
+    bench.commit_as_leader(LeaderCommand::Expire(vec![OTHER]));
     assert_eq!(bench.namespace.lease_holder(leased).unwrap(), None);
 }
 

@@ -7,12 +7,12 @@ use std::ops::Range;
 use serde::{Deserialize, Serialize};
 
 use super::segment::SECTOR_BYTES;
-use crate::metadata::folder::damaged;
-use crate::metadata::raft::stored::{Ballot, Content, Position, StoredEntry};
+use crate::metadata::disk::damaged;
+use crate::metadata::stored::{Content, Position, StoredEntry, StoredVote};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Record {
-    Voted(Ballot),
+    Voted(StoredVote),
     Appended(StoredEntry),
     TruncatedAfter(Option<Position>),
     Purged(Position),
@@ -29,16 +29,20 @@ pub fn weight(entry: &StoredEntry) -> usize {
 
 #[derive(Debug, Default, PartialEq, Eq)]
 pub struct Contents {
-    pub ballot: Option<Ballot>,
+    /// The latest that this node has cast.
+    pub vote: Option<StoredVote>,
+    /// The last entry that was dropped, as a checkpoint holds it.
     pub purged: Option<Position>,
+    /// The last entry known to be committed.
     pub committed: Option<Position>,
+    /// Those after `purged`, with no gap.
     pub entries: VecDeque<StoredEntry>,
 }
 
 impl Contents {
     pub fn record(&mut self, record: Record) -> io::Result<()> {
         match record {
-            Record::Voted(ballot) => self.ballot = Some(ballot),
+            Record::Voted(vote) => self.vote = Some(vote),
             Record::Appended(entry) => {
                 let index = entry.position.index;
                 if self

@@ -7,8 +7,8 @@ use std::path::{Path, PathBuf};
 
 use super::contents::{Contents, Record};
 use super::segment::{SEGMENT_BYTES, Segment};
-use crate::metadata::folder::{damaged, numbered, rename_durably, reserve};
-use crate::metadata::raft::stored::{Ballot, Position};
+use crate::metadata::disk::{damaged, numbered, rename_durably, reserve};
+use crate::metadata::stored::{Position, StoredVote};
 
 /// Covers what is written between two checkpoints and what is kept after one.
 const SEGMENTS_SET_ASIDE: usize = 8;
@@ -26,7 +26,7 @@ pub struct Files {
     current: Segment,
     spares: Vec<PathBuf>,
     /// Repeated at the start of each segment, so that older ones can go.
-    ballot: Option<Ballot>,
+    vote: Option<StoredVote>,
     purged: Option<Position>,
 }
 
@@ -75,7 +75,7 @@ impl Files {
             spans,
             current: current.ok_or_else(|| damaged("the log's first segment is missing"))?,
             spares: numbered(folder, "spare-")?.into_iter().map(|(_, path)| path).collect(),
-            ballot: contents.ballot,
+            vote: contents.vote,
             purged: contents.purged,
         };
         Ok((files, contents))
@@ -95,7 +95,7 @@ impl Files {
                 self.begin_segment()?;
             }
             match record {
-                Record::Voted(ballot) => self.ballot = Some(*ballot),
+                Record::Voted(vote) => self.vote = Some(*vote),
                 Record::Purged(position) => self.purged = Some(*position),
                 _ => self.spans.back_mut().expect("there is a current segment").note(record),
             }
@@ -105,7 +105,7 @@ impl Files {
 
     fn begin_segment(&mut self) -> io::Result<()> {
         self.seal()?;
-        let standing = self.ballot.map(Record::Voted).into_iter();
+        let standing = self.vote.map(Record::Voted).into_iter();
         let standing = standing.chain(self.purged.map(Record::Purged));
         let opening = standing.fold(Vec::new(), |bytes, record| encoded(&record, bytes));
         let number = self.spans.back().map_or(0, |span| span.number + 1);

@@ -22,9 +22,10 @@ pub use self::contents::Contents;
 use self::contents::{Record, weight};
 use self::files::Files;
 pub use self::files::is_frame;
-use super::stored::{Ballot, Position};
-use super::{Entry, LogId, NodeId, Types, Vote};
-use crate::metadata::health::{Health, Work};
+use super::types::{Entry, LogId, Types, Vote};
+use crate::metadata::node_id::NodeId;
+use crate::metadata::stored::{Position, StoredVote};
+use crate::metadata::watchdog::{DiskWatchdog, DiskWork};
 
 /// What one message carries to a follower, unless a single entry is larger. Heartbeats share its
 /// connection, and must not wait long behind it.
@@ -52,8 +53,8 @@ impl Log {
 
     /// Makes a blank log go on from `last`, which the namespace holds already.
     pub fn start_after(folder: &Path, last: Position, voter: NodeId) -> io::Result<()> {
-        let ballot = Ballot { term: last.term, candidate: voter, has_won: false };
-        Files::open(folder)?.0.write(&[Record::Voted(ballot), Record::Purged(last)])
+        let vote = StoredVote { term: last.term, candidate: voter, has_won: false };
+        Files::open(folder)?.0.write(&[Record::Voted(vote), Record::Purged(last)])
     }
 
     /// For use while no server runs on the folder.
@@ -61,16 +62,16 @@ impl Log {
         Ok(Files::open(folder)?.1)
     }
 
-    pub fn open(folder: &Path, health: Arc<Health>) -> io::Result<Self> {
+    pub fn open(folder: &Path, watchdog: Arc<DiskWatchdog>) -> io::Result<Self> {
         let (files, contents) = Files::open(folder)?;
         let (jobs, queue) = mpsc::channel();
         let thread = std::thread::Builder::new().name("metadata-log".into());
-        thread.spawn(move || write_until_closed(files, &queue, &health))?;
+        thread.spawn(move || write_until_closed(files, &queue, &watchdog))?;
         Ok(Self { contents: Arc::new(Mutex::new(contents)), jobs, unsaved_commit: None })
     }
 
     pub fn has_voted(&self) -> bool {
-        self.contents.lock().ballot.is_some()
+        self.contents.lock().vote.is_some()
     }
 
     pub fn last(&self) -> Option<Position> {
@@ -116,7 +117,7 @@ fn closed() -> io::Error {
 }
 
 /// Stops at the first error: after a failed flush, nothing is known about the file.
-fn write_until_closed(mut files: Files, queue: &mpsc::Receiver<Job>, health: &Health) {
+fn write_until_closed(mut files: Files, queue: &mpsc::Receiver<Job>, watchdog: &DiskWatchdog) {
     while let Ok(first) = queue.recv() {
         let mut records = Vec::new();
         let mut waiting = Vec::new();
@@ -130,7 +131,7 @@ fn write_until_closed(mut files: Files, queue: &mpsc::Receiver<Job>, health: &He
                 Job::Close(done) => closing = Some(done),
             }
         }
-        let result = health.watch(Work::LogFlush, || {
+        let result = watchdog.watch(DiskWork::LogFlush, || {
             let result = files.write(&records);
             for done in waiting {
                 let copy = result.as_ref().map_err(|error| io::Error::other(error.to_string()));
@@ -175,7 +176,7 @@ impl RaftLogReader<Types> for Log {
     }
 
     async fn read_vote(&mut self) -> io::Result<Option<Vote>> {
-        Ok(self.contents.lock().ballot.map(Vote::from))
+        Ok(self.contents.lock().vote.map(Vote::from))
     }
 }
 

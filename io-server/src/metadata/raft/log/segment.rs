@@ -8,7 +8,7 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use crate::metadata::folder::{Format, checksum, damaged, rename_durably};
+use crate::metadata::disk::{Format, checksum, damaged, rename_durably};
 
 /// Holds the largest entry, and takes only milliseconds to fill with zeros.
 pub const SEGMENT_BYTES: usize = 4 << 20;

@@ -10,20 +10,22 @@ use tempfile::TempDir;
 
 use super::segment::{SECTOR_BYTES, SEGMENT_BYTES};
 use super::*;
-use crate::metadata::folder::{Era, Folder, numbered};
-use crate::metadata::raft::machine::{Machine, StateMachine};
-use crate::metadata::raft::stored::{Content, StoredEntry};
+use crate::metadata::disk::numbered;
+use crate::metadata::era::Era;
+use crate::metadata::folder::Folder;
+use crate::metadata::raft::machine::{Applier, StateMachine};
+use crate::metadata::stored::{Content, StoredEntry};
 
 struct Builder;
 
-impl StoreBuilder<Types, Log, StateMachine, TempDir> for Builder {
-    async fn build(&self) -> Result<(TempDir, Log, StateMachine), StorageError<Types>> {
+impl StoreBuilder<Types, Log, Applier, TempDir> for Builder {
+    async fn build(&self) -> Result<(TempDir, Log, Applier), StorageError<Types>> {
         let scratch = TempDir::new().unwrap();
         let folder = Folder(scratch.path().into());
         folder.create_era(Era(0)).unwrap();
         let path = folder.era_path(Era(0));
-        let machine = Machine::open(&path, 1 << 20, Arc::default()).unwrap();
-        Ok((scratch, Log::open(&path, Arc::default()).unwrap(), StateMachine::new(machine)))
+        let machine = StateMachine::open(&path, 1 << 20, Arc::default()).unwrap();
+        Ok((scratch, Log::open(&path, Arc::default()).unwrap(), Applier::new(machine)))
     }
 }
 
@@ -138,7 +140,7 @@ proptest! {
                 (1 | 2, Some(last)) => Record::Purged(last),
                 (3, _) => {
                     let term = Term(number as u64);
-                    Record::Voted(Ballot { term, candidate: 1.into(), has_won: true })
+                    Record::Voted(StoredVote { term, candidate: 1.into(), has_won: true })
                 }
                 _ => entry(expected.last().map_or(0, |last| last.index + 1), number),
             };

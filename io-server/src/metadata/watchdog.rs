@@ -8,12 +8,12 @@ use ringfs_common::wire::Error;
 use tokio::sync::watch;
 
 #[derive(Clone, Copy)]
-pub enum Work {
+pub enum DiskWork {
     LogFlush,
     Checkpoint,
 }
 
-impl Work {
+impl DiskWork {
     fn name(self) -> &'static str {
         match self {
             Self::LogFlush => "writing the metadata log",
@@ -31,13 +31,13 @@ impl Work {
 }
 
 #[derive(Default)]
-pub struct Health {
+pub struct DiskWatchdog {
     failure: watch::Sender<Option<String>>,
     /// By kind of work, of which one runs at a time.
     started: Mutex<[Option<Instant>; 2]>,
 }
 
-impl Health {
+impl DiskWatchdog {
     /// Keeps the first reason, as later ones follow from it.
     pub fn fail(&self, reason: String) {
         self.failure.send_if_modified(|held| held.is_none() && held.replace(reason).is_none());
@@ -53,7 +53,7 @@ impl Health {
         self.failure.borrow().is_some()
     }
 
-    pub fn watch<T>(&self, work: Work, run: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
+    pub fn watch<T>(&self, work: DiskWork, run: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
         self.started.lock()[work as usize] = Some(Instant::now());
         let result = run();
         self.started.lock()[work as usize] = None;
@@ -68,7 +68,7 @@ impl Health {
                 return reason;
             }
             let _ = tokio::time::timeout(Duration::from_secs(1), failure.changed()).await;
-            for work in [Work::LogFlush, Work::Checkpoint] {
+            for work in [DiskWork::LogFlush, DiskWork::Checkpoint] {
                 let started = self.started.lock()[work as usize];
                 let overdue = started.filter(|started| started.elapsed() > work.limit());
                 // Seen twice, because a process that was frozen finds everything overdue at first.

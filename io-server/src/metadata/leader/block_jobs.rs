@@ -12,7 +12,7 @@ use ringfs_common::wire::block::{Chore, Progress, Reclaim};
 use tokio::time::timeout;
 
 use super::Leadership;
-use crate::metadata::namespace::Decree;
+use crate::metadata::namespace::LeaderCommand;
 
 /// Servers keep these calls short, so one that takes this long has lost its reply.
 const CALL_LIMIT: Duration = Duration::from_secs(30);
@@ -30,23 +30,23 @@ pub fn is_reachable(map: &ClusterMap, ino: Ino, class: Class, bytes: Range<u64>)
 }
 
 impl Leadership {
-    /// Succeeds once the chores are done on every chain that is available in `map`. It fails as
+    /// Succeeds once the jobs are done on every chain that is available in `map`. It fails as
     /// soon as there is a newer map, as heads may have changed.
-    pub(super) async fn run_chores(
+    pub(super) async fn run_block_jobs(
         &self,
         map: &ClusterMap,
-        chores: Vec<Chore>,
+        jobs: Vec<Chore>,
     ) -> Result<(), Error> {
-        if chores.is_empty() {
+        if jobs.is_empty() {
             return Ok(());
         }
-        let call = Reclaim { epoch: map.epoch, chores };
+        let call = Reclaim { epoch: map.epoch, chores: jobs };
         let servers =
             map.servers.iter().filter(|(_, server)| server.is_up() && !server.spec.witness);
         let all = try_join_all(servers.map(|(&server, _)| self.run_on(server, &call)));
         tokio::select! {
             done = all => done.map(drop),
-            newer = self.node.peers.link.map_at(map.epoch.next()) => {
+            newer = self.node.peers.cluster.map_at(map.epoch.next()) => {
                 Err(Error::WrongEpoch(newer.epoch))
             }
         }
@@ -63,16 +63,16 @@ impl Leadership {
             if left.is_empty() {
                 return Ok(());
             }
-            self.decree(Decree::DropStrayExtents(left.clone())).await?;
+            self.commit_as_leader(LeaderCommand::DropStrayExtents(left.clone())).await?;
             inos = left;
         }
     }
 
     async fn run_on(&self, server: ServerId, call: &Reclaim) -> Result<(), Error> {
-        let copies = call.chores.iter().any(|chore| matches!(chore, Chore::Copy { .. }));
+        let copies = call.chores.iter().any(|job| matches!(job, Chore::Copy { .. }));
         loop {
             let _copying = if copies { Some(self.copying.read().await) } else { None };
-            let reply = timeout(CALL_LIMIT, self.node.peers.link.network().call(server, call));
+            let reply = timeout(CALL_LIMIT, self.node.peers.cluster.network().call(server, call));
             if reply.await.map_err(|_| Error::Unreachable)?? == Progress::Done {
                 return Ok(());
             }

@@ -8,9 +8,9 @@ use std::time::Duration;
 
 use openraft::async_runtime::WatchReceiver;
 use openraft::{Instant as _, ServerState, TokioInstant};
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use ringfs_common::clock::{BootClock, Clock};
-use ringfs_common::ids::Term;
+use ringfs_common::ids::{ServerId, Term};
 use ringfs_common::link::Link;
 use ringfs_common::map::ClusterMap;
 use ringfs_common::rpc::encode;
@@ -19,18 +19,21 @@ use ringfs_common::wire::namespace::MAX_BATCH_BYTES;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout};
 
-use super::folder::{Era, Folder};
-use super::health::Health;
-use super::leader::Leadership;
-use super::namespace::{Applied, Command, Decree, Namespace, Recovery};
+use super::blocking::blocking;
+use super::era::Era;
+use super::folder::Folder;
+use super::namespace::{Applied, Command, LeaderCommand, Namespace, Recovery};
+use super::node_id::NodeId;
+use super::raft::config::{VOTE_HOLD_OFF, config};
 use super::raft::inbound::Inbound;
 use super::raft::lease::ReadLease;
 use super::raft::log::Log;
-use super::raft::machine::{Machine, StateMachine};
+use super::raft::machine::{Applier, StateMachine};
 use super::raft::outbound::Peers;
 use super::raft::snapshot::Incoming;
-use super::raft::{self, NodeId, PROMISE, Proposal, Raft};
-use super::{Settings, blocking};
+use super::raft::types::{Proposal, Types};
+use super::settings::Settings;
+use super::watchdog::DiskWatchdog;
 
 /// Proposals beyond this wait for room, which holds their senders back.
 const PROPOSED_BYTES: usize = 16 << 20;
@@ -40,48 +43,66 @@ const PROPOSAL_OVERHEAD_BYTES: usize = 4096;
 const COMMIT_LIMIT: Duration = Duration::from_secs(5);
 /// A transfer takes one round trip and two flushes. If it fails, an ordinary election follows.
 const HAND_OVER_LIMIT: Duration = Duration::from_millis(100);
+/// Long enough for a server to restart, and so to save copying the namespace to another.
+pub const RESTART_GRACE: Duration = Duration::from_secs(3);
 
-pub struct Node {
+type Raft = openraft::Raft<Types, Applier>;
+
+pub struct RaftNode {
     pub id: NodeId,
     pub raft: Raft,
+    /// Raft's log, on this server's disk.
     pub log: Log,
-    pub machine: Arc<Machine>,
+    /// The namespace and the map, as far as they are applied.
+    pub machine: Arc<StateMachine>,
+    /// For Raft's calls to the others.
     pub peers: Arc<Peers>,
+    /// What is remembered of the leader's calls.
     pub inbound: Inbound,
-    pub health: Arc<Health>,
+    /// Takes the server out of service if the disk errs or hangs.
+    pub watchdog: Arc<DiskWatchdog>,
+    /// This era's folder.
     pub path: PathBuf,
+    /// For pages of the namespace's database.
     pub cache_bytes: usize,
-    pub founding_map: Option<Arc<ClusterMap>>,
+    /// The first map, on the servers that the cluster was made with.
+    pub bootstrap_map: Option<Arc<ClusterMap>>,
     /// An earlier process may have promised its leader to elect no other until then.
-    pub promised_until: Instant,
+    pub no_vote_until: Instant,
     /// Set once an entry of this node's own term is applied, and so all earlier ones are.
-    pub office: RwLock<Option<Arc<Leadership>>>,
+    leading_term: RwLock<Option<Term>>,
+    /// The servers that have told this leader that they are shutting down, and when.
+    shutdowns: Mutex<Vec<(ServerId, Instant)>>,
+    /// An elected leader has called this process, so the cluster exists.
     has_met_leader: AtomicBool,
+    /// Lets the leader answer queries without asking the voters.
     lease: ReadLease,
+    /// One permit for each byte of proposals that may be under way.
     room: Semaphore,
 }
 
-impl Node {
+impl RaftNode {
     pub async fn open(
         settings: &Settings,
         era: Era,
-        link: Arc<Link>,
-        health: Arc<Health>,
+        cluster: Arc<Link>,
+        watchdog: Arc<DiskWatchdog>,
     ) -> io::Result<Arc<Self>> {
         let id = NodeId::new(settings.me, settings.disk);
         let path = Folder(settings.folder.clone()).era_path(era);
-        let (folder, cache_bytes, watcher) = (path.clone(), settings.cache_bytes, health.clone());
+        let (folder, cache_bytes, its_watchdog) =
+            (path.clone(), settings.cache_bytes, watchdog.clone());
         let (machine, log) = blocking(move || {
             // First, because redb's lock keeps a second process away from the log too.
-            let machine = Machine::open(&folder, cache_bytes, watcher.clone())?;
+            let machine = StateMachine::open(&folder, cache_bytes, its_watchdog.clone())?;
             Incoming::discard_all(&folder)?;
-            io::Result::Ok((machine, Log::open(&folder, watcher)?))
+            io::Result::Ok((machine, Log::open(&folder, its_watchdog)?))
         })
         .await?;
-        let peers = Peers::new(link, era, health.clone(), &machine);
-        let promised_until = Instant::now() + PROMISE * log.has_voted().into();
-        let state = StateMachine::new(machine.clone());
-        let raft = Raft::new(id, Arc::new(raft::config()), peers.clone(), log.clone(), state).await;
+        let peers = Peers::new(cluster, era, watchdog.clone(), &machine);
+        let no_vote_until = Instant::now() + VOTE_HOLD_OFF * log.has_voted().into();
+        let state = Applier::new(machine.clone());
+        let raft = Raft::new(id, Arc::new(config()), peers.clone(), log.clone(), state).await;
         Ok(Arc::new(Self {
             id,
             raft: raft.map_err(|error| io::Error::other(error.to_string()))?,
@@ -89,12 +110,13 @@ impl Node {
             machine,
             peers,
             inbound: Inbound::default(),
-            health,
+            watchdog,
             path,
             cache_bytes,
-            founding_map: settings.founding_map.clone().map(Arc::new),
-            promised_until,
-            office: RwLock::new(None),
+            bootstrap_map: settings.founding_map.clone().map(Arc::new),
+            no_vote_until,
+            leading_term: RwLock::new(None),
+            shutdowns: Mutex::default(),
             has_met_leader: AtomicBool::new(false),
             lease: ReadLease::new(BootClock.now(), TokioInstant::now()),
             room: Semaphore::new(PROPOSED_BYTES),
@@ -103,44 +125,60 @@ impl Node {
 
     /// Returns once nothing more will be written.
     pub async fn close(&self) {
-        self.office.write().take();
+        self.set_leading_term(None);
         let _ = self.raft.shutdown().await;
         self.log.close().await;
         self.machine.close().await;
     }
 
-    /// The leader's services, if no other leader can have been elected yet. A majority has
+    /// The term in which this node leads, if no other leader can have been elected yet. A majority has
     /// promised that until the lease ends, so this needs no message and no turn of Raft's core.
-    pub fn leadership(&self) -> Result<Arc<Leadership>, Error> {
-        let office = self.office.read().clone();
-        let is_current = |leadership: &Arc<Leadership>| {
+    pub fn confirm_leader(&self) -> Result<Term, Error> {
+        let leading_term = *self.leading_term.read();
+        let is_current = |term: &Term| {
             let metrics = self.raft.metrics();
             let metrics = metrics.borrow_watched();
             metrics.state == ServerState::Leader
-                && metrics.vote.leader_id.term == leadership.term.0
+                && metrics.vote.leader_id.term == term.0
                 && (metrics.last_quorum_acked.is_some_and(|acked| self.is_leased(*acked))
                     || metrics.membership_config.voter_ids().eq([self.id]))
-                && self.peers.abdicated_term.load(Ordering::SeqCst) < leadership.term.0
-                && !self.health.has_failed()
+                && self.peers.transferred_term.load(Ordering::SeqCst) < term.0
+                && !self.watchdog.has_failed()
         };
-        office.filter(is_current).ok_or_else(|| self.not_leader())
+        leading_term.filter(is_current).ok_or_else(|| self.not_leader())
+    }
+
+    pub fn set_leading_term(&self, term: Option<Term>) {
+        *self.leading_term.write() = term;
+        self.shutdowns.lock().clear();
+    }
+
+    pub fn note_shutdown(&self, server: ServerId) {
+        let mut shutdowns = self.shutdowns.lock();
+        shutdowns.retain(|&(other, at)| other != server && at.elapsed() < RESTART_GRACE);
+        shutdowns.push((server, Instant::now()));
+    }
+
+    pub fn has_shut_down(&self, server: ServerId) -> bool {
+        let shutdowns = self.shutdowns.lock();
+        shutdowns.iter().any(|&(other, at)| other == server && at.elapsed() < RESTART_GRACE)
     }
 
     fn is_leased(&self, acknowledged: TokioInstant) -> bool {
         self.lease.holds(acknowledged, BootClock.now(), TokioInstant::now())
     }
 
-    fn not_leader(&self) -> Error {
-        let leader = self.peers.link.leader().map(|leader| leader.server);
+    pub fn not_leader(&self) -> Error {
+        let leader = self.peers.cluster.leader().map(|leader| leader.server);
         Error::NotLeader { hint: leader.filter(|&server| server != self.id.server()) }
     }
 
     pub fn read<T>(&self, query: impl FnOnce(&Namespace) -> io::Result<T>) -> Result<T, Error> {
         let namespace = self.machine.read();
-        if self.health.has_failed() {
+        if self.watchdog.has_failed() {
             return Err(Error::DiskFailed);
         }
-        query(&namespace).map_err(|error| self.health.fail_reading(&error))
+        query(&namespace).map_err(|error| self.watchdog.fail_reading(&error))
     }
 
     /// After `NotLeader` the command may still take effect. Commands that arrive together share
@@ -166,8 +204,12 @@ impl Node {
         }
     }
 
-    pub async fn decree(&self, term: Term, decree: Decree) -> Result<Applied, Error> {
-        self.commit(&Command::Decree(term, decree)).await
+    pub async fn commit_as_leader(
+        &self,
+        term: Term,
+        command: LeaderCommand,
+    ) -> Result<Applied, Error> {
+        self.commit(&Command::Leader(term, command)).await
     }
 
     pub async fn hand_over(&self) {
@@ -184,10 +226,10 @@ impl Node {
     fn successor(&self) -> Option<NodeId> {
         let metrics = self.raft.metrics().borrow_watched().clone();
         let (matched, heard) = (metrics.replication?, metrics.heartbeat?);
-        let (map, office) = (self.machine.map(), self.office.read().clone());
+        let map = self.machine.map();
         let answers = |id: &NodeId| {
-            heard.get(id).is_some_and(|at| at.is_some_and(|at| at.elapsed() < PROMISE))
-                && office.as_ref().is_none_or(|office| !office.has_left(id.server()))
+            heard.get(id).is_some_and(|at| at.is_some_and(|at| at.elapsed() < VOTE_HOLD_OFF))
+                && !self.has_shut_down(id.server())
         };
         let voters = metrics.membership_config.voter_ids().filter(|&id| id != self.id);
         voters.filter(answers).max_by_key(|id| (map.is_up(id.server()), matched.get(id).copied()))
@@ -204,16 +246,16 @@ impl Node {
         self.machine.summary.borrow().header.recovery.clone()
     }
 
-    pub fn note_formed(&self) {
+    pub fn note_bootstrapped(&self) {
         self.has_met_leader.store(true, Ordering::Relaxed);
     }
 
     /// Whether this server knows of a cluster that has run. A vote alone does not count: the
-    /// founder that got it may have been lost before it wrote anything.
-    pub fn is_formed(&self) -> bool {
+    /// first server that got it may have been lost before it wrote anything.
+    pub fn is_bootstrapped(&self) -> bool {
         self.log.last().is_some()
             || self.has_met_leader.load(Ordering::Relaxed)
             || self.peers.era > Era(0)
-            || self.peers.link.map().epoch.0 > 1
+            || self.peers.cluster.map().epoch.0 > 1
     }
 }

@@ -1,20 +1,12 @@
-//! Raft's notions as we store them, so that no change in openraft can change a format.
+//! Between openraft's types and the forms that we store.
 
-use std::collections::BTreeSet;
-
-use bytes::Bytes;
 use openraft::impls::leader_id_std::LeaderId;
 use openraft::{EmptyNode, EntryPayload, Membership};
 use ringfs_common::ids::Term;
-use serde::{Deserialize, Serialize};
 
-use super::{Entry, LogId, NodeId, Proposal, Vote};
-
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
-pub struct Position {
-    pub term: Term,
-    pub index: u64,
-}
+use super::types::{Entry, LogId, Proposal, Vote};
+use crate::metadata::node_id::NodeId;
+use crate::metadata::stored::{Content, Members, Position, StoredEntry, StoredVote};
 
 impl From<LogId> for Position {
     fn from(id: LogId) -> Self {
@@ -28,32 +20,18 @@ impl From<Position> for LogId {
     }
 }
 
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Ballot {
-    pub term: Term,
-    pub candidate: NodeId,
-    pub has_won: bool,
-}
-
-impl From<Vote> for Ballot {
+impl From<Vote> for StoredVote {
     fn from(vote: Vote) -> Self {
         let LeaderId { term, voted_for } = vote.leader_id;
         Self { term: Term(term), candidate: voted_for, has_won: vote.committed }
     }
 }
 
-impl From<Ballot> for Vote {
-    fn from(ballot: Ballot) -> Self {
-        let leader_id = LeaderId { term: ballot.term.0, voted_for: ballot.candidate };
-        Self { leader_id, committed: ballot.has_won }
+impl From<StoredVote> for Vote {
+    fn from(vote: StoredVote) -> Self {
+        let leader_id = LeaderId { term: vote.term.0, voted_for: vote.candidate };
+        Self { leader_id, committed: vote.has_won }
     }
-}
-
-#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Members {
-    /// Two sets while the voters change; a decision then needs a majority of each.
-    pub voters: Vec<BTreeSet<NodeId>>,
-    pub learners: BTreeSet<NodeId>,
 }
 
 impl From<&Membership<NodeId, EmptyNode>> for Members {
@@ -67,19 +45,6 @@ impl From<Members> for Membership<NodeId, EmptyNode> {
     fn from(members: Members) -> Self {
         Self::new_with_defaults(members.voters, members.learners)
     }
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub enum Content {
-    Blank,
-    Command(Bytes),
-    Members(Members),
-}
-
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct StoredEntry {
-    pub position: Position,
-    pub content: Content,
 }
 
 impl From<Entry> for StoredEntry {

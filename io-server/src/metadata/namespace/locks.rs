@@ -7,8 +7,8 @@ use ringfs_common::ids::{Ino, SessionId};
 use ringfs_common::wire::inode::Attr;
 use ringfs_common::wire::namespace::{FsError, HeldLock, LockKind, LockOwner, MAX_LOCKS_PER_FILE};
 
-use super::schema::{CLAIMS, INODES, Inode, LOCKS, SOLITUDES};
-use super::{Attempt, Namespace, require};
+use super::schema::{HELD_INODES, INODES, Inode, LOCKS, SOLITUDES};
+use super::{Namespace, OpResult, require};
 
 fn overlap(one: &Range<u64>, other: &Range<u64>) -> bool {
     one.start < other.end && other.start < one.end
@@ -40,14 +40,14 @@ impl Namespace {
         Ok(self.rows.get(LOCKS, ino)?.unwrap_or_default())
     }
 
-    pub fn test_lock(&self, ino: Ino, wanted: &HeldLock) -> Attempt<Option<HeldLock>> {
+    pub fn test_lock(&self, ino: Ino, wanted: &HeldLock) -> OpResult<Option<HeldLock>> {
         self.inode(ino)?;
         require(!wanted.bytes.is_empty(), FsError::Invalid)?;
         let conflicts = self.locks(ino)?.into_iter().filter(|held| conflict(held, wanted));
         Ok(conflicts.min_by_key(|held| held.bytes.start))
     }
 
-    pub(super) fn lock(&mut self, ino: Ino, mut wanted: HeldLock) -> Attempt<Attr> {
+    pub(super) fn lock(&mut self, ino: Ino, mut wanted: HeldLock) -> OpResult<Attr> {
         let inode = self.inode(ino)?;
         require(!wanted.bytes.is_empty(), FsError::Invalid)?;
         let locks = self.locks(ino)?;
@@ -66,7 +66,7 @@ impl Namespace {
         locks.push(wanted);
         require(locks.len() <= MAX_LOCKS_PER_FILE, FsError::TooManyLocks)?;
         self.store_locks(ino, &locks);
-        self.note_claim(who.0, &inode, &locks);
+        self.update_held_inodes(who.0, &inode, &locks);
         Ok(inode.attr)
     }
 
@@ -76,17 +76,17 @@ impl Namespace {
         session: SessionId,
         owner: LockOwner,
         bytes: &Range<u64>,
-    ) -> Attempt<Option<Attr>> {
+    ) -> OpResult<Option<Attr>> {
         require(!bytes.is_empty(), FsError::Invalid)?;
         let Some(inode) = self.rows.get(INODES, ino)? else { return Ok(None) };
         let locks = without(self.locks(ino)?, (session, owner), bytes);
         require(locks.len() <= MAX_LOCKS_PER_FILE, FsError::TooManyLocks)?;
         self.store_locks(ino, &locks);
-        self.note_claim(session, &inode, &locks);
+        self.update_held_inodes(session, &inode, &locks);
         Ok(Some(inode.attr))
     }
 
-    pub(super) fn acquire(&mut self, session: SessionId, ino: Ino) -> Attempt<Attr> {
+    pub(super) fn acquire(&mut self, session: SessionId, ino: Ino) -> OpResult<Attr> {
         let mut inode = self.unleased(session, ino)?;
         if inode.is_directory() {
             require(inode.attr.links > 0, FsError::Stale)?;
@@ -96,13 +96,13 @@ impl Namespace {
         if !inode.lease.contains(&session) {
             inode.lease.push(session);
             self.store(&inode);
-            self.rows.put(CLAIMS, (session, ino), &());
+            self.rows.put(HELD_INODES, (session, ino), &());
         }
         require(!inode.is_leased_to_other(session), FsError::Busy(ino))?;
         Ok(inode.attr)
     }
 
-    pub(super) fn acquire_solitude(&mut self, session: SessionId, ino: Ino) -> Attempt<Attr> {
+    pub(super) fn acquire_solitude(&mut self, session: SessionId, ino: Ino) -> OpResult<Attr> {
         let inode = self.inode(ino)?;
         inode.check_file()?;
         require(inode.lease.iter().all(|&holder| holder == session), FsError::Locked)?;
@@ -111,7 +111,7 @@ impl Namespace {
     }
 
     /// The attributes, unless another session must publish its overwrites first.
-    pub fn attr_for_open(&self, session: SessionId, ino: Ino) -> Attempt<Attr> {
+    pub fn attr_for_open(&self, session: SessionId, ino: Ino) -> OpResult<Attr> {
         let inode = self.unleased(session, ino)?;
         let is_busy = inode.is_leased_to_other(session) && self.rows.get(SOLITUDES, ino)?.is_some();
         require(!is_busy, FsError::Busy(ino))?;
@@ -119,12 +119,12 @@ impl Namespace {
     }
 
     /// A lease vouches for the whole path to its directory, so none may lie below one that moves.
-    pub(super) fn check_unleased_below(&self, session: SessionId, top: &Inode) -> Attempt<()> {
+    pub(super) fn check_unleased_below(&self, session: SessionId, top: &Inode) -> OpResult<()> {
         if !top.is_directory() || top.attr.links <= 2 {
             return Ok(());
         }
-        for claim in self.rows.scan(CLAIMS, (SessionId(0), Ino(0))) {
-            let ((holder, ino), ()) = claim?;
+        for row in self.rows.scan(HELD_INODES, (SessionId(0), Ino(0))) {
+            let ((holder, ino), ()) = row?;
             if holder != session && self.encloses(top, ino)? {
                 self.unleased(session, ino)?;
             }
@@ -140,7 +140,7 @@ impl Namespace {
             }
             inode.lease.retain(|&other| other != session);
             self.store(&inode);
-            self.note_claim(session, &inode, &self.locks(ino)?);
+            self.update_held_inodes(session, &inode, &self.locks(ino)?);
         }
         Ok(Some(inode.attr))
     }
@@ -149,9 +149,9 @@ impl Namespace {
         Ok(self.rows.get(INODES, ino)?.and_then(|inode| inode.lease.first().copied()))
     }
 
-    pub(super) fn drop_claims(&mut self, session: SessionId) -> io::Result<()> {
-        let claims = self.rows.scan_under(CLAIMS, session, Ino(0));
-        for (ino, ()) in claims.collect::<io::Result<Vec<_>>>()? {
+    pub(super) fn release_all(&mut self, session: SessionId) -> io::Result<()> {
+        let held = self.rows.scan_under(HELD_INODES, session, Ino(0));
+        for (ino, ()) in held.collect::<io::Result<Vec<_>>>()? {
             let mut locks = self.locks(ino)?;
             locks.retain(|lock| lock.session != session);
             self.store_locks(ino, &locks);
@@ -164,16 +164,16 @@ impl Namespace {
                 self.store_changed(inode, ctime);
             }
             self.release(session, ino)?;
-            self.rows.remove(CLAIMS, (session, ino));
+            self.rows.remove(HELD_INODES, (session, ino));
         }
         Ok(())
     }
 
-    pub(super) fn drop_claims_on(&mut self, inode: &Inode) -> io::Result<()> {
+    pub(super) fn drop_locks_and_lease(&mut self, inode: &Inode) -> io::Result<()> {
         let ino = inode.attr.ino;
         let locks = self.locks(ino)?;
         for session in locks.iter().map(|lock| lock.session).chain(inode.lease.iter().copied()) {
-            self.rows.remove(CLAIMS, (session, ino));
+            self.rows.remove(HELD_INODES, (session, ino));
         }
         if !locks.is_empty() {
             self.rows.remove(LOCKS, ino);
@@ -192,11 +192,11 @@ impl Namespace {
         }
     }
 
-    fn note_claim(&mut self, session: SessionId, inode: &Inode, locks: &[HeldLock]) {
+    fn update_held_inodes(&mut self, session: SessionId, inode: &Inode, locks: &[HeldLock]) {
         if inode.lease.contains(&session) || locks.iter().any(|lock| lock.session == session) {
-            self.rows.put(CLAIMS, (session, inode.attr.ino), &());
+            self.rows.put(HELD_INODES, (session, inode.attr.ino), &());
         } else {
-            self.rows.remove(CLAIMS, (session, inode.attr.ino));
+            self.rows.remove(HELD_INODES, (session, inode.attr.ino));
         }
     }
 }

@@ -13,54 +13,57 @@ use ringfs_common::wire::Error;
 use ringfs_common::wire::cluster::{Heartbeat, Report, Standing, Status, Vitals};
 use tokio::time::sleep;
 
-use super::warden::Warden;
+use super::failure_detector::FailureDetector;
 use crate::consensus::Consensus;
-use crate::demand::steward::first_plans;
+use crate::target_controller::first_plans;
 
 /// Adds at most this to a failover.
 const TICK: Duration = Duration::from_millis(50);
 
 /// The term, its map, and the servers that are serving.
-pub type RollCall = (Term, Arc<ClusterMap>, BTreeMap<ServerId, Vitals>);
+pub type ServingServers = (Term, Arc<ClusterMap>, BTreeMap<ServerId, Vitals>);
 
-pub struct Office {
+pub struct MembershipService {
     me: ServerId,
     consensus: Arc<dyn Consensus>,
     clock: Arc<dyn Clock>,
+    /// How long a server may be down before it is bridged.
     grace_period: Duration,
-    warden: Mutex<Option<(Term, Warden)>>,
+    /// That of the latest term in which this server led.
+    detector: Mutex<Option<(Term, FailureDetector)>>,
 }
 
-impl Office {
+impl MembershipService {
     pub fn new(
         me: ServerId,
         consensus: Arc<dyn Consensus>,
         clock: Arc<dyn Clock>,
         grace_period: Duration,
     ) -> Self {
-        Self { me, consensus, clock, grace_period, warden: Mutex::new(None) }
+        Self { me, consensus, clock, grace_period, detector: Mutex::new(None) }
     }
 
-    /// Runs `act` on this term's warden, if this server leads.
-    async fn with_warden<T>(
+    /// Runs `act` on this term's failure detector, if this server leads.
+    async fn with_detector<T>(
         &self,
-        act: impl FnOnce(&mut Warden, Duration) -> T,
+        act: impl FnOnce(&mut FailureDetector, Duration) -> T,
     ) -> Result<(Term, T), Error> {
         let (term, map) = self.consensus.confirm_leadership().await?;
-        let mut held = self.warden.lock();
+        let mut held = self.detector.lock();
         let now = self.clock.now();
         held.take_if(|(former, _)| *former < term);
-        let (latest, warden) =
-            held.get_or_insert_with(|| (term, Warden::new(now, map.clone(), self.grace_period)));
+        let (latest, detector) = held.get_or_insert_with(|| {
+            (term, FailureDetector::new(now, map.clone(), self.grace_period))
+        });
         if *latest != term {
             return Err(Error::NotLeader { hint: None });
         }
-        warden.learn(now, map);
-        Ok((term, act(warden, now)))
+        detector.update_map(now, map);
+        Ok((term, act(detector, now)))
     }
 
     /// Never returns.
-    pub async fn govern(&self) {
+    pub async fn run(&self) {
         loop {
             let leader = self.consensus.leader();
             if leader.is_none_or(|leader| leader.server != self.me) {
@@ -72,11 +75,13 @@ impl Office {
     }
 
     async fn commit_next_decision(&self) -> Result<bool, Error> {
-        let decide = |warden: &mut Warden, now| warden.decide(now, &self.consensus.census().files);
-        let (term, Some(change)) = self.with_warden(decide).await? else { return Ok(false) };
+        let decide = |detector: &mut FailureDetector, now| {
+            detector.decide(now, &self.consensus.census().files)
+        };
+        let (term, Some(change)) = self.with_detector(decide).await? else { return Ok(false) };
         let map = self.commit(term, change).await?;
         // Now, and not at the next tick: a server that went down may be admitted again by then.
-        self.with_warden(|warden, now| warden.learn(now, map)).await?;
+        self.with_detector(|detector, now| detector.update_map(now, map)).await?;
         Ok(true)
     }
 
@@ -86,27 +91,29 @@ impl Office {
         Ok(map)
     }
 
-    pub async fn roll_call(&self) -> Result<RollCall, Error> {
-        let (term, present) = self.with_warden(|warden, now| warden.roll_call(now)).await?;
-        Ok((term, self.consensus.confirm_leadership().await?.1, present))
+    pub async fn serving_servers(&self) -> Result<ServingServers, Error> {
+        let (term, serving) =
+            self.with_detector(|detector, now| detector.serving_servers(now)).await?;
+        Ok((term, self.consensus.confirm_leadership().await?.1, serving))
     }
 
     /// `None` just after a pause of this leader, when the others' silence is not their fault.
-    pub async fn fair_roll_call(&self) -> Option<RollCall> {
-        let (_, is_fair) = self.with_warden(|warden, now| warden.has_listened(now)).await.ok()?;
-        self.roll_call().await.ok().filter(|_| is_fair)
+    pub async fn sample_serving_servers(&self) -> Option<ServingServers> {
+        let (_, has_heard_everyone) =
+            self.with_detector(|detector, now| detector.has_heard_everyone(now)).await.ok()?;
+        self.serving_servers().await.ok().filter(|_| has_heard_everyone)
     }
 
     pub async fn heartbeat(&self, from: ServerId, beat: Heartbeat) -> Result<Standing, Error> {
-        Ok(self.with_warden(|warden, now| warden.heartbeat(now, from, beat)).await?.1)
+        Ok(self.with_detector(|detector, now| detector.heartbeat(now, from, beat)).await?.1)
     }
 
     pub async fn report(&self, from: ServerId, report: Report) -> Result<Epoch, Error> {
-        let to_change = |warden: &mut Warden, _| match report {
+        let to_change = |detector: &mut FailureDetector, _| match report {
             Report::CaughtUp(chains) => MapChange::CaughtUp(chains),
-            Report::Leaving(incarnation) => warden.depart(from, incarnation),
+            Report::Leaving(incarnation) => detector.note_clean_stop(from, incarnation),
         };
-        let (term, change) = self.with_warden(to_change).await?;
+        let (term, change) = self.with_detector(to_change).await?;
         Ok(self.commit(term, change).await?.epoch)
     }
 
@@ -138,20 +145,21 @@ impl Office {
     }
 
     pub async fn status(&self) -> Result<Status, Error> {
-        let describe = |warden: &mut Warden, _| (warden.vitals(), warden.refusals());
-        let (_, (vitals, refusals)) = self.with_warden(describe).await?;
-        let (_, map, serving) = self.roll_call().await?;
-        let census = self.consensus.census();
+        let describe =
+            |detector: &mut FailureDetector, _| (detector.reports(), detector.refusals());
+        let (_, (vitals, refusals)) = self.with_detector(describe).await?;
+        let (_, map, serving) = self.serving_servers().await?;
+        let stats = self.consensus.census();
         Ok(Status {
             epoch: map.epoch,
             leader: self.me,
-            voters: census.voters,
+            voters: stats.voters,
             serving: serving.into_keys().collect(),
             vitals,
             refusals,
-            inodes: census.inodes,
-            files: census.files,
-            sessions: census.sessions,
+            inodes: stats.inodes,
+            files: stats.files,
+            sessions: stats.sessions,
         })
     }
 }

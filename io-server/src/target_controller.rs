@@ -1,4 +1,4 @@
-//! The leader's side of reliability targets: observes the servers, and applies the policy.
+//! Plans the copies of files with a reliability target, from samples of the servers. No I/O.
 
 use std::collections::BTreeMap;
 use std::time::Duration;
@@ -9,101 +9,85 @@ use ringfs_common::placement::{Class, Target};
 use ringfs_common::policy::target::{self, Record, Trend};
 use ringfs_common::wire::cluster::Vitals;
 use ringfs_common::wire::demand::Load;
-use tokio::time::sleep;
 
-use crate::membership::lease::LEASE_EXPIRY;
-use crate::membership::office::Office;
-
-/// Roll calls in one period.
-const SAMPLES: u32 = 20;
+/// Samples of the servers in one period.
+pub const SAMPLES: u32 = 20;
 /// The weight of the latest period. Trouble is remembered for some twenty.
 const SMOOTHING: f64 = 0.15;
 /// Before much has been seen of it, a server counts as having been down for a thousandth of one day.
 const PRIOR_SECONDS: f64 = 86_400.0;
 const PRIOR_RISK: f64 = 0.001;
 /// One late request among a few says little, so a period counts as having at least this many.
-const LEAST_REQUESTS: u64 = 100;
+const MIN_REQUESTS: u64 = 100;
 
 #[derive(Default)]
-struct Reputation {
+struct ServerStats {
+    /// The smoothed share of samples that it missed.
     absent: f64,
+    /// The smoothed share of its reads that missed their deadline.
     late: f64,
+    /// In the last period.
     requests_per_second: f64,
-    missed_calls: u32,
+    /// In this period.
+    missed_samples: u32,
+    /// Its totals then, to subtract from `latest`.
     at_period_start: Option<Load>,
-    /// `None` if it missed the last roll call.
+    /// `None` if it missed the last sample.
     latest: Option<Load>,
 }
 
 /// One term's observations.
 #[derive(Default)]
-struct Steward {
-    term: Term,
+pub struct TargetController {
+    pub term: Term,
+    /// Taken so far in this period.
     samples: u32,
-    reputations: BTreeMap<ServerId, Reputation>,
+    servers: BTreeMap<ServerId, ServerStats>,
+    /// By class and home: what earlier reviews found, so that plans do not flap.
     trends: BTreeMap<(Class, ServerId), Trend>,
-}
-
-/// Never returns.
-pub async fn keep_targets(office: &Office, period: Duration) {
-    let mut steward = Steward::default();
-    loop {
-        sleep(period / SAMPLES).await;
-        let Some((term, map, present)) = office.fair_roll_call().await else { continue };
-        if term != steward.term {
-            steward = Steward::resume(term, &map);
-            // A new leader has yet to hear from the others, which is no fault of theirs.
-            sleep(LEASE_EXPIRY).await;
-            continue;
-        }
-        for change in steward.sample(&map, &present, period) {
-            // A plan that is not committed is made again in the next period.
-            let _ = office.commit(term, change).await;
-        }
-    }
 }
 
 /// The plans for a class that has none yet, from what the map remembers of the servers.
 pub fn first_plans(map: &ClusterMap, class: Class) -> Option<MapChange> {
     let Class::Target(target) = class else { return None };
-    let mut steward = Steward::resume(Term::default(), map);
-    (!map.plans.contains_key(&class)).then(|| MapChange::Place(class, steward.plan(map, target)))
+    let mut controller = TargetController::resume(Term::default(), map);
+    (!map.plans.contains_key(&class)).then(|| MapChange::Place(class, controller.plan(map, target)))
 }
 
-impl Steward {
-    fn resume(term: Term, map: &ClusterMap) -> Self {
-        let mut steward = Self { term, ..Self::default() };
+impl TargetController {
+    pub fn resume(term: Term, map: &ClusterMap) -> Self {
+        let mut controller = Self { term, ..Self::default() };
         for (&id, &risk) in map.plans.values().flat_map(|plans| &plans.risks_per_million) {
-            let absent = &mut steward.reputations.entry(id).or_default().absent;
+            let absent = &mut controller.servers.entry(id).or_default().absent;
             *absent = absent.max(f64::from(risk) / 1e6);
         }
-        steward
+        controller
     }
 
-    fn sample(
+    pub fn sample(
         &mut self,
         map: &ClusterMap,
-        present: &BTreeMap<ServerId, Vitals>,
+        serving: &BTreeMap<ServerId, Vitals>,
         period: Duration,
     ) -> Vec<MapChange> {
-        self.reputations.retain(|id, _| map.servers.contains_key(id));
+        self.servers.retain(|id, _| map.servers.contains_key(id));
         self.trends.retain(|(class, _), _| map.classes.contains_key(class));
         for id in map.layout.servers() {
-            let reputation = self.reputations.entry(id).or_default();
-            reputation.latest = present.get(&id).map(|vitals| vitals.load.clone());
-            reputation.missed_calls += u32::from(reputation.latest.is_none());
+            let stats = self.servers.entry(id).or_default();
+            stats.latest = serving.get(&id).map(|vitals| vitals.load.clone());
+            stats.missed_samples += u32::from(stats.latest.is_none());
         }
         self.samples += 1;
         if self.samples < SAMPLES {
             return map.classes.keys().filter_map(|&class| first_plans(map, class)).collect();
         }
         self.samples = 0;
-        self.reputations.values_mut().for_each(|reputation| reputation.close_period(period));
+        self.servers.values_mut().for_each(|stats| stats.close_period(period));
         let review = |&class: &Class| {
             let Class::Target(target) = class else { return None };
             let plans = self.plan(map, target);
-            let is_news = map.plans.get(&class).is_none_or(|old| old.by_home != plans.by_home);
-            is_news.then_some(MapChange::Place(class, plans))
+            let has_changed = map.plans.get(&class).is_none_or(|old| old.by_home != plans.by_home);
+            has_changed.then_some(MapChange::Place(class, plans))
         };
         map.classes.keys().filter_map(review).collect()
     }
@@ -111,8 +95,8 @@ impl Steward {
     fn plan(&mut self, map: &ClusterMap, target: Target) -> Plans {
         let class = Class::Target(target);
         let describe = |id| {
-            let reputation = self.reputations.entry(id).or_default();
-            Some((id, reputation.record(id, map.servers.get(&id)?)))
+            let stats = self.servers.entry(id).or_default();
+            Some((id, stats.record(id, map.servers.get(&id)?)))
         };
         let records: BTreeMap<_, _> = map.layout.servers().filter_map(describe).collect();
         let mut by_home = BTreeMap::new();
@@ -140,17 +124,16 @@ impl Steward {
     }
 }
 
-impl Reputation {
+impl ServerStats {
     fn close_period(&mut self, period: Duration) {
-        let absent = f64::from(std::mem::take(&mut self.missed_calls)) / f64::from(SAMPLES);
+        let absent = f64::from(std::mem::take(&mut self.missed_samples)) / f64::from(SAMPLES);
         self.absent += SMOOTHING * (absent - self.absent);
         let start = std::mem::replace(&mut self.at_period_start, self.latest.clone());
         if let Some((start, end)) = start.zip(self.latest.as_ref()) {
             // The counts start again with each process.
             let requests = end.requests.saturating_sub(start.requests);
             let late = end.late_requests.saturating_sub(start.late_requests).min(requests);
-            self.late +=
-                SMOOTHING * (late as f64 / requests.max(LEAST_REQUESTS) as f64 - self.late);
+            self.late += SMOOTHING * (late as f64 / requests.max(MIN_REQUESTS) as f64 - self.late);
             self.requests_per_second = requests as f64 / period.as_secs_f64();
         }
     }

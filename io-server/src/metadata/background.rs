@@ -12,28 +12,28 @@ use ringfs_common::wire::cluster::Leader;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, sleep_until};
 
-use super::leader::Leadership;
-use super::node::Node;
-use super::raft::elected;
+use super::leader::{LeaderSlot, Leadership};
+use super::raft::types::elected;
+use super::raft_node::RaftNode;
 
 /// Kept after a checkpoint, so that a follower which is a little behind needs no snapshot.
 const LOG_BYTES_KEPT: usize = 8 << 20;
 /// Kept while a snapshot is on its way, so that its receiver can go on from the log.
 const LOG_BYTES_KEPT_FOR_SNAPSHOT: usize = 96 << 20;
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
-/// A dismissal may be out of date when it arrives, and must not silence a voter for good.
-const DISMISSAL: Duration = Duration::from_secs(3);
+/// A `NotVoter` reply may be out of date when it arrives, and must not silence a voter for good.
+const VOTED_OUT_PAUSE: Duration = Duration::from_secs(3);
 
-impl Node {
+impl RaftNode {
     /// Never returns: drop it before closing the node.
-    pub async fn run(self: &Arc<Self>) {
+    pub async fn run(self: &Arc<Self>, slot: &LeaderSlot) {
         // A task of its own, because the leader's other work can wait for the disk.
-        let mut beating = JoinSet::new();
-        beating.spawn(self.clone().beat());
+        let mut ticking = JoinSet::new();
+        ticking.spawn(self.clone().drive_ticks());
         tokio::join!(
-            self.found_if_first(),
+            self.bootstrap_if_first(),
             self.stand_for_election(),
-            self.follow_elections(),
+            self.follow_elections(slot),
             self.announce_maps(),
             self.trim_log(),
             self.watch_raft(),
@@ -45,25 +45,25 @@ impl Node {
         while states.changed().await.is_ok() {}
         let state = self.raft.metrics().borrow_watched().running_state.clone();
         let reason = state.err().map_or_else(|| "no reason given".into(), |e| e.to_string());
-        self.health.fail(format!("Raft stopped: {reason}"));
+        self.watchdog.fail(format!("Raft stopped: {reason}"));
     }
 
     async fn stand_for_election(&self) {
-        tokio::join!(sleep_until(self.promised_until), self.look_for_later_era());
-        let mut dismissals = self.peers.is_dismissed.subscribe();
+        tokio::join!(sleep_until(self.no_vote_until), self.look_for_later_era());
+        let mut voted_out = self.peers.is_voted_out.subscribe();
         loop {
-            let is_dismissed = *dismissals.borrow_and_update();
-            self.raft.runtime_config().elect(!is_dismissed);
+            let is_voted_out = *voted_out.borrow_and_update();
+            self.raft.runtime_config().elect(!is_voted_out);
             tokio::select! {
-                changed = dismissals.changed() => changed.expect("the node owns the sender"),
-                () = sleep(DISMISSAL), if is_dismissed => self.peers.set_dismissed(false),
+                changed = voted_out.changed() => changed.expect("the node owns the sender"),
+                () = sleep(VOTED_OUT_PAUSE), if is_voted_out => self.peers.set_voted_out(false),
             }
         }
     }
 
     /// Raft's own ticks come five to a heartbeat, and would be most of an idle server's work. They
     /// serve heartbeats and elections alone, so they are needed only while no leader is heard.
-    async fn beat(self: Arc<Self>) {
+    async fn drive_ticks(self: Arc<Self>) {
         loop {
             sleep(BootClock.until_next(BEAT)).await;
             let is_leader =
@@ -75,7 +75,7 @@ impl Node {
         }
     }
 
-    async fn follow_elections(self: &Arc<Self>) {
+    async fn follow_elections(self: &Arc<Self>, slot: &LeaderSlot) {
         let mut states = self.raft.server_metrics();
         loop {
             let state = states.borrow_and_update().clone();
@@ -83,7 +83,7 @@ impl Node {
             let is_mine = state.vote.leader_id.voted_for == self.id;
             let own_term = leader.filter(|_| is_mine && state.state == ServerState::Leader);
             if let Some(leader) = leader.filter(|_| !is_mine) {
-                self.peers.link.offer_leader(leader);
+                self.peers.cluster.offer_leader(leader);
             }
             let ended = async {
                 while states.changed().await.is_ok() {
@@ -95,29 +95,31 @@ impl Node {
                 std::future::pending().await
             };
             match own_term {
-                Some(me) => tokio::select! { () = ended => {}, () = self.lead(me) => {} },
+                Some(me) => tokio::select! { () = ended => {}, () = self.lead(me, slot) => {} },
                 None => ended.await,
             }
-            self.office.write().take();
+            slot.write().take();
+            self.set_leading_term(None);
         }
     }
 
-    async fn lead(self: &Arc<Self>, me: Leader) {
+    async fn lead(self: &Arc<Self>, me: Leader, slot: &LeaderSlot) {
         let term = me.term;
         let leadership = loop {
-            match self.take_office(term).await {
+            match self.start_leading(term).await {
                 Ok(leadership) => break leadership,
                 Err(_) => sleep(RETRY_PAUSE).await,
             }
         };
         log::info!("leading the cluster in term {term}");
-        *self.office.write() = Some(leadership.clone());
-        self.peers.link.offer_map(self.machine.map());
-        self.peers.link.offer_leader(me);
+        self.set_leading_term(Some(term));
+        *slot.write() = Some(leadership.clone());
+        self.peers.cluster.offer_map(self.machine.map());
+        self.peers.cluster.offer_leader(me);
         tokio::join!(leadership.serve(), self.watch_for_later_era());
     }
 
-    async fn take_office(self: &Arc<Self>, term: Term) -> Result<Arc<Leadership>, Error> {
+    async fn start_leading(self: &Arc<Self>, term: Term) -> Result<Arc<Leadership>, Error> {
         let mut summaries = self.machine.summary.subscribe();
         while summaries.borrow_and_update().header.applied.is_none_or(|at| at.term < term) {
             summaries.changed().await.expect("the machine owns the sender");
@@ -134,7 +136,7 @@ impl Node {
 
     async fn announce_maps(&self) {
         loop {
-            self.peers.link.offer_map(self.machine.map());
+            self.peers.cluster.offer_map(self.machine.map());
             self.machine.map_changed.notified().await;
         }
     }

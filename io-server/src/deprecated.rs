@@ -1,0 +1,109 @@
+//! The former names of public items, for programs written against the first release.
+
+use bytes::Bytes;
+use ringfs_common::ids::ServerId;
+use ringfs_common::placement::BlockKey;
+use ringfs_common::wire::Error;
+use ringfs_common::wire::block::Inherit;
+use ringfs_common::wire::cluster::Vitals;
+use ringfs_common::wire::demand::{Borrow, Loan};
+use ringfs_common::wire::scrub::{Pass, Scrub};
+
+use crate::chain::Replica;
+use crate::demand::HotBlocks;
+use crate::membership::service::{MembershipService, ServingServers};
+use crate::node::Node;
+use crate::repair::scrub::Scrubber;
+
+pub mod consensus {
+    #[doc(hidden)]
+    #[deprecated]
+    pub use crate::consensus::MetadataStats as Census;
+}
+
+pub mod demand {
+    #[doc(hidden)]
+    #[deprecated]
+    pub use crate::demand::HotBlocks as Demand;
+
+    #[doc(hidden)]
+    #[deprecated]
+    pub mod steward {
+        pub use crate::demand::targets::keep_targets;
+        pub use crate::target_controller::first_plans;
+    }
+}
+
+pub mod membership {
+    #[doc(hidden)]
+    #[deprecated]
+    pub mod office {
+        pub use crate::membership::service::{
+            MembershipService as Office, ServingServers as RollCall,
+        };
+    }
+}
+
+pub mod recovery {
+    #[doc(hidden)]
+    #[deprecated]
+    pub use crate::metadata::recovery::Inspection as Holding;
+}
+
+impl HotBlocks {
+    #[doc(hidden)]
+    #[deprecated = "renamed to `note_write`"]
+    pub fn written(&self, key: BlockKey) {
+        self.note_write(key)
+    }
+
+    #[doc(hidden)]
+    #[deprecated = "renamed to `grant_copy_lease`"]
+    pub async fn lend(&self, holder: ServerId, borrow: Borrow) -> Result<(Loan, Bytes), Error> {
+        self.grant_copy_lease(holder, borrow).await
+    }
+}
+
+impl MembershipService {
+    #[doc(hidden)]
+    #[deprecated = "renamed to `run`"]
+    pub async fn govern(&self) {
+        self.run().await
+    }
+
+    #[doc(hidden)]
+    #[deprecated = "renamed to `serving_servers`"]
+    pub async fn roll_call(&self) -> Result<ServingServers, Error> {
+        self.serving_servers().await
+    }
+
+    #[doc(hidden)]
+    #[deprecated = "renamed to `sample_serving_servers`"]
+    pub async fn fair_roll_call(&self) -> Option<ServingServers> {
+        self.sample_serving_servers().await
+    }
+}
+
+impl Node {
+    #[doc(hidden)]
+    #[deprecated = "renamed to `report`"]
+    pub fn vitals(&self) -> Vitals {
+        self.report()
+    }
+}
+
+impl Replica {
+    #[doc(hidden)]
+    #[deprecated = "renamed to `migrate_block`"]
+    pub async fn inherit(&self, call: Inherit) -> Result<(), Error> {
+        self.migrate_block(call).await
+    }
+}
+
+impl Scrubber {
+    #[doc(hidden)]
+    #[deprecated = "renamed to `handle`"]
+    pub fn order(&self, call: Scrub) -> Pass {
+        self.handle(call)
+    }
+}

@@ -1,0 +1,80 @@
+//! What the metadata's files have in common: headers, checksums and durable renames.
+
+use std::fs::{self, File};
+use std::io;
+use std::path::{Path, PathBuf};
+
+use crc_fast::{CrcAlgorithm, Digest};
+use nix::fcntl::{FallocateFlags, fallocate};
+
+pub const NAMESPACE_FILE: &str = "namespace.redb";
+/// The least that redb is asked to cache, for work that touches each page once.
+pub const SMALL_CACHE_BYTES: usize = 8 << 20;
+
+/// How a file of ours begins.
+pub struct Format {
+    pub name: &'static str,
+    pub magic: [u8; 8],
+    pub version: u32,
+}
+
+impl Format {
+    pub fn header(&self) -> Vec<u8> {
+        [&self.magic[..], &self.version.to_le_bytes()].concat()
+    }
+
+    /// What follows the header.
+    pub fn check<'a>(&self, bytes: &'a [u8]) -> io::Result<&'a [u8]> {
+        let rest = bytes.strip_prefix(&self.magic).and_then(<[u8]>::split_first_chunk);
+        let (version, rest) = rest.ok_or_else(|| damaged(format!("not a ringfs {}", self.name)))?;
+        check_version(self.name, u32::from_le_bytes(*version), self.version)?;
+        Ok(rest)
+    }
+}
+
+pub fn check_version(name: &str, found: u32, known: u32) -> io::Result<()> {
+    if found == known {
+        return Ok(());
+    }
+    let message = format!("the {name} has format version {found}, and this build reads {known}");
+    Err(io::Error::new(io::ErrorKind::Unsupported, message))
+}
+
+pub fn damaged(what: impl Into<String>) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, what.into())
+}
+
+pub fn checksum(parts: &[&[u8]]) -> [u8; 4] {
+    let mut digest = Digest::new(CrcAlgorithm::Crc32Iscsi);
+    parts.iter().for_each(|part| digest.update(part));
+    (digest.finalize() as u32).to_le_bytes()
+}
+
+/// Sets disk space aside if there is any. Without it, writes merely depend on what is free then.
+pub fn reserve(file: &File, bytes: u64) {
+    let _ = fallocate(file, FallocateFlags::FALLOC_FL_KEEP_SIZE, 0, bytes as i64);
+}
+
+pub fn rename_durably(from: &Path, to: &Path) -> io::Result<()> {
+    fs::rename(from, to)?;
+    sync_parent(to)
+}
+
+pub fn sync_parent(path: &Path) -> io::Result<()> {
+    let parent = path.parent().filter(|parent| !parent.as_os_str().is_empty());
+    File::open(parent.unwrap_or(Path::new(".")))?.sync_all()
+}
+
+/// The entries of `folder` that are named `prefix` and a number, lowest first.
+pub fn numbered(folder: &Path, prefix: &str) -> io::Result<Vec<(u64, PathBuf)>> {
+    let mut found = Vec::new();
+    for entry in fs::read_dir(folder)? {
+        let path = entry?.path();
+        let number = path.file_name().and_then(|name| name.to_str()?.strip_prefix(prefix));
+        if let Some(number) = number.and_then(|number| number.parse().ok()) {
+            found.push((number, path));
+        }
+    }
+    found.sort();
+    Ok(found)
+}

@@ -1,0 +1,189 @@
+//! Finishes truncates: waits for the other writers to learn of one, has the blocks trimmed, and
+//! clears the mark.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::stream::FuturesUnordered;
+use futures::{FutureExt, StreamExt};
+use ringfs_common::ids::{Ino, SessionId};
+use ringfs_common::map::ClusterMap;
+use ringfs_common::placement::Class;
+use ringfs_common::wire::Error;
+use ringfs_common::wire::block::Chore;
+use ringfs_common::wire::namespace::HOLD;
+use tokio::time::{Instant, sleep, sleep_until};
+
+use super::block_jobs::is_reachable;
+use super::{Leadership, RETRY_PAUSE};
+use crate::metadata::namespace::{LeaderCommand, Truncation, TruncationPurpose};
+
+const BATCH_FILES: usize = 256;
+/// Several at once, so that a huge file does not hold up a small one.
+const MAX_BATCHES: usize = 8;
+/// A session that still has writes in flight is asked again after this, then half as often.
+const FIRST_REMINDER: Duration = Duration::from_millis(1);
+/// Each attempt on a damaged page reads its whole block, and is logged.
+const DAMAGE_PAUSE: Duration = Duration::from_secs(1);
+
+/// What one pass over the pending truncations found.
+#[derive(Default)]
+struct Scan {
+    /// Their blocks can be trimmed now.
+    ready: Vec<(Ino, Truncation)>,
+    /// The sessions that have yet to learn of one.
+    late_writers: HashSet<SessionId>,
+    /// One needs a chain that is unavailable.
+    awaits_chain: bool,
+}
+
+/// What became of a batch's files.
+struct BatchResult {
+    /// Finished or not: those that are not show up in the next scan.
+    released: HashSet<Ino>,
+    /// These wait for a sound copy of their last page.
+    damaged: Vec<Ino>,
+}
+
+fn can_trim(map: &ClusterMap, ino: Ino, truncation: &Truncation) -> bool {
+    let mut classes = truncation.former_class.into_iter().chain([truncation.class]);
+    classes.all(|class| is_reachable(map, ino, class, truncation.size..truncation.highest_size))
+}
+
+fn trims(
+    truncations: &[(Ino, Truncation)],
+    class_of: fn(&Truncation) -> Option<Class>,
+) -> Vec<Chore> {
+    let trim = |&(ino, ref truncation): &(Ino, Truncation)| {
+        // A file that grows must not show what a dead client wrote and never published.
+        let size = truncation.size.min(truncation.highest_size);
+        Some(Chore::Cut {
+            ino,
+            class: class_of(truncation)?,
+            size,
+            generation: truncation.generation,
+        })
+    };
+    truncations
+        .iter()
+        .filter(|(_, truncation)| truncation.purpose == TruncationPurpose::Truncate)
+        .filter_map(trim)
+        .collect()
+}
+
+impl Leadership {
+    pub(super) async fn finish_truncates(&self) -> Result<(), Error> {
+        let mut batches = FuturesUnordered::new();
+        // The files in a batch, and those that pause after meeting damage.
+        let mut running = HashSet::new();
+        let mut paused = FuturesUnordered::new();
+        let (mut reminder, mut pause) = (Instant::now(), FIRST_REMINDER);
+        loop {
+            let map = self.node.machine.map();
+            let mut scan = Scan::default();
+            if batches.len() < MAX_BATCHES {
+                scan = self.scan(&map, &running).await?;
+            }
+            let awaits_writer = !scan.late_writers.is_empty();
+            if awaits_writer && Instant::now() >= reminder {
+                let mut sessions = self.sessions.lock();
+                scan.late_writers.into_iter().for_each(|late| sessions.ask_for_report(late));
+                (reminder, pause) = (Instant::now() + pause, HOLD.min(pause * 2));
+            }
+            if !scan.ready.is_empty() {
+                running.extend(scan.ready.iter().map(|&(ino, _)| ino));
+                let is_full = scan.ready.len() >= BATCH_FILES;
+                batches.push(self.finish(map.clone(), scan.ready));
+                if is_full {
+                    continue;
+                }
+            }
+            tokio::select! {
+                Some(BatchResult { released, damaged }) = batches.next() => {
+                    running.retain(|ino| !released.contains(ino));
+                    paused.extend(damaged.into_iter().map(|ino| sleep(DAMAGE_PAUSE).map(move |()| ino)));
+                }
+                Some(ino) = paused.next() => drop(running.remove(&ino)),
+                () = self.node.machine.truncated.notified() => {
+                    (reminder, pause) = (Instant::now(), FIRST_REMINDER);
+                }
+                () = self.reported.notified(), if awaits_writer => {}
+                () = sleep_until(reminder), if awaits_writer => {}
+                _ = self.node.peers.cluster.map_at(map.epoch.next()), if scan.awaits_chain => {
+                    sleep(FIRST_REMINDER).await;
+                }
+            }
+        }
+    }
+
+    async fn scan(&self, map: &ClusterMap, running: &HashSet<Ino>) -> Result<Scan, Error> {
+        let mut scan = Scan::default();
+        let mut from = Ino(0);
+        loop {
+            // Under one lock, so that every write which a session has reported is in the truncation.
+            let next = self.read(|namespace| {
+                let truncations = namespace.truncations(from, BATCH_FILES)?;
+                let live =
+                    if truncations.is_empty() { Vec::new() } else { namespace.live_sessions()? };
+                for &(ino, truncation) in
+                    truncations.iter().filter(|(ino, _)| !running.contains(ino))
+                {
+                    let late = self.sessions.lock().late_writers(&live, ino, &truncation);
+                    if !late.is_empty() {
+                        scan.late_writers.extend(late);
+                    } else if can_trim(map, ino, &truncation) {
+                        scan.ready.push((ino, truncation));
+                    } else {
+                        scan.awaits_chain = true;
+                    }
+                }
+                Ok(truncations.get(BATCH_FILES - 1).map(|(last, _)| last.next()))
+            })?;
+            match next {
+                Some(next) if scan.ready.len() < BATCH_FILES => from = next,
+                _ => return Ok(scan),
+            }
+            tokio::task::yield_now().await;
+        }
+    }
+
+    async fn finish(
+        &self,
+        map: Arc<ClusterMap>,
+        truncations: Vec<(Ino, Truncation)>,
+    ) -> BatchResult {
+        let released = truncations.iter().map(|&(ino, _)| ino).collect();
+        let mut ended = BatchResult { released, damaged: Vec::new() };
+        match self.trim(&map, truncations.clone()).await {
+            Ok(()) => {}
+            // One at a time, so that only the files concerned have to wait.
+            Err(Error::Damaged) => {
+                for (ino, truncation) in truncations {
+                    if self.trim(&map, vec![(ino, truncation)]).await == Err(Error::Damaged) {
+                        ended.damaged.extend(ended.released.take(&ino));
+                    }
+                }
+            }
+            Err(error) => {
+                log::debug!("a truncate is tried again: {error}");
+                sleep(RETRY_PAUSE).await;
+            }
+        }
+        ended
+    }
+
+    async fn trim(
+        &self,
+        map: &ClusterMap,
+        truncations: Vec<(Ino, Truncation)>,
+    ) -> Result<(), Error> {
+        let former = trims(&truncations, |truncation| truncation.former_class);
+        let no_copying = if former.is_empty() { None } else { Some(self.copying.write().await) };
+        self.run_block_jobs(map, former).await?;
+        self.run_block_jobs(map, trims(&truncations, |truncation| Some(truncation.class))).await?;
+        drop(no_copying);
+        self.drop_stray_extents(truncations.iter().map(|&(ino, _)| ino).collect()).await?;
+        self.commit_as_leader(LeaderCommand::FinishTruncations(truncations)).await.map(drop)
+    }
+}

@@ -1,0 +1,34 @@
+//! Raft's timing and options.
+
+use std::time::Duration;
+
+use openraft::{Config, SnapshotPolicy};
+use ringfs_common::clock::BEAT;
+
+/// A voter that has heard from the leader elects nobody else for this long. It then waits between
+/// two heartbeats and this again, so an election starts 0.5 to 0.6 s after the leader fell silent.
+pub const VOTE_HOLD_OFF: Duration = Duration::from_millis(300);
+
+pub fn config() -> Config {
+    let millis = |duration: Duration| duration.as_millis() as u64;
+    let config = Config {
+        cluster_name: "ringfs".into(),
+        heartbeat_interval: millis(BEAT),
+        election_timeout_min: millis(BEAT * 2),
+        election_timeout_max: millis(VOTE_HOLD_OFF),
+        enable_pre_vote: Some(true),
+        // Until the promises that an earlier process may have made have run out.
+        enable_elect: false,
+        // What was in memory is gone, so a restarted leader must win a new term.
+        enable_leader_restore: Some(false),
+        // Damage to a follower's last write looks like a torn one. That must not stop the leader.
+        allow_log_reversion: Some(true),
+        // Checkpoints and purges go by bytes, which openraft does not count.
+        snapshot_policy: SnapshotPolicy::Never,
+        max_in_snapshot_log_to_keep: u64::MAX,
+        max_payload_entries: 4096,
+        backoff: "20ms 40ms ...200ms".into(),
+        ..Config::default()
+    };
+    config.validate().expect("the constants above agree")
+}
