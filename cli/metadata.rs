@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use anyhow::{Context, Result};
 use ringfs_common::admin::Connection;
 use ringfs_common::config::ServerConfig;
-use ringfs_common::units::format_size;
+use ringfs_common::util::units::format_size;
 use ringfs_io_server::data_folder::{DataFolder, Owner};
 use ringfs_io_server::metadata::backup;
 use ringfs_io_server::metadata::recovery::{self, Plan, Source};

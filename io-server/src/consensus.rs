@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use ringfs_common::ids::{ServerId, Term};
-use ringfs_common::map::{ClusterMap, MapChange};
-use ringfs_common::placement::Class;
+use ringfs_common::cluster::ids::{ServerId, Term};
+use ringfs_common::cluster::map::{ClusterMap, MapChange};
+use ringfs_common::cluster::placement::Class;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::cluster::Leader;
 

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
-use ringfs_common::ids::{DiskId, ServerId};
+use ringfs_common::cluster::ids::{DiskId, ServerId};
 
 /// A process that has just been killed keeps its lock until the kernel has cleared it away.
 const LOCK_WAIT: Duration = Duration::from_secs(1);

@@ -7,15 +7,15 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
-use ringfs_common::clock::Clock;
-use ringfs_common::ids::{DiskId, Incarnation, ServerId};
-use ringfs_common::link::Link;
-use ringfs_common::map::ClusterMap;
-use ringfs_common::rpc::{Frame, Handler, Peer, Role, answer, answer_with, refusal};
+use ringfs_common::cluster::ids::{DiskId, Incarnation, ServerId};
+use ringfs_common::cluster::map::ClusterMap;
+use ringfs_common::net::client::ClusterClient;
+use ringfs_common::util::clock::Clock;
 use ringfs_common::wire::block::{InspectBlock, Settle, Stamp, WriteBlock};
 use ringfs_common::wire::cluster::{
-    Administer, GetStatus, Heartbeat, Locate, Report, UseClass, Vitals, WatchMap,
+    Administer, GetStatus, Heartbeat, Locate, Report, ServerMetrics, UseClass, WatchMap,
 };
+use ringfs_common::wire::rpc::{Frame, Handler, Peer, Role, answer, answer_with, refusal};
 use ringfs_common::wire::{Error, Method};
 use tokio::time::timeout;
 
@@ -46,7 +46,7 @@ pub struct Identity {
 pub struct Parts {
     pub identity: Identity,
     /// Calls the other servers, and follows the map and the leader.
-    pub link: Arc<Link>,
+    pub link: Arc<ClusterClient>,
     /// This server's blocks.
     pub store: Arc<dyn Store>,
     /// Commits changes to the map.
@@ -130,8 +130,8 @@ impl Node {
         self.repair.clone()
     }
 
-    pub fn report(&self) -> Vitals {
-        Vitals {
+    pub fn report(&self) -> ServerMetrics {
+        ServerMetrics {
             space: self.parts.store.space(),
             repair: self.repair.progress(),
             unreachable: self.replica.prober.unreachable(),

@@ -5,15 +5,15 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use futures::future::OptionFuture;
-use ringfs_common::clock::BootClock;
+use ringfs_common::cluster::ids::Incarnation;
 use ringfs_common::config::ServerConfig;
-use ringfs_common::ids::Incarnation;
-use ringfs_common::link::Link;
-use ringfs_common::metrics::{self, MetricsError, Readings};
-use ringfs_common::rpc::{Frame, Handler, Peer, answer};
-use ringfs_common::transport::{Quic, TransportError};
+use ringfs_common::net::client::ClusterClient;
+use ringfs_common::net::metrics::{self, MetricsError, Readings};
+use ringfs_common::net::transport::{Quic, TransportError};
+use ringfs_common::util::clock::BootClock;
 use ringfs_common::wire::Method;
-use ringfs_common::wire::cluster::Vitals;
+use ringfs_common::wire::cluster::ServerMetrics;
+use ringfs_common::wire::rpc::{Frame, Handler, Peer, answer};
 use tokio::task::JoinSet;
 
 use crate::data_folder::{DataFolder, FolderError, Owner};
@@ -82,12 +82,12 @@ pub async fn run(
     let must_exist = folder.is_finished();
     let settings = StoreSettings { memory_bytes: memory / 4, must_exist, ..Default::default() };
     let store = DiskStore::open(&folder.blocks(), settings)?;
-    let cluster = Link::new(quic.clone());
+    let cluster = ClusterClient::new(quic.clone());
     let settings = metadata::Settings {
         me: config.id,
         disk: folder.disk(),
         folder: folder.metadata(),
-        founding_map: config.founding_map(),
+        founding_map: config.bootstrap_map(),
         cache_bytes: memory / 8,
     };
     let metadata = Metadata::start(settings, cluster.clone()).await?;
@@ -147,7 +147,7 @@ pub async fn run(
     Ok(())
 }
 
-fn add_report(readings: &Readings, Vitals { space, repair, load, .. }: &Vitals) {
+fn add_report(readings: &Readings, ServerMetrics { space, repair, load, .. }: &ServerMetrics) {
     let hot_copies = load.hot_blocks.iter().map(|hot| hot.holders.len() as u64).sum();
     for (name, help, value) in [
         ("ringfs_stored_bytes", "Taken by this server's blocks", space.stored_bytes),

@@ -3,11 +3,11 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use ringfs_common::ids::{ServerId, Term};
-use ringfs_common::map::{ClusterMap, MapChange, Plan, Plans, Server};
-use ringfs_common::placement::{Class, Target};
-use ringfs_common::policy::target::{self, Record, Trend};
-use ringfs_common::wire::cluster::Vitals;
+use ringfs_common::cluster::ids::{ServerId, Term};
+use ringfs_common::cluster::map::{ClusterMap, MapChange, Plan, Plans, Server};
+use ringfs_common::cluster::placement::{Class, Target};
+use ringfs_common::cluster::policy::target::{self, Record, Trend};
+use ringfs_common::wire::cluster::ServerMetrics;
 use ringfs_common::wire::demand::Load;
 
 /// Samples of the servers in one period.
@@ -67,7 +67,7 @@ impl TargetController {
     pub fn sample(
         &mut self,
         map: &ClusterMap,
-        serving: &BTreeMap<ServerId, Vitals>,
+        serving: &BTreeMap<ServerId, ServerMetrics>,
         period: Duration,
     ) -> Vec<MapChange> {
         self.servers.retain(|id, _| map.servers.contains_key(id));

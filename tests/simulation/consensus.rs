@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use ringfs_common::ids::{ServerId, Term};
-use ringfs_common::map::{ClusterMap, MapChange};
-use ringfs_common::rpc::{Frame, Handler, Peer, refusal};
+use ringfs_common::cluster::ids::{ServerId, Term};
+use ringfs_common::cluster::map::{ClusterMap, MapChange};
 use ringfs_common::wire::cluster::Leader;
+use ringfs_common::wire::rpc::{Frame, Handler, Peer, refusal};
 use ringfs_common::wire::{Error, Method};
 use ringfs_io_server::consensus::{Consensus, MetadataStats};
 

@@ -7,8 +7,8 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 use parking_lot::Mutex;
-use ringfs_common::ids::{BlockIndex, DiskId, Ino};
-use ringfs_common::placement::{BlockKey, ChainId, Class};
+use ringfs_common::cluster::ids::{BlockIndex, DiskId, Ino};
+use ringfs_common::cluster::placement::{BlockKey, ChainId, Class};
 use ringfs_common::wire::block::*;
 use ringfs_common::wire::cluster::Space;
 use ringfs_io_server::store::{Store, StoreError, block_digest, page_sum};
@@ -114,7 +114,7 @@ impl Store for Disk {
         Ok(Some((block.state.clone(), bytes.into())))
     }
 
-    async fn inventory(&self, key: BlockKey) -> Result<Option<Inventory>, StoreError> {
+    async fn inventory(&self, key: BlockKey) -> Result<Option<BlockManifest>, StoreError> {
         self.work().await;
         Ok(self.contents.lock().blocks.get(&key).map(|block| {
             let mut pages = Vec::new();
@@ -122,7 +122,7 @@ impl Store for Disk {
                 pages.resize(index as usize, Page::Hole);
                 pages.push(if page.is_some() { Page::Sound(*sum) } else { Page::Damaged(*sum) });
             }
-            Inventory { state: block.state.clone(), pages }
+            BlockManifest { state: block.state.clone(), pages }
         }))
     }
 
@@ -132,7 +132,7 @@ impl Store for Disk {
         state: BlockState,
         runs: &[Run],
         mut payload: Bytes,
-        _: Purpose,
+        _: SpacePriority,
     ) -> Result<(), StoreError> {
         if self.contents.lock().full && !payload.is_empty() {
             return Err(StoreError::NoSpace);
@@ -142,9 +142,9 @@ impl Store for Disk {
             for run in runs {
                 for index in run.pages.clone() {
                     match run.fill {
-                        Fill::Hole => pages.remove(&index),
-                        Fill::Damaged(sum) => pages.insert(index, (sum, None)),
-                        Fill::Data => {
+                        PageContent::Hole => pages.remove(&index),
+                        PageContent::Damaged(sum) => pages.insert(index, (sum, None)),
+                        PageContent::Data => {
                             let page = payload.split_to(PAGE);
                             pages.insert(index, (page_sum(&page), Some(page)))
                         }

@@ -2,9 +2,9 @@
 
 use std::sync::Arc;
 
-use ringfs_common::ids::ServerId;
-use ringfs_common::layout::Layout;
-use ringfs_common::map::{AdminChange, MapChange};
+use ringfs_common::cluster::ids::ServerId;
+use ringfs_common::cluster::layout::Layout;
+use ringfs_common::cluster::map::{AdminChange, MapChange};
 use ringfs_io_server::consensus::Consensus;
 use tokio::task::JoinSet;
 

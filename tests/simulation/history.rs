@@ -6,8 +6,8 @@
 use std::collections::BTreeMap;
 use std::ops::Range;
 
-use ringfs_common::map::ClusterMap;
-use ringfs_common::placement::BlockKey;
+use ringfs_common::cluster::map::ClusterMap;
+use ringfs_common::cluster::placement::BlockKey;
 
 pub const CELLS: usize = 4;
 const CELL_BYTES: usize = 3072;

@@ -4,11 +4,13 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use ringfs_common::ids::{Sequence, ServerId, SessionId};
-use ringfs_common::placement::{BlockKey, scramble};
-use ringfs_common::rpc::{Frame, Handler, Network, Peer, Role, decode, encode};
-use ringfs_common::wire::block::{Forward, ReadBlock, Source, Stamp, WriteBlock, WriteId};
-use ringfs_common::wire::demand::{Feedback, Recall};
+use ringfs_common::cluster::ids::{Sequence, ServerId, SessionId};
+use ringfs_common::cluster::placement::{BlockKey, scramble};
+use ringfs_common::wire::block::{
+    Feedback, Forward, ReadBlock, Source, Stamp, WriteBlock, WriteId,
+};
+use ringfs_common::wire::demand::Recall;
+use ringfs_common::wire::rpc::{Frame, Handler, Network, Peer, Role, decode, encode};
 use ringfs_common::wire::{Error, Method};
 use tokio::sync::oneshot;
 

@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ringfs_common::ids::{Generation, Sequence, ServerId, SessionId};
-use ringfs_common::placement::{BlockKey, Class};
-use ringfs_common::rpc::{Frame, Network, decode, encode};
-use ringfs_common::wire::block::{Chore, Edit, Forward, IfAbsent, Reclaim, WriteBlock, WriteId};
+use ringfs_common::cluster::ids::{Generation, Sequence, ServerId, SessionId};
+use ringfs_common::cluster::placement::{BlockKey, Class};
+use ringfs_common::wire::block::{BlockJob, Edit, Forward, IfAbsent, Reclaim, WriteBlock, WriteId};
+use ringfs_common::wire::rpc::{Frame, Network, decode, encode};
 use ringfs_common::wire::{Error, Method};
 use ringfs_io_server::store::Store;
 use tokio::time::sleep;
@@ -94,17 +94,17 @@ impl Scene<'_> {
         assert_eq!(vitals.repair.blocks_unsettled, 1);
     }
 
-    async fn finish(&self, chore: Chore) {
+    async fn finish(&self, chore: BlockJob) {
         reclaim(self.world, self.client, self.file, chore).await;
     }
 
-    fn cut_to(&self, size: u64, generation: u64) -> Chore {
+    fn cut_to(&self, size: u64, generation: u64) -> BlockJob {
         let BlockKey { ino, class, .. } = self.key;
-        Chore::Cut { ino, class, size, generation: Generation(generation) }
+        BlockJob::Cut { ino, class, size, generation: Generation(generation) }
     }
 
-    fn delete(&self) -> Chore {
-        Chore::Delete { ino: self.key.ino, class: self.key.class, before: Generation::MAX }
+    fn delete(&self) -> BlockJob {
+        BlockJob::Delete { ino: self.key.ino, class: self.key.class, before: Generation::MAX }
     }
 }
 
@@ -142,7 +142,7 @@ fn a_move_is_not_done_while_a_member_lacks_the_block() {
         scene.unsettle_tail().await;
         let BlockKey { ino, class: to, .. } = scene.key;
         scene
-            .finish(Chore::Copy { ino, from: Class::Depth(1), to, generation: Generation(1) })
+            .finish(BlockJob::Copy { ino, from: Class::Depth(1), to, generation: Generation(1) })
             .await;
         assert!(scene.copy_on(scene.tail).is_some());
     });

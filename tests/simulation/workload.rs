@@ -5,11 +5,13 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use bytes::Bytes;
 use futures::future::join_all;
-use ringfs_common::ids::{BlockIndex, Generation, Ino, Sequence, SessionId};
-use ringfs_common::link::Link;
-use ringfs_common::placement::{BlockKey, Class};
+use ringfs_common::cluster::ids::{BlockIndex, Generation, Ino, Sequence, SessionId};
+use ringfs_common::cluster::placement::{BlockKey, Class};
+use ringfs_common::net::client::ClusterClient;
 use ringfs_common::wire::Error;
-use ringfs_common::wire::block::{Chore, Edit, IfAbsent, Progress, Reclaim, WriteBlock, WriteId};
+use ringfs_common::wire::block::{
+    BlockJob, Edit, IfAbsent, Progress, Reclaim, WriteBlock, WriteId,
+};
 use ringfs_fs_client::routing::Router;
 use tokio::time::Instant;
 
@@ -23,13 +25,13 @@ const BLOCKS: u64 = 2;
 pub struct Client {
     session: SessionId,
     sequence: AtomicU64,
-    pub link: Arc<Link>,
+    pub link: Arc<ClusterClient>,
     pub router: Arc<Router>,
 }
 
 impl Client {
     pub fn start(world: &Arc<World>, host: HostId) -> Self {
-        let link = Link::new(Arc::new(Socket { world: world.clone(), host }));
+        let link = ClusterClient::new(Arc::new(Socket { world: world.clone(), host }));
         let following = link.clone();
         tokio::spawn(async move { following.follow_map().await });
         let router = Router::new(link.clone());
@@ -80,7 +82,7 @@ pub async fn use_files(world: &World, clients: &[Client]) -> File {
                     world,
                     &clients[1],
                     file,
-                    Chore::Delete { ino: file.ino, class: file.class, before: Generation::MAX },
+                    BlockJob::Delete { ino: file.ino, class: file.class, before: Generation::MAX },
                 )
                 .await;
                 join_all(file.keys().map(|key| read_deleted(world, &clients[0], key, began))).await;
@@ -167,17 +169,17 @@ async fn truncate(world: &World, client: &Client, file: &mut File) {
     file.generation = file.generation.next();
     let File { ino, class, generation } = *file;
     let size = client.link.map().block_size.start_of(block) + u64::from(bytes_of(first_cell).start);
-    reclaim(world, client, *file, Chore::Cut { ino, class, size, generation }).await;
+    reclaim(world, client, *file, BlockJob::Cut { ino, class, size, generation }).await;
     for (key, cell) in dropped {
         world.history.lock().acknowledge(key, cell);
     }
 }
 
 /// Does what the leader's janitor does.
-pub async fn reclaim(world: &World, client: &Client, file: File, chore: Chore) {
+pub async fn reclaim(world: &World, client: &Client, file: File, chore: BlockJob) {
     world.tell(format_args!("{chore:?} begins"));
     loop {
-        let has_heads = |map: &ringfs_common::map::ClusterMap| {
+        let has_heads = |map: &ringfs_common::cluster::map::ClusterMap| {
             file.keys().all(|key| map.chain(key.chain()).is_some_and(|chain| chain.is_available()))
         };
         let map = client.link.map_where(has_heads).await;

@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use parking_lot::Mutex;
-use ringfs_common::ids::{Incarnation, Ino, ServerId, Term};
-use ringfs_common::layout::Layout;
-use ringfs_common::link::Link;
-use ringfs_common::map::{ClusterMap, MapChange, ServerSpec};
-use ringfs_common::placement::{BlockKey, BlockSize, Class, Target};
+use ringfs_common::cluster::ids::{Incarnation, Ino, ServerId, Term};
+use ringfs_common::cluster::layout::Layout;
+use ringfs_common::cluster::map::{ClusterMap, MapChange, ServerSpec};
+use ringfs_common::cluster::placement::{BlockKey, BlockSize, Class, Target};
+use ringfs_common::net::client::ClusterClient;
 use ringfs_io_server::demand;
 use ringfs_io_server::node::{Identity, Node, Parts};
 use tokio::time::{Instant, sleep, timeout};
@@ -49,7 +49,7 @@ pub struct Summary {
 pub struct Server {
     pub disk: Arc<Disk>,
     pub process: Arc<Process>,
-    pub link: Arc<Link>,
+    pub link: Arc<ClusterClient>,
     pub node: Arc<Node>,
 }
 
@@ -234,7 +234,7 @@ impl World {
     }
 
     fn boot(self: &Arc<Self>, host: HostId, disk: Arc<Disk>) -> Server {
-        let link = Link::new(Arc::new(Socket { world: self.clone(), host }));
+        let link = ClusterClient::new(Arc::new(Socket { world: self.clone(), host }));
         let voter = Arc::new(Voter { world: self.clone(), host });
         let rate = match self.planted {
             Some(Planted::EndlessLease) if host % 2 == 1 => 0.01,

@@ -5,8 +5,8 @@
 
 use std::collections::BTreeMap;
 
-use ringfs_common::ids::{BlockIndex, Epoch, ForwardNumber, Generation};
-use ringfs_common::placement::{BlockKey, ChainId};
+use ringfs_common::cluster::ids::{BlockIndex, Epoch, ForwardNumber, Generation};
+use ringfs_common::cluster::placement::{BlockKey, ChainId};
 use ringfs_common::wire::block::Forward;
 
 /// At least this many of the latest truncates are remembered, and at most twice as many.
@@ -58,8 +58,8 @@ impl Fences {
 
 #[cfg(test)]
 mod tests {
-    use ringfs_common::ids::Ino;
-    use ringfs_common::placement::Class;
+    use ringfs_common::cluster::ids::Ino;
+    use ringfs_common::cluster::placement::Class;
 
     use super::*;
 

@@ -4,11 +4,11 @@ use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use futures::future::OptionFuture;
-use ringfs_common::buffer::AlignedBuffer;
-use ringfs_common::ids::{Epoch, ForwardNumber, ServerId};
-use ringfs_common::placement::BlockKey;
+use ringfs_common::cluster::ids::{Epoch, ForwardNumber, ServerId};
+use ringfs_common::cluster::placement::BlockKey;
+use ringfs_common::util::buffer::AlignedBuffer;
 use ringfs_common::wire::Error;
-use ringfs_common::wire::block::{Fill, Forward, Forwarded, Inventory, Purpose};
+use ringfs_common::wire::block::{BlockManifest, Forward, Forwarded, PageContent, SpacePriority};
 
 use super::locks::Exclusive;
 use super::{Replica, count, pages};
@@ -130,7 +130,7 @@ impl Replica {
         theirs: Theirs,
     ) -> Result<(), Error> {
         let key = lock.key();
-        let purpose = Purpose::Growth;
+        let purpose = SpacePriority::Growth;
         if matches!(theirs, Theirs::Absent) {
             match self.send_difference(lock, other, epoch, None, purpose).await {
                 // A write has reached them since they were listed.
@@ -154,8 +154,8 @@ impl Replica {
         lock: &Exclusive<'_>,
         other: ServerId,
         epoch: Epoch,
-        theirs: Option<Inventory>,
-        purpose: Purpose,
+        theirs: Option<BlockManifest>,
+        purpose: SpacePriority,
     ) -> Result<(), Error> {
         let key = lock.key();
         let ours = self.mend(lock).await?.copy;
@@ -163,7 +163,7 @@ impl Replica {
         let runs = ours.as_ref().map(|ours| pages::difference(&ours.pages, their_pages));
         let runs = runs.unwrap_or_default();
         let mut payload = AlignedBuffer::with_capacity(pages::data_bytes(&runs));
-        for run in runs.iter().filter(|run| run.fill == Fill::Data) {
+        for run in runs.iter().filter(|run| run.fill == PageContent::Data) {
             // Damage that has appeared since the mend is found by the next one.
             let read =
                 self.store.read(key, run.pages.clone()).await.map_err(|_| Error::NotReady)?;

@@ -3,12 +3,12 @@
 use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
-use ringfs_common::buffer::PAGE_BYTES;
-use ringfs_common::ids::{Epoch, Generation};
-use ringfs_common::placement::BlockKey;
+use ringfs_common::cluster::ids::{Epoch, Generation};
+use ringfs_common::cluster::placement::BlockKey;
+use ringfs_common::util::buffer::PAGE_BYTES;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{
-    BlockState, Edit, Forward, IfAbsent, Purpose, Run, Stamp, WriteBlock,
+    BlockState, Edit, Forward, IfAbsent, PageRun, SpacePriority, Stamp, WriteBlock,
 };
 
 use super::forward::UNSENT;
@@ -26,7 +26,12 @@ pub(super) struct Turn<'a> {
 }
 
 impl Turn<'_> {
-    fn update(&self, to: Option<BlockState>, runs: Vec<Run>, purpose: Purpose) -> Forward {
+    fn update(
+        &self,
+        to: Option<BlockState>,
+        runs: Vec<PageRun>,
+        purpose: SpacePriority,
+    ) -> Forward {
         let from = self.state.as_ref().map(|state| state.stamp);
         let (key, epoch) = (self.lock.key(), self.view.chain().epoch);
         Forward { key, epoch, number: UNSENT, from, to, runs, purpose }
@@ -70,9 +75,10 @@ impl Replica {
             None if !may_make => return Err(Error::Lost),
             _ => {}
         }
-        let purpose = if payload.is_empty() { Purpose::Upkeep } else { Purpose::Growth };
+        let purpose =
+            if payload.is_empty() { SpacePriority::Upkeep } else { SpacePriority::Growth };
         let is_full = |&member| turn.view.map.is_full(member);
-        if purpose == Purpose::Growth && turn.view.chain().current.iter().any(is_full) {
+        if purpose == SpacePriority::Growth && turn.view.chain().current.iter().any(is_full) {
             return Err(Error::NoSpace);
         }
         writers.retain(|writer| writer.session != write.id.session);
@@ -103,11 +109,14 @@ impl Replica {
         let end = turn.view.map.block_size.bytes();
         let edits = Vec::from_iter((keep < end).then_some(Edit::Zero(keep..end)));
         let last_page = keep / PAGE_BYTES;
-        match self.change(&turn, Some(state.clone()), &edits, Bytes::new(), Purpose::Upkeep).await {
+        match self
+            .change(&turn, Some(state.clone()), &edits, Bytes::new(), SpacePriority::Upkeep)
+            .await
+        {
             // Otherwise the truncate waits until the page can be mended.
             Err(Error::Damaged) if Box::pin(self.is_beyond_repair(&turn, last_page)).await? => {
                 let runs = pages::giving_up(last_page, turn.view.map.block_size);
-                let update = turn.update(Some(state), runs, Purpose::Upkeep);
+                let update = turn.update(Some(state), runs, SpacePriority::Upkeep);
                 self.apply(&turn.lock, &update, Bytes::new()).await?;
             }
             result => result?,
@@ -126,7 +135,7 @@ impl Replica {
         if turn.state.as_ref().is_some_and(|state| state.generation >= before) {
             return Ok(false);
         }
-        self.change(&turn, None, &[], Bytes::new(), Purpose::Upkeep).await.map(|()| true)
+        self.change(&turn, None, &[], Bytes::new(), SpacePriority::Upkeep).await.map(|()| true)
     }
 
     /// Makes every member's copy equal to the head's.
@@ -138,7 +147,7 @@ impl Replica {
     /// The new stamp keeps any forward that is still on its way from applying afterwards.
     pub(super) async fn restamp(&self, turn: Turn<'_>) -> Result<(), Error> {
         let state = turn.state.clone().map(|old| BlockState { stamp: self.stamp(&turn), ..old });
-        self.change(&turn, state, &[], Bytes::new(), Purpose::Upkeep).await
+        self.change(&turn, state, &[], Bytes::new(), SpacePriority::Upkeep).await
     }
 
     pub(super) async fn take_turn(&self, key: BlockKey, epoch: Epoch) -> Result<Turn<'_>, Error> {
@@ -165,7 +174,7 @@ impl Replica {
         to: Option<BlockState>,
         edits: &[Edit],
         payload: Bytes,
-        purpose: Purpose,
+        purpose: SpacePriority,
     ) -> Result<(), Error> {
         // Only the head reads before it writes: the other members get whole pages.
         let partial = if turn.state.is_some() { pages::partial_pages(edits) } else { Vec::new() };

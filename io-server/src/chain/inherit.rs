@@ -1,12 +1,12 @@
 //! Moves a block to its file's new class. Nothing writes to the former class any more.
 
 use bytes::Bytes;
-use ringfs_common::buffer::{AlignedBuffer, PAGE_BYTES};
-use ringfs_common::ids::Generation;
-use ringfs_common::placement::{BlockKey, Class};
+use ringfs_common::cluster::ids::Generation;
+use ringfs_common::cluster::placement::{BlockKey, Class};
+use ringfs_common::util::buffer::{AlignedBuffer, PAGE_BYTES};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{
-    BlockState, Fill, Forward, Inherit, Purpose, ReadBlock, Run, Source,
+    BlockState, Forward, Inherit, PageContent, PageRun, ReadBlock, Source, SpacePriority,
 };
 use ringfs_common::wire::scrub::VerifyBlock;
 
@@ -20,7 +20,7 @@ pub(super) const INHERITS_AT_ONCE: usize = 8;
 /// A block as its former class holds it.
 struct Legacy {
     generation: Generation,
-    runs: Vec<Run>,
+    runs: Vec<PageRun>,
     payload: Bytes,
 }
 
@@ -54,7 +54,7 @@ impl Replica {
         let Some(Legacy { generation: had, runs, payload }) = legacy? else { return Ok(()) };
         let (stamp, generation) = (self.stamp(turn), generation.max(had));
         let to = Some(BlockState { stamp, generation, writers: Vec::new() });
-        let (epoch, purpose) = (turn.view.chain().epoch, Purpose::Growth);
+        let (epoch, purpose) = (turn.view.chain().epoch, SpacePriority::Growth);
         let update = Forward { key, epoch, number: UNSENT, from: None, to, runs, purpose };
         self.apply(&turn.lock, &update, payload).await?;
         turn.state = update.to;
@@ -97,7 +97,7 @@ fn sift(generation: Generation, bytes: &[u8]) -> Legacy {
     let (mut runs, mut payload) = (Vec::new(), AlignedBuffer::with_capacity(bytes.len()));
     for (index, page) in (0..).zip(bytes.chunks(PAGE_BYTES as usize)) {
         if page.iter().any(|&byte| byte != 0) {
-            pages::push_run(&mut runs, index..index + 1, Fill::Data);
+            pages::push_run(&mut runs, index..index + 1, PageContent::Data);
             payload.extend_from_slice(page);
         }
     }

@@ -8,10 +8,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::join_all;
-use ringfs_common::ids::{Epoch, ServerId};
-use ringfs_common::placement::BlockKey;
+use ringfs_common::cluster::ids::{Epoch, ServerId};
+use ringfs_common::cluster::placement::BlockKey;
 use ringfs_common::wire::Error;
-use ringfs_common::wire::demand::{Borrow, Loan, Recall};
+use ringfs_common::wire::demand::{Borrow, CopyLease, Recall};
 use tokio::time::sleep;
 
 use super::Replica;
@@ -33,7 +33,7 @@ impl Replica {
         holder: ServerId,
         borrow: &Borrow,
         holders: Vec<ServerId>,
-    ) -> Result<(Loan, Bytes), Error> {
+    ) -> Result<(CopyLease, Bytes), Error> {
         let key = borrow.key;
         let _lock = self.locks.shared(key).await;
         let state = self.store.state(key).await?.ok_or(Error::NotReady)?;
@@ -52,7 +52,7 @@ impl Replica {
         // If this reply is lost, the holder goes on with its earlier loan.
         let ends = lent.get(&holder).map_or(ends, |earlier| earlier.ends.max(ends));
         lent.insert(holder, Lent { ends, epoch: view.map.epoch });
-        Ok((Loan { stamp: state.stamp, generation: state.generation, lasts, holders }, bytes))
+        Ok((CopyLease { stamp: state.stamp, generation: state.generation, lasts, holders }, bytes))
     }
 
     /// Returns once no extra copy of the block serves reads. The caller keeps new loans away.

@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use ringfs_common::placement::BlockKey;
+use ringfs_common::cluster::placement::BlockKey;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 /// A reader takes one permit, and a writer all of them.

@@ -4,12 +4,14 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
-use ringfs_common::buffer::{AlignedBuffer, PAGE_BYTES};
-use ringfs_common::ids::ServerId;
-use ringfs_common::map::Health;
-use ringfs_common::placement::BlockKey;
+use ringfs_common::cluster::ids::ServerId;
+use ringfs_common::cluster::map::Health;
+use ringfs_common::cluster::placement::BlockKey;
+use ringfs_common::util::buffer::{AlignedBuffer, PAGE_BYTES};
 use ringfs_common::wire::Error;
-use ringfs_common::wire::block::{FetchPages, Fill, Inventory, Page, PageSum, Purpose, Run};
+use ringfs_common::wire::block::{
+    BlockManifest, FetchPages, Page, PageContent, PageRun, PageSum, SpacePriority,
+};
 use ringfs_common::wire::scrub::{Verified, VerifyBlock};
 
 use super::head::Turn;
@@ -48,11 +50,11 @@ impl Replica {
         let mut runs = Vec::new();
         let mut payload = AlignedBuffer::with_capacity(mended * PAGE_BYTES as usize);
         for (&index, bytes) in &found {
-            pages::push_run(&mut runs, index..index + 1, Fill::Data);
+            pages::push_run(&mut runs, index..index + 1, PageContent::Data);
             payload.extend_from_slice(bytes);
         }
         let state = inventory.state.clone();
-        match self.store.write(key, state, &runs, payload.freeze(), Purpose::Upkeep).await {
+        match self.store.write(key, state, &runs, payload.freeze(), SpacePriority::Upkeep).await {
             Err(StoreError::NoSpace) => {
                 return Ok(Verified { copy: Some(inventory), pages_mended: 0 });
             }
@@ -123,14 +125,14 @@ impl Replica {
         &self,
         lock: &Exclusive<'_>,
         member: ServerId,
-        theirs: &Inventory,
-        ours: Option<&Inventory>,
+        theirs: &BlockManifest,
+        ours: Option<&BlockManifest>,
     ) -> Result<(), Error> {
         let (runs, payload) = self.fetch_difference(member, lock.key(), theirs, ours).await?;
         self.recall_loans(lock.key()).await;
         self.set_unsettled(lock, true);
         let state = theirs.state.clone();
-        Ok(self.store.write(lock.key(), state, &runs, payload, Purpose::Upkeep).await?)
+        Ok(self.store.write(lock.key(), state, &runs, payload, SpacePriority::Upkeep).await?)
     }
 
     /// What turns `ours` into `theirs`, which `member` holds.
@@ -138,12 +140,14 @@ impl Replica {
         &self,
         member: ServerId,
         key: BlockKey,
-        theirs: &Inventory,
-        ours: Option<&Inventory>,
-    ) -> Result<(Vec<Run>, Bytes), Error> {
+        theirs: &BlockManifest,
+        ours: Option<&BlockManifest>,
+    ) -> Result<(Vec<PageRun>, Bytes), Error> {
         let runs = pages::difference(&theirs.pages, ours.map_or(&[], |ours| &ours.pages));
-        let data =
-            runs.iter().filter(|run| run.fill == Fill::Data).flat_map(|run| run.pages.clone());
+        let data = runs
+            .iter()
+            .filter(|run| run.fill == PageContent::Data)
+            .flat_map(|run| run.pages.clone());
         let sum_of = |index: u32| match theirs.pages[index as usize] {
             Page::Sound(sum) => Some((index, sum)),
             Page::Hole | Page::Damaged(_) => None,

@@ -21,13 +21,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use ringfs_common::ids::{Epoch, ServerId};
-use ringfs_common::link::Link;
-use ringfs_common::map::{Chain, ClusterMap};
-use ringfs_common::placement::{BlockKey, ChainId};
-use ringfs_common::reach::Reach;
-use ringfs_common::rpc::Call;
+use ringfs_common::cluster::ids::{Epoch, ServerId};
+use ringfs_common::cluster::map::{Chain, ClusterMap};
+use ringfs_common::cluster::placement::{BlockKey, ChainId};
+use ringfs_common::net::client::ClusterClient;
+use ringfs_common::net::prober::PeerProber;
 use ringfs_common::wire::Error;
+use ringfs_common::wire::rpc::Call;
 use tokio::sync::{Notify, Semaphore};
 use tokio::time::timeout;
 
@@ -50,10 +50,10 @@ pub struct Counters {
 
 pub struct Replica {
     pub(crate) me: ServerId,
-    pub(crate) cluster: Arc<Link>,
+    pub(crate) cluster: Arc<ClusterClient>,
     pub(crate) store: Arc<dyn Store>,
     pub(crate) lease: Lease,
-    pub(crate) prober: Reach,
+    pub(crate) prober: PeerProber,
     pub(crate) locks: BlockLocks,
     pub(crate) counters: Counters,
     pub(crate) fences: Mutex<fences::Fences>,
@@ -83,10 +83,15 @@ impl View {
 }
 
 impl Replica {
-    pub fn new(me: ServerId, cluster: Arc<Link>, store: Arc<dyn Store>, lease: Lease) -> Self {
+    pub fn new(
+        me: ServerId,
+        cluster: Arc<ClusterClient>,
+        store: Arc<dyn Store>,
+        lease: Lease,
+    ) -> Self {
         Self {
             me,
-            prober: Reach::new(cluster.clone()),
+            prober: PeerProber::new(cluster.clone()),
             cluster,
             store,
             lease,

@@ -3,9 +3,9 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use ringfs_common::buffer::{AlignedBuffer, PAGE_BYTES};
-use ringfs_common::placement::BlockSize;
-use ringfs_common::wire::block::{Edit, Fill, Page, PageSum, Run};
+use ringfs_common::cluster::placement::BlockSize;
+use ringfs_common::util::buffer::{AlignedBuffer, PAGE_BYTES};
+use ringfs_common::wire::block::{Edit, Page, PageContent, PageRun, PageSum};
 
 const PAGE: usize = PAGE_BYTES as usize;
 
@@ -27,24 +27,24 @@ pub fn are_valid_edits(edits: &[Edit], payload: &[u8], size: BlockSize) -> bool 
         && data.map(|edit| edit.bytes().len()).sum::<usize>() == payload.len()
 }
 
-pub fn are_valid_runs(runs: &[Run], payload: &[u8], size: BlockSize) -> bool {
+pub fn are_valid_runs(runs: &[PageRun], payload: &[u8], size: BlockSize) -> bool {
     are_ordered(runs.iter().map(|run| &run.pages), size.pages())
         && data_bytes(runs) == payload.len()
 }
 
-pub fn data_bytes(runs: &[Run]) -> usize {
-    runs.iter().filter(|run| run.fill == Fill::Data).map(|run| run.pages.len() * PAGE).sum()
+pub fn data_bytes(runs: &[PageRun]) -> usize {
+    runs.iter().filter(|run| run.fill == PageContent::Data).map(|run| run.pages.len() * PAGE).sum()
 }
 
 /// Appends to ascending runs. It skips pages that the last run has, and merges where it can.
-pub fn push_run(runs: &mut Vec<Run>, mut pages: Range<u32>, fill: Fill) {
+pub fn push_run(runs: &mut Vec<PageRun>, mut pages: Range<u32>, fill: PageContent) {
     pages.start = pages.start.max(runs.last().map_or(0, |last| last.pages.end));
     match runs.last_mut() {
         _ if pages.is_empty() => {}
         Some(last) if last.fill == fill && last.pages.end == pages.start => {
             last.pages.end = pages.end;
         }
-        _ => runs.push(Run { pages, fill }),
+        _ => runs.push(PageRun { pages, fill }),
     }
 }
 
@@ -68,23 +68,23 @@ pub fn partial_pages(edits: &[Edit]) -> Vec<u32> {
 }
 
 /// Widens valid edits to whole pages. `old` has the partial pages; one left short ends in zeros.
-pub fn paginate(edits: &[Edit], payload: Bytes, old: &[(u32, Bytes)]) -> (Vec<Run>, Bytes) {
+pub fn paginate(edits: &[Edit], payload: Bytes, old: &[(u32, Bytes)]) -> (Vec<PageRun>, Bytes) {
     let mut runs = Vec::new();
     for edit in edits {
         let bytes = edit.bytes();
         let touched = covering(bytes);
         let holes = bytes.start.div_ceil(PAGE_BYTES)..bytes.end / PAGE_BYTES;
         if matches!(edit, Edit::Zero(_)) && !holes.is_empty() {
-            push_run(&mut runs, touched.start..holes.start, Fill::Data);
-            push_run(&mut runs, holes, Fill::Hole);
+            push_run(&mut runs, touched.start..holes.start, PageContent::Data);
+            push_run(&mut runs, holes, PageContent::Hole);
         }
-        push_run(&mut runs, touched, Fill::Data);
+        push_run(&mut runs, touched, PageContent::Data);
     }
     if data_bytes(&runs) == payload.len() {
         return (runs, payload);
     }
 
-    let data_pages = runs.iter().filter(|run| run.fill == Fill::Data);
+    let data_pages = runs.iter().filter(|run| run.fill == PageContent::Data);
     let data_pages: Vec<u32> = data_pages.flat_map(|run| run.pages.clone()).collect();
     let place = |byte: u32| {
         let position = data_pages.binary_search(&(byte / PAGE_BYTES)).ok()?;
@@ -121,14 +121,14 @@ pub fn paginate(edits: &[Edit], payload: Bytes, old: &[(u32, Bytes)]) -> (Vec<Ru
 
 /// The runs that end a block with a page that is lost. Its checksum is forgotten, so that no copy
 /// which turns up later can mend it, and bring back bytes that a truncate has dropped.
-pub fn giving_up(page: u32, size: BlockSize) -> Vec<Run> {
-    let mut runs = vec![Run { pages: page..page + 1, fill: Fill::Damaged(PageSum(0)) }];
-    push_run(&mut runs, page + 1..size.pages(), Fill::Hole);
+pub fn giving_up(page: u32, size: BlockSize) -> Vec<PageRun> {
+    let mut runs = vec![PageRun { pages: page..page + 1, fill: PageContent::Damaged(PageSum(0)) }];
+    push_run(&mut runs, page + 1..size.pages(), PageContent::Hole);
     runs
 }
 
 /// The runs that make `theirs` equal to `ours`.
-pub fn difference(ours: &[Page], theirs: &[Page]) -> Vec<Run> {
+pub fn difference(ours: &[Page], theirs: &[Page]) -> Vec<PageRun> {
     let page = |pages: &[Page], index: usize| pages.get(index).copied().unwrap_or(Page::Hole);
     let mut runs = Vec::new();
     for index in 0..ours.len().max(theirs.len()) {
@@ -136,9 +136,9 @@ pub fn difference(ours: &[Page], theirs: &[Page]) -> Vec<Run> {
             (ours, theirs) if ours == theirs => continue,
             // Theirs is what ours should be.
             (Page::Damaged(ours), Page::Sound(theirs)) if ours == theirs => continue,
-            (Page::Damaged(sum), _) => Fill::Damaged(sum),
-            (Page::Sound(_), _) => Fill::Data,
-            (Page::Hole, _) => Fill::Hole,
+            (Page::Damaged(sum), _) => PageContent::Damaged(sum),
+            (Page::Sound(_), _) => PageContent::Data,
+            (Page::Hole, _) => PageContent::Hole,
         };
         push_run(&mut runs, index as u32..index as u32 + 1, fill);
     }
@@ -189,7 +189,7 @@ mod tests {
             let (mut after, mut data) = (before.clone(), payload.chunks(PAGE));
             for run in runs {
                 for page in run.pages {
-                    let new = if run.fill == Fill::Data { data.next().unwrap() } else { &[0; PAGE] };
+                    let new = if run.fill == PageContent::Data { data.next().unwrap() } else { &[0; PAGE] };
                     after[page as usize * PAGE..][..PAGE].copy_from_slice(new);
                 }
             }

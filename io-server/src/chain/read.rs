@@ -1,9 +1,9 @@
 //! Serves reads.
 
 use bytes::Bytes;
-use ringfs_common::buffer::PAGE_BYTES;
-use ringfs_common::ids::Epoch;
-use ringfs_common::placement::BlockKey;
+use ringfs_common::cluster::ids::Epoch;
+use ringfs_common::cluster::placement::BlockKey;
+use ringfs_common::util::buffer::PAGE_BYTES;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{BlockRead, ReadBlock};
 

@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{StreamExt, stream};
-use ringfs_common::ids::Epoch;
-use ringfs_common::placement::{BlockKey, ChainId};
+use ringfs_common::cluster::ids::Epoch;
+use ringfs_common::cluster::placement::{BlockKey, ChainId};
 use ringfs_common::wire::block::Settle;
 use tokio::time::{sleep, timeout};
 

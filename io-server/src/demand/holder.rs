@@ -6,17 +6,17 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use ringfs_common::placement::BlockKey;
-use ringfs_common::policy::hot::COOLING_PERIODS;
+use ringfs_common::cluster::placement::BlockKey;
+use ringfs_common::cluster::policy::hot::COOLING_PERIODS;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{BlockRead, ReadBlock};
-use ringfs_common::wire::demand::{Borrow, Loan};
+use ringfs_common::wire::demand::{Borrow, CopyLease};
 
 use super::meter;
 use crate::chain::Replica;
 
 struct Copy {
-    loan: Loan,
+    loan: CopyLease,
     bytes: Bytes,
     borrowed: Duration,
 }

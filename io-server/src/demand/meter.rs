@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
-use ringfs_common::placement::BlockKey;
-use ringfs_common::wire::demand::{CLIENT_GROUPS, Feedback, Load};
+use ringfs_common::cluster::placement::BlockKey;
+use ringfs_common::cluster::policy::target::CLIENT_GROUPS;
+use ringfs_common::wire::block::Feedback;
+use ringfs_common::wire::demand::Load;
 
 /// Any block with more than this fraction's share of the reads is sure to be counted, and a hot
 /// one has several times that.
@@ -109,8 +111,8 @@ impl Meter {
 
 #[cfg(test)]
 mod tests {
-    use ringfs_common::ids::{BlockIndex, Ino};
-    use ringfs_common::placement::Class;
+    use ringfs_common::cluster::ids::{BlockIndex, Ino};
+    use ringfs_common::cluster::placement::Class;
 
     use super::*;
 

@@ -10,11 +10,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use ringfs_common::ids::ServerId;
-use ringfs_common::placement::BlockKey;
+use ringfs_common::cluster::ids::ServerId;
+use ringfs_common::cluster::placement::BlockKey;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{BlockRead, ReadBlock, Source};
-use ringfs_common::wire::demand::{Borrow, Load, Loan, Recall};
+use ringfs_common::wire::demand::{Borrow, CopyLease, Load, Recall};
 use tokio::time::sleep;
 
 use self::holder::Holder;
@@ -101,7 +101,7 @@ impl HotBlocks {
         &self,
         holder: ServerId,
         borrow: Borrow,
-    ) -> Result<(Loan, Bytes), Error> {
+    ) -> Result<(CopyLease, Bytes), Error> {
         let holders = self.promoter.renew(holder, &borrow).ok_or(Error::NotReady)?;
         self.replica.grant_copy_lease(holder, &borrow, holders).await
     }

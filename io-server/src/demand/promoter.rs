@@ -5,11 +5,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use ringfs_common::ids::ServerId;
-use ringfs_common::map::ClusterMap;
-use ringfs_common::placement::BlockKey;
-use ringfs_common::policy::hot::{Candidate, Demand, Heat, choose_holders};
-use ringfs_common::wire::cluster::{GetStatus, Vitals};
+use ringfs_common::cluster::ids::ServerId;
+use ringfs_common::cluster::map::ClusterMap;
+use ringfs_common::cluster::placement::BlockKey;
+use ringfs_common::cluster::policy::hot::{Candidate, Demand, Heat, choose_holders};
+use ringfs_common::wire::cluster::{GetStatus, ServerMetrics};
 use ringfs_common::wire::demand::{Borrow, HotBlock};
 
 use super::meter::Period;
@@ -106,7 +106,12 @@ impl Promoter {
         !blocks.is_empty()
     }
 
-    fn candidate(&self, map: &ClusterMap, server: ServerId, vitals: &Vitals) -> Option<Candidate> {
+    fn candidate(
+        &self,
+        map: &ClusterMap,
+        server: ServerId,
+        vitals: &ServerMetrics,
+    ) -> Option<Candidate> {
         let me = self.replica.me;
         let found = map.servers.get(&server).filter(|s| s.is_up() && !s.full && !s.spec.witness)?;
         let steps = |from, to| map.layout.walk(from).position(|id| id == to).unwrap_or(usize::MAX);

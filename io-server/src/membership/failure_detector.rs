@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use ringfs_common::ids::{Epoch, Incarnation, ServerId};
-use ringfs_common::map::{Admission, ClusterMap, Health, MapChange, Refusal, Server};
-use ringfs_common::placement::Class;
-use ringfs_common::wire::cluster::{Heartbeat, Standing, Vitals};
+use ringfs_common::cluster::ids::{Epoch, Incarnation, ServerId};
+use ringfs_common::cluster::map::{Admission, ClusterMap, Health, MapChange, Refusal, Server};
+use ringfs_common::cluster::placement::Class;
+use ringfs_common::wire::cluster::{Heartbeat, LeaseStatus, ServerMetrics};
 
 use super::failure_history::FailureHistory;
 use super::lease::{HEARTBEAT_PERIOD, LEASE, LEASE_EXPIRY};
@@ -139,9 +139,14 @@ impl FailureDetector {
             && self.map.servers.iter().all(matches)
     }
 
-    pub fn heartbeat(&mut self, now: Duration, server: ServerId, heartbeat: Heartbeat) -> Standing {
+    pub fn heartbeat(
+        &mut self,
+        now: Duration,
+        server: ServerId,
+        heartbeat: Heartbeat,
+    ) -> LeaseStatus {
         if !self.map.servers.contains_key(&server) {
-            return Standing::Refused(Refusal::UnknownServer);
+            return LeaseStatus::Refused(Refusal::UnknownServer);
         }
         let incarnation = heartbeat.incarnation;
         let former =
@@ -157,9 +162,9 @@ impl FailureDetector {
                     "only a process that the map has up gets a lease"
                 );
                 lease.extend(now, incarnation);
-                Standing::Leased(self.map.epoch)
+                LeaseStatus::Leased(self.map.epoch)
             }
-            _ => refusal.map_or(Standing::Waiting, Standing::Refused),
+            _ => refusal.map_or(LeaseStatus::Waiting, LeaseStatus::Refused),
         }
     }
 
@@ -172,12 +177,12 @@ impl FailureDetector {
         MapChange::Down(vec![(server, incarnation)])
     }
 
-    pub fn reports(&self) -> BTreeMap<ServerId, Vitals> {
+    pub fn reports(&self) -> BTreeMap<ServerId, ServerMetrics> {
         self.last_heartbeats.iter().map(|(&id, last)| (id, last.heartbeat.vitals.clone())).collect()
     }
 
     /// The reports of the servers that are serving right now.
-    pub fn serving_servers(&self, now: Duration) -> BTreeMap<ServerId, Vitals> {
+    pub fn serving_servers(&self, now: Duration) -> BTreeMap<ServerId, ServerMetrics> {
         self.reports().into_iter().filter(|&(id, _)| self.is_serving(now, id)).collect()
     }
 

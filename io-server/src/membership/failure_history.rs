@@ -3,8 +3,8 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use ringfs_common::ids::ServerId;
-use ringfs_common::map::{ClusterMap, History, MapChange};
+use ringfs_common::cluster::ids::ServerId;
+use ringfs_common::cluster::map::{ClusterMap, History, MapChange};
 
 /// Each entry is a new map for every client to fetch, so quiet time is written down rarely.
 const QUIET_PERIOD: Duration = Duration::from_secs(600);

@@ -2,15 +2,15 @@
 
 use std::time::Duration;
 
-use ringfs_common::link::Link;
-use ringfs_common::map::Refusal;
-use ringfs_common::wire::cluster::{Heartbeat, Standing};
+use ringfs_common::cluster::map::Refusal;
+use ringfs_common::net::client::ClusterClient;
+use ringfs_common::wire::cluster::{Heartbeat, LeaseStatus};
 use tokio::time::{Instant, sleep_until, timeout};
 
 use super::lease::{HEARTBEAT_PERIOD, LEASE, Lease};
 
 /// Sends what `describe` returns to the leader, until the lease is renounced.
-pub async fn keep_lease(cluster: &Link, lease: &Lease, describe: impl Fn() -> Heartbeat) {
+pub async fn keep_lease(cluster: &ClusterClient, lease: &Lease, describe: impl Fn() -> Heartbeat) {
     let mut logged: Option<Refusal> = None;
     while !lease.is_renounced() {
         let next_beat = Instant::now() + lease.until_heartbeat();
@@ -19,18 +19,18 @@ pub async fn keep_lease(cluster: &Link, lease: &Lease, describe: impl Fn() -> He
         let heartbeat = describe();
         // A grant that takes longer is of little use: a new heartbeat earns a later lease.
         match timeout(LEASE / 2, cluster.try_leader(&heartbeat, Duration::ZERO)).await {
-            Ok(Ok(Standing::Leased(epoch))) => {
+            Ok(Ok(LeaseStatus::Leased(epoch))) => {
                 // The grant says nothing of what happened before it. The map does.
                 if timeout(LEASE / 2, cluster.map_at(epoch)).await.is_ok() {
                     lease.extend(sent);
                 }
             }
-            Ok(Ok(Standing::Waiting)) => {
+            Ok(Ok(LeaseStatus::Waiting)) => {
                 // Admission is a new map, so ask again as soon as there is one.
                 let _ = timeout(HEARTBEAT_PERIOD, cluster.map_at(known.next())).await;
                 continue;
             }
-            Ok(Ok(Standing::Refused(refusal))) => {
+            Ok(Ok(LeaseStatus::Refused(refusal))) => {
                 if logged.as_ref() != Some(&refusal) {
                     log::error!("the cluster does not admit this server: {refusal}");
                 }

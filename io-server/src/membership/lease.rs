@@ -4,11 +4,11 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use ringfs_common::clock::{BEAT, Clock};
+use ringfs_common::util::clock::{Clock, TICK_INTERVAL};
 use tokio::sync::Notify;
 
 /// Several heartbeats fit in one lease, so a few may be lost.
-pub const HEARTBEAT_PERIOD: Duration = BEAT;
+pub const HEARTBEAT_PERIOD: Duration = TICK_INTERVAL;
 /// Counted by the server from when it sent the heartbeat. It outlasts an election.
 pub const LEASE: Duration = Duration::from_millis(900);
 /// Counted by the leader from when it granted the lease. The difference allows for clocks whose

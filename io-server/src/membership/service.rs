@@ -5,12 +5,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use ringfs_common::clock::Clock;
-use ringfs_common::ids::{Epoch, ServerId, Term};
-use ringfs_common::map::{AdminChange, ClusterMap, MapChange, Refusal};
-use ringfs_common::placement::Class;
+use ringfs_common::cluster::ids::{Epoch, ServerId, Term};
+use ringfs_common::cluster::map::{AdminChange, ClusterMap, MapChange, Refusal};
+use ringfs_common::cluster::placement::Class;
+use ringfs_common::util::clock::Clock;
 use ringfs_common::wire::Error;
-use ringfs_common::wire::cluster::{Heartbeat, Report, Standing, Status, Vitals};
+use ringfs_common::wire::cluster::{Heartbeat, LeaseStatus, Report, ServerMetrics, Status};
 use tokio::time::sleep;
 
 use super::failure_detector::FailureDetector;
@@ -21,7 +21,7 @@ use crate::target_controller::first_plans;
 const TICK: Duration = Duration::from_millis(50);
 
 /// The term, its map, and the servers that are serving.
-pub type ServingServers = (Term, Arc<ClusterMap>, BTreeMap<ServerId, Vitals>);
+pub type ServingServers = (Term, Arc<ClusterMap>, BTreeMap<ServerId, ServerMetrics>);
 
 pub struct MembershipService {
     me: ServerId,
@@ -104,7 +104,7 @@ impl MembershipService {
         self.serving_servers().await.ok().filter(|_| has_heard_everyone)
     }
 
-    pub async fn heartbeat(&self, from: ServerId, beat: Heartbeat) -> Result<Standing, Error> {
+    pub async fn heartbeat(&self, from: ServerId, beat: Heartbeat) -> Result<LeaseStatus, Error> {
         Ok(self.with_detector(|detector, now| detector.heartbeat(now, from, beat)).await?.1)
     }
 

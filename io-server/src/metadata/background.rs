@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use openraft::ServerState;
 use openraft::async_runtime::WatchReceiver;
-use ringfs_common::clock::{BEAT, BootClock, Clock};
-use ringfs_common::ids::{Epoch, Term};
+use ringfs_common::cluster::ids::{Epoch, Term};
+use ringfs_common::util::clock::{BootClock, Clock, TICK_INTERVAL};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::cluster::Leader;
 use tokio::task::JoinSet;
@@ -65,7 +65,7 @@ impl RaftNode {
     /// serve heartbeats and elections alone, so they are needed only while no leader is heard.
     async fn drive_ticks(self: Arc<Self>) {
         loop {
-            sleep(BootClock.until_next(BEAT)).await;
+            sleep(BootClock.until_next(TICK_INTERVAL)).await;
             let is_leader =
                 self.raft.server_metrics().borrow_watched().state == ServerState::Leader;
             self.raft.runtime_config().tick(!is_leader && !self.inbound.hears_leader());

@@ -7,11 +7,11 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use bytes::Bytes;
-use ringfs_common::ids::{Ino, ServerId};
-use ringfs_common::link::Link;
-use ringfs_common::rpc::{MAX_PAYLOAD_BYTES, decode};
+use ringfs_common::cluster::ids::{Ino, ServerId};
+use ringfs_common::net::client::ClusterClient;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::namespace::ListXattrs;
+use ringfs_common::wire::rpc::{MAX_PAYLOAD_BYTES, decode};
 use serde::{Deserialize, Serialize};
 use tokio::time::{sleep, timeout};
 
@@ -48,7 +48,11 @@ pub enum BackupError {
 }
 
 /// Writes a backup to a new file, which appears whole or not at all, and returns its length.
-pub async fn save(cluster: &Link, cluster_id: u64, path: &Path) -> Result<u64, BackupError> {
+pub async fn save(
+    cluster: &ClusterClient,
+    cluster_id: u64,
+    path: &Path,
+) -> Result<u64, BackupError> {
     if path.symlink_metadata().is_ok() {
         return Err(BackupError::Exists(path.into()));
     }
@@ -67,7 +71,7 @@ pub async fn save(cluster: &Link, cluster_id: u64, path: &Path) -> Result<u64, B
 }
 
 async fn attempt(
-    cluster: &Link,
+    cluster: &ClusterClient,
     cluster_id: u64,
     draft: &Path,
     path: &Path,
@@ -96,7 +100,7 @@ async fn attempt(
     Ok(file.metadata().map_err(failed)?.len())
 }
 
-async fn find_leader(cluster: &Link) -> Result<ServerId, Error> {
+async fn find_leader(cluster: &ClusterClient) -> Result<ServerId, Error> {
     // Any call that only a leader answers makes the cluster client find it.
     let call = ListXattrs { ino: Ino::ROOT };
     let reply = timeout(PAGE_LIMIT / ATTEMPTS as u32, cluster.call_leader(&call)).await;

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use futures::future::join_all;
-use ringfs_common::ids::{ServerId, Term};
+use ringfs_common::cluster::ids::{ServerId, Term};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::inode::Timestamp;
 use tokio::time::{Instant, sleep, timeout};

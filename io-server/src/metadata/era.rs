@@ -1,6 +1,6 @@
 //! Numbers the cluster's recoveries.
 
-use ringfs_common::ids::{ERA_SHIFT, Epoch, Term};
+use ringfs_common::cluster::ids::{ERA_SHIFT, Epoch, Term};
 use serde::{Deserialize, Serialize};
 
 /// Rises with each recovery. It is the upper half of every term and epoch, so whatever a recovered cluster

@@ -4,8 +4,8 @@ use std::fs::{self, File};
 use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
-use ringfs_common::map::ClusterMap;
-use ringfs_common::rpc::{decode, encode};
+use ringfs_common::cluster::map::ClusterMap;
+use ringfs_common::wire::rpc::{decode, encode};
 
 use super::disk::{
     Format, NAMESPACE_FILE, SMALL_CACHE_BYTES, checksum, damaged, numbered, rename_durably,

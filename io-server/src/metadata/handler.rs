@@ -4,10 +4,12 @@ use std::fmt::Debug;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use ringfs_common::rpc::{Call, Frame, Handler, Peer, Role, answer, answer_with, decode, refusal};
 use ringfs_common::wire::namespace::{
     AwaitInode, DescribeFiles, FsResult, GetAttr, GetExtents, GetXattr, ListInodes, ListXattrs,
     Lookup, Open, ReadDir, ReadLink, Renew, TestLock,
+};
+use ringfs_common::wire::rpc::{
+    Call, Frame, Handler, Peer, Role, answer, answer_with, decode, refusal,
 };
 use ringfs_common::wire::{Error, Method};
 

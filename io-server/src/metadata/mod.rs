@@ -32,9 +32,9 @@ use std::time::Duration;
 use async_trait::async_trait;
 use openraft::async_runtime::WatchReceiver;
 use parking_lot::{Mutex, RwLock};
-use ringfs_common::ids::{Epoch, Term};
-use ringfs_common::link::Link;
-use ringfs_common::map::{AdminChange, ClusterMap, MapChange};
+use ringfs_common::cluster::ids::{Epoch, Term};
+use ringfs_common::cluster::map::{AdminChange, ClusterMap, MapChange};
+use ringfs_common::net::client::ClusterClient;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::cluster::Leader;
 use tokio::task::JoinSet;
@@ -80,7 +80,7 @@ pub struct Metadata {
     /// The leader's services, while `node` leads.
     leadership: LeaderSlot,
     /// Calls the other servers, and is told of each new map and leader.
-    cluster: Arc<Link>,
+    cluster: Arc<ClusterClient>,
     /// Outlives each `node`, as a disk that has failed stays failed.
     watchdog: Arc<DiskWatchdog>,
     /// Ended at shutdown.
@@ -89,12 +89,15 @@ pub struct Metadata {
 
 impl Metadata {
     /// Returns without waiting for any other server.
-    pub async fn start(settings: Settings, cluster: Arc<Link>) -> Result<Arc<Self>, StartError> {
+    pub async fn start(
+        settings: Settings,
+        cluster: Arc<ClusterClient>,
+    ) -> Result<Arc<Self>, StartError> {
         let folder = settings.folder.clone();
         Self::open(settings, cluster).await.map_err(|cause| StartError { folder, cause })
     }
 
-    async fn open(settings: Settings, cluster: Arc<Link>) -> io::Result<Arc<Self>> {
+    async fn open(settings: Settings, cluster: Arc<ClusterClient>) -> io::Result<Arc<Self>> {
         let folder = Folder(settings.folder.clone());
         let (era, last_map) = blocking(move || {
             let era = match folder.latest_era()? {
@@ -203,7 +206,7 @@ impl Metadata {
 
 /// Every server keeps the newest map, to find the others by and to tell a recovery which copies
 /// were current.
-async fn save_maps(folder: Folder, cluster: Arc<Link>) {
+async fn save_maps(folder: Folder, cluster: Arc<ClusterClient>) {
     let mut saved = Epoch(0);
     loop {
         let (folder, map) = (folder.clone(), cluster.map_at(saved.next()).await);

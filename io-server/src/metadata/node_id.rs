@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use ringfs_common::ids::{DiskId, ServerId};
+use ringfs_common::cluster::ids::{DiskId, ServerId};
 use serde::{Deserialize, Serialize};
 
 /// A server with one particular disk. With a blank disk it is a new member, which has never voted.

@@ -7,8 +7,8 @@ use bytes::Bytes;
 use openraft::raft::{
     AppendEntriesRequest, AppendEntriesResponse, TransferLeaderResponse, VoteResponse,
 };
-use ringfs_common::rpc::{Peer, Role, decode};
 use ringfs_common::wire::Error;
+use ringfs_common::wire::rpc::{Peer, Role, decode};
 use tokio::time::{Instant, timeout};
 
 use super::blocking::blocking;

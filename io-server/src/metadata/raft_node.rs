@@ -9,13 +9,13 @@ use std::time::Duration;
 use openraft::async_runtime::WatchReceiver;
 use openraft::{Instant as _, ServerState, TokioInstant};
 use parking_lot::{Mutex, RwLock};
-use ringfs_common::clock::{BootClock, Clock};
-use ringfs_common::ids::{ServerId, Term};
-use ringfs_common::link::Link;
-use ringfs_common::map::ClusterMap;
-use ringfs_common::rpc::encode;
+use ringfs_common::cluster::ids::{ServerId, Term};
+use ringfs_common::cluster::map::ClusterMap;
+use ringfs_common::net::client::ClusterClient;
+use ringfs_common::util::clock::{BootClock, Clock};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::namespace::MAX_BATCH_BYTES;
+use ringfs_common::wire::rpc::encode;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout};
 
@@ -85,7 +85,7 @@ impl RaftNode {
     pub async fn open(
         settings: &Settings,
         era: Era,
-        cluster: Arc<Link>,
+        cluster: Arc<ClusterClient>,
         watchdog: Arc<DiskWatchdog>,
     ) -> io::Result<Arc<Self>> {
         let id = NodeId::new(settings.me, settings.disk);

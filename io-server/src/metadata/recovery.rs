@@ -4,8 +4,8 @@
 use std::io;
 use std::path::{Path, PathBuf};
 
-use ringfs_common::ids::{DiskId, Epoch, ServerId, Term};
-use ringfs_common::map::ClusterMap;
+use ringfs_common::cluster::ids::{DiskId, Epoch, ServerId, Term};
+use ringfs_common::cluster::map::ClusterMap;
 use ringfs_common::wire::inode::Timestamp;
 use serde::Serialize;
 

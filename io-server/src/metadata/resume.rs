@@ -4,8 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::join_all;
-use ringfs_common::ids::{Epoch, Term};
-use ringfs_common::map::{ClusterMap, Health, MapChange};
+use ringfs_common::cluster::ids::{Epoch, Term};
+use ringfs_common::cluster::map::{ClusterMap, Health, MapChange};
 use ringfs_common::wire::Error;
 use tokio::time::sleep;
 

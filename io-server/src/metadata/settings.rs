@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
-use ringfs_common::ids::{DiskId, ServerId};
-use ringfs_common::map::ClusterMap;
+use ringfs_common::cluster::ids::{DiskId, ServerId};
+use ringfs_common::cluster::map::ClusterMap;
 
 #[derive(Clone)]
 pub struct Settings {

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use bytes::Bytes;
-use ringfs_common::ids::Term;
+use ringfs_common::cluster::ids::Term;
 use serde::{Deserialize, Serialize};
 
 use super::node_id::NodeId;

@@ -3,10 +3,10 @@
 use std::fmt;
 
 use log::{Level, debug, log_enabled};
-use ringfs_common::ids::{Sequence, SessionId};
-use ringfs_common::rpc::decode;
+use ringfs_common::cluster::ids::{Sequence, SessionId};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::namespace::{FsResult, Operation, Outcome, Submit};
+use ringfs_common::wire::rpc::decode;
 
 #[derive(Clone, Copy)]
 pub struct BatchId(SessionId, Sequence);

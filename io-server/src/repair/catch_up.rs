@@ -8,9 +8,9 @@ use bytes::Bytes;
 use futures::future::join_all;
 use futures::{StreamExt, stream};
 use parking_lot::Mutex;
-use ringfs_common::ids::{Epoch, ServerId};
-use ringfs_common::map::ClusterMap;
-use ringfs_common::placement::{BlockKey, ChainId};
+use ringfs_common::cluster::ids::{Epoch, ServerId};
+use ringfs_common::cluster::map::ClusterMap;
+use ringfs_common::cluster::placement::{BlockKey, ChainId};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{Digest, GetDigests, ListChain, Stamp};
 use ringfs_common::wire::cluster::Report;
@@ -207,8 +207,8 @@ fn compare_listings(
 
 #[cfg(test)]
 mod tests {
-    use ringfs_common::ids::{BlockIndex, Ino};
-    use ringfs_common::placement::Class;
+    use ringfs_common::cluster::ids::{BlockIndex, Ino};
+    use ringfs_common::cluster::placement::Class;
 
     use super::*;
 

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use futures::future::join_all;
-use ringfs_common::map::ClusterMap;
-use ringfs_common::placement::{BlockKey, ChainId};
+use ringfs_common::cluster::map::ClusterMap;
+use ringfs_common::cluster::placement::{BlockKey, ChainId};
 use tokio::time::{sleep, timeout};
 
 use super::Repair;

@@ -6,11 +6,11 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{StreamExt, stream};
-use ringfs_common::ids::{BlockIndex, Epoch};
-use ringfs_common::map::ClusterMap;
-use ringfs_common::placement::BlockKey;
+use ringfs_common::cluster::ids::{BlockIndex, Epoch};
+use ringfs_common::cluster::map::ClusterMap;
+use ringfs_common::cluster::placement::BlockKey;
 use ringfs_common::wire::Error;
-use ringfs_common::wire::block::{Chore, Inherit, Progress, Reclaim};
+use ringfs_common::wire::block::{BlockJob, Inherit, Progress, Reclaim};
 use tokio::time::Instant;
 
 use super::Repair;
@@ -28,11 +28,11 @@ const LAST_BLOCK: BlockIndex = BlockIndex(u64::MAX);
 /// Where unfinished chores stopped. Each holds for one map, under which this server heads the same chains.
 #[derive(Default)]
 pub(super) struct Bookmarks {
-    places: Vec<(Epoch, Chore, BlockIndex)>,
+    places: Vec<(Epoch, BlockJob, BlockIndex)>,
 }
 
 impl Bookmarks {
-    fn take(&mut self, epoch: Epoch, chore: Chore) -> Option<BlockIndex> {
+    fn take(&mut self, epoch: Epoch, chore: BlockJob) -> Option<BlockIndex> {
         self.places.retain(|place| place.0 >= epoch);
         self.places
             .extract_if(.., |place| (place.0, place.1) == (epoch, chore))
@@ -72,22 +72,22 @@ impl Repair {
     async fn do_chore(
         &self,
         map: &ClusterMap,
-        chore: Chore,
+        chore: BlockJob,
         budget: &Budget,
     ) -> Result<Progress, Error> {
         let (ino, class, mut from) = match chore {
-            Chore::Delete { ino, class, .. } => (ino, class, BlockIndex(0)),
-            Chore::Cut { ino, class, size, .. } => (ino, class, map.block_size.locate(size).0),
-            Chore::Copy { ino, from, .. } => (ino, from, BlockIndex(0)),
+            BlockJob::Delete { ino, class, .. } => (ino, class, BlockIndex(0)),
+            BlockJob::Cut { ino, class, size, .. } => (ino, class, map.block_size.locate(size).0),
+            BlockJob::Copy { ino, from, .. } => (ino, from, BlockIndex(0)),
         };
         // A call that its leader has given up may still be running, and must end before the next.
         let _turn = self.chore_turns.exclusive(BlockKey { class, ino, index: BlockIndex(0) }).await;
         let first = BlockKey { class, ino, index: from };
-        if let Chore::Cut { generation, .. } = chore {
+        if let BlockJob::Cut { generation, .. } = chore {
             self.replica.fences.lock().note_cut(first, generation);
         }
         from = self.bookmarks.lock().take(map.epoch, chore).unwrap_or(from);
-        let listing = if matches!(chore, Chore::Copy { .. }) { COPY_LISTING } else { LISTING };
+        let listing = if matches!(chore, BlockJob::Copy { .. }) { COPY_LISTING } else { LISTING };
         loop {
             if Instant::now() > budget.end && budget.has_worked.load(Ordering::Relaxed) {
                 self.bookmarks.lock().places.push((map.epoch, chore, from));
@@ -111,7 +111,7 @@ impl Repair {
             }
         }
         // Last, because on full disks it may take the removals above for others to settle.
-        let changed_class = if let Chore::Copy { to, .. } = chore { to } else { class };
+        let changed_class = if let BlockJob::Copy { to, .. } = chore { to } else { class };
         self.ensure_settled(map, BlockKey { class: changed_class, ..first }).await?;
         Ok(Progress::Done)
     }
@@ -135,7 +135,7 @@ impl Repair {
     async fn change_block(
         &self,
         map: &ClusterMap,
-        chore: Chore,
+        chore: BlockJob,
         key: BlockKey,
     ) -> Result<bool, Error> {
         let Some(chain) = map.chain(key.chain()).filter(|c| c.head() == Some(self.replica.me))
@@ -143,12 +143,12 @@ impl Repair {
             return Ok(false);
         };
         match chore {
-            Chore::Delete { before, .. } => self.replica.delete(key, chain.epoch, before).await,
-            Chore::Cut { size, generation, .. } => {
+            BlockJob::Delete { before, .. } => self.replica.delete(key, chain.epoch, before).await,
+            BlockJob::Cut { size, generation, .. } => {
                 let keep = size.saturating_sub(map.block_size.start_of(key.index)) as u32;
                 self.replica.cut(key, chain.epoch, keep, generation).await
             }
-            Chore::Copy { to, generation, .. } => {
+            BlockJob::Copy { to, generation, .. } => {
                 let (former_class, key) = (key.class, BlockKey { class: to, ..key });
                 let chain = map.chain(key.chain()).ok_or(Error::NotReady)?;
                 let (head, epoch) = (chain.head().ok_or(Error::NotReady)?, chain.epoch);

@@ -8,7 +8,7 @@ use std::collections::VecDeque;
 use std::io;
 use std::sync::Arc;
 
-use ringfs_common::wire::block::Purpose;
+use ringfs_common::wire::block::SpacePriority;
 use serde::{Deserialize, Serialize};
 
 use super::disk::Usage;
@@ -67,12 +67,12 @@ impl Allocator {
 
     /// Left for the Raft log, the namespace and the index: 2% of the filesystem, at least 32 MiB
     /// (but no more than a quarter) and at most 8 GiB. Upkeep may use half.
-    fn reserve_pages(&self, purpose: Purpose) -> u64 {
+    fn reserve_pages(&self, purpose: SpacePriority) -> u64 {
         let total = self.usage.total_bytes;
         let pages = (total / 50).clamp((total / 4).min(32 << 20), 8 << 30) / PAGE as u64;
         match purpose {
-            Purpose::Growth => pages,
-            Purpose::Upkeep => pages / 2,
+            SpacePriority::Growth => pages,
+            SpacePriority::Upkeep => pages / 2,
         }
     }
 
@@ -81,7 +81,7 @@ impl Allocator {
     }
 
     /// How many pages a write may take.
-    pub fn room(&self, purpose: Purpose) -> u64 {
+    pub fn room(&self, purpose: SpacePriority) -> u64 {
         let unpunched = if self.can_punch { 0 } else { self.cold.pages() };
         let on_disk = self.host_pages() + self.warm.pages() + unpunched;
         let in_file = if self.file_is_full {
@@ -93,7 +93,7 @@ impl Allocator {
     }
 
     /// Gives one extent, unless only scattered ones are left.
-    pub fn allocate(&mut self, pages: u64, purpose: Purpose) -> Option<Vec<Extent>> {
+    pub fn allocate(&mut self, pages: u64, purpose: SpacePriority) -> Option<Vec<Extent>> {
         if pages == 0 {
             return Some(Vec::new());
         }
@@ -166,7 +166,7 @@ impl Allocator {
     /// How many warm pages are worth keeping, and none once others may need the space: up to 64 MiB,
     /// or 4 GiB while clients would have to wait for each punch.
     pub fn pool_pages(&self, is_busy: bool) -> u64 {
-        let spare = self.host_pages().saturating_sub(self.reserve_pages(Purpose::Growth));
+        let spare = self.host_pages().saturating_sub(self.reserve_pages(SpacePriority::Growth));
         if is_busy { (spare / 16).min(1 << 20) } else { (spare / 64).min(16_384) }
     }
 

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use ringfs_common::placement::BlockKey;
+use ringfs_common::cluster::placement::BlockKey;
 
 use super::record::{Entry, footprint};
 

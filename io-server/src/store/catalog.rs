@@ -6,8 +6,8 @@ use std::io;
 use std::ops::Bound;
 use std::sync::Arc;
 
-use ringfs_common::ids::Ino;
-use ringfs_common::placement::{BlockKey, ChainId};
+use ringfs_common::cluster::ids::Ino;
+use ringfs_common::cluster::placement::{BlockKey, ChainId};
 use ringfs_common::wire::block::{Digest, Stamp};
 use serde::{Deserialize, Serialize};
 

@@ -6,8 +6,8 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
-use ringfs_common::buffer::AlignedBuffer;
-use ringfs_common::wire::block::Purpose;
+use ringfs_common::util::buffer::AlignedBuffer;
+use ringfs_common::wire::block::SpacePriority;
 
 use super::StoreError;
 use super::allocator::MOST_PUNCHED_PAGES;
@@ -228,7 +228,7 @@ impl Committer {
         if pages > 0 {
             self.grow_file(pages)?;
             shared.measure()?;
-            if shared.allocator.lock().room(Purpose::Growth) < pages + MOST_PUNCHED_PAGES {
+            if shared.allocator.lock().room(SpacePriority::Growth) < pages + MOST_PUNCHED_PAGES {
                 _punching = Some(shared.punching.lock());
                 shared.measure()?;
             }

@@ -10,9 +10,11 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures::FutureExt;
-use ringfs_common::ids::{BlockIndex, Ino};
-use ringfs_common::placement::{BlockKey, ChainId, Class};
-use ringfs_common::wire::block::{BlockState, Digest, Inventory, Purpose, Run, Stamp};
+use ringfs_common::cluster::ids::{BlockIndex, Ino};
+use ringfs_common::cluster::placement::{BlockKey, ChainId, Class};
+use ringfs_common::wire::block::{
+    BlockManifest, BlockState, Digest, PageRun, SpacePriority, Stamp,
+};
 use ringfs_common::wire::cluster::Space;
 use tokio::sync::{SetOnce, oneshot};
 
@@ -204,10 +206,10 @@ impl Store for DiskStore {
         .await
     }
 
-    async fn inventory(&self, key: BlockKey) -> Result<Option<Inventory>, StoreError> {
+    async fn inventory(&self, key: BlockKey) -> Result<Option<BlockManifest>, StoreError> {
         self.on_thread(move |shared| {
             let _era = shared.catalog.lock().era.clone();
-            Ok(load(shared, key)?.map(|record| Inventory {
+            Ok(load(shared, key)?.map(|record| BlockManifest {
                 state: record.state.clone(),
                 pages: reading::inventory(&shared.data, &record.cells),
             }))
@@ -220,9 +222,9 @@ impl Store for DiskStore {
         &self,
         key: BlockKey,
         state: BlockState,
-        runs: &[Run],
+        runs: &[PageRun],
         payload: Bytes,
-        purpose: Purpose,
+        purpose: SpacePriority,
     ) -> Result<(), StoreError> {
         self.shared.health.check()?;
         let write = Write::new(state, runs, payload, purpose).map_err(|flaw| {
@@ -287,7 +289,7 @@ impl Store for DiskStore {
 
     fn space(&self) -> Space {
         let allocator = self.shared.allocator.lock();
-        let free_pages = allocator.room(Purpose::Growth) + allocator.punching_pages();
+        let free_pages = allocator.room(SpacePriority::Growth) + allocator.punching_pages();
         let total_bytes = allocator.usage.total_bytes;
         drop(allocator);
         let totals = &self.shared.catalog.lock().totals;

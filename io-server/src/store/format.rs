@@ -2,7 +2,7 @@
 
 use std::io;
 
-use ringfs_common::buffer::{AlignedBuffer, PAGE_BYTES};
+use ringfs_common::util::buffer::{AlignedBuffer, PAGE_BYTES};
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use parking_lot::{Condvar, Mutex};
-use ringfs_common::buffer::AlignedBuffer;
+use ringfs_common::util::buffer::AlignedBuffer;
 use tokio::sync::SetOnce;
 
 use super::StoreError;

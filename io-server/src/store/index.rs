@@ -5,8 +5,8 @@ use std::ops::Bound;
 use std::sync::Arc;
 
 use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
-use ringfs_common::ids::{BlockIndex, Ino};
-use ringfs_common::placement::{BlockKey, ChainId, Class};
+use ringfs_common::cluster::ids::{BlockIndex, Ino};
+use ringfs_common::cluster::placement::{BlockKey, ChainId, Class};
 use ringfs_common::wire::block::Stamp;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};

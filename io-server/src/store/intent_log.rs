@@ -5,8 +5,8 @@
 
 use std::io;
 
-use ringfs_common::buffer::AlignedBuffer;
-use ringfs_common::placement::BlockKey;
+use ringfs_common::cluster::placement::BlockKey;
+use ringfs_common::util::buffer::AlignedBuffer;
 use serde::{Deserialize, Serialize};
 
 use super::disk::{DiskFile, Piece};

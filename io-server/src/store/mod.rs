@@ -27,10 +27,12 @@ use std::ops::Range;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use ringfs_common::ids::{BlockIndex, Ino};
-use ringfs_common::placement::{BlockKey, ChainId, Class};
+use ringfs_common::cluster::ids::{BlockIndex, Ino};
+use ringfs_common::cluster::placement::{BlockKey, ChainId, Class};
 use ringfs_common::wire::Error;
-use ringfs_common::wire::block::{BlockState, Digest, Inventory, PageSum, Purpose, Run, Stamp};
+use ringfs_common::wire::block::{
+    BlockManifest, BlockState, Digest, PageRun, PageSum, SpacePriority, Stamp,
+};
 use ringfs_common::wire::cluster::Space;
 
 pub use self::disk_store::DiskStore;
@@ -74,7 +76,7 @@ pub trait Store: Send + Sync {
     ) -> Result<Option<(BlockState, Bytes)>, StoreError>;
 
     /// Reads every page from the disk, and says which are damaged.
-    async fn inventory(&self, key: BlockKey) -> Result<Option<Inventory>, StoreError>;
+    async fn inventory(&self, key: BlockKey) -> Result<Option<BlockManifest>, StoreError>;
 
     /// Makes the block if need be, and sets its state and the pages in `runs`, which ascend and do
     /// not overlap. `payload` is exactly the `Data` pages. The change is atomic, even across a power
@@ -83,9 +85,9 @@ pub trait Store: Send + Sync {
         &self,
         key: BlockKey,
         state: BlockState,
-        runs: &[Run],
+        runs: &[PageRun],
         payload: Bytes,
-        purpose: Purpose,
+        purpose: SpacePriority,
     ) -> Result<(), StoreError>;
 
     /// As atomic and durable as a write, and works on a full disk.
@@ -130,7 +132,7 @@ pub fn block_digest(key: BlockKey, stamp: Stamp) -> u128 {
     let half = |seed: u64| {
         [key.ino.0, key.index.0, stamp.epoch.0, stamp.counter]
             .into_iter()
-            .fold(seed, |hash, word| ringfs_common::placement::scramble(hash ^ word))
+            .fold(seed, |hash, word| ringfs_common::cluster::placement::scramble(hash ^ word))
     };
     u128::from(half(0x243f_6a88_85a3_08d3)) << 64 | u128::from(half(0x1319_8a2e_0370_7344))
 }

@@ -4,7 +4,7 @@ use std::io;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use ringfs_common::buffer::AlignedBuffer;
+use ringfs_common::util::buffer::AlignedBuffer;
 
 use super::allocator::{Allocator, FreeSpace, Shelving};
 use super::catalog::{Catalog, Update};

@@ -4,7 +4,7 @@ use std::io;
 use std::ops::Range;
 
 use bytes::Bytes;
-use ringfs_common::buffer::AlignedBuffer;
+use ringfs_common::util::buffer::AlignedBuffer;
 use ringfs_common::wire::block::Page;
 
 use super::disk::DiskFile;

@@ -1,8 +1,8 @@
 //! A caller's change, checked and made ready for the disk.
 
 use bytes::Bytes;
-use ringfs_common::placement::{BlockKey, BlockSize};
-use ringfs_common::wire::block::{BlockState, Fill, PageSum, Purpose, Run};
+use ringfs_common::cluster::placement::{BlockKey, BlockSize};
+use ringfs_common::wire::block::{BlockState, PageContent, PageRun, PageSum, SpacePriority};
 use tokio::sync::oneshot;
 
 use super::extents::Extent;
@@ -39,27 +39,27 @@ impl Request {
 
 pub struct Write {
     state: BlockState,
-    runs: Vec<Run>,
+    runs: Vec<PageRun>,
     sums: Vec<PageSum>,
     /// Page-aligned.
     pub payload: Bytes,
-    pub purpose: Purpose,
+    pub purpose: SpacePriority,
 }
 
 impl Write {
     pub fn new(
         state: BlockState,
-        runs: &[Run],
+        runs: &[PageRun],
         mut payload: Bytes,
-        purpose: Purpose,
+        purpose: SpacePriority,
     ) -> Result<Self, &'static str> {
         let (mut end, mut data_pages) = (0, 0);
-        for Run { pages, fill } in runs {
+        for PageRun { pages, fill } in runs {
             if pages.start < end || pages.end < pages.start {
                 return Err("its runs overlap or do not ascend");
             }
             end = pages.end;
-            data_pages += if *fill == Fill::Data { pages.len() } else { 0 };
+            data_pages += if *fill == PageContent::Data { pages.len() } else { 0 };
         }
         if end > BlockSize::MAX.pages() {
             return Err("it passes the end of the largest block");
@@ -96,11 +96,11 @@ impl Write {
     pub fn place(&self, mut extents: &mut [Extent]) -> Change {
         let mut spans = Vec::with_capacity(self.runs.len());
         let mut sums = self.sums.iter().copied();
-        for Run { mut pages, fill } in self.runs.iter().cloned() {
+        for PageRun { mut pages, fill } in self.runs.iter().cloned() {
             match fill {
-                Fill::Hole => spans.push(Span::Hole { pages }),
-                Fill::Damaged(sum) => spans.push(Span::Lost { pages, sum }),
-                Fill::Data => {
+                PageContent::Hole => spans.push(Span::Hole { pages }),
+                PageContent::Damaged(sum) => spans.push(Span::Lost { pages, sum }),
+                PageContent::Data => {
                     while !pages.is_empty() {
                         let extent = extents[0];
                         let count = pages.len().min(extent.pages as usize);

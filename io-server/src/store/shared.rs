@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
 use parking_lot::Mutex;
-use ringfs_common::placement::BlockKey;
+use ringfs_common::cluster::placement::BlockKey;
 
 use super::allocator::Allocator;
 use super::catalog::{Catalog, Lookup, Update};

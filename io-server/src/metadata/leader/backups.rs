@@ -5,8 +5,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use ringfs_common::rpc::encode;
 use ringfs_common::wire::Error;
+use ringfs_common::wire::rpc::encode;
 use tokio::time::Instant;
 
 use crate::metadata::backup::Backup;

@@ -4,11 +4,11 @@ use std::ops::Range;
 use std::time::Duration;
 
 use futures::future::try_join_all;
-use ringfs_common::ids::{BlockIndex, Ino, ServerId};
-use ringfs_common::map::{Chain, ClusterMap};
-use ringfs_common::placement::{BlockKey, Class, SLOTS};
+use ringfs_common::cluster::ids::{BlockIndex, Ino, ServerId};
+use ringfs_common::cluster::map::{Chain, ClusterMap};
+use ringfs_common::cluster::placement::{BlockKey, Class, SLOTS};
 use ringfs_common::wire::Error;
-use ringfs_common::wire::block::{Chore, Progress, Reclaim};
+use ringfs_common::wire::block::{BlockJob, Progress, Reclaim};
 use tokio::time::timeout;
 
 use super::Leadership;
@@ -35,7 +35,7 @@ impl Leadership {
     pub(super) async fn run_block_jobs(
         &self,
         map: &ClusterMap,
-        jobs: Vec<Chore>,
+        jobs: Vec<BlockJob>,
     ) -> Result<(), Error> {
         if jobs.is_empty() {
             return Ok(());
@@ -69,7 +69,7 @@ impl Leadership {
     }
 
     async fn run_on(&self, server: ServerId, call: &Reclaim) -> Result<(), Error> {
-        let copies = call.chores.iter().any(|job| matches!(job, Chore::Copy { .. }));
+        let copies = call.chores.iter().any(|job| matches!(job, BlockJob::Copy { .. }));
         loop {
             let _copying = if copies { Some(self.copying.read().await) } else { None };
             let reply = timeout(CALL_LIMIT, self.node.peers.cluster.network().call(server, call));

@@ -3,12 +3,12 @@
 use std::pin::pin;
 
 use bytes::Bytes;
-use ringfs_common::ids::{Ino, SessionId};
+use ringfs_common::cluster::ids::{Ino, SessionId};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::inode::Attr;
 use ringfs_common::wire::namespace::{
     AwaitInode, Checked, DescribeFiles, FsError, FsResult, HOLD, IsAlone, MAX_BATCH_OPERATIONS,
-    Obstacle, Open, Operation, Ownership, Renew, Renewed, Submit,
+    Open, Operation, Ownership, Renew, Renewed, Submit, WaitReason,
 };
 use tokio::time::{Instant, timeout_at};
 
@@ -197,9 +197,9 @@ impl Leadership {
         let check = |namespace: &Namespace| {
             let attr = namespace.attr(ino)?.ok_or(FsError::Stale)?;
             let is_clear = match &obstacle {
-                Obstacle::Cut => !attr.cutting,
-                Obstacle::Lock(wanted) => namespace.test_lock(ino, wanted)?.is_none(),
-                Obstacle::Busy => match namespace.lease_holder(ino)? {
+                WaitReason::Cut => !attr.cutting,
+                WaitReason::Lock(wanted) => namespace.test_lock(ino, wanted)?.is_none(),
+                WaitReason::Busy => match namespace.lease_holder(ino)? {
                     Some(holder) if holder != session => {
                         self.sessions.lock().recall(holder, ino);
                         false

@@ -2,10 +2,10 @@
 
 use std::time::Duration;
 
-use ringfs_common::ids::{Generation, Ino};
-use ringfs_common::map::ClusterMap;
+use ringfs_common::cluster::ids::{Generation, Ino};
+use ringfs_common::cluster::map::ClusterMap;
 use ringfs_common::wire::Error;
-use ringfs_common::wire::block::Chore;
+use ringfs_common::wire::block::BlockJob;
 use tokio::time::sleep;
 
 use super::Leadership;
@@ -98,7 +98,7 @@ impl Leadership {
                     // The file may have moved back, if a `FinishDeletes` that had timed out took effect.
                     Some(attr) => attr.leftovers_before(class).unwrap_or(Generation(0)),
                 };
-                Ok(Chore::Delete { ino, class, before })
+                Ok(BlockJob::Delete { ino, class, before })
             };
             let jobs = deletes.iter().map(delete).collect::<Result<_, Error>>()?;
             let no_copying = self.copying.write().await;

@@ -17,8 +17,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use ringfs_common::clock::{BootClock, Clock};
-use ringfs_common::ids::{ServerId, SessionId, Term};
+use ringfs_common::cluster::ids::{ServerId, SessionId, Term};
+use ringfs_common::util::clock::{BootClock, Clock};
 use ringfs_common::wire::Error;
 use tokio::sync::{Notify, RwLock};
 use tokio::time::{Instant, sleep};

@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use ringfs_common::ids::{Generation, Ino};
+use ringfs_common::cluster::ids::{Generation, Ino};
 use ringfs_common::wire::Error;
-use ringfs_common::wire::block::Chore;
+use ringfs_common::wire::block::BlockJob;
 use ringfs_common::wire::inode::MAX_FILE_BYTES;
 use ringfs_common::wire::namespace::{ClearClass, FsError, FsResult};
 use tokio::time::sleep;
@@ -34,7 +34,7 @@ impl Leadership {
             if !is_reachable(&map, ino, class, 0..MAX_FILE_BYTES) {
                 return Ok(Ok(None));
             }
-            self.run_block_jobs(&map, vec![Chore::Delete { ino, class, before }]).await?;
+            self.run_block_jobs(&map, vec![BlockJob::Delete { ino, class, before }]).await?;
         }
         Ok(Ok(Some(attr.generation)))
     }
@@ -58,7 +58,7 @@ impl Leadership {
                     }
                 }
                 if !ready.is_empty() {
-                    let copy = |&(ino, Move { from, to, generation }): &_| Chore::Copy {
+                    let copy = |&(ino, Move { from, to, generation }): &_| BlockJob::Copy {
                         ino,
                         from,
                         to,

@@ -4,7 +4,7 @@
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
 
-use ringfs_common::ids::{Generation, Ino, Sequence, SessionId};
+use ringfs_common::cluster::ids::{Generation, Ino, Sequence, SessionId};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::namespace::{Renew, SESSION_TIMEOUT};
 use tokio::sync::Notify;

@@ -1,8 +1,8 @@
 use std::collections::BTreeSet;
 use std::time::Duration;
 
-use ringfs_common::ids::{DiskId, Generation, Incarnation, Ino, Sequence};
-use ringfs_common::map::{ClusterMap, Health};
+use ringfs_common::cluster::ids::{DiskId, Generation, Incarnation, Ino, Sequence};
+use ringfs_common::cluster::map::{ClusterMap, Health};
 use ringfs_common::wire::namespace::{Renew, SESSION_TIMEOUT};
 
 use super::voters::next_voters;

@@ -7,11 +7,11 @@ use std::time::Duration;
 
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
-use ringfs_common::ids::{Ino, SessionId};
-use ringfs_common::map::ClusterMap;
-use ringfs_common::placement::Class;
+use ringfs_common::cluster::ids::{Ino, SessionId};
+use ringfs_common::cluster::map::ClusterMap;
+use ringfs_common::cluster::placement::Class;
 use ringfs_common::wire::Error;
-use ringfs_common::wire::block::Chore;
+use ringfs_common::wire::block::BlockJob;
 use ringfs_common::wire::namespace::HOLD;
 use tokio::time::{Instant, sleep, sleep_until};
 
@@ -54,11 +54,11 @@ fn can_trim(map: &ClusterMap, ino: Ino, truncation: &Truncation) -> bool {
 fn trims(
     truncations: &[(Ino, Truncation)],
     class_of: fn(&Truncation) -> Option<Class>,
-) -> Vec<Chore> {
+) -> Vec<BlockJob> {
     let trim = |&(ino, ref truncation): &(Ino, Truncation)| {
         // A file that grows must not show what a dead client wrote and never published.
         let size = truncation.size.min(truncation.highest_size);
-        Some(Chore::Cut {
+        Some(BlockJob::Cut {
             ino,
             class: class_of(truncation)?,
             size,

@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use openraft::async_runtime::WatchReceiver;
 use openraft::{ChangeMembers, EmptyNode};
-use ringfs_common::ids::ServerId;
-use ringfs_common::map::ClusterMap;
+use ringfs_common::cluster::ids::ServerId;
+use ringfs_common::cluster::map::ClusterMap;
 use ringfs_common::wire::Error;
 use tokio::time::{Instant, sleep};
 

@@ -3,13 +3,13 @@
 use std::io;
 use std::sync::Arc;
 
-use ringfs_common::buffer::PAGE_BYTES;
-use ringfs_common::ids::{Epoch, Generation, Ino, Version};
-use ringfs_common::map::{ClusterMap, MapChange, Refusal};
-use ringfs_common::rpc::decode;
+use ringfs_common::cluster::ids::{Epoch, Generation, Ino, Version};
+use ringfs_common::cluster::map::{ClusterMap, MapChange, Refusal};
+use ringfs_common::util::buffer::PAGE_BYTES;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::inode::{Attr, Kind, Timestamp};
 use ringfs_common::wire::namespace::INODE_RANGE;
+use ringfs_common::wire::rpc::decode;
 
 use super::command::{Applied, Command, LeaderCommand};
 use super::schema::Inode;

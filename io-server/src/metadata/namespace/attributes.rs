@@ -3,9 +3,9 @@
 use std::io;
 use std::ops::Range;
 
-use ringfs_common::ids::{Generation, Ino, SessionId};
-use ringfs_common::map::MapChange;
-use ringfs_common::placement::Class;
+use ringfs_common::cluster::ids::{Generation, Ino, SessionId};
+use ringfs_common::cluster::map::MapChange;
+use ringfs_common::cluster::placement::Class;
 use ringfs_common::wire::inode::{Attr, MAX_FILE_BYTES};
 use ringfs_common::wire::namespace::{AttrChange, FsError, Publish};
 

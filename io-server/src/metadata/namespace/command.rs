@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ringfs_common::ids::{Ino, SessionId, Term};
-use ringfs_common::map::{ClusterMap, MapChange};
+use ringfs_common::cluster::ids::{Ino, SessionId, Term};
+use ringfs_common::cluster::map::{ClusterMap, MapChange};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::inode::Timestamp;
 use ringfs_common::wire::namespace::Submit;

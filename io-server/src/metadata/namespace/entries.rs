@@ -2,7 +2,7 @@
 
 use std::io;
 
-use ringfs_common::ids::Ino;
+use ringfs_common::cluster::ids::Ino;
 use ringfs_common::wire::inode::{
     Attr, Kind, MAX_LINKS, MAX_NAME_BYTES, MAX_SYMLINK_BYTES, Name, NewInode, Timestamp,
 };

@@ -3,8 +3,8 @@
 use std::io;
 use std::ops::Range;
 
-use ringfs_common::buffer::PAGE_BYTES;
-use ringfs_common::ids::Ino;
+use ringfs_common::cluster::ids::Ino;
+use ringfs_common::util::buffer::PAGE_BYTES;
 
 use super::Namespace;
 use super::schema::{EXTENTS, INODES, Inode};

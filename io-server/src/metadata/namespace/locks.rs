@@ -3,7 +3,7 @@
 use std::io;
 use std::ops::Range;
 
-use ringfs_common::ids::{Ino, SessionId};
+use ringfs_common::cluster::ids::{Ino, SessionId};
 use ringfs_common::wire::inode::Attr;
 use ringfs_common::wire::namespace::{FsError, HeldLock, LockKind, LockOwner, MAX_LOCKS_PER_FILE};
 

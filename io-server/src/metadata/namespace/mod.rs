@@ -25,8 +25,8 @@ mod xattrs;
 use std::io;
 use std::sync::Arc;
 
-use ringfs_common::ids::{Ino, SessionId};
-use ringfs_common::map::ClusterMap;
+use ringfs_common::cluster::ids::{Ino, SessionId};
+use ringfs_common::cluster::map::ClusterMap;
 use ringfs_common::wire::inode::{Attr, Kind, Timestamp};
 use ringfs_common::wire::namespace::FsError;
 

@@ -2,9 +2,9 @@
 
 use std::io;
 
-use ringfs_common::ids::{Generation, Ino};
-use ringfs_common::map::MapChange;
-use ringfs_common::placement::Class;
+use ringfs_common::cluster::ids::{Generation, Ino};
+use ringfs_common::cluster::map::MapChange;
+use ringfs_common::cluster::placement::Class;
 use ringfs_common::wire::inode::Attr;
 use ringfs_common::wire::namespace::FsError;
 

@@ -3,7 +3,7 @@
 use std::io;
 
 use bytes::Bytes;
-use ringfs_common::ids::{Ino, SessionId};
+use ringfs_common::cluster::ids::{Ino, SessionId};
 use ringfs_common::wire::inode::{Attr, Name};
 use ringfs_common::wire::namespace::{
     Checked, Cookie, DescribeFiles, Entry, Extents, FsError, GetExtents, Listing, Lookup,

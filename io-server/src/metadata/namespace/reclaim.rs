@@ -2,8 +2,8 @@
 
 use std::io;
 
-use ringfs_common::ids::Ino;
-use ringfs_common::placement::Class;
+use ringfs_common::cluster::ids::Ino;
+use ringfs_common::cluster::placement::Class;
 use ringfs_common::wire::inode::Kind;
 
 use super::Namespace;

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use ringfs_common::ids::Ino;
+use ringfs_common::cluster::ids::Ino;
 use ringfs_common::wire::inode::{Attr, Name};
 use ringfs_common::wire::namespace::{FsError, RenameMode};
 

@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 use std::io;
 
-use ringfs_common::ids::{Generation, Ino};
+use ringfs_common::cluster::ids::{Generation, Ino};
 use ringfs_common::wire::inode::{Kind, MAX_FILE_BYTES};
 
 use super::Namespace;

@@ -3,9 +3,9 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use ringfs_common::ids::{Generation, Ino, Sequence, ServerId, SessionId};
-use ringfs_common::map::ClusterMap;
-use ringfs_common::placement::Class;
+use ringfs_common::cluster::ids::{Generation, Ino, Sequence, ServerId, SessionId};
+use ringfs_common::cluster::map::ClusterMap;
+use ringfs_common::cluster::placement::Class;
 use ringfs_common::wire::inode::{Attr, Name, Timestamp};
 use ringfs_common::wire::namespace::{Cookie, HeldLock};
 use serde::{Deserialize, Serialize};

@@ -3,13 +3,14 @@
 use std::io;
 use std::ops::Range;
 
-use ringfs_common::ids::{Ino, SessionId};
-use ringfs_common::rpc::encode;
+use ringfs_common::cluster::ids::{Ino, SessionId};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::inode::Timestamp;
 use ringfs_common::wire::namespace::{
-    FsError, HeldLock, INODE_RANGE, LockKind, MAX_INODE_RANGES, Operation, Outcome, Submit, Timed,
+    FsError, HeldLock, INODE_RANGE, LockKind, MAX_INODE_RANGES, Operation, Outcome, Submit,
+    TimedOperation,
 };
+use ringfs_common::wire::rpc::encode;
 
 use super::schema::{
     Access, ENDED, EndReason, LIVE_SESSIONS, RANGES, REPLIES, SESSIONS, Session, USED,
@@ -60,7 +61,7 @@ impl Namespace {
         }
         let mut results = Vec::with_capacity(batch.operations.len());
         let mut busy = Vec::new();
-        for Timed { at, operation } in batch.operations {
+        for TimedOperation { at, operation } in batch.operations {
             let result =
                 split_disk_error(self.run(Caller { session: id, at }, &mut session, operation))?;
             if let Err(FsError::Busy(ino)) = result {

@@ -3,7 +3,7 @@
 use std::io;
 
 use bytes::Bytes;
-use ringfs_common::ids::Ino;
+use ringfs_common::cluster::ids::Ino;
 use ringfs_common::wire::inode::{
     Attr, MAX_NAME_BYTES, MAX_XATTR_TOTAL_BYTES, MAX_XATTR_VALUE_BYTES, Name,
 };

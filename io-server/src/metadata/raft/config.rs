@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use openraft::{Config, SnapshotPolicy};
-use ringfs_common::clock::BEAT;
+use ringfs_common::util::clock::TICK_INTERVAL;
 
 /// A voter that has heard from the leader elects nobody else for this long. It then waits between
 /// two heartbeats and this again, so an election starts 0.5 to 0.6 s after the leader fell silent.
@@ -13,8 +13,8 @@ pub fn config() -> Config {
     let millis = |duration: Duration| duration.as_millis() as u64;
     let config = Config {
         cluster_name: "ringfs".into(),
-        heartbeat_interval: millis(BEAT),
-        election_timeout_min: millis(BEAT * 2),
+        heartbeat_interval: millis(TICK_INTERVAL),
+        election_timeout_min: millis(TICK_INTERVAL * 2),
         election_timeout_max: millis(VOTE_HOLD_OFF),
         enable_pre_vote: Some(true),
         // Until the promises that an earlier process may have made have run out.

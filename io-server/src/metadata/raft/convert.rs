@@ -2,7 +2,7 @@
 
 use openraft::impls::leader_id_std::LeaderId;
 use openraft::{EmptyNode, EntryPayload, Membership};
-use ringfs_common::ids::Term;
+use ringfs_common::cluster::ids::Term;
 
 use super::types::{Entry, LogId, Proposal, Vote};
 use crate::metadata::node_id::NodeId;

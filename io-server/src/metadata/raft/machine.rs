@@ -9,7 +9,7 @@ use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::{SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
 use openraft::{RaftSnapshotBuilder, StoredMembership};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
-use ringfs_common::map::ClusterMap;
+use ringfs_common::cluster::map::ClusterMap;
 use tokio::sync::{Notify, watch};
 
 use super::snapshot::SnapshotData;

@@ -6,8 +6,8 @@ use openraft::raft::{
     AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest, TransferLeaderResponse,
     VoteRequest, VoteResponse,
 };
-use ringfs_common::ids::Epoch;
-use ringfs_common::map::ClusterMap;
+use ringfs_common::cluster::ids::Epoch;
+use ringfs_common::cluster::map::ClusterMap;
 use serde::{Deserialize, Serialize};
 
 use super::types::{Types, Vote};

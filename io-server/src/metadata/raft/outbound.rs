@@ -18,9 +18,9 @@ use openraft::raft::{
 };
 use openraft::type_config::alias::SnapshotOf;
 use openraft::{EmptyNode, RaftNetworkFactory};
-use ringfs_common::link::Link;
-use ringfs_common::rpc::{Call, encode};
+use ringfs_common::net::client::ClusterClient;
 use ringfs_common::wire::Error;
+use ringfs_common::wire::rpc::{Call, encode};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
@@ -46,7 +46,7 @@ const BATCHING_DELAY: Duration = Duration::from_millis(3);
 
 /// What this node's Raft calls share, and what it learns from their replies.
 pub struct Peers {
-    pub cluster: Arc<Link>,
+    pub cluster: Arc<ClusterClient>,
     watchdog: Arc<DiskWatchdog>,
     /// Tells the voters, and how far the log is applied.
     summary: watch::Receiver<Summary>,
@@ -66,7 +66,7 @@ pub struct Peers {
 
 impl Peers {
     pub fn new(
-        cluster: Arc<Link>,
+        cluster: Arc<ClusterClient>,
         era: Era,
         watchdog: Arc<DiskWatchdog>,
         machine: &StateMachine,

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use openraft::EmptyNode;
 use openraft::impls::leader_id_std::LeaderId;
 use openraft::type_config::alias;
-use ringfs_common::ids::Term;
+use ringfs_common::cluster::ids::Term;
 use ringfs_common::wire::cluster::Leader;
 use serde::{Deserialize, Serialize};
 

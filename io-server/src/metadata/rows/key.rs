@@ -1,6 +1,6 @@
 //! Keys whose bytes sort as their values do.
 
-use ringfs_common::ids::{Ino, SessionId};
+use ringfs_common::cluster::ids::{Ino, SessionId};
 use ringfs_common::wire::inode::Name;
 use ringfs_common::wire::namespace::Cookie;
 

@@ -15,7 +15,7 @@ use std::ops::Bound;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ringfs_common::rpc::{decode, encode};
+use ringfs_common::wire::rpc::{decode, encode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 

@@ -6,14 +6,14 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
-use ringfs_common::ids::{DiskId, Incarnation, Serial, ServerId};
-use ringfs_common::layout::Layout;
-use ringfs_common::link::Link;
-use ringfs_common::map::{Admission, ClusterMap, Health, MapChange, ServerSpec};
-use ringfs_common::placement::BlockSize;
-use ringfs_common::rpc::{Frame, Handler, Network, Peer, Role, answer};
-use ringfs_common::wire::block::{Chore, Progress, Reclaim};
+use ringfs_common::cluster::ids::{DiskId, Incarnation, Serial, ServerId};
+use ringfs_common::cluster::layout::Layout;
+use ringfs_common::cluster::map::{Admission, ClusterMap, Health, MapChange, ServerSpec};
+use ringfs_common::cluster::placement::BlockSize;
+use ringfs_common::net::client::ClusterClient;
+use ringfs_common::wire::block::{BlockJob, Progress, Reclaim};
 use ringfs_common::wire::cluster::Locate;
+use ringfs_common::wire::rpc::{Frame, Handler, Network, Peer, Role, answer};
 use ringfs_common::wire::{Error, Method};
 use tempfile::TempDir;
 use tokio::time::{Instant, sleep};
@@ -58,7 +58,7 @@ pub struct FakeNetworkState {
     /// These reach one another and nobody else. Calls across the partition get no answer.
     pub partitioned: BTreeSet<ServerId>,
     /// The block jobs that each server has finished.
-    pub chores: Vec<(ServerId, Chore)>,
+    pub chores: Vec<(ServerId, BlockJob)>,
     pub calls: BTreeMap<(ServerId, Method), usize>,
 }
 
@@ -139,9 +139,9 @@ impl Cluster {
         cluster
     }
 
-    pub fn link(&self, role: Role) -> Arc<Link> {
+    pub fn link(&self, role: Role) -> Arc<ClusterClient> {
         let servers = self.map.servers.keys().copied().collect();
-        Link::new(Arc::new(FakeNetwork { network: self.network.clone(), role, servers }))
+        ClusterClient::new(Arc::new(FakeNetwork { network: self.network.clone(), role, servers }))
     }
 
     pub fn settings(&self, id: u16) -> Settings {

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ringfs_common::ids::{Ino, ServerId, Term};
-use ringfs_common::map::MapChange;
-use ringfs_common::placement::Class;
-use ringfs_common::rpc::Role;
+use ringfs_common::cluster::ids::{Ino, ServerId, Term};
+use ringfs_common::cluster::map::MapChange;
+use ringfs_common::cluster::placement::Class;
 use ringfs_common::wire::namespace::{Operation, XattrMode};
+use ringfs_common::wire::rpc::Role;
 use ringfs_common::wire::{Error, Method};
 
 use super::cluster::{Cluster, eventually, until};

@@ -3,21 +3,21 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use ringfs_common::ids::{Ino, Sequence, SessionId};
-use ringfs_common::link::Link;
-use ringfs_common::rpc::{Call, Role};
+use ringfs_common::cluster::ids::{Ino, Sequence, SessionId};
+use ringfs_common::net::client::ClusterClient;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::inode::{Attr, Kind};
 use ringfs_common::wire::namespace::{
     Checked, FsResult, GetAttr, HOLD, Lookup, Open, OpenFile, Operation, Outcome, Renew, Renewed,
     Submit,
 };
+use ringfs_common::wire::rpc::{Call, Role};
 
 use super::cluster::{Cluster, DEADLINE};
 use crate::metadata::namespace::tests::build::{attrs, create, name, timed};
 
 pub struct Mount {
-    link: Arc<Link>,
+    link: Arc<ClusterClient>,
     pub session: SessionId,
     sequence: Sequence,
     round: Sequence,

@@ -2,13 +2,13 @@
 
 use std::path::Path;
 
-use ringfs_common::ids::ServerId;
-use ringfs_common::map::MapChange;
-use ringfs_common::placement::Class;
-use ringfs_common::rpc::Role;
+use ringfs_common::cluster::ids::ServerId;
+use ringfs_common::cluster::map::MapChange;
+use ringfs_common::cluster::placement::Class;
 use ringfs_common::wire::Method;
-use ringfs_common::wire::block::Chore;
+use ringfs_common::wire::block::BlockJob;
 use ringfs_common::wire::namespace::FsError;
+use ringfs_common::wire::rpc::Role;
 
 use super::cluster::{Cluster, eventually, until};
 use super::mount::Mount;
@@ -138,7 +138,7 @@ async fn an_old_backup_reuses_no_number_and_trusts_no_stale_copy() {
     let restored = eventually("the file is trimmed", cut).await;
     assert!(restored.size == 5000 && restored.generation > later_generation);
     let trim =
-        Chore::Cut { ino: old.ino, class: CLASS, size: 5000, generation: restored.generation };
+        BlockJob::Cut { ino: old.ino, class: CLASS, size: 5000, generation: restored.generation };
     assert!(cluster.network.lock().chores.iter().any(|(_, chore)| *chore == trim));
     cluster.await_voters(|voters| voters == [0, 1, 2]).await;
 }

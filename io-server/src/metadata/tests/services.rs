@@ -1,13 +1,13 @@
 //! What the leader does for sessions: recalls, expiry, freeing files and finishing truncates.
 
-use ringfs_common::ids::{BlockIndex, Generation, Ino, ServerId};
-use ringfs_common::map::{MapChange, Refusal};
-use ringfs_common::placement::{BlockKey, Class};
+use ringfs_common::cluster::ids::{BlockIndex, Generation, Ino, ServerId};
+use ringfs_common::cluster::map::{MapChange, Refusal};
+use ringfs_common::cluster::placement::{BlockKey, Class};
 use ringfs_common::wire::Error;
-use ringfs_common::wire::block::Chore;
+use ringfs_common::wire::block::BlockJob;
 use ringfs_common::wire::inode::{Attr, Kind};
 use ringfs_common::wire::namespace::{
-    AwaitInode, FsError, LockKind, Obstacle, Operation, SESSION_TIMEOUT,
+    AwaitInode, FsError, LockKind, Operation, SESSION_TIMEOUT, WaitReason,
 };
 use tokio::time::Instant;
 
@@ -16,7 +16,7 @@ use super::mount::Mount;
 use crate::consensus::Consensus;
 use crate::metadata::namespace::tests::build::{CLASS, create, lock, publish, truncate, unlink};
 
-fn servers_that_did(cluster: &Cluster, chore: Chore) -> usize {
+fn servers_that_did(cluster: &Cluster, chore: BlockJob) -> usize {
     let network = cluster.network.lock();
     let done = network.chores.iter().filter(|(_, done)| *done == chore);
     done.map(|(server, _)| server).collect::<std::collections::BTreeSet<_>>().len()
@@ -28,7 +28,8 @@ async fn await_freed(cluster: &Cluster, mounts: &mut [(&mut Mount, &[&Attr])], i
         for (mount, open) in mounts.iter_mut() {
             mount.renew(open).await;
         }
-        let did = |before| servers_that_did(cluster, Chore::Delete { ino, class: CLASS, before });
+        let did =
+            |before| servers_that_did(cluster, BlockJob::Delete { ino, class: CLASS, before });
         let attr = mounts[0].0.attr(ino).await;
         (did(attr.map_or(Generation::MAX, |attr| attr.generation.next())) == 3).then_some(())
     };
@@ -36,7 +37,7 @@ async fn await_freed(cluster: &Cluster, mounts: &mut [(&mut Mount, &[&Attr])], i
 }
 
 async fn await_truncation(mount: &Mount, ino: Ino) -> Attr {
-    let call = AwaitInode { session: mount.session, ino, obstacle: Obstacle::Cut };
+    let call = AwaitInode { session: mount.session, ino, obstacle: WaitReason::Cut };
     mount.call(&call).await.unwrap().unwrap()
 }
 
@@ -93,7 +94,7 @@ async fn a_file_that_waits_for_a_dead_chain_holds_up_no_other() {
     eventually("the others are freed", rest_is_freed).await;
     for &ino in &inos {
         let servers =
-            servers_that_did(&cluster, Chore::Delete { ino, class, before: Generation::MAX });
+            servers_that_did(&cluster, BlockJob::Delete { ino, class, before: Generation::MAX });
         assert_eq!(servers, if home(ino) == ServerId(2) { 0 } else { 2 });
     }
     cluster.admit(2).await;
@@ -108,7 +109,7 @@ async fn a_truncate_waits_for_the_other_writers_and_then_trims_everywhere() {
     writer.open(file.ino).await.unwrap();
     let cutting = cutter.change(truncate(file.ino, 5000)).await;
     let truncation =
-        Chore::Cut { ino: file.ino, class: CLASS, size: 5000, generation: cutting.generation };
+        BlockJob::Cut { ino: file.ino, class: CLASS, size: 5000, generation: cutting.generation };
     assert_eq!(writer.renew(&[&file]).await.changed, std::slice::from_ref(&cutting));
     assert!(await_truncation(&cutter, file.ino).await.cutting);
     assert_eq!(servers_that_did(&cluster, truncation), 0);
@@ -177,8 +178,8 @@ async fn a_move_stops_the_writers_then_copies_and_only_then_drops() {
         cluster.network.lock().chores.iter().map(|&(_, chore)| chore).collect();
     chores.dedup();
     let generation = moving.generation;
-    let delete = Chore::Delete { ino, class: CLASS, before: generation.next() };
-    assert_eq!(chores, [Chore::Copy { ino, from: CLASS, to, generation }, delete]);
+    let delete = BlockJob::Delete { ino, class: CLASS, before: generation.next() };
+    assert_eq!(chores, [BlockJob::Copy { ino, from: CLASS, to, generation }, delete]);
     assert_eq!(mount.attr(ino).await.map(|attr| attr.former_class), Ok(None));
 }
 
@@ -203,7 +204,7 @@ async fn a_truncate_during_a_move_trims_the_former_class_first() {
     let mut chores: Vec<_> =
         cluster.network.lock().chores.iter().map(|&(_, chore)| chore).collect();
     chores.dedup();
-    assert_eq!(chores, [CLASS, to].map(|class| Chore::Cut { ino, class, size, generation }));
+    assert_eq!(chores, [CLASS, to].map(|class| BlockJob::Cut { ino, class, size, generation }));
     cluster.admit(2).await;
     await_freed(&cluster, &mut [(&mut mount, &[])], ino).await;
 }

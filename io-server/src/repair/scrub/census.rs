@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use ringfs_common::buffer::PAGE_BYTES;
-use ringfs_common::ids::{BlockIndex, ERA_SHIFT, Ino};
-use ringfs_common::placement::{BlockKey, ChainId};
+use ringfs_common::cluster::ids::{BlockIndex, ERA_SHIFT, Ino};
+use ringfs_common::cluster::placement::{BlockKey, ChainId};
+use ringfs_common::util::buffer::PAGE_BYTES;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::inode::{Attr, Kind};
 use ringfs_common::wire::namespace::{GetExtents, ListInodes, Ownership};

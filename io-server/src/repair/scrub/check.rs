@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::join_all;
-use ringfs_common::buffer::PAGE_BYTES;
-use ringfs_common::ids::{Epoch, Generation, Ino, ServerId};
-use ringfs_common::map::Chain;
-use ringfs_common::placement::{BlockKey, ChainId};
+use ringfs_common::cluster::ids::{Epoch, Generation, Ino, ServerId};
+use ringfs_common::cluster::map::Chain;
+use ringfs_common::cluster::placement::{BlockKey, ChainId};
+use ringfs_common::util::buffer::PAGE_BYTES;
 use ringfs_common::wire::Error;
-use ringfs_common::wire::block::{Inventory, ListChain, Page, PageSum};
+use ringfs_common::wire::block::{BlockManifest, ListChain, Page, PageSum};
 use ringfs_common::wire::namespace::{DescribeFiles, Ownership};
 use ringfs_common::wire::scrub::{Findings, Verified, VerifyBlock};
 use tokio::time::{Instant, sleep_until};
@@ -136,7 +136,7 @@ impl Repair {
 }
 
 /// What each page that is not a hole should hold.
-fn sums(copy: &Inventory) -> BTreeMap<usize, PageSum> {
+fn sums(copy: &BlockManifest) -> BTreeMap<usize, PageSum> {
     let sum = |(index, page): (usize, &Page)| match *page {
         Page::Hole => None,
         Page::Sound(sum) | Page::Damaged(sum) => Some((index, sum)),
@@ -145,7 +145,7 @@ fn sums(copy: &Inventory) -> BTreeMap<usize, PageSum> {
 }
 
 /// Whether the copies agree, and each page is sound in one of them.
-fn is_intact(copies: &[Inventory]) -> bool {
+fn is_intact(copies: &[BlockManifest]) -> bool {
     let Some(expected) = copies.first().map(sums) else { return true };
     let is_sound = |&index: &usize| copies.iter().any(|c| matches!(c.pages[index], Page::Sound(_)));
     copies.iter().all(|copy| sums(copy) == expected) && expected.keys().all(is_sound)

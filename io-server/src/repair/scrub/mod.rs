@@ -9,9 +9,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use ringfs_common::ids::Ino;
-use ringfs_common::map::Chain;
-use ringfs_common::placement::ChainId;
+use ringfs_common::cluster::ids::Ino;
+use ringfs_common::cluster::map::Chain;
+use ringfs_common::cluster::placement::ChainId;
 use ringfs_common::wire::scrub::{Findings, Pass, PassId, Scrub};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};

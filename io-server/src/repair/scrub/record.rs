@@ -4,7 +4,7 @@ use std::io;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
-use ringfs_common::rpc::{decode, encode};
+use ringfs_common::wire::rpc::{decode, encode};
 use ringfs_common::wire::scrub::{Pass, PassId};
 use serde::{Deserialize, Serialize};
 

@@ -10,8 +10,8 @@ use std::sync::{Arc, OnceLock};
 
 use nix::fcntl::{FallocateFlags, fallocate};
 use parking_lot::Mutex;
-use ringfs_common::buffer::AlignedBuffer;
-use ringfs_common::placement::scramble;
+use ringfs_common::cluster::placement::scramble;
+use ringfs_common::util::buffer::AlignedBuffer;
 use tokio::sync::oneshot;
 
 use super::quick::QuickReads;

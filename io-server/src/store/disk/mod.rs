@@ -10,7 +10,7 @@ use std::io;
 use std::ops::Range;
 use std::sync::Arc;
 
-use ringfs_common::buffer::AlignedBuffer;
+use ringfs_common::util::buffer::AlignedBuffer;
 use tokio::sync::oneshot;
 
 pub use self::host::HostDisk;

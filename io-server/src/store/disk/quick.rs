@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use nix::sys::eventfd::{EfdFlags, EventFd};
 use parking_lot::Mutex;
-use ringfs_common::buffer::AlignedBuffer;
+use ringfs_common::util::buffer::AlignedBuffer;
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::sync::oneshot;

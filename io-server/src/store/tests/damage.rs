@@ -67,7 +67,7 @@ async fn a_rotten_page_is_named_and_can_be_mended() {
     let pages = store.inventory(key(0)).await.unwrap().unwrap().pages;
     assert_eq!(pages, [Page::Sound(sum(0)), Page::Damaged(sum(1)), Page::Sound(sum(2))]);
 
-    put_for(Purpose::Upkeep, &store, 0, 1, 1..2).await.unwrap();
+    put_for(SpacePriority::Upkeep, &store, 0, 1, 1..2).await.unwrap();
     assert_content(get(&store, 0, 0..3).await, 1, 0..3);
 }
 

@@ -214,7 +214,7 @@ async fn a_start_reads_little_and_a_warm_read_costs_one_transfer() {
 async fn malformed_writes_are_refused_and_change_nothing() {
     let (_disk, store) = fresh(16 * MIB, roomy());
     put(&store, 0, 1, 0..2).await.unwrap();
-    let data = |pages| Run { pages, fill: Fill::Data };
+    let data = |pages| PageRun { pages, fill: PageContent::Data };
     let cases = [
         (vec![data(0..2)], PAGE),
         (vec![data(0..1)], PAGE + 1),
@@ -223,10 +223,11 @@ async fn malformed_writes_are_refused_and_change_nothing() {
         (vec![data(0..2), data(1..3)], 4 * PAGE),
         (vec![data(4..5), data(0..1)], 2 * PAGE),
         (vec![data(3..1)], 0),
-        (vec![Run { pages: 0..u32::MAX, fill: Fill::Hole }], 0),
+        (vec![PageRun { pages: 0..u32::MAX, fill: PageContent::Hole }], 0),
     ];
     for (runs, bytes) in cases {
-        let outcome = store.write(key(0), state(2), &runs, vec![1; bytes].into(), Purpose::Growth);
+        let outcome =
+            store.write(key(0), state(2), &runs, vec![1; bytes].into(), SpacePriority::Growth);
         assert_eq!(outcome.await, Err(StoreError::Damaged), "{runs:?}");
     }
     assert_content(get(&store, 0, 0..u32::MAX).await, 1, 0..2);

@@ -3,7 +3,7 @@
 use futures::future::join_all;
 use rand::SeedableRng;
 use rand::rngs::StdRng;
-use ringfs_common::ids::{Sequence, SessionId};
+use ringfs_common::cluster::ids::{Sequence, SessionId};
 use ringfs_common::wire::block::{PageSum, WriteId};
 
 use super::model::{Model, keys, perform, random_step};

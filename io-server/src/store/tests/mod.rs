@@ -10,9 +10,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use ringfs_common::ids::{BlockIndex, Epoch, Generation, Ino};
-use ringfs_common::placement::{BlockKey, Class};
-use ringfs_common::wire::block::{BlockState, Fill, Purpose, Run, Stamp};
+use ringfs_common::cluster::ids::{BlockIndex, Epoch, Generation, Ino};
+use ringfs_common::cluster::placement::{BlockKey, Class};
+use ringfs_common::wire::block::{BlockState, PageContent, PageRun, SpacePriority, Stamp};
 
 use super::disk::simulated::SimulatedDisk;
 use super::extents::Extent;
@@ -59,13 +59,13 @@ fn content(version: u64, pages: Range<u32>) -> Bytes {
 }
 
 async fn put_for(
-    purpose: Purpose,
+    purpose: SpacePriority,
     store: &DiskStore,
     block: u64,
     version: u64,
     pages: Range<u32>,
 ) -> Result<(), StoreError> {
-    let runs = [Run { pages: pages.clone(), fill: Fill::Data }];
+    let runs = [PageRun { pages: pages.clone(), fill: PageContent::Data }];
     store.write(key(block), state(version), &runs, content(version, pages), purpose).await
 }
 
@@ -75,7 +75,7 @@ async fn put(
     version: u64,
     pages: Range<u32>,
 ) -> Result<(), StoreError> {
-    put_for(Purpose::Growth, store, block, version, pages).await
+    put_for(SpacePriority::Growth, store, block, version, pages).await
 }
 
 async fn get(

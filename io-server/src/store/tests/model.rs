@@ -3,9 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use rand::Rng;
-use ringfs_common::ids::{Sequence, SessionId};
-use ringfs_common::placement::SLOTS;
-use ringfs_common::wire::block::{Digest, Inventory, Page, PageSum, WriteId};
+use ringfs_common::cluster::ids::{Sequence, SessionId};
+use ringfs_common::cluster::placement::SLOTS;
+use ringfs_common::wire::block::{BlockManifest, Digest, Page, PageSum, WriteId};
 
 use super::*;
 use crate::store::{block_digest, page_sum};
@@ -24,7 +24,7 @@ pub struct Block {
 }
 
 /// `None` removes the block.
-pub type Step = Option<(BlockState, Vec<Run>)>;
+pub type Step = Option<(BlockState, Vec<PageRun>)>;
 
 /// Two classes and three files, with several blocks in each chain.
 pub fn keys() -> Vec<BlockKey> {
@@ -49,11 +49,11 @@ pub fn random_step(rng: &mut impl Rng, version: u64) -> Step {
         let start = end + rng.random_range(0..=longest);
         end = start + rng.random_range(1..=longest);
         let fill = match rng.random_range(0..20) {
-            0 => Fill::Damaged(PageSum(version)),
-            1..5 => Fill::Hole,
-            _ => Fill::Data,
+            0 => PageContent::Damaged(PageSum(version)),
+            1..5 => PageContent::Hole,
+            _ => PageContent::Data,
         };
-        Run { pages: start..end, fill }
+        PageRun { pages: start..end, fill }
     });
     let runs = runs.collect();
     let writer = WriteId { session: SessionId(rng.random()), sequence: Sequence(version) };
@@ -62,9 +62,9 @@ pub fn random_step(rng: &mut impl Rng, version: u64) -> Step {
 
 pub async fn perform(store: &DiskStore, key: BlockKey, step: &Step) -> Result<(), StoreError> {
     let Some((state, runs)) = step else { return store.remove(key).await };
-    let data = runs.iter().filter(|run| run.fill == Fill::Data);
+    let data = runs.iter().filter(|run| run.fill == PageContent::Data);
     let payload: Vec<_> = data.map(|run| content(state.stamp.counter, run.pages.clone())).collect();
-    store.write(key, state.clone(), runs, payload.concat().into(), Purpose::Growth).await
+    store.write(key, state.clone(), runs, payload.concat().into(), SpacePriority::Growth).await
 }
 
 impl Block {
@@ -84,13 +84,13 @@ impl Block {
         Ok((self.state.clone(), pages.ok_or(StoreError::Damaged)?.concat().into()))
     }
 
-    fn inventory(&self) -> Inventory {
+    fn inventory(&self) -> BlockManifest {
         let pages = (0..).zip(&self.pages).map(|(page, content)| match content {
             Content::Hole => Page::Hole,
             Content::Version(_) => Page::Sound(page_sum(&self.page(page).unwrap())),
             Content::Lost(sum) => Page::Damaged(*sum),
         });
-        Inventory { state: self.state.clone(), pages: pages.collect() }
+        BlockManifest { state: self.state.clone(), pages: pages.collect() }
     }
 }
 
@@ -104,9 +104,9 @@ impl Model {
         for run in runs {
             pages.resize(pages.len().max(run.pages.end as usize), Content::Hole);
             pages[run.pages.start as usize..run.pages.end as usize].fill(match run.fill {
-                Fill::Data => Content::Version(state.stamp.counter),
-                Fill::Hole => Content::Hole,
-                Fill::Damaged(sum) => Content::Lost(sum),
+                PageContent::Data => Content::Version(state.stamp.counter),
+                PageContent::Hole => Content::Hole,
+                PageContent::Damaged(sum) => Content::Lost(sum),
             });
         }
         while pages.pop_if(|page| matches!(page, Content::Hole)).is_some() {}

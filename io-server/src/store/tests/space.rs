@@ -9,7 +9,7 @@ use crate::store::disk::simulated::{Fault, Verb};
 use crate::store::format::DATA_FILE;
 
 /// Writes blocks of 16 pages, each at the version after its number, until there is no room.
-async fn fill(store: &DiskStore, purpose: Purpose, first: u64) -> u64 {
+async fn fill(store: &DiskStore, purpose: SpacePriority, first: u64) -> u64 {
     for block in first.. {
         if let Err(error) = put_for(purpose, store, block, block + 1, 0..16).await {
             assert_eq!(error, StoreError::NoSpace);
@@ -22,9 +22,9 @@ async fn fill(store: &DiskStore, purpose: Purpose, first: u64) -> u64 {
 
 /// The changes that need no pages. They take blocks 0 and 1.
 async fn assert_shrinking_works(store: &DiskStore) {
-    let hole = [Run { pages: 1..16, fill: Fill::Hole }];
+    let hole = [PageRun { pages: 1..16, fill: PageContent::Hole }];
     for runs in [&[][..], &hole] {
-        store.write(key(0), state(1), runs, Bytes::new(), Purpose::Growth).await.unwrap();
+        store.write(key(0), state(1), runs, Bytes::new(), SpacePriority::Growth).await.unwrap();
     }
     assert_content(get(store, 0, 0..16).await, 1, 0..1);
     store.remove(key(1)).await.unwrap();
@@ -47,12 +47,12 @@ fn host_free(disk: &SimulatedDisk) -> u64 {
 async fn a_full_disk_keeps_its_reserve_and_lets_deletes_through() {
     let (disk, store) = fresh(64 * MIB, roomy());
     let promised = store.space().free_bytes;
-    let grown = fill(&store, Purpose::Growth, 0).await;
+    let grown = fill(&store, SpacePriority::Growth, 0).await;
     assert!(promised.abs_diff(store.space().stored_bytes) < MIB);
     assert!(store.space().free_bytes < MIB);
     assert!((15 * MIB..17 * MIB).contains(&host_free(&disk)));
 
-    let end = fill(&store, Purpose::Upkeep, grown).await;
+    let end = fill(&store, SpacePriority::Upkeep, grown).await;
     assert!((7 * MIB..9 * MIB).contains(&host_free(&disk)));
     assert_shrinking_works(&store).await;
     assert_intact(&disk, 2..end).await;
@@ -60,25 +60,25 @@ async fn a_full_disk_keeps_its_reserve_and_lets_deletes_through() {
     for block in 0..end {
         store.remove(key(block)).await.unwrap();
     }
-    assert!(fill(&store, Purpose::Growth, 0).await > grown * 9 / 10);
+    assert!(fill(&store, SpacePriority::Growth, 0).await > grown * 9 / 10);
 }
 
 #[tokio::test]
 async fn a_refusal_by_the_host_is_a_full_disk_and_not_a_failure() {
     let (disk, store) = fresh(64 * MIB, roomy());
     disk.withhold(60 * MIB);
-    let end = fill(&store, Purpose::Growth, 0).await;
+    let end = fill(&store, SpacePriority::Growth, 0).await;
     assert!((10..60).contains(&end));
     assert_shrinking_works(&store).await;
     assert_intact(&disk, 2..end).await;
     disk.withhold(0);
-    assert!(fill(&store, Purpose::Growth, end).await > 500);
+    assert!(fill(&store, SpacePriority::Growth, end).await > 500);
 }
 
 #[tokio::test]
 async fn removes_work_when_another_program_has_taken_every_byte() {
     let (disk, store) = fresh(16 * MIB, cramped());
-    let end = fill(&store, Purpose::Growth, 0).await;
+    let end = fill(&store, SpacePriority::Growth, 0).await;
     disk.let_others_take(host_free(&disk));
     assert_shrinking_works(&store).await;
     // More than the log holds, so the index must find room too.
@@ -110,7 +110,7 @@ async fn a_limit_on_the_size_of_a_file_shows_as_a_full_disk() {
         (call.verb == Verb::Resize && call.bytes.end > 64 * MIB)
             .then_some(Fault::Error(libc::EFBIG))
     });
-    assert!(fill(&store, Purpose::Growth, 0).await > 900);
+    assert!(fill(&store, SpacePriority::Growth, 0).await > 900);
     assert!(store.space().free_bytes < MIB);
 }
 
@@ -118,7 +118,7 @@ async fn a_limit_on_the_size_of_a_file_shows_as_a_full_disk() {
 async fn freed_space_counts_at_once_and_goes_back_to_the_host() {
     let (disk, store) = fresh(64 * MIB, roomy());
     let (at_first, host_at_first) = (store.space().free_bytes, host_free(&disk));
-    let end = fill(&store, Purpose::Growth, 0).await;
+    let end = fill(&store, SpacePriority::Growth, 0).await;
     join_all((0..end).map(|block| store.remove(key(block)))).await;
     assert!(store.space().free_bytes.abs_diff(at_first) < 2 * MIB);
     eventually("it is punched", async || host_free(&disk) > host_at_first - 2 * MIB).await;
@@ -132,15 +132,19 @@ async fn scattered_gaps_are_used_with_or_without_punching() {
             (call.verb == Verb::Punch && !can_punch).then_some(Fault::Error(libc::EOPNOTSUPP))
         });
         let store = open(&disk, roomy()).unwrap();
-        let end = fill(&store, Purpose::Growth, 0).await;
-        let holes =
-            Vec::from_iter((0..8).map(|it| Run { pages: 2 * it..2 * it + 1, fill: Fill::Hole }));
+        let end = fill(&store, SpacePriority::Growth, 0).await;
+        let holes = Vec::from_iter(
+            (0..8).map(|it| PageRun { pages: 2 * it..2 * it + 1, fill: PageContent::Hole }),
+        );
         for block in 0..end {
-            store.write(key(block), state(0), &holes, Bytes::new(), Purpose::Growth).await.unwrap();
+            store
+                .write(key(block), state(0), &holes, Bytes::new(), SpacePriority::Growth)
+                .await
+                .unwrap();
         }
         store.close().await.unwrap();
         let store = open(&disk, roomy()).unwrap();
-        let refilled = fill(&store, Purpose::Growth, end).await;
+        let refilled = fill(&store, SpacePriority::Growth, end).await;
         assert!(refilled - end > end * 4 / 10, "{end} blocks, then {refilled}");
         assert_intact(&disk, end..refilled).await;
     }

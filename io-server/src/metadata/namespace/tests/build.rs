@@ -3,11 +3,12 @@
 use std::ops::Range;
 
 use bytes::Bytes;
-use ringfs_common::ids::Ino;
-use ringfs_common::placement::Class;
+use ringfs_common::cluster::ids::Ino;
+use ringfs_common::cluster::placement::Class;
 use ringfs_common::wire::inode::{Attr, Kind, Name, NewInode, Timestamp};
 use ringfs_common::wire::namespace::{
-    AttrChange, LockKind, LockOwner, Operation, Outcome, Publish, RenameMode, Timed, XattrMode,
+    AttrChange, LockKind, LockOwner, Operation, Outcome, Publish, RenameMode, TimedOperation,
+    XattrMode,
 };
 
 pub const CLASS: Class = Class::Depth(1);
@@ -20,8 +21,8 @@ pub fn time(seconds: i64) -> Timestamp {
     Timestamp { seconds, nanoseconds: 0 }
 }
 
-pub fn timed(operation: Operation) -> Timed {
-    Timed { at: time(100), operation }
+pub fn timed(operation: Operation) -> TimedOperation {
+    TimedOperation { at: time(100), operation }
 }
 
 pub fn attrs(outcome: Outcome) -> Vec<Attr> {

@@ -1,5 +1,5 @@
-use ringfs_common::map::MapChange;
-use ringfs_common::placement::Class;
+use ringfs_common::cluster::map::MapChange;
+use ringfs_common::cluster::placement::Class;
 use ringfs_common::wire::inode::{MAX_LINKS, NewInode};
 use ringfs_common::wire::namespace::{
     Checked, Cookie, Listing, Ownership, ReadDir, RenameMode, Step,
@@ -115,7 +115,7 @@ fn a_full_cluster_refuses_creates_and_lets_deletes_through() {
     let mut bench = Bench::new();
     for server in 0..2 {
         bench.file(ROOT, &server.to_string());
-        let full = MapChange::SetFull(ringfs_common::ids::ServerId(server), true);
+        let full = MapChange::SetFull(ringfs_common::cluster::ids::ServerId(server), true);
         bench.commit_as_leader(LeaderCommand::ChangeMap(full));
     }
     assert_eq!(bench.make(ROOT, "more", Kind::File), Err(FsError::NoSpace));

@@ -1,4 +1,4 @@
-use ringfs_common::placement::Class;
+use ringfs_common::cluster::placement::Class;
 use ringfs_common::wire::inode::{MAX_FILE_BYTES, MAX_XATTR_VALUE_BYTES, NewInode};
 use ringfs_common::wire::namespace::{AttrChange, XattrMode};
 

@@ -6,10 +6,12 @@ mod inodes;
 mod random;
 mod sessions;
 
-use ringfs_common::ids::{Sequence, Term};
-use ringfs_common::rpc::{decode, encode};
+use ringfs_common::cluster::ids::{Sequence, Term};
 use ringfs_common::wire::Error;
-use ringfs_common::wire::namespace::{FsResult, INODE_RANGE, Operation, Outcome, Submit, Timed};
+use ringfs_common::wire::namespace::{
+    FsResult, INODE_RANGE, Operation, Outcome, Submit, TimedOperation,
+};
+use ringfs_common::wire::rpc::{decode, encode};
 use tempfile::TempDir;
 
 use self::build::{attrs, create, time};
@@ -73,7 +75,8 @@ impl Bench {
 
     fn batch(&mut self, session: SessionId, operations: Vec<Operation>) -> Submit {
         self.sequence = self.sequence.next();
-        let operations = operations.into_iter().map(|operation| Timed { at: self.now, operation });
+        let operations =
+            operations.into_iter().map(|operation| TimedOperation { at: self.now, operation });
         let operations = operations.collect();
         Submit { session, sequence: self.sequence, round: Sequence(0), operations }
     }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use openraft::StorageError;
 use openraft::testing::log::{StoreBuilder, Suite};
 use proptest::prelude::*;
-use ringfs_common::ids::Term;
+use ringfs_common::cluster::ids::Term;
 use tempfile::TempDir;
 
 use super::segment::{SECTOR_BYTES, SEGMENT_BYTES};
