@@ -3,7 +3,7 @@
 use std::path::{Path, PathBuf};
 
 use anyhow::{Result, anyhow};
-use ringfs_common::units::format_size;
+use ringfs_common::util::units::format_size;
 use ringfs_fs_client::layout::{BlockPlace, INSPECT, LAYOUT, Layout, Reason};
 
 use crate::table::columns;

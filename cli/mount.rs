@@ -5,12 +5,12 @@ use std::path::{Path, PathBuf};
 
 use anyhow::Result;
 use ringfs_common::admin::Connection;
+use ringfs_common::admin::health::quorum_warning;
+use ringfs_common::cluster::placement::Class;
 use ringfs_common::config::ClientConfig;
-use ringfs_common::health::quorum_warning;
-use ringfs_common::metrics;
-use ringfs_common::placement::Class;
-use ringfs_common::rpc::Role;
+use ringfs_common::net::metrics;
 use ringfs_common::wire::cluster::UseClass;
+use ringfs_common::wire::rpc::Role;
 use ringfs_fs_client::options::{DEFAULT_DEPTH, Options};
 use ringfs_fs_client::{Mount, check_mount_point};
 
@@ -118,15 +118,15 @@ async fn prepare_class(
     let (_, map) = cluster.snapshot().await?;
     let class = chosen.unwrap_or(Class::Depth(DEFAULT_DEPTH.min(map.layout.max_depth())));
     if options.flags.read_only {
-        map.changed(&ringfs_common::map::MapChange::UseClass(class))?;
+        map.changed(&ringfs_common::cluster::map::MapChange::UseClass(class))?;
         return Ok(class);
     }
     let epoch = cluster.ask(&UseClass { class }).await?;
     cluster.in_time(cluster.client.map_at(epoch)).await?;
-    if chosen.is_none() && class.least_copies() < DEFAULT_DEPTH {
+    if chosen.is_none() && class.min_copies() < DEFAULT_DEPTH {
         eprintln!("ringfs: note: a ring has a single server, so new files get one copy");
     }
-    quorum_warning(&map, class.least_copies())
+    quorum_warning(&map, class.min_copies())
         .into_iter()
         .for_each(|warning| eprintln!("ringfs: note: {warning}"));
     Ok(class)

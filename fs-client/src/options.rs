@@ -2,8 +2,8 @@
 
 use std::time::Duration;
 
-use ringfs_common::placement::{BadTarget, Class, Target};
-use ringfs_common::units::{parse_duration, parse_size};
+use ringfs_common::cluster::placement::{BadTarget, Class, Target};
+use ringfs_common::util::units::{parse_duration, parse_size};
 
 pub const DEFAULT_DEPTH: u16 = 2;
 /// Time for servers that were started together with the mount.

@@ -10,7 +10,7 @@
 use std::fmt::{self, Display, Formatter};
 
 use futures::future::BoxFuture;
-use ringfs_common::ids::{BlockIndex, Ino, Sequence, SessionId};
+use ringfs_common::cluster::ids::{BlockIndex, Ino, Sequence, SessionId};
 use ringfs_common::wire::block::WriteId;
 use ringfs_common::wire::namespace::Operation;
 

@@ -3,7 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use ringfs_common::buffer::PAGE_BYTES;
+use ringfs_common::util::buffer::PAGE_BYTES;
 use ringfs_common::wire::inode::MAX_FILE_BYTES;
 use ringfs_common::wire::namespace::GetExtents;
 

@@ -20,9 +20,9 @@ use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use parking_lot::Mutex;
 use rangemap::RangeSet;
-use ringfs_common::buffer::PAGE_BYTES;
-use ringfs_common::ids::{BlockIndex, Generation, Ino};
-use ringfs_common::placement::{BlockKey, BlockSize, Class};
+use ringfs_common::cluster::ids::{BlockIndex, Generation, Ino};
+use ringfs_common::cluster::placement::{BlockKey, BlockSize, Class};
+use ringfs_common::util::buffer::PAGE_BYTES;
 use ringfs_common::wire::inode::{Attr, Timestamp};
 use ringfs_common::wire::namespace::LockOwner;
 use tokio::sync::{Notify, Semaphore};

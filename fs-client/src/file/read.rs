@@ -5,8 +5,8 @@ use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
 use futures::future::try_join_all;
-use ringfs_common::ids::BlockIndex;
-use ringfs_common::placement::{BlockKey, Class};
+use ringfs_common::cluster::ids::BlockIndex;
+use ringfs_common::cluster::placement::{BlockKey, Class};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::BlockRead;
 

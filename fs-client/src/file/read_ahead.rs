@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use ringfs_common::ids::BlockIndex;
+use ringfs_common::cluster::ids::BlockIndex;
 use tokio::sync::{OwnedSemaphorePermit, SetOnce};
 use tokio::task::AbortHandle;
 use tokio::time::Instant;

@@ -4,10 +4,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
-use ringfs_common::errand;
-use ringfs_common::ids::{BlockIndex, Epoch, Sequence};
-use ringfs_common::map::{Chain, ClusterMap};
-use ringfs_common::placement::BlockKey;
+use ringfs_common::cluster::ids::{BlockIndex, Epoch, Sequence};
+use ringfs_common::cluster::map::{Chain, ClusterMap};
+use ringfs_common::cluster::placement::BlockKey;
+use ringfs_common::util::inline_task;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{Edit, IfAbsent, WriteBlock, WriteId};
 use tokio::time::timeout;
@@ -34,7 +34,7 @@ impl File {
         pending.calls.add_current();
         self.fs.buffers.delayed_bytes.fetch_sub(pending.buffer_bytes, Ordering::Relaxed);
         if !std::mem::replace(&mut block.is_sending, true) {
-            errand::spawn(self.clone().send_loop(index));
+            inline_task::spawn(self.clone().send_loop(index));
         }
     }
 

@@ -6,10 +6,10 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
 use parking_lot::MutexGuard;
-use ringfs_common::buffer::PAGE_BYTES;
-use ringfs_common::ids::BlockIndex;
+use ringfs_common::cluster::ids::BlockIndex;
+use ringfs_common::util::buffer::PAGE_BYTES;
 use ringfs_common::wire::inode::{MAX_FILE_BYTES, Timestamp};
-use ringfs_common::wire::namespace::{FsError, Obstacle};
+use ringfs_common::wire::namespace::{FsError, WaitReason};
 
 use super::dirty_ranges::DirtyRanges;
 use super::{File, PendingWrite, State};
@@ -110,7 +110,7 @@ impl File {
                 (state.generation == state.leader_attr.generation).then_some(())
             })
             .await;
-            self.fs.await_inode(self.ino, Obstacle::Cut).await?;
+            self.fs.await_inode(self.ino, WaitReason::Cut).await?;
         }
     }
 

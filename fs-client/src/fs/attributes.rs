@@ -2,9 +2,9 @@
 
 use std::time::Duration;
 
-use ringfs_common::ids::Ino;
+use ringfs_common::cluster::ids::Ino;
 use ringfs_common::wire::inode::{Attr, Kind, Timestamp};
-use ringfs_common::wire::namespace::{AttrChange, FsError, Obstacle, Operation, Timed};
+use ringfs_common::wire::namespace::{AttrChange, FsError, Operation, TimedOperation, WaitReason};
 use tokio::time::timeout;
 
 use super::{CachedAttr, Filesystem};
@@ -61,7 +61,7 @@ impl Filesystem {
             let is_truncate = change.size.is_some();
             self.submit(Operation::SetAttr { ino, change }).await?;
             // Until then, another client's write could still count as having come before.
-            while is_truncate && self.await_inode(ino, Obstacle::Cut).await?.cutting {}
+            while is_truncate && self.await_inode(ino, WaitReason::Cut).await?.cutting {}
         }
         self.table.lock().attr_for_kernel(ino, self.session.is_valid())
     }
@@ -86,7 +86,7 @@ impl Filesystem {
             attr.ctime = at;
         })?;
         let operation = Operation::SetAttr { ino, change: change.clone() };
-        self.session.defer_private(Timed { at, operation }, file);
+        self.session.defer_private(TimedOperation { at, operation }, file);
         Ok(true)
     }
 

@@ -3,9 +3,9 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use ringfs_common::ids::Ino;
+use ringfs_common::cluster::ids::Ino;
 use ringfs_common::wire::inode::{Kind, Name, NewInode, Timestamp};
-use ringfs_common::wire::namespace::{AttrChange, FsError, Operation, Timed};
+use ringfs_common::wire::namespace::{AttrChange, FsError, Operation, TimedOperation};
 use tokio::time::Instant;
 
 use super::handles::{Access, OpenedFile};
@@ -99,7 +99,7 @@ impl Filesystem {
         table.apply_queued(new.ino, |_| ())?;
         table.apply_queued(parent, |directory| (directory.mtime, directory.ctime) = (at, at))?;
         let operation = Operation::Create { parent, name: Some(name.clone()), new: new.clone() };
-        self.session.defer(Timed { at, operation }, vec![new.ino, parent], Urgency::Later);
+        self.session.defer(TimedOperation { at, operation }, vec![new.ino, parent], Urgency::Later);
         Ok(true)
     }
 

@@ -5,9 +5,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::join_all;
-use ringfs_common::ids::{BlockIndex, Ino, ServerId};
-use ringfs_common::map::ClusterMap;
-use ringfs_common::placement::{BlockKey, Class};
+use ringfs_common::cluster::ids::{BlockIndex, Ino, ServerId};
+use ringfs_common::cluster::map::ClusterMap;
+use ringfs_common::cluster::placement::{BlockKey, Class};
 use ringfs_common::wire::block::InspectBlock;
 use ringfs_common::wire::cluster::{GetStatus, Status, UseClass};
 use ringfs_common::wire::inode::{Kind, MAX_XATTR_VALUE_BYTES, Name};
@@ -141,7 +141,7 @@ impl Filesystem {
 fn place(map: &ClusterMap, status: &Status, key: BlockKey) -> Option<BlockPlace> {
     let (id, chain) = (key.chain(), map.chain(key.chain())?);
     let home = map.layout.home(id.slot);
-    let usual: Vec<_> = map.layout.walk(home).take(key.class.least_copies().into()).collect();
+    let usual: Vec<_> = map.layout.walk(home).take(key.class.min_copies().into()).collect();
     let planned = if map.plan(id).is_some() { map.wanted(id) } else { Vec::new() };
     let reason =
         |server| if planned.contains(&server) { Reason::Reliability } else { Reason::StandIn };

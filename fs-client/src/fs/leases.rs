@@ -4,7 +4,7 @@
 
 use std::collections::HashMap;
 
-use ringfs_common::ids::Ino;
+use ringfs_common::cluster::ids::Ino;
 use ringfs_common::wire::inode::Name;
 use ringfs_common::wire::namespace::{Cookie, Operation};
 use tokio::time::Instant;

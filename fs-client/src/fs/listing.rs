@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use ringfs_common::ids::Ino;
+use ringfs_common::cluster::ids::Ino;
 use ringfs_common::wire::inode::Attr;
 use ringfs_common::wire::namespace::{Cookie, FsError, Listing, ReadDir, Step};
 use tokio::time::Instant;

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use rangemap::RangeSet;
 use ringfs_common::wire::namespace::{
-    FsError, HeldLock, LockKind, LockOwner, Obstacle, Operation, TestLock,
+    FsError, HeldLock, LockKind, LockOwner, Operation, TestLock, WaitReason,
 };
 use tokio::time::timeout;
 
@@ -101,7 +101,7 @@ impl Filesystem {
                 Ok(()) => break,
                 Err(error) => return Err(error),
             }
-            let reason = Obstacle::Lock(self.wanted(request.clone())?);
+            let reason = WaitReason::Lock(self.wanted(request.clone())?);
             let gone = timeout(self.timeout, self.await_inode(handle.file.ino, reason)).await;
             gone.map_err(|_| CallError::TimedOut)??;
         }

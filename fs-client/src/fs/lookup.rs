@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use bytes::Bytes;
-use ringfs_common::ids::Ino;
+use ringfs_common::cluster::ids::Ino;
 use ringfs_common::wire::inode::{Attr, Kind, MAX_NAME_BYTES, Name};
 use ringfs_common::wire::namespace::{Checked, FsError, Lookup, ReadLink, Step};
 use tokio::time::{Instant, timeout};

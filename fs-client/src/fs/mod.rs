@@ -27,16 +27,16 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use ringfs_common::clock::Clock;
-use ringfs_common::ids::Ino;
-use ringfs_common::link::Link;
-use ringfs_common::placement::Class;
-use ringfs_common::rpc::Call;
+use ringfs_common::cluster::ids::Ino;
+use ringfs_common::cluster::placement::Class;
+use ringfs_common::net::client::ClusterClient;
+use ringfs_common::util::clock::Clock;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::inode::{Attr, Name};
 use ringfs_common::wire::namespace::{
-    AwaitInode, Extents, FsError, FsResult, GetAttr, GetExtents, HOLD, Obstacle, Operation,
+    AwaitInode, Extents, FsError, FsResult, GetAttr, GetExtents, HOLD, Operation, WaitReason,
 };
+use ringfs_common::wire::rpc::Call;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
@@ -81,7 +81,7 @@ pub trait KernelCache: Send + Sync {
 
 pub struct Filesystem {
     /// The cluster map, and calls to the leader.
-    pub(crate) cluster: Arc<Link>,
+    pub(crate) cluster: Arc<ClusterClient>,
     /// Reads and writes of blocks.
     pub(crate) router: Arc<Router>,
     /// Queues changes to the namespace, and knows how long the leases hold.
@@ -107,7 +107,7 @@ pub struct Filesystem {
 impl Filesystem {
     /// Starts a session. It waits for the cluster without limit.
     pub async fn connect(
-        cluster: Arc<Link>,
+        cluster: Arc<ClusterClient>,
         class: Class,
         options: &Options,
         kernel: Arc<dyn KernelCache>,
@@ -166,7 +166,7 @@ impl Filesystem {
     }
 
     async fn wait_while_busy(&self, ino: Ino) -> Result<()> {
-        match self.await_inode(ino, Obstacle::Busy).await {
+        match self.await_inode(ino, WaitReason::Busy).await {
             // What stood in the way is gone altogether.
             Err(CallError::Namespace(FsError::Stale)) => Ok(()),
             result => result.map(drop),
@@ -217,7 +217,7 @@ impl Filesystem {
         Ok(())
     }
 
-    pub(crate) async fn await_inode(&self, ino: Ino, reason: Obstacle) -> Result<Attr> {
+    pub(crate) async fn await_inode(&self, ino: Ino, reason: WaitReason) -> Result<Attr> {
         let call = AwaitInode { session: self.session.id, ino, obstacle: reason };
         let (attr, requested_at) = self.query(&call, HOLD).await?;
         self.table.lock().merge_attr(&attr, requested_at);

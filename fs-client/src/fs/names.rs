@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 use std::hash::{BuildHasher, RandomState};
 
-use ringfs_common::ids::Ino;
+use ringfs_common::cluster::ids::Ino;
 use ringfs_common::wire::inode::{Kind, Name};
 use tokio::time::Instant;
 

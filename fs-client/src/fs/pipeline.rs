@@ -4,12 +4,12 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ringfs_common::ids::{Ino, Sequence, SessionId};
+use ringfs_common::cluster::ids::{Ino, Sequence, SessionId};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::inode::{Attr, MAX_NAME_BYTES, Name, Timestamp};
 use ringfs_common::wire::namespace::{
     AttrChange, FsError, FsResult, MAX_BATCH_BYTES, MAX_BATCH_OPERATIONS, Operation, Outcome,
-    Submit, Timed,
+    Submit, TimedOperation,
 };
 use tokio::sync::oneshot;
 use tokio::time::{Instant, timeout};
@@ -43,7 +43,7 @@ enum Waiter {
 
 /// One queued operation.
 struct Entry {
-    timed: Timed,
+    timed: TimedOperation,
     /// Who gets the result.
     waiter: Waiter,
     /// Set if the operation updates such a file, whose calls do not wait for the leader.
@@ -76,7 +76,7 @@ impl Queue {
 impl Session {
     fn push(
         &self,
-        timed: Timed,
+        timed: TimedOperation,
         waiter: Waiter,
         private_file: Option<PrivateFile>,
         urgency: Urgency,
@@ -113,22 +113,27 @@ impl Session {
         urgency: Urgency,
     ) -> impl Future<Output = Result<Vec<Attr>>> + use<> {
         let (reply, replied) = oneshot::channel();
-        self.push(Timed { at: Timestamp::now(), operation }, Waiter::Caller(reply), file, urgency);
+        self.push(
+            TimedOperation { at: Timestamp::now(), operation },
+            Waiter::Caller(reply),
+            file,
+            urgency,
+        );
         async { replied.await.unwrap_or(Err(CallError::SessionLost)) }
     }
 
     /// Queues an operation that nobody waits for.
-    pub fn defer(&self, timed: Timed, changed: Vec<Ino>, urgency: Urgency) {
+    pub fn defer(&self, timed: TimedOperation, changed: Vec<Ino>, urgency: Urgency) {
         self.push(timed, Waiter::Deferred(changed), None, urgency);
     }
 
-    pub fn defer_private(&self, timed: Timed, file: PrivateFile) {
+    pub fn defer_private(&self, timed: TimedOperation, file: PrivateFile) {
         self.push(timed, Waiter::Deferred(vec![file.ino]), Some(file), Urgency::Later);
     }
 
     /// As [`Self::defer`], for an operation that has changed nothing in the table.
     pub fn enqueue(&self, operation: Operation, urgency: Urgency) {
-        self.defer(Timed { at: Timestamp::now(), operation }, Vec::new(), urgency);
+        self.defer(TimedOperation { at: Timestamp::now(), operation }, Vec::new(), urgency);
     }
 
     /// Ends the wait in which the queue gathers a batch.
@@ -253,7 +258,7 @@ impl Filesystem {
         entries: &[Entry],
     ) -> std::result::Result<Vec<FsResult<Outcome>>, Error> {
         let sequence = state.sequence.next();
-        let mut call = async |operations: Vec<Timed>| {
+        let mut call = async |operations: Vec<TimedOperation>| {
             state.sequence = state.sequence.next();
             let (session, sequence, round) =
                 (self.session.id, state.sequence, self.session.round());
@@ -276,7 +281,8 @@ impl Filesystem {
         if reply == Err(Error::SessionExpired) {
             log::warn!("this mount was cut off past its session's lease; connecting again");
             self.on_session_expired();
-            call(vec![Timed { at: Timestamp::now(), operation: Operation::Connect }]).await?;
+            call(vec![TimedOperation { at: Timestamp::now(), operation: Operation::Connect }])
+                .await?;
             state.replay_through = self.session.queue.lock().pushed;
         }
         reply

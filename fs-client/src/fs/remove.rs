@@ -1,8 +1,8 @@
 //! Removes and moves names.
 
-use ringfs_common::ids::Ino;
+use ringfs_common::cluster::ids::Ino;
 use ringfs_common::wire::inode::{Attr, Kind, Name, Timestamp};
-use ringfs_common::wire::namespace::{Operation, RenameMode, Timed};
+use ringfs_common::wire::namespace::{Operation, RenameMode, TimedOperation};
 
 use super::Filesystem;
 use super::names::EntryKey;
@@ -70,7 +70,7 @@ impl Filesystem {
         })?;
         table.apply_queued(parent, |directory| (directory.mtime, directory.ctime) = (at, at))?;
         let operation = Operation::Unlink { parent, name: name.clone(), expect: Some(ino) };
-        self.session.defer(Timed { at, operation }, vec![ino, parent], Urgency::Later);
+        self.session.defer(TimedOperation { at, operation }, vec![ino, parent], Urgency::Later);
         Ok(true)
     }
 

@@ -6,8 +6,8 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use ringfs_common::clock::Clock;
-use ringfs_common::ids::{Ino, Sequence, SessionId};
+use ringfs_common::cluster::ids::{Ino, Sequence, SessionId};
+use ringfs_common::util::clock::Clock;
 use ringfs_common::wire::namespace::{Operation, SESSION_TRUST};
 use tokio::sync::Notify;
 use tokio::time::sleep;

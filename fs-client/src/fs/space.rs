@@ -3,8 +3,8 @@
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-use ringfs_common::map::ClusterMap;
-use ringfs_common::placement::{ChainId, Class, SLOTS, slots};
+use ringfs_common::cluster::map::ClusterMap;
+use ringfs_common::cluster::placement::{ChainId, Class, SLOTS, slots};
 use ringfs_common::wire::cluster::{GetStatus, Status};
 use tokio::time::{Instant, timeout};
 

@@ -4,7 +4,7 @@ use std::collections::{HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
-use ringfs_common::ids::{Ino, Version};
+use ringfs_common::cluster::ids::{Ino, Version};
 use ringfs_common::wire::inode::{Attr, Kind, Name};
 use ringfs_common::wire::namespace::{FsError, Step};
 use tokio::time::Instant;

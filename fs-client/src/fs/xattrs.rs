@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ringfs_common::ids::Ino;
+use ringfs_common::cluster::ids::Ino;
 use ringfs_common::wire::inode::{Attr, Kind, Name};
 use ringfs_common::wire::namespace::{FsError, GetXattr, ListXattrs, Operation, XattrMode};
 

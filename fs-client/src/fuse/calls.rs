@@ -8,9 +8,9 @@ use std::time::SystemTime;
 
 use bytes::Bytes;
 use fuser::*;
-use ringfs_common::buffer::PAGE_BYTES;
-use ringfs_common::errand;
-use ringfs_common::ids::Ino;
+use ringfs_common::cluster::ids::Ino;
+use ringfs_common::util::buffer::PAGE_BYTES;
+use ringfs_common::util::inline_task;
 use ringfs_common::wire::inode::{Kind, MAX_NAME_BYTES};
 use ringfs_common::wire::namespace::{self, AttrChange, Cookie, LockKind, RenameMode, XattrMode};
 
@@ -359,7 +359,7 @@ impl Filesystem for FuseHandler {
         log_call!(request, "release", ino, "handle={}", handle.0);
         let fs = self.fs.clone();
         let release = Box::pin(async move { fs.release(HandleId(handle.0)).await });
-        errand::run(&self.runtime, Calls::one(request.unique().0).scope(release));
+        inline_task::run(&self.runtime, Calls::one(request.unique().0).scope(release));
         log_result(request.unique().0, &Ok(()));
         reply.ok();
     }

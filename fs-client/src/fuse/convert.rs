@@ -5,7 +5,7 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use fuser::{FileAttr, FileType, FopenFlags, INodeNo, Owner, Request, TimeOrNow};
-use ringfs_common::buffer::PAGE_BYTES;
+use ringfs_common::util::buffer::PAGE_BYTES;
 use ringfs_common::wire::inode::{Attr, Kind, Name, Timestamp};
 use ringfs_common::wire::namespace::{LockKind, LockOwner};
 

@@ -9,9 +9,9 @@ use std::time::Duration;
 use fuser::{Config, MountOption, Session, SessionACL};
 use nix::mount::{MntFlags, umount2};
 use nix::unistd::geteuid;
-use ringfs_common::clock::BootClock;
-use ringfs_common::link::Link;
-use ringfs_common::placement::Class;
+use ringfs_common::cluster::placement::Class;
+use ringfs_common::net::client::ClusterClient;
+use ringfs_common::util::clock::BootClock;
 use tokio::sync::oneshot;
 use tokio::time::timeout;
 
@@ -92,7 +92,7 @@ pub struct Mount {
 impl Mount {
     /// Returns once the mount is usable. It waits for the cluster without limit.
     pub async fn new(
-        cluster: Arc<Link>,
+        cluster: Arc<ClusterClient>,
         class: Class,
         options: &Options,
         source: &Path,

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use fuser::Request;
-use ringfs_common::errand;
+use ringfs_common::util::inline_task;
 use tokio::runtime::Handle;
 use tokio::time::{Instant, sleep};
 
@@ -45,7 +45,7 @@ pub fn run<T: Summary + Send + 'static>(
 ) {
     let (number, pid) = (request.unique().0, request.pid());
     let call = Calls::one(number).scope(Box::pin(call));
-    errand::run(runtime, async move {
+    inline_task::run(runtime, async move {
         let result = tokio::select! {
             biased;
             result = call => result,

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use ringfs_common::ids::ServerId;
-use ringfs_common::placement::BlockKey;
+use ringfs_common::cluster::ids::ServerId;
+use ringfs_common::cluster::placement::BlockKey;
 use tokio::time::Instant;
 
 /// Replies keep naming the holders for as long as the block is hot.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use ringfs_common::ids::ServerId;
+use ringfs_common::cluster::ids::ServerId;
 use tokio::time::Instant;
 
 /// A request costs about as much time as moving this many bytes.

@@ -10,14 +10,13 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use ringfs_common::ids::ServerId;
-use ringfs_common::link::Link;
-use ringfs_common::map::{Chain, ClusterMap};
-use ringfs_common::placement::{BlockKey, ChainId};
-use ringfs_common::reach::Reach;
+use ringfs_common::cluster::ids::ServerId;
+use ringfs_common::cluster::map::{Chain, ClusterMap};
+use ringfs_common::cluster::placement::{BlockKey, ChainId};
+use ringfs_common::net::client::ClusterClient;
+use ringfs_common::net::prober::PeerProber;
 use ringfs_common::wire::Error;
-use ringfs_common::wire::block::{BlockRead, ReadBlock, Source, WriteBlock};
-use ringfs_common::wire::demand::Feedback;
+use ringfs_common::wire::block::{BlockRead, Feedback, ReadBlock, Source, WriteBlock};
 use tokio::task::AbortHandle;
 use tokio::time::{sleep, timeout};
 
@@ -30,9 +29,9 @@ const MIN_RETRY_PAUSE: Duration = Duration::from_millis(5);
 const MAX_RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 pub struct Router {
-    cluster: Arc<Link>,
+    cluster: Arc<ClusterClient>,
     /// Knows which servers this client cannot reach.
-    prober: Arc<Reach>,
+    prober: Arc<PeerProber>,
     loads: Loads,
     extras: ExtraCopies,
     /// Random, and sent with each read, so that a server can tell many readers from one.
@@ -42,8 +41,8 @@ pub struct Router {
 
 impl Router {
     /// Call it inside the runtime.
-    pub fn new(cluster: Arc<Link>) -> Arc<Self> {
-        let prober = Arc::new(Reach::new(cluster.clone()));
+    pub fn new(cluster: Arc<ClusterClient>) -> Arc<Self> {
+        let prober = Arc::new(PeerProber::new(cluster.clone()));
         let task_prober = prober.clone();
         let prober_task = tokio::spawn(async move { task_prober.probe().await }).abort_handle();
         Arc::new(Self {

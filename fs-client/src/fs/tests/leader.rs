@@ -6,15 +6,15 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
-use ringfs_common::clock::Clock;
-use ringfs_common::ids::{DiskId, Incarnation, Ino, ServerId, Term};
-use ringfs_common::layout::Layout;
-use ringfs_common::map::{Admission, ClusterMap, MapChange, ServerSpec};
-use ringfs_common::placement::{BlockSize, Class};
-use ringfs_common::rpc::{Frame, Network, decode, encode};
+use ringfs_common::cluster::ids::{DiskId, Incarnation, Ino, ServerId, Term};
+use ringfs_common::cluster::layout::Layout;
+use ringfs_common::cluster::map::{Admission, ClusterMap, MapChange, ServerSpec};
+use ringfs_common::cluster::placement::{BlockSize, Class};
+use ringfs_common::util::clock::Clock;
 use ringfs_common::wire::cluster::Status;
 use ringfs_common::wire::inode::{Attr, Kind, Name};
 use ringfs_common::wire::namespace::*;
+use ringfs_common::wire::rpc::{Frame, Network, decode, encode};
 use ringfs_common::wire::{Error, Method, cluster};
 use serde::Serialize;
 use tokio::sync::{RwLock, oneshot};
@@ -102,7 +102,7 @@ impl Script {
         }
     }
 
-    fn apply(&mut self, Timed { at, operation }: Timed) -> FsResult<Outcome> {
+    fn apply(&mut self, TimedOperation { at, operation }: TimedOperation) -> FsResult<Outcome> {
         self.applied.push(operation.clone());
         Ok(Outcome::Attrs(match operation {
             Operation::ReserveInodes => {

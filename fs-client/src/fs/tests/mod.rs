@@ -17,7 +17,7 @@ const MOMENT: Duration = Duration::from_millis(2);
 
 async fn connect() -> (Arc<Leader>, Arc<Filesystem>) {
     let leader = Leader::new();
-    let cluster = Link::new(leader.clone());
+    let cluster = ClusterClient::new(leader.clone());
     cluster.offer_map(leader::map());
     let (options, kernel) = (Options::default(), leader.clone());
     let fs = Filesystem::connect(cluster, CLASS, &options, kernel, leader.clone()).await;
