@@ -1,10 +1,11 @@
 //! `ringfs layout`: where each block of a mounted file lives.
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
-use anyhow::{Result, anyhow};
+use anyhow::Result;
 use ringfs_common::util::units::format_size;
-use ringfs_fs_client::layout::{BlockPlace, INSPECT, LAYOUT, Layout, Reason};
+use ringfs_fs_client::layout::{BlockPlace, Reason};
+use ringfs_fs_client::mounted;
 
 use crate::table::columns;
 
@@ -20,29 +21,8 @@ pub struct Args {
     json: bool,
 }
 
-pub fn explain(path: &Path, cause: std::io::Error) -> anyhow::Error {
-    match cause.raw_os_error() {
-        Some(libc::EOPNOTSUPP) => anyhow!("{path:?} is not on a ringfs mount: give a path that is"),
-        Some(libc::EISDIR) => {
-            anyhow!("{path:?} is not a regular file, and has no blocks: give a file")
-        }
-        _ => anyhow!("{path:?}: {cause}"),
-    }
-}
-
 pub fn run(args: Args) -> Result<()> {
-    let part = |first: u64| -> Result<Layout> {
-        let name = format!("{}{first}", if args.inspect { INSPECT } else { LAYOUT });
-        let json = ringfs_fs_client::layout::get_attribute(&args.path, &name)
-            .map_err(|cause| explain(&args.path, cause))?;
-        Ok(serde_json::from_slice(&json)?)
-    };
-    let mut layout = part(0)?;
-    while let Some(next) = layout.next {
-        let more = part(next)?;
-        layout.blocks.extend(more.blocks);
-        layout.next = more.next;
-    }
+    let layout = mounted::layout(&args.path, args.inspect)?;
     if args.json {
         println!("{}", serde_json::to_string_pretty(&layout)?);
         return Ok(());

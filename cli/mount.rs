@@ -4,15 +4,8 @@ use std::ffi::OsString;
 use std::path::{Path, PathBuf};
 
 use anyhow::Result;
-use ringfs_common::admin::Connection;
-use ringfs_common::admin::health::quorum_warning;
-use ringfs_common::cluster::placement::Class;
-use ringfs_common::config::ClientConfig;
-use ringfs_common::net::metrics;
-use ringfs_common::wire::cluster::UseClass;
-use ringfs_common::wire::rpc::Role;
-use ringfs_fs_client::options::{DEFAULT_DEPTH, Options};
-use ringfs_fs_client::{Mount, check_mount_point};
+use ringfs_fs_client::options::Options;
+use ringfs_fs_client::startup::MountPlan;
 
 use crate::daemon::Daemon;
 use crate::runtime;
@@ -79,55 +72,16 @@ pub fn run(args: Args) -> Result<()> {
     options.reliability = args.reliability.or(options.reliability);
     options.min_copies = args.min_copies.or(options.min_copies);
     options.max_copies = args.max_copies.or(options.max_copies);
-    let class = options.class()?;
-    let config = ClientConfig::load(&args.config)?;
-    options.flags.read_only |= config.credentials.role() == Role::ReadOnlyClient;
-    let path = check_mount_point(&args.mountpoint)?;
-    let source = std::path::absolute(&args.config)?;
+    let plan = MountPlan::new(&args.config, &args.mountpoint, options)?;
     if args.fake {
         return Ok(());
     }
     let daemon = (!args.foreground).then(|| Daemon::start(args.log.as_deref())).transpose()?;
     runtime::run(async {
-        let mut cluster = Connection::dial(&config)?;
-        cluster.timeout = options.wait();
-        if let Some(address) = &options.metrics {
-            let link = cluster.client.clone();
-            tokio::spawn(metrics::serve(metrics::bind(address).await?, move |readings| {
-                readings.add_map(&link.map())
-            }));
-        }
-        let class = prepare_class(&cluster, class, &options).await?;
-        let mount = cluster
-            .in_time(Mount::new(cluster.client.clone(), class, &options, &source, path))
-            .await??;
+        let mount = plan.start(|warning| eprintln!("ringfs: note: {warning}")).await?;
         let stop = runtime::stop_signal()?;
         daemon.map_or(Ok(()), Daemon::detach)?;
-        log::info!("mounted {:?} at {class}", args.mountpoint);
-        let served = mount.serve(stop).await;
-        cluster.close().await;
-        Ok(served?)
+        log::info!("mounted {:?} at {}", args.mountpoint, mount.class());
+        Ok(mount.serve(stop).await?)
     })
-}
-
-async fn prepare_class(
-    cluster: &Connection,
-    chosen: Option<Class>,
-    options: &Options,
-) -> Result<Class> {
-    let (_, map) = cluster.snapshot().await?;
-    let class = chosen.unwrap_or(Class::Depth(DEFAULT_DEPTH.min(map.layout.max_depth())));
-    if options.flags.read_only {
-        map.changed(&ringfs_common::cluster::map::MapChange::UseClass(class))?;
-        return Ok(class);
-    }
-    let epoch = cluster.ask(&UseClass { class }).await?;
-    cluster.in_time(cluster.client.map_at(epoch)).await?;
-    if chosen.is_none() && class.min_copies() < DEFAULT_DEPTH {
-        eprintln!("ringfs: note: a ring has a single server, so new files get one copy");
-    }
-    quorum_warning(&map, class.min_copies())
-        .into_iter()
-        .for_each(|warning| eprintln!("ringfs: note: {warning}"));
-    Ok(class)
 }

@@ -7,8 +7,10 @@ mod file;
 mod fs;
 mod fuse;
 pub mod layout;
+pub mod mounted;
 pub mod options;
 pub mod routing;
+pub mod startup;
 mod trace;
 
 pub use self::fuse::{Mount, MountError, check_mount_point};
