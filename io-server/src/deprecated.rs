@@ -44,6 +44,12 @@ pub mod membership {
     }
 }
 
+pub mod pages {
+    #[doc(hidden)]
+    #[deprecated]
+    pub use crate::chain::pages::{ending_in_lost_page as giving_up, to_whole_pages as paginate};
+}
+
 pub mod recovery {
     #[doc(hidden)]
     #[deprecated]

@@ -64,15 +64,15 @@ impl Progress {
 
 type Files = BTreeMap<String, Vec<u8>>;
 
-fn change(folder: &Path, files: &mut Files, dice: &mut SmallRng) {
-    let mut any_name = || format!("f{}", dice.random_range(0..12));
+fn change(folder: &Path, files: &mut Files, rng: &mut SmallRng) {
+    let mut any_name = || format!("f{}", rng.random_range(0..12));
     let (name, other) = (any_name(), any_name());
     let (path, data) =
-        (folder.join(&name), random_bytes(dice.random(), dice.random_range(1..150_000)));
+        (folder.join(&name), random_bytes(rng.random(), rng.random_range(1..150_000)));
     let open =
         |append| File::options().create(true).write(true).append(append).open(&path).unwrap();
-    let at = dice.random_range(0..MAX_FILE_BYTES - data.len());
-    match (dice.random_range(0..10), files.get_mut(&name)) {
+    let at = rng.random_range(0..MAX_FILE_BYTES - data.len());
+    match (rng.random_range(0..10), files.get_mut(&name)) {
         (0, Some(_)) => {
             fs::remove_file(&path).unwrap();
             files.remove(&name);
@@ -116,17 +116,17 @@ fn work(mounts: [&Path; 2], worker: usize, seed: u64, progress: &Progress) -> Fi
     nix::sched::unshare(nix::sched::CloneFlags::CLONE_FILES).unwrap();
     let [ours, theirs] = [worker, 1 - worker].map(|mount| mounts[mount].join(worker.to_string()));
     fs::create_dir(&ours).unwrap();
-    let (mut files, mut dice) = (Files::new(), SmallRng::seed_from_u64(seed * 2 + worker as u64));
+    let (mut files, mut rng) = (Files::new(), SmallRng::seed_from_u64(seed * 2 + worker as u64));
     while !progress.stop.load(Ordering::Relaxed) {
-        change(&ours, &mut files, &mut dice);
-        check(&theirs, &files, &format!("f{}", dice.random_range(0..12)));
+        change(&ours, &mut files, &mut rng);
+        check(&theirs, &files, &format!("f{}", rng.random_range(0..12)));
         progress.operations[worker].fetch_add(1, Ordering::Relaxed);
-        std::thread::sleep(Duration::from_millis(dice.random_range(0..80)));
+        std::thread::sleep(Duration::from_millis(rng.random_range(0..80)));
     }
     files
 }
 
-fn inflict(cluster: &Cluster, disks: &[Disk], fault: Fault, server: usize, progress: &Progress) {
+fn inject(cluster: &Cluster, disks: &[Disk], fault: Fault, server: usize, progress: &Progress) {
     let (hosts, successor) = (cluster.hosts(), (server + 1) % SERVERS);
     let endure = || progress.await_more(12);
     match fault {
@@ -187,7 +187,7 @@ fn nothing_is_lost_or_wrong_and_no_call_fails() {
         Cluster::init(Setup { servers: SERVERS, init, has_hosts: true, ..Setup::default() });
     let disks = Disk::start_all(&cluster, SERVERS, 512);
     let (a, b, progress) = (cluster.mount(2), cluster.mount(2), Progress::default());
-    let (began, mut dice, mut counts) =
+    let (began, mut rng, mut counts) =
         (Instant::now(), SmallRng::seed_from_u64(seed), BTreeMap::new());
 
     let files = std::thread::scope(|scope| {
@@ -198,16 +198,16 @@ fn nothing_is_lost_or_wrong_and_no_call_fails() {
         while counts.is_empty() || began.elapsed().as_secs() < seconds {
             let mut faults =
                 [Kill, Terminate, Freeze, CutCable, Partition, PacketLoss, PowerCut, Blackout];
-            faults.shuffle(&mut dice);
+            faults.shuffle(&mut rng);
             for fault in faults {
                 progress.await_more(3);
-                let server = if dice.random_bool(0.3) {
+                let server = if rng.random_bool(0.3) {
                     cluster.leader()
                 } else {
-                    dice.random_range(0..SERVERS)
+                    rng.random_range(0..SERVERS)
                 };
                 println!("{:.1} s: {fault:?} at s{server}", began.elapsed().as_secs_f64());
-                inflict(&cluster, &disks, fault, server, progress);
+                inject(&cluster, &disks, fault, server, progress);
                 cluster.wait_healthy();
                 *counts.entry(fault).or_insert(0) += 1;
             }

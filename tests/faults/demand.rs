@@ -19,9 +19,9 @@ fn open_direct(path: &Path) -> File {
     File::options().read(true).custom_flags(libc::O_DIRECT).open(path).unwrap()
 }
 
-struct Raise<'a>(&'a AtomicBool);
+struct SetOnDrop<'a>(&'a AtomicBool);
 
-impl Drop for Raise<'_> {
+impl Drop for SetOnDrop<'_> {
     fn drop(&mut self) {
         self.0.store(true, Ordering::SeqCst);
     }
@@ -55,7 +55,7 @@ fn an_extra_copy_is_never_stale() {
     };
 
     std::thread::scope(|scope| {
-        let _stop = Raise(&stop);
+        let _stop = SetOnDrop(&stop);
         for _ in 0..12 {
             scope.spawn(|| {
                 let file = open_direct(&reader.join("hot"));
@@ -75,7 +75,7 @@ fn an_extra_copy_is_never_stale() {
         write(3);
         file.write_all_at(&[3; FILE_BYTES - 1], 0).and_then(|()| file.sync_all()).unwrap();
 
-        // The head cannot recall this loan, while the clients still reach its holder.
+        // The head cannot recall this copy lease, while the clients still reach its holder.
         let holder = await_holder();
         let head: usize =
             writer.blocks("hot")[0]["chain"][0].as_str().unwrap()[1..].parse().unwrap();

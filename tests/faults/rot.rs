@@ -19,13 +19,13 @@ fn pair() -> Cluster {
 }
 
 #[test]
-fn a_damaged_copy_is_served_from_the_other_and_mended() {
+fn a_damaged_copy_is_served_from_the_other_and_repaired() {
     let (cluster, data) = (pair(), random_bytes(1, 1 << 20));
     fs::write(cluster.mount(2).join("file"), &data).unwrap();
-    // Neither copy is whole, so whichever is read must be mended from the other.
+    // Neither copy is whole, so whichever is read must be repaired from the other.
     assert!(damage(&cluster, 0, &data[4096..]) && damage(&cluster, 1, &data[8192..]));
     assert!(fs::read(cluster.mount(2).join("file")).unwrap() == data);
-    wait_until("a page is mended", || cluster.total("/repair/pages_mended") > 0);
+    wait_until("a page is repaired", || cluster.total("/repair/pages_mended") > 0);
 
     assert!(damage(&cluster, 1, &data[40960..]));
     let (is_clean, report) = cluster.scrub(&["--wait"]);

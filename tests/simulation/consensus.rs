@@ -24,7 +24,7 @@ pub struct Log {
 
 fn quorum_of(world: &World, leader: HostId) -> Option<Vec<HostId>> {
     let hears = |&other: &HostId| {
-        let is_open = |from, to| world.wires.lock().is_open(from, to);
+        let is_open = |from, to| world.network.lock().is_open(from, to);
         world.server(other, |s| s.process.is_running())
             && is_open(leader, other)
             && is_open(other, leader)
@@ -37,9 +37,9 @@ fn quorum_of(world: &World, leader: HostId) -> Option<Vec<HostId>> {
 /// Unlike Raft, it may replace a leader with no delay at all, which is the harder case.
 pub async fn hold_elections(world: Arc<World>) {
     loop {
-        world.dice.sleep(1..400).await;
-        let sitting = world.log.lock().leader;
-        if sitting.and_then(|leader| quorum_of(&world, leader)).is_none() {
+        world.rng.sleep(1..400).await;
+        let confirm_term = world.log.lock().leader;
+        if confirm_term.and_then(|leader| quorum_of(&world, leader)).is_none() {
             elect(&world);
         }
         let mut log = world.log.lock();
@@ -47,10 +47,10 @@ pub async fn hold_elections(world: Arc<World>) {
         let known = Leader { term: log.term, server: ServerId(leader as u16) };
         for host in quorum_of(&world, leader).unwrap_or_default() {
             log.beliefs.insert(host, known);
-            let link = world.server(host, |server| server.link.clone());
-            link.offer_leader(known);
-            if host == leader || world.dice.chance(0.3) {
-                link.offer_map(log.map.clone());
+            let cluster = world.server(host, |server| server.cluster.clone());
+            cluster.offer_leader(known);
+            if host == leader || world.rng.chance(0.3) {
+                cluster.offer_map(log.map.clone());
             }
         }
     }
@@ -61,8 +61,8 @@ pub fn elect(world: &World) {
     let candidates: Vec<_> = hosts.filter(|&host| quorum_of(world, host).is_some()).collect();
     let mut log = world.log.lock();
     log.term = log.term.next();
-    log.leader = (!candidates.is_empty()).then(|| world.dice.pick(&candidates));
-    world.tell(format_args!("term {} has leader {:?}", log.term, log.leader));
+    log.leader = (!candidates.is_empty()).then(|| world.rng.pick(&candidates));
+    world.log_event(format_args!("term {} has leader {:?}", log.term, log.leader));
 }
 
 pub struct Voter {
@@ -71,7 +71,7 @@ pub struct Voter {
 }
 
 impl Voter {
-    fn sitting(&self) -> Result<(Term, Arc<ClusterMap>), Error> {
+    fn confirm_term(&self) -> Result<(Term, Arc<ClusterMap>), Error> {
         let log = self.world.log.lock();
         let leads = log.leader == Some(self.host) && quorum_of(&self.world, self.host).is_some();
         leads.then(|| (log.term, log.map.clone())).ok_or(Error::NotLeader { hint: None })
@@ -85,25 +85,28 @@ impl Consensus for Voter {
     }
 
     async fn confirm_leadership(&self) -> Result<(Term, Arc<ClusterMap>), Error> {
-        let sitting = self.sitting();
-        if self.world.dice.chance(0.05) {
-            self.world.dice.sleep(0..10).await;
+        let confirm_term = self.confirm_term();
+        if self.world.rng.chance(0.05) {
+            self.world.rng.sleep(0..10).await;
         }
-        sitting
+        confirm_term
     }
 
     async fn propose(&self, term: Term, change: MapChange) -> Result<Arc<ClusterMap>, Error> {
         let world = &self.world;
-        world.dice.sleep(0..world.dice.pick(&[5, 5, 5, 300])).await;
-        let (_, map) =
-            self.sitting().ok().filter(|s| s.0 == term).ok_or(Error::NotLeader { hint: None })?;
+        world.rng.sleep(0..world.rng.pick(&[5, 5, 5, 300])).await;
+        let (_, map) = self
+            .confirm_term()
+            .ok()
+            .filter(|s| s.0 == term)
+            .ok_or(Error::NotLeader { hint: None })?;
         let map = Arc::new(map.changed(&change).map_err(Error::Refused)?);
-        world.tell(format_args!("epoch {}: {change:?}", map.epoch));
+        world.log_event(format_args!("epoch {}: {change:?}", map.epoch));
         world.log.lock().map = map.clone();
-        world.history.lock().learn(&map);
-        world.dice.sleep(0..5).await;
-        world.server(self.host, |server| server.link.clone()).offer_map(map.clone());
-        self.sitting().map(|_| map)
+        world.history.lock().update_map(&map);
+        world.rng.sleep(0..5).await;
+        world.server(self.host, |server| server.cluster.clone()).offer_map(map.clone());
+        self.confirm_term().map(|_| map)
     }
 
     fn census(&self) -> MetadataStats {
@@ -116,7 +119,7 @@ impl Consensus for Voter {
     }
 
     async fn hand_over(&self) {
-        if self.sitting().is_ok() {
+        if self.confirm_term().is_ok() {
             elect(&self.world);
         }
     }

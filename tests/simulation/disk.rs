@@ -13,7 +13,7 @@ use ringfs_common::wire::block::*;
 use ringfs_common::wire::cluster::Space;
 use ringfs_io_server::store::{Store, StoreError, block_digest, page_sum};
 
-use crate::host::Dice;
+use crate::host::SeededRng;
 use crate::world::Planted;
 
 const PAGE: usize = 4096;
@@ -26,7 +26,7 @@ pub struct Block {
 }
 
 impl Block {
-    pub fn outline(&self) -> String {
+    pub fn describe(&self) -> String {
         let sums: Vec<_> =
             self.pages.iter().map(|(index, (sum, _))| (index, sum.0 as u16)).collect();
         format!("{:?} {sums:?}", self.state)
@@ -47,14 +47,14 @@ pub struct Contents {
 pub struct Disk {
     pub id: DiskId,
     pub contents: Mutex<Contents>,
-    dice: Arc<Dice>,
+    rng: Arc<SeededRng>,
     planted: Option<Planted>,
 }
 
 impl Disk {
-    pub fn blank(dice: Arc<Dice>, planted: Option<Planted>) -> Arc<Self> {
-        let id = DiskId(dice.below(1 << 48) as u64);
-        Arc::new(Self { id, contents: Mutex::default(), dice, planted })
+    pub fn blank(rng: Arc<SeededRng>, planted: Option<Planted>) -> Arc<Self> {
+        let id = DiskId(rng.below(1 << 48) as u64);
+        Arc::new(Self { id, contents: Mutex::default(), rng, planted })
     }
 
     pub fn lose_power(&self) {
@@ -66,23 +66,23 @@ impl Disk {
 
     async fn work(&self) {
         let slow = self.contents.lock().slow;
-        self.dice.sleep(if slow { 0..600 } else { 0..4 }).await;
+        self.rng.sleep(if slow { 0..600 } else { 0..4 }).await;
     }
 
     /// A crash in the first wait drops the change. One in the second keeps it, unacknowledged.
     async fn change(&self, edit: impl FnOnce(&mut BTreeMap<BlockKey, Block>)) {
         self.work().await;
         while self.contents.lock().stalled {
-            self.dice.sleep(10..20).await;
+            self.rng.sleep(10..20).await;
         }
         {
             let mut contents = self.contents.lock();
-            if self.planted == Some(Planted::NoFlush) && self.dice.chance(0.2) {
+            if self.planted == Some(Planted::NoFlush) && self.rng.chance(0.2) {
                 contents.flushed = contents.blocks.clone();
             }
             edit(&mut contents.blocks);
         }
-        self.dice.sleep(0..2).await;
+        self.rng.sleep(0..2).await;
     }
 
     fn stamps(&self, chain: ChainId) -> Vec<(BlockKey, Stamp)> {

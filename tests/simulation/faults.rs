@@ -1,4 +1,4 @@
-//! Everything that goes wrong. Each fault mends itself after a while.
+//! Everything that goes wrong. Each fault ends by itself after a while.
 
 use std::sync::Arc;
 
@@ -42,25 +42,25 @@ const ALL: [Fault; 14] = [
 ];
 
 /// Each run draws from its own few kinds of fault, so that each kind also meets itself often.
-pub async fn inflict(world: Arc<World>) {
-    let kinds: Vec<_> = (0..1 + world.dice.below(6)).map(|_| world.dice.pick(&ALL)).collect();
+pub async fn inject_faults(world: Arc<World>) {
+    let kinds: Vec<_> = (0..1 + world.rng.below(6)).map(|_| world.rng.pick(&ALL)).collect();
     world.history.lock().writes_can_fail = kinds.contains(&FullDisk);
-    let gap = world.dice.pick(&[300, 1000, 2500]);
+    let gap = world.rng.pick(&[300, 1000, 2500]);
     let mut faults = JoinSet::new();
-    for _ in 0..3 + world.dice.below(8) {
-        world.dice.sleep(0..gap).await;
-        let host = world.dice.below(world.server_ids().count());
-        faults.spawn(suffer(world.clone(), world.dice.pick(&kinds), host));
+    for _ in 0..3 + world.rng.below(8) {
+        world.rng.sleep(0..gap).await;
+        let host = world.rng.below(world.server_ids().count());
+        faults.spawn(run_fault(world.clone(), world.rng.pick(&kinds), host));
     }
     faults.join_all().await;
 }
 
-async fn suffer(world: Arc<World>, fault: Fault, host: HostId) {
-    world.tell(format_args!("{fault:?} at {host}"));
+async fn run_fault(world: Arc<World>, fault: Fault, host: HostId) {
+    world.log_event(format_args!("{fault:?} at {host}"));
     let servers = world.server_ids().count();
     let (process, node, disk) =
         world.server(host, |s| (s.process.clone(), s.node.clone(), s.disk.clone()));
-    let a_while = || world.dice.sleep(0..world.dice.pick(&[300, 1500, 4000]));
+    let a_while = || world.rng.sleep(0..world.rng.pick(&[300, 1500, 4000]));
     match fault {
         Crash | Wipe | Terminate if !process.has_crashed() => {
             if fault == Terminate {
@@ -70,9 +70,9 @@ async fn suffer(world: Arc<World>, fault: Fault, host: HostId) {
             a_while().await;
             let is_off = world.server(host, |server| server.process.has_crashed());
             if fault == Wipe && is_off && is_expendable(&world, host) {
-                world.tell(format_args!("{host} gets a blank disk"));
+                world.log_event(format_args!("{host} gets a blank disk"));
                 world.server(host, |server| {
-                    server.disk = Disk::blank(world.dice.clone(), world.planted)
+                    server.disk = Disk::blank(world.rng.clone(), world.planted)
                 });
             }
             world.restart(host);
@@ -81,7 +81,7 @@ async fn suffer(world: Arc<World>, fault: Fault, host: HostId) {
         PowerCut => {
             (0..servers).for_each(|host| world.crash(host));
             for offset in 0..servers {
-                world.dice.sleep(0..500).await;
+                world.rng.sleep(0..500).await;
                 world.restart((host + offset) % servers);
             }
         }
@@ -97,16 +97,16 @@ async fn suffer(world: Arc<World>, fault: Fault, host: HostId) {
             let across = |other| inside.iter().flat_map(move |&one| [(one, other), (other, one)]);
             let mut cuts: Vec<_> = outside.flat_map(across).collect();
             if fault == CutOneWay {
-                cuts = vec![world.dice.pick(&cuts)];
+                cuts = vec![world.rng.pick(&cuts)];
             }
-            cuts.iter().for_each(|&cut| *world.wires.lock().cuts.entry(cut).or_default() += 1);
+            cuts.iter().for_each(|&cut| *world.network.lock().cuts.entry(cut).or_default() += 1);
             a_while().await;
-            cuts.iter().for_each(|&cut| *world.wires.lock().cuts.entry(cut).or_default() -= 1);
+            cuts.iter().for_each(|&cut| *world.network.lock().cuts.entry(cut).or_default() -= 1);
         }
         Noise => {
-            world.wires.lock().noise = world.dice.pick(&[0.02, 0.1, 0.3]);
+            world.network.lock().noise = world.rng.pick(&[0.02, 0.1, 0.3]);
             a_while().await;
-            world.wires.lock().noise = 0.0;
+            world.network.lock().noise = 0.0;
         }
         SlowDisk => {
             disk.contents.lock().slow = true;
@@ -121,7 +121,7 @@ async fn suffer(world: Arc<World>, fault: Fault, host: HostId) {
         Election => elect(&world),
         Reshape => reshape(&world).await,
     }
-    world.tell(format_args!("{fault:?} at {host} is over"));
+    world.log_event(format_args!("{fault:?} at {host} is over"));
 }
 
 /// Losing the disk is within the tolerance: each of its chains has a copy on another.
@@ -141,15 +141,15 @@ fn is_expendable(world: &World, host: HostId) -> bool {
 async fn reshape(world: &Arc<World>) {
     let mut ring: Vec<_> = world.server_ids().collect();
     for index in 0..ring.len() {
-        ring.swap(index, world.dice.below(index + 1));
+        ring.swap(index, world.rng.below(index + 1));
     }
-    ring.truncate(3 + world.dice.below(ring.len() - 2));
+    ring.truncate(3 + world.rng.below(ring.len() - 2));
     let (from, term, leader) = {
         let log = world.log.lock();
         (log.map.layout.clone(), log.term, log.leader)
     };
     let to = Layout {
-        homes: from.homes.iter().map(|_| world.dice.pick(&ring)).collect(),
+        homes: from.homes.iter().map(|_| world.rng.pick(&ring)).collect(),
         rings: vec![ring],
     };
     let voter = Voter { world: world.clone(), host: leader.unwrap_or_default() };

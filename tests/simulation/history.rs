@@ -65,7 +65,7 @@ impl History {
 
     /// When all of a chain's members fail together, a write that was read but never acknowledged
     /// may be missing from the one that returns first.
-    pub fn learn(&mut self, map: &ClusterMap) {
+    pub fn update_map(&mut self, map: &ClusterMap) {
         for (key, cells) in &mut self.blocks {
             if map.chain(key.chain()).is_some_and(|chain| !chain.is_available()) {
                 cells.iter_mut().for_each(|cell| cell.seen = 0);

@@ -1,4 +1,4 @@
-//! A machine that can crash or freeze, and the dice that decide everything.
+//! A machine that can crash or freeze, and the seeded generator that decides everything.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -13,9 +13,9 @@ use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
 
-pub struct Dice(Mutex<SmallRng>);
+pub struct SeededRng(Mutex<SmallRng>);
 
-impl Dice {
+impl SeededRng {
     pub fn new(seed: u64) -> Self {
         Self(Mutex::new(SmallRng::seed_from_u64(seed)))
     }

@@ -8,7 +8,7 @@ mod faults;
 mod history;
 mod host;
 mod network;
-mod scenes;
+mod scenarios;
 mod workload;
 mod world;
 

@@ -20,7 +20,7 @@ use crate::world::{Planted, World};
 pub type HostId = usize;
 
 #[derive(Default)]
-pub struct Wires {
+pub struct NetworkState {
     /// How many faults block each direction.
     pub cuts: BTreeMap<(HostId, HostId), u32>,
     /// The share of messages that are lost, and that are repeated or very late.
@@ -34,7 +34,7 @@ pub struct Wires {
     pub reads_of_extra_copies: u64,
 }
 
-impl Wires {
+impl NetworkState {
     pub fn is_open(&self, from: HostId, to: HostId) -> bool {
         self.cuts.get(&(from, to)).is_none_or(|&faults| faults == 0)
     }
@@ -49,11 +49,11 @@ pub struct Socket {
 impl Network for Socket {
     async fn exchange(&self, to: ServerId, method: Method, request: Frame) -> Result<Frame, Error> {
         let (world, route) = (&self.world, (self.host, usize::from(to.0)));
-        let noise = world.wires.lock().noise;
-        if route.0 != route.1 && world.dice.chance(noise) {
+        let noise = world.network.lock().noise;
+        if route.0 != route.1 && world.rng.chance(noise) {
             let (world, request) = (world.clone(), request.clone());
             tokio::spawn(async move {
-                world.dice.sleep(0..2500).await;
+                world.rng.sleep(0..2500).await;
                 let (unheard, _) = oneshot::channel();
                 deliver(world, route, method, request, unheard).await;
             });
@@ -64,7 +64,7 @@ impl Network for Socket {
             Ok(frame) => Ok(frame),
             Err(_) => {
                 // A refused connection fails at once, and a silent one only when it times out.
-                world.dice.sleep(1..world.dice.pick(&[2, 20, 1000])).await;
+                world.rng.sleep(1..world.rng.pick(&[2, 20, 1000])).await;
                 Err(Error::Unreachable)
             }
         }
@@ -77,17 +77,17 @@ impl Network for Socket {
     }
 }
 
-/// Whether a message arrives. Under a cut it may wait for the cut to heal, as QUIC's would.
+/// Whether a message arrives. In a partition it may wait for that to heal, as QUIC's would.
 async fn travel(world: &World, from: HostId, to: HostId) -> bool {
     if from == to {
         return true;
     }
-    let noise = world.wires.lock().noise;
-    world.dice.sleep(if world.dice.chance(noise) { 0..400 } else { 0..3 }).await;
-    if !world.wires.lock().is_open(from, to) {
-        world.dice.sleep(100..2000).await;
+    let noise = world.network.lock().noise;
+    world.rng.sleep(if world.rng.chance(noise) { 0..400 } else { 0..3 }).await;
+    if !world.network.lock().is_open(from, to) {
+        world.rng.sleep(100..2000).await;
     }
-    world.wires.lock().is_open(from, to) && !world.dice.chance(noise)
+    world.network.lock().is_open(from, to) && !world.rng.chance(noise)
 }
 
 async fn deliver(
@@ -103,7 +103,7 @@ async fn deliver(
     let (process, node) = world.server(to, |server| (server.process.clone(), server.node.clone()));
     let now = world.start.elapsed().as_millis() as u64;
     let event = now << 24 | (from << 16 | to << 8 | method as usize) as u64;
-    world.wires.lock().note(event);
+    world.network.lock().note(event);
     let role = match world.server_ids().nth(from) {
         Some(server) => Role::Server(server),
         None => Role::Admin,
@@ -111,14 +111,14 @@ async fn deliver(
     let written =
         (method == Method::WriteBlock).then(|| decode::<WriteBlock>(&request.head).unwrap().key);
     if method == Method::Forward && is_creation(&decode(&request.head).unwrap()) {
-        world.wires.lock().last_creation = Some((from, to, request.clone()));
+        world.network.lock().last_creation = Some((from, to, request.clone()));
     }
     let mut source = Source::Member;
     if method == Method::ReadBlock {
         let mut read: ReadBlock = decode(&request.head).unwrap();
         read.feedback = Feedback {
             client_group: from as u8,
-            wait_micros: if world.is_crowded { 500_000 } else { 0 },
+            wait_micros: if world.has_slow_reads { 500_000 } else { 0 },
         };
         source = read.source;
         request.head = encode(&read);
@@ -127,18 +127,18 @@ async fn deliver(
     let peer = Peer { role, serial: Default::default() };
     let handled = process.spawn(async move { node.handle(peer, method, request).await }).await;
     if let Some(key) = written.filter(|_| reply.is_closed()) {
-        world.wires.lock().strays.insert(key, tokio::time::Instant::now());
+        world.network.lock().strays.insert(key, tokio::time::Instant::now());
     }
     if let Ok(frame) = handled
         && travel(&world, to, from).await
     {
-        world.wires.lock().reads_of_extra_copies +=
+        world.network.lock().reads_of_extra_copies +=
             u64::from(source == Source::Extra && !frame.payload.is_empty());
         let _ = reply.send(plant_in_reply(&world, method, frame));
     }
 }
 
-impl Wires {
+impl NetworkState {
     fn note(&mut self, event: u64) {
         self.trace = scramble(self.trace ^ event);
     }
@@ -151,7 +151,7 @@ fn is_creation(forward: &Forward) -> bool {
 /// Bugs are planted from outside, so that the product needs no switch for them.
 fn plant_in_request(world: &World, to: HostId, method: Method, mut request: Frame) -> Frame {
     let epoch_of = |key: BlockKey| {
-        world.server(to, |server| server.link.map()).chain(key.chain()).map(|chain| chain.epoch)
+        world.server(to, |server| server.cluster.map()).chain(key.chain()).map(|chain| chain.epoch)
     };
     match (world.planted, method) {
         (Some(Planted::NoEpochCheck), Method::Forward) => {
@@ -169,7 +169,7 @@ fn plant_in_request(world: &World, to: HostId, method: Method, mut request: Fram
             request.head = encode(&Recall { key: BlockKey { ino: key.ino.next(), ..key } });
         }
         (Some(Planted::NoRetryIdentity), Method::WriteBlock) => {
-            let session = SessionId(world.dice.below(1 << 60) as u64);
+            let session = SessionId(world.rng.below(1 << 60) as u64);
             let id = WriteId { session, sequence: Sequence(1) };
             request.head = encode(&WriteBlock { id, ..decode(&request.head).unwrap() });
         }

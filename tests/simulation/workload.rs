@@ -25,17 +25,17 @@ const BLOCKS: u64 = 2;
 pub struct Client {
     session: SessionId,
     sequence: AtomicU64,
-    pub link: Arc<ClusterClient>,
+    pub cluster: Arc<ClusterClient>,
     pub router: Arc<Router>,
 }
 
 impl Client {
     pub fn start(world: &Arc<World>, host: HostId) -> Self {
-        let link = ClusterClient::new(Arc::new(Socket { world: world.clone(), host }));
-        let following = link.clone();
+        let cluster = ClusterClient::new(Arc::new(Socket { world: world.clone(), host }));
+        let following = cluster.clone();
         tokio::spawn(async move { following.follow_map().await });
-        let router = Router::new(link.clone());
-        Self { session: SessionId(host as u64), sequence: AtomicU64::new(1), link, router }
+        let router = Router::new(cluster.clone());
+        Self { session: SessionId(host as u64), sequence: AtomicU64::new(1), cluster, router }
     }
 }
 
@@ -49,7 +49,7 @@ pub struct File {
 impl File {
     /// The simulated map has few slots, so only some inode numbers will do.
     pub fn create(world: &World) -> Self {
-        let class = world.dice.pick(&world.classes);
+        let class = world.rng.pick(&world.classes);
         loop {
             let ino = Ino(world.next_ino.fetch_add(1, Ordering::Relaxed));
             let file = Self { ino, class, generation: Generation(0) };
@@ -68,13 +68,13 @@ impl File {
 /// Works on one file after another until the faults end, and returns the last.
 pub async fn use_files(world: &World, clients: &[Client]) -> File {
     let mut file = File::create(world);
-    while !world.is_calm() {
+    while !world.have_faults_ended() {
         let writers = (0..CLIENTS).flat_map(|client| file.keys().map(move |key| (client, key)));
         let writers = writers.map(|(client, key)| write_some(world, clients, client, file, key));
         let readers = clients.iter().flat_map(|client| file.keys().map(move |key| (client, key)));
         let readers = readers.map(|(client, key)| read_some(world, client, key));
         futures::join!(join_all(writers), join_all(readers));
-        match world.dice.below(6) {
+        match world.rng.below(6) {
             0 => truncate(world, &clients[0], &mut file).await,
             1 => {
                 let began = Instant::now();
@@ -97,14 +97,14 @@ pub async fn use_files(world: &World, clients: &[Client]) -> File {
 
 async fn write_some(world: &World, clients: &[Client], owner: usize, file: File, key: BlockKey) {
     let client = &clients[owner];
-    for _ in 0..world.dice.below(5) {
-        world.dice.sleep(0..world.dice.pick(&[3, 400])).await;
+    for _ in 0..world.rng.below(5) {
+        world.rng.sleep(0..world.rng.pick(&[3, 400])).await;
         let cells: Vec<_> =
-            (owner..CELLS).step_by(CLIENTS).filter(|_| world.dice.chance(0.7)).collect();
+            (owner..CELLS).step_by(CLIENTS).filter(|_| world.rng.chance(0.7)).collect();
         let sequence = Sequence(client.sequence.fetch_add(1, Ordering::Relaxed));
         let (mut edits, mut payload) = (Vec::new(), Vec::new());
         for &cell in &cells {
-            let value = if world.dice.chance(0.1) { 0 } else { sequence.0 };
+            let value = if world.rng.chance(0.1) { 0 } else { sequence.0 };
             world.history.lock().begin_change(key, cell, value);
             if value == 0 {
                 edits.push(Edit::Zero(bytes_of(cell)));
@@ -125,19 +125,20 @@ async fn write_some(world: &World, clients: &[Client], owner: usize, file: File,
             former_class: None,
         };
         let result = client.router.write(write, Bytes::from(payload)).await;
-        world.tell(format_args!("write {sequence} to {cells:?} of {key}: {result:?}"));
+        world.log_event(format_args!("write {sequence} to {cells:?} of {key}: {result:?}"));
         match result {
             Ok(()) => cells.iter().for_each(|&cell| world.history.lock().acknowledge(key, cell)),
             Err(Error::NoSpace) if world.history.lock().writes_can_fail => {}
-            Err(error) => world.violate(format!("a write to {key} failed: {error}")),
+            Err(error) => world.report_violation(format!("a write to {key} failed: {error}")),
         }
     }
 }
 
 async fn read_some(world: &World, client: &Client, key: BlockKey) {
-    let (reads, pauses) = if world.is_crowded { (30, [3, 30, 200]) } else { (8, [3, 200, 800]) };
-    for _ in 0..world.dice.below(reads) {
-        world.dice.sleep(0..world.dice.pick(&pauses)).await;
+    let (reads, pauses) =
+        if world.has_slow_reads { (30, [3, 30, 200]) } else { (8, [3, 200, 800]) };
+    for _ in 0..world.rng.below(reads) {
+        world.rng.sleep(0..world.rng.pick(&pauses)).await;
         read(world, client, key).await;
     }
 }
@@ -148,7 +149,7 @@ pub async fn read(world: &World, client: &Client, key: BlockKey) {
         Ok((_, bytes)) => world.history.lock().end_read(start, &bytes),
         Err(error) => Err(format!("a read of {key} failed: {error}")),
     };
-    checked.unwrap_or_else(|violation| world.violate(violation));
+    checked.unwrap_or_else(|violation| world.report_violation(violation));
 }
 
 async fn read_deleted(world: &World, client: &Client, key: BlockKey, began: Instant) {
@@ -159,7 +160,7 @@ async fn read_deleted(world: &World, client: &Client, key: BlockKey, began: Inst
 }
 
 async fn truncate(world: &World, client: &Client, file: &mut File) {
-    let (block, first_cell) = (BlockIndex(world.dice.below(2) as u64), world.dice.below(CELLS));
+    let (block, first_cell) = (BlockIndex(world.rng.below(2) as u64), world.rng.below(CELLS));
     let cells = file.keys().flat_map(|key| (0..CELLS).map(move |cell| (key, cell)));
     let dropped: Vec<_> =
         cells.filter(|&(key, cell)| (key.index, cell) >= (block, first_cell)).collect();
@@ -168,27 +169,28 @@ async fn truncate(world: &World, client: &Client, file: &mut File) {
     }
     file.generation = file.generation.next();
     let File { ino, class, generation } = *file;
-    let size = client.link.map().block_size.start_of(block) + u64::from(bytes_of(first_cell).start);
+    let size =
+        client.cluster.map().block_size.start_of(block) + u64::from(bytes_of(first_cell).start);
     reclaim(world, client, *file, BlockJob::Cut { ino, class, size, generation }).await;
     for (key, cell) in dropped {
         world.history.lock().acknowledge(key, cell);
     }
 }
 
-/// Does what the leader's janitor does.
-pub async fn reclaim(world: &World, client: &Client, file: File, chore: BlockJob) {
-    world.tell(format_args!("{chore:?} begins"));
+/// Does what the leader's deleter and truncator do.
+pub async fn reclaim(world: &World, client: &Client, file: File, job: BlockJob) {
+    world.log_event(format_args!("{job:?} begins"));
     loop {
         let has_heads = |map: &ringfs_common::cluster::map::ClusterMap| {
             file.keys().all(|key| map.chain(key.chain()).is_some_and(|chain| chain.is_available()))
         };
-        let map = client.link.map_where(has_heads).await;
-        let call = Reclaim { epoch: map.epoch, chores: vec![chore] };
+        let map = client.cluster.map_where(has_heads).await;
+        let call = Reclaim { epoch: map.epoch, chores: vec![job] };
         let servers = world.server_ids().filter(|&server| map.is_up(server));
-        let replies = join_all(servers.map(|to| client.link.network().call(to, &call))).await;
+        let replies = join_all(servers.map(|to| client.cluster.network().call(to, &call))).await;
         if replies.iter().all(|reply| *reply == Ok(Progress::Done)) {
-            return world.tell(format_args!("{chore:?} is done"));
+            return world.log_event(format_args!("{job:?} is done"));
         }
-        world.dice.sleep(10..100).await;
+        world.rng.sleep(10..100).await;
     }
 }

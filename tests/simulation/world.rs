@@ -19,8 +19,8 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::consensus::{Log, Voter, hold_elections};
 use crate::disk::{Block, Disk};
 use crate::history::History;
-use crate::host::{Dice, DriftingClock, Process};
-use crate::network::{HostId, Socket, Wires};
+use crate::host::{DriftingClock, Process, SeededRng};
+use crate::network::{HostId, NetworkState, Socket};
 use crate::workload::{self, CLIENTS, Client};
 
 /// Few slots keep a run quick, and put several blocks in each chain.
@@ -49,19 +49,24 @@ pub struct Summary {
 pub struct Server {
     pub disk: Arc<Disk>,
     pub process: Arc<Process>,
-    pub link: Arc<ClusterClient>,
+    pub cluster: Arc<ClusterClient>,
     pub node: Arc<Node>,
 }
 
 pub struct World {
-    pub dice: Arc<Dice>,
+    /// Decides everything, so a seed replays a run.
+    pub rng: Arc<SeededRng>,
+    /// The bug that this run must catch, if any.
     pub planted: Option<Planted>,
     pub start: Instant,
+    /// Those that files are made in.
     pub classes: Vec<Class>,
     /// Clients report long waits, so blocks turn hot.
-    pub is_crowded: bool,
-    pub wires: Mutex<Wires>,
+    pub has_slow_reads: bool,
+    pub network: Mutex<NetworkState>,
+    /// The stand-in for Raft's.
     pub log: Mutex<Log>,
+    /// What each read may return.
     pub history: Mutex<History>,
     pub next_ino: AtomicU64,
     /// When each finished delete began.
@@ -71,22 +76,24 @@ pub struct World {
     server_count: u16,
     servers: Mutex<Vec<Server>>,
     grace_period: Duration,
-    calm: AtomicBool,
+    /// Set once the cluster is left to converge.
+    faults_ended: AtomicBool,
+    /// The first thing that went wrong.
     violation: Mutex<Option<String>>,
 }
 
 /// Plays a script on a healthy cluster that meets no fault but the script's own.
-pub fn stage(seed: u64, script: impl AsyncFnOnce(&Arc<World>, &Client)) {
+pub fn run_scripted(seed: u64, script: impl AsyncFnOnce(&Arc<World>, &Client)) {
     virtual_time().block_on(async {
         let world = World::new(seed, None);
         tokio::spawn(hold_elections(world.clone()));
         let client = Client::start(&world, world.server_count.into());
-        let play = async {
+        let run_scenario = async {
             sleep(Duration::from_secs(5)).await;
             assert_eq!(world.disagreement(), None);
             script(&world, &client).await;
         };
-        timeout(DEADLINE, play).await.expect("the script is stuck");
+        timeout(DEADLINE, run_scenario).await.expect("the script is stuck");
         world.shut_down();
     });
 }
@@ -98,16 +105,16 @@ fn virtual_time() -> tokio::runtime::Runtime {
 pub fn run(seed: u64, planted: Option<Planted>) -> Result<Summary, String> {
     virtual_time().block_on(async {
         let world = World::new(seed, planted);
-        if timeout(DEADLINE, world.live()).await.is_err() {
+        if timeout(DEADLINE, world.run_workload()).await.is_err() {
             let why = world.disagreement().unwrap_or_else(|| "a call never returned".into());
-            world.violate(format!("stuck: {why}"));
+            world.report_violation(format!("stuck: {why}"));
         }
         world.shut_down();
-        let (reads, wires) = (world.history.lock().reads, world.wires.lock());
+        let (reads, network) = (world.history.lock().reads, world.network.lock());
         let summary = Summary {
             reads,
-            reads_of_extra_copies: wires.reads_of_extra_copies,
-            trace: wires.trace,
+            reads_of_extra_copies: network.reads_of_extra_copies,
+            trace: network.trace,
         };
         world.violation.lock().take().map_or(Ok(summary), Err)
     })
@@ -129,22 +136,22 @@ fn first_map(servers: u16, classes: &[Class]) -> ClusterMap {
 
 impl World {
     fn new(seed: u64, planted: Option<Planted>) -> Arc<Self> {
-        let dice = Arc::new(Dice::new(seed));
-        let server_count = dice.pick(&[3, 4, 5]);
-        let depths: &[u16] = dice.pick(&[&[2][..], &[3], &[1, 2], &[2, 3]]);
+        let rng = Arc::new(SeededRng::new(seed));
+        let server_count = rng.pick(&[3, 4, 5]);
+        let depths: &[u16] = rng.pick(&[&[2][..], &[3], &[1, 2], &[2, 3]]);
         let mut classes: Vec<_> = depths.iter().copied().map(Class::Depth).collect();
-        if dice.chance(0.15) {
-            classes[0] = Class::Target(Target::new(0.9999, dice.pick(&[1, 2]), 3).unwrap());
+        if rng.chance(0.15) {
+            classes[0] = Class::Target(Target::new(0.9999, rng.pick(&[1, 2]), 3).unwrap());
         }
         let map = Arc::new(first_map(server_count, &classes));
         let world = Arc::new(Self {
-            is_crowded: planted == Some(Planted::NoRecall) || dice.chance(0.3),
-            grace_period: Duration::from_millis(dice.pick(&[500, 600_000])),
-            dice,
+            has_slow_reads: planted == Some(Planted::NoRecall) || rng.chance(0.3),
+            grace_period: Duration::from_millis(rng.pick(&[500, 600_000])),
+            rng,
             planted,
             start: Instant::now(),
             classes,
-            wires: Mutex::default(),
+            network: Mutex::default(),
             log: Mutex::new(Log { map, term: Term(0), leader: None, beliefs: BTreeMap::new() }),
             history: Mutex::default(),
             next_ino: AtomicU64::new(seed << 20),
@@ -152,24 +159,24 @@ impl World {
             resurrected: Mutex::default(),
             server_count,
             servers: Mutex::default(),
-            calm: AtomicBool::new(false),
+            faults_ended: AtomicBool::new(false),
             violation: Mutex::default(),
         });
         for host in 0..server_count.into() {
-            let server = world.boot(host, Disk::blank(world.dice.clone(), planted));
+            let server = world.boot(host, Disk::blank(world.rng.clone(), planted));
             world.servers.lock().push(server);
         }
         world
     }
 
-    async fn live(self: &Arc<Self>) {
+    async fn run_workload(self: &Arc<Self>) {
         tokio::spawn(hold_elections(self.clone()));
         let first_client = usize::from(self.server_count);
         let clients: Vec<_> = (0..CLIENTS).map(|n| Client::start(self, first_client + n)).collect();
         let faults = async {
-            crate::faults::inflict(self.clone()).await;
-            self.dice.sleep(0..1500).await;
-            self.calm.store(true, Ordering::Relaxed);
+            crate::faults::inject_faults(self.clone()).await;
+            self.rng.sleep(0..1500).await;
+            self.faults_ended.store(true, Ordering::Relaxed);
         };
         let work = join_all((0..FILES).map(|_| workload::use_files(self, &clients)));
         let ((), files) = futures::join!(faults, work);
@@ -182,7 +189,7 @@ impl World {
         let resurrected = self.resurrected.lock().clone();
         if let Some((key, _)) = resurrected.iter().find(|(key, began)| !self.has_stray(key, began))
         {
-            self.violate(format!("{key} was read after it was deleted"));
+            self.report_violation(format!("{key} was read after it was deleted"));
         }
     }
 
@@ -193,7 +200,7 @@ impl World {
 
     /// A write that arrives after its file is gone makes a block that is left for the scrub to free.
     fn has_stray(&self, key: &BlockKey, delete_began: &Instant) -> bool {
-        self.wires.lock().strays.get(key).is_some_and(|arrived| arrived >= delete_began)
+        self.network.lock().strays.get(key).is_some_and(|arrived| arrived >= delete_began)
     }
 
     /// What keeps the cluster from being whole, if anything does.
@@ -224,7 +231,7 @@ impl World {
                     let contents = servers[usize::from(member.0)].disk.contents.lock();
                     let theirs = contents.blocks.get(&key);
                     if theirs != Some(&block) {
-                        let (ours, theirs) = (block.outline(), theirs.map(Block::outline));
+                        let (ours, theirs) = (block.describe(), theirs.map(Block::describe));
                         return Some(format!("{key} is {ours} on {id}, {theirs:?} on {member}"));
                     }
                 }
@@ -234,21 +241,21 @@ impl World {
     }
 
     fn boot(self: &Arc<Self>, host: HostId, disk: Arc<Disk>) -> Server {
-        let link = ClusterClient::new(Arc::new(Socket { world: self.clone(), host }));
+        let cluster = ClusterClient::new(Arc::new(Socket { world: self.clone(), host }));
         let voter = Arc::new(Voter { world: self.clone(), host });
         let rate = match self.planted {
             Some(Planted::EndlessLease) if host % 2 == 1 => 0.01,
-            _ => self.dice.pick(&[0.96, 1.0, 1.04]),
+            _ => self.rng.pick(&[0.96, 1.0, 1.04]),
         };
         let node = Node::new(Parts {
             identity: Identity {
                 server: ServerId(host as u16),
                 disk: disk.id,
-                incarnation: Incarnation(self.dice.below(1 << 30) as u64),
+                incarnation: Incarnation(self.rng.below(1 << 30) as u64),
                 address: String::new(),
                 accept_loss: false,
             },
-            link: link.clone(),
+            link: cluster.clone(),
             store: disk.clone(),
             consensus: voter.clone(),
             metadata: voter,
@@ -256,7 +263,7 @@ impl World {
             grace_period: self.grace_period,
             demand: demand::Settings {
                 hot_bytes: 3 << 16,
-                hot_period: Duration::from_millis(if self.is_crowded { 100 } else { 5000 }),
+                hot_period: Duration::from_millis(if self.has_slow_reads { 100 } else { 5000 }),
                 reliability_period: Duration::from_millis(if self.has_target() {
                     600
                 } else {
@@ -268,7 +275,7 @@ impl World {
         let process = Arc::new(Process::default());
         drop(process.spawn(node.clone().keep_membership()));
         drop(process.spawn(node.clone().keep_repairing()));
-        Server { disk, process, link, node }
+        Server { disk, process, cluster, node }
     }
 
     pub fn crash(&self, host: HostId) {
@@ -300,16 +307,16 @@ impl World {
         matches!(self.classes[0], Class::Target(_))
     }
 
-    pub fn is_calm(&self) -> bool {
-        self.calm.load(Ordering::Relaxed)
+    pub fn have_faults_ended(&self) -> bool {
+        self.faults_ended.load(Ordering::Relaxed)
     }
 
-    pub fn tell(&self, event: std::fmt::Arguments<'_>) {
+    pub fn log_event(&self, event: std::fmt::Arguments<'_>) {
         log::info!("{:7.3} {event}", self.start.elapsed().as_secs_f64());
     }
 
-    pub fn violate(&self, violation: String) {
-        self.tell(format_args!("VIOLATION: {violation}"));
+    pub fn report_violation(&self, violation: String) {
+        self.log_event(format_args!("VIOLATION: {violation}"));
         self.violation.lock().get_or_insert(violation);
     }
 }

@@ -10,36 +10,41 @@ use ringfs_common::cluster::placement::{BlockKey, ChainId};
 use ringfs_common::wire::block::Forward;
 
 /// At least this many of the latest truncates are remembered, and at most twice as many.
-const REMEMBERED_CUTS: usize = 1 << 14;
+const REMEMBERED_TRUNCATES: usize = 1 << 14;
 
 /// The first block that each truncate reached. Within a file, generations rise with the index.
-type Cuts = BTreeMap<BlockKey, Generation>;
+type Truncates = BTreeMap<BlockKey, Generation>;
 
 #[derive(Default)]
 pub(crate) struct Fences {
-    recent_cuts: Cuts,
-    older_cuts: Cuts,
+    /// Once full, they take the place of `older_truncates`.
+    recent_truncates: Truncates,
+    older_truncates: Truncates,
+    /// For each chain, the latest forward that removed a block.
     last_removals: BTreeMap<ChainId, (Epoch, ForwardNumber)>,
 }
 
 impl Fences {
-    pub fn note_cut(&mut self, first: BlockKey, generation: Generation) {
-        if self.is_cut_after(first, generation) {
+    pub fn note_truncate(&mut self, first: BlockKey, generation: Generation) {
+        if self.is_truncated_after(first, generation) {
             return;
         }
-        if self.recent_cuts.len() >= REMEMBERED_CUTS {
-            self.older_cuts = std::mem::take(&mut self.recent_cuts);
+        if self.recent_truncates.len() >= REMEMBERED_TRUNCATES {
+            self.older_truncates = std::mem::take(&mut self.recent_truncates);
         }
-        let rest = first..=BlockKey { index: BlockIndex(u64::MAX), ..first };
-        self.recent_cuts.extract_if(rest, |_, earlier| *earlier <= generation).for_each(drop);
-        self.recent_cuts.insert(first, generation);
+        let rest = first..=BlockKey { index: BlockIndex::MAX, ..first };
+        self.recent_truncates.extract_if(rest, |_, earlier| *earlier <= generation).for_each(drop);
+        self.recent_truncates.insert(first, generation);
     }
 
     /// Whether a truncate of a later generation has reached the block.
-    pub fn is_cut_after(&self, key: BlockKey, generation: Generation) -> bool {
+    pub fn is_truncated_after(&self, key: BlockKey, generation: Generation) -> bool {
         let up_to_here = BlockKey { index: BlockIndex(0), ..key }..=key;
-        [&self.recent_cuts, &self.older_cuts].into_iter().any(|cuts| {
-            cuts.range(up_to_here.clone()).next_back().is_some_and(|(_, &cut)| cut > generation)
+        [&self.recent_truncates, &self.older_truncates].into_iter().any(|truncates| {
+            truncates
+                .range(up_to_here.clone())
+                .next_back()
+                .is_some_and(|(_, &latest)| latest > generation)
         })
     }
 
@@ -68,24 +73,25 @@ mod tests {
     }
 
     #[test]
-    fn a_block_is_fenced_by_the_latest_cut_that_reached_it_in_any_order_of_arrival() {
-        let cuts = [(5, 1), (2, 2), (7, 3)];
-        for order in [[0, 1, 2], [2, 1, 0], [1, 2, 0], [2, 0, 1]] {
+    fn a_block_is_fenced_by_the_latest_truncate_that_reached_it_in_any_order_of_arrival() {
+        let truncates = [(5, 1), (2, 2), (7, 3)];
+        for call in [[0, 1, 2], [2, 1, 0], [1, 2, 0], [2, 0, 1]] {
             let mut fences = Fences::default();
-            for (index, generation) in order.map(|n| cuts[n]) {
-                fences.note_cut(key(9, index), Generation(generation));
+            for (index, generation) in call.map(|n| truncates[n]) {
+                fences.note_truncate(key(9, index), Generation(generation));
             }
-            let least = |key| (0..).find(|&g| !fences.is_cut_after(key, Generation(g))).unwrap();
+            let least =
+                |key| (0..).find(|&g| !fences.is_truncated_after(key, Generation(g))).unwrap();
             assert_eq!([1, 2, 6, 7].map(|index| least(key(9, index))), [0, 2, 2, 3]);
             assert_eq!([8, 10].map(|ino| least(key(ino, 7))), [0, 0]);
         }
     }
 
     #[test]
-    fn only_the_oldest_cuts_are_forgotten() {
-        let (mut fences, kept) = (Fences::default(), REMEMBERED_CUTS as u64);
-        (0..=2 * kept).for_each(|ino| fences.note_cut(key(ino, 0), Generation(1)));
-        assert!(!fences.is_cut_after(key(0, 0), Generation(0)));
-        assert!((kept..=2 * kept).all(|ino| fences.is_cut_after(key(ino, 0), Generation(0))));
+    fn only_the_oldest_truncates_are_forgotten() {
+        let (mut fences, kept) = (Fences::default(), REMEMBERED_TRUNCATES as u64);
+        (0..=2 * kept).for_each(|ino| fences.note_truncate(key(ino, 0), Generation(1)));
+        assert!(!fences.is_truncated_after(key(0, 0), Generation(0)));
+        assert!((kept..=2 * kept).all(|ino| fences.is_truncated_after(key(ino, 0), Generation(0))));
     }
 }

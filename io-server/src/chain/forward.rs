@@ -10,32 +10,52 @@ use ringfs_common::util::buffer::AlignedBuffer;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{BlockManifest, Forward, Forwarded, PageContent, SpacePriority};
 
+use super::change::BlockChange;
 use super::locks::Exclusive;
-use super::{Replica, count, pages};
-
-pub(super) const UNSENT: ForwardNumber = ForwardNumber(0);
+use super::{Replica, TraceId, count, pages};
 
 /// What the sender knows of the receiver's copy.
 #[derive(Clone, Copy)]
-pub(crate) enum Theirs {
+pub(crate) enum PeerCopy {
     Absent,
     Unknown,
 }
 
 impl Replica {
-    pub async fn receive(&self, update: Forward, payload: Bytes) -> Result<Forwarded, Error> {
-        self.catch_up_with(update.epoch).await;
-        let id = update.key.chain();
-        let block_size = self.view(id, update.epoch)?.map.block_size;
-        if !pages::are_valid_runs(&update.runs, &payload, block_size) {
+    /// A mirror's job: it applies what its predecessor sends, and passes that on.
+    pub async fn receive(&self, forward: Forward, payload: Bytes) -> Result<Forwarded, Error> {
+        let id = TraceId::of_forward(&forward);
+        log::debug!(
+            "{id} mirror: arrived with {} bytes, in epoch {}",
+            payload.len(),
+            forward.epoch
+        );
+        let result = self.apply_forward(forward, payload).await;
+        match &result {
+            Ok(Forwarded::Applied) => {
+                log::debug!("{id} mirror: durable here and on any later members")
+            }
+            Ok(Forwarded::Diverged(_)) => {
+                log::debug!("{id} mirror: not applied, as this copy is at another stamp")
+            }
+            Err(error) => log::debug!("{id} mirror: failed: {error}"),
+        }
+        result
+    }
+
+    async fn apply_forward(&self, forward: Forward, payload: Bytes) -> Result<Forwarded, Error> {
+        self.await_epoch(forward.epoch).await;
+        let key = forward.key;
+        let block_size = self.view(key.chain(), forward.epoch)?.map.block_size;
+        if !pages::are_valid_runs(&forward.runs, &payload, block_size) {
             return Err(Error::Malformed);
         }
-        let lock = self.locks.exclusive(update.key).await;
-        let held = self.store.state(update.key).await?.map(|state| state.stamp);
-        if !self.fences.lock().admits(&update) || held != update.from {
-            return Ok(Forwarded::Diverged(self.store.inventory(update.key).await?));
+        let lock = self.locks.exclusive(key).await;
+        let held = self.store.state(key).await?.map(|state| state.stamp);
+        if !self.fences.lock().admits(&forward) || held != forward.from {
+            return Ok(Forwarded::Diverged(self.store.inventory(key).await?));
         }
-        self.apply(&lock, &update, payload).await?;
+        self.apply(&lock, &forward.into(), payload).await?;
         Ok(Forwarded::Applied)
     }
 
@@ -43,20 +63,26 @@ impl Replica {
     pub(super) async fn apply(
         &self,
         lock: &Exclusive<'_>,
-        update: &Forward,
+        change: &BlockChange,
         payload: Bytes,
     ) -> Result<(), Error> {
-        self.recall_loans(update.key).await;
+        assert_eq!(lock.key(), change.key, "a block changes only under its own lock");
+        self.recall_copy_leases(change.key).await;
+        debug_assert!(
+            !self.copy_leases.lock().contains_key(&change.key),
+            "no extra copy outlives a change"
+        );
         let successor = {
             // Under the lock, so that whoever has seen a newer map also sees this change.
             let mut applying = self.applying.lock();
-            let view = self.view(update.key.chain(), update.epoch)?;
-            applying.insert(update.key, update.epoch);
+            let view = self.view(change.key.chain(), change.epoch)?;
+            let other = applying.insert(change.key, change.epoch);
+            debug_assert!(other.is_none(), "a block takes one change at a time");
             self.successor(&view)
         };
-        let result = self.replicate(lock, successor, update, payload).await;
+        let result = self.replicate(lock, successor, change, payload).await;
         self.set_unsettled(lock, result.is_err());
-        self.applying.lock().remove(&update.key);
+        self.applying.lock().remove(&change.key);
         result
     }
 
@@ -64,46 +90,62 @@ impl Replica {
         &self,
         lock: &Exclusive<'_>,
         successor: Option<ServerId>,
-        update: &Forward,
+        change: &BlockChange,
         payload: Bytes,
     ) -> Result<(), Error> {
         let sent =
-            OptionFuture::from(successor.map(|next| self.send(next, update, payload.clone())));
-        let (stored, sent) = futures::join!(self.store_locally(update, payload.clone()), sent);
+            OptionFuture::from(successor.map(|next| self.send(next, change, payload.clone())));
+        let (stored, sent) = futures::join!(self.store_locally(change, payload.clone()), sent);
         stored?;
-        let view = self.view(update.key.chain(), update.epoch)?;
+        let view = self.view(change.key.chain(), change.epoch)?;
         let Some(next) = self.successor(&view) else { return Ok(()) };
-        let (epoch, purpose) = (update.epoch, update.purpose);
+        let (epoch, priority) = (change.epoch, change.priority);
         let passed_on = match sent {
             Some(Ok(Forwarded::Applied)) => return Ok(()),
             Some(Ok(Forwarded::Diverged(theirs))) => {
-                Box::pin(self.send_difference(lock, next, epoch, theirs, purpose)).await
+                Box::pin(self.send_difference(lock, next, epoch, theirs, priority)).await
             }
             Some(Err(error)) => Err(error),
             // Catch-up began during the local write, and its listing may have missed this change.
-            None => Box::pin(self.make_equal(lock, next, epoch, Theirs::Unknown)).await,
+            None => Box::pin(self.sync_copy(lock, next, epoch, PeerCopy::Unknown)).await,
         };
         match passed_on {
             // A full server is about to stop joining, and the write will then succeed.
             Err(Error::NoSpace) if view.chain().joining == Some(next) => Err(Error::NotReady),
-            result => result.and_then(|()| self.view(update.key.chain(), epoch).map(drop)),
+            result => result.and_then(|()| self.view(change.key.chain(), epoch).map(drop)),
         }
     }
 
-    async fn store_locally(&self, update: &Forward, payload: Bytes) -> Result<(), Error> {
-        let Forward { key, from, to, runs, purpose, .. } = update;
+    async fn store_locally(&self, change: &BlockChange, payload: Bytes) -> Result<(), Error> {
+        let BlockChange { key, from, to, runs, priority, .. } = change;
         match to {
             _ if *from == to.as_ref().map(|state| state.stamp) => {}
-            Some(state) => self.store.write(*key, state.clone(), runs, payload, *purpose).await?,
+            Some(state) => self.store.write(*key, state.clone(), runs, payload, *priority).await?,
             None => self.store.remove(*key).await?,
         }
         Ok(())
     }
 
-    async fn send(&self, to: ServerId, update: &Forward, data: Bytes) -> Result<Forwarded, Error> {
-        let number = ForwardNumber(self.forwards.fetch_add(1, Ordering::Relaxed));
-        let update = Forward { number, ..update.clone() };
-        Ok(self.call_member(to, (update.key.chain(), update.epoch), &update, data).await?.0)
+    async fn send(
+        &self,
+        to: ServerId,
+        change: &BlockChange,
+        data: Bytes,
+    ) -> Result<Forwarded, Error> {
+        debug_assert!(
+            self.may_forward_to(to, change),
+            "a change goes only to the successor in its epoch"
+        );
+        let number = ForwardNumber(self.forward_counter.fetch_add(1, Ordering::Relaxed));
+        let forward = change.to_forward(number);
+        Ok(self.call_member(to, (change.key.chain(), change.epoch), &forward, data).await?.0)
+    }
+
+    /// A change of another epoch than the map's is refused by whoever gets it.
+    fn may_forward_to(&self, to: ServerId, change: &BlockChange) -> bool {
+        let map = self.cluster.map();
+        let chain = map.chain(change.key.chain()).filter(|chain| chain.epoch == change.epoch);
+        chain.is_none_or(|chain| chain.successor(self.me) == Some(to))
     }
 
     /// Brings one block of the joining member up to date.
@@ -112,27 +154,27 @@ impl Replica {
         joining: ServerId,
         key: BlockKey,
         epoch: Epoch,
-        theirs: Theirs,
+        theirs: PeerCopy,
     ) -> Result<(), Error> {
         let lock = self.locks.exclusive(key).await;
         if self.is_unsettled(key) {
             // The joining member would take a doubtful copy for a settled one.
             return Err(Error::NotReady);
         }
-        self.make_equal(&lock, joining, epoch, theirs).await
+        self.sync_copy(&lock, joining, epoch, theirs).await
     }
 
-    async fn make_equal(
+    async fn sync_copy(
         &self,
         lock: &Exclusive<'_>,
         other: ServerId,
         epoch: Epoch,
-        theirs: Theirs,
+        theirs: PeerCopy,
     ) -> Result<(), Error> {
         let key = lock.key();
-        let purpose = SpacePriority::Growth;
-        if matches!(theirs, Theirs::Absent) {
-            match self.send_difference(lock, other, epoch, None, purpose).await {
+        let priority = SpacePriority::Growth;
+        if matches!(theirs, PeerCopy::Absent) {
+            match self.send_difference(lock, other, epoch, None, priority).await {
                 // A write has reached them since they were listed.
                 Err(Error::NotReady) => {}
                 result => return result,
@@ -140,11 +182,11 @@ impl Replica {
         }
         let to = self.store.state(key).await?;
         let from = to.as_ref().map(|state| state.stamp);
-        let probe = Forward { key, epoch, number: UNSENT, from, to, runs: Vec::new(), purpose };
+        let probe = BlockChange { key, epoch, from, to, runs: Vec::new(), priority };
         match self.send(other, &probe, Bytes::new()).await? {
             Forwarded::Applied => Ok(()),
             Forwarded::Diverged(theirs) => {
-                self.send_difference(lock, other, epoch, theirs, purpose).await
+                self.send_difference(lock, other, epoch, theirs, priority).await
             }
         }
     }
@@ -155,16 +197,16 @@ impl Replica {
         other: ServerId,
         epoch: Epoch,
         theirs: Option<BlockManifest>,
-        purpose: SpacePriority,
+        priority: SpacePriority,
     ) -> Result<(), Error> {
         let key = lock.key();
-        let ours = self.mend(lock).await?.copy;
+        let ours = self.repair_block(lock).await?.copy;
         let their_pages = theirs.as_ref().map_or(&[][..], |theirs| &theirs.pages);
         let runs = ours.as_ref().map(|ours| pages::difference(&ours.pages, their_pages));
         let runs = runs.unwrap_or_default();
         let mut payload = AlignedBuffer::with_capacity(pages::data_bytes(&runs));
         for run in runs.iter().filter(|run| run.fill == PageContent::Data) {
-            // Damage that has appeared since the mend is found by the next one.
+            // Damage that has appeared since the repair is found by the next one.
             let read =
                 self.store.read(key, run.pages.clone()).await.map_err(|_| Error::NotReady)?;
             payload.extend_from_slice(&read.map(|(_, bytes)| bytes).unwrap_or_default());
@@ -172,8 +214,8 @@ impl Replica {
         count(&self.counters.bytes_copied, payload.len());
         let from = theirs.map(|theirs| theirs.state.stamp);
         let to = ours.map(|ours| ours.state);
-        let update = Forward { key, epoch, number: UNSENT, from, to, runs, purpose };
-        match self.send(other, &update, payload.freeze()).await? {
+        let change = BlockChange { key, epoch, from, to, runs, priority };
+        match self.send(other, &change, payload.freeze()).await? {
             Forwarded::Applied => Ok(()),
             Forwarded::Diverged(_) => Err(Error::NotReady),
         }

@@ -3,16 +3,18 @@
 //! The rule that makes any member safe to read from: while a member has a change that the members
 //! after it may lack, it either holds the block's lock or has marked the block unsettled.
 
+mod change;
+mod copy_leases;
 mod fences;
 mod forward;
 mod head;
-mod inherit;
-mod loans;
 pub mod locks;
-mod mend;
+mod migrate;
+mod page_repair;
 pub mod pages;
 mod read;
 mod settle;
+mod trace;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -31,52 +33,70 @@ use ringfs_common::wire::rpc::Call;
 use tokio::sync::{Notify, Semaphore};
 use tokio::time::timeout;
 
-pub(crate) use self::forward::Theirs;
+pub(crate) use self::forward::PeerCopy;
 use self::locks::BlockLocks;
+pub(crate) use self::trace::TraceId;
 use crate::membership::lease::Lease;
 use crate::store::Store;
 
 /// How long a request waits for a map or a lease that should be on its way.
-const CATCH_UP_WAIT: Duration = Duration::from_millis(200);
+const EPOCH_WAIT: Duration = Duration::from_millis(200);
 
 /// Totals since the process started.
 #[derive(Default)]
 pub struct Counters {
+    /// Reads and writes. Repair gives way while this rises.
     pub client_requests: AtomicU64,
+    /// Sent to bring other members' copies up to date.
     pub bytes_copied: AtomicU64,
+    /// Damaged pages met.
     pub checksum_errors: AtomicU64,
+    /// Damaged pages that were repaired.
     pub pages_mended: AtomicU64,
 }
 
+/// This server as a member of chains: the head of some, and a mirror in others.
 pub struct Replica {
     pub(crate) me: ServerId,
+    /// Calls the other servers, and has the newest map.
     pub(crate) cluster: Arc<ClusterClient>,
+    /// This server's copies.
     pub(crate) store: Arc<dyn Store>,
+    /// Nothing is served without it.
     pub(crate) lease: Lease,
+    /// Notices the members that this server cannot reach.
     pub(crate) prober: PeerProber,
+    /// A change holds its block exclusively until all later members have it.
     pub(crate) locks: BlockLocks,
     pub(crate) counters: Counters,
+    /// Recent truncates and removals, which refuse late messages for absent blocks.
     pub(crate) fences: Mutex<fences::Fences>,
-    stamps: AtomicU64,
-    forwards: AtomicU64,
-    /// Kept in memory only: after a restart this server copies from another, or has no other.
+    /// For the next stamp that this server gives as a head.
+    stamp_counter: AtomicU64,
+    /// The number of the next forward that it sends.
+    forward_counter: AtomicU64,
+    /// Blocks whose copies may differ, because a change failed. Kept in memory only: after a
+    /// restart this server copies from another, or has no other.
     unsettled: Mutex<BTreeSet<BlockKey>>,
+    /// Wakes the task that has them settled.
     newly_unsettled: Notify,
     /// The epoch of each change that is under way.
     applying: Mutex<BTreeMap<BlockKey, Epoch>>,
     /// Chains whose joining member gets every write, for as long as they have that epoch.
-    feeding: Mutex<BTreeMap<ChainId, Epoch>>,
-    loans: Mutex<loans::Loans>,
-    inherit_room: Semaphore,
+    forwarding_to_joining: Mutex<BTreeMap<ChainId, Epoch>>,
+    /// Who may serve an extra copy of a hot block, and until when.
+    copy_leases: Mutex<copy_leases::CopyLeases>,
+    /// Bounds the blocks that are being copied from their former class.
+    migration_permits: Semaphore,
 }
 
 /// A chain as it stood when a request was checked.
-pub(crate) struct View {
+pub(crate) struct ChainView {
     pub map: Arc<ClusterMap>,
     id: ChainId,
 }
 
-impl View {
+impl ChainView {
     pub fn chain(&self) -> &Chain {
         self.map.chain(self.id).expect("a view is only made of a chain that exists")
     }
@@ -98,33 +118,33 @@ impl Replica {
             locks: BlockLocks::default(),
             counters: Counters::default(),
             fences: Mutex::default(),
-            stamps: AtomicU64::new(0),
-            forwards: AtomicU64::new(0),
+            stamp_counter: AtomicU64::new(0),
+            forward_counter: AtomicU64::new(0),
             unsettled: Mutex::default(),
             newly_unsettled: Notify::new(),
             applying: Mutex::default(),
-            feeding: Mutex::default(),
-            loans: Mutex::default(),
-            inherit_room: Semaphore::new(inherit::INHERITS_AT_ONCE),
+            forwarding_to_joining: Mutex::default(),
+            copy_leases: Mutex::default(),
+            migration_permits: Semaphore::new(migrate::MIGRATIONS_AT_ONCE),
         }
     }
 
     /// The chain, if this server may act in it at `epoch` right now. Ask again after every wait.
-    pub(crate) fn view(&self, id: ChainId, epoch: Epoch) -> Result<View, Error> {
+    pub(crate) fn view(&self, id: ChainId, epoch: Epoch) -> Result<ChainView, Error> {
         // The lease first: it vouches only for maps at least as new as its grant.
         let is_leased = self.lease.is_valid();
         let map = self.cluster.map();
         let is_member = |chain: &Chain| chain.members().any(|member| member == self.me);
         match map.chain(id) {
             Some(chain) if chain.epoch == epoch && chain.is_available() && is_member(chain) => {
-                is_leased.then_some(View { map, id }).ok_or(Error::NotReady)
+                is_leased.then_some(ChainView { map, id }).ok_or(Error::NotReady)
             }
             _ => Err(Error::WrongEpoch(map.epoch)),
         }
     }
 
     /// Waits briefly for the map of `epoch` and for a lease. The caller may be a moment ahead of us.
-    pub(crate) async fn catch_up_with(&self, epoch: Epoch) {
+    pub(crate) async fn await_epoch(&self, epoch: Epoch) {
         let ready = async {
             self.cluster.map_at(epoch).await;
             if !self.lease.is_renounced() {
@@ -132,7 +152,7 @@ impl Replica {
             }
         };
         if self.cluster.map().epoch < epoch || !self.lease.is_valid() {
-            let _ = timeout(CATCH_UP_WAIT, ready).await;
+            let _ = timeout(EPOCH_WAIT, ready).await;
         }
     }
 
@@ -154,14 +174,15 @@ impl Replica {
     }
 
     /// From now on, writes in this epoch go on to the joining member too.
-    pub(crate) fn start_feeding(&self, id: ChainId, epoch: Epoch) {
-        self.feeding.lock().insert(id, epoch);
+    pub(crate) fn start_forwarding_to_joining(&self, id: ChainId, epoch: Epoch) {
+        self.forwarding_to_joining.lock().insert(id, epoch);
     }
 
-    fn successor(&self, view: &View) -> Option<ServerId> {
+    fn successor(&self, view: &ChainView) -> Option<ServerId> {
         let chain = view.chain();
-        let is_fed = || self.feeding.lock().get(&view.id) == Some(&chain.epoch);
-        chain.successor(self.me).filter(|&next| Some(next) != chain.joining || is_fed())
+        let is_forwarded_to =
+            || self.forwarding_to_joining.lock().get(&view.id) == Some(&chain.epoch);
+        chain.successor(self.me).filter(|&next| Some(next) != chain.joining || is_forwarded_to())
     }
 }
 

@@ -7,6 +7,9 @@ use ringfs_common::cluster::placement::BlockSize;
 use ringfs_common::util::buffer::{AlignedBuffer, PAGE_BYTES};
 use ringfs_common::wire::block::{Edit, Page, PageContent, PageRun, PageSum};
 
+#[doc(hidden)]
+pub use crate::deprecated::pages::*;
+
 const PAGE: usize = PAGE_BYTES as usize;
 
 /// The pages that hold any of these bytes.
@@ -68,7 +71,11 @@ pub fn partial_pages(edits: &[Edit]) -> Vec<u32> {
 }
 
 /// Widens valid edits to whole pages. `old` has the partial pages; one left short ends in zeros.
-pub fn paginate(edits: &[Edit], payload: Bytes, old: &[(u32, Bytes)]) -> (Vec<PageRun>, Bytes) {
+pub fn to_whole_pages(
+    edits: &[Edit],
+    payload: Bytes,
+    old: &[(u32, Bytes)],
+) -> (Vec<PageRun>, Bytes) {
     let mut runs = Vec::new();
     for edit in edits {
         let bytes = edit.bytes();
@@ -86,20 +93,20 @@ pub fn paginate(edits: &[Edit], payload: Bytes, old: &[(u32, Bytes)]) -> (Vec<Pa
 
     let data_pages = runs.iter().filter(|run| run.fill == PageContent::Data);
     let data_pages: Vec<u32> = data_pages.flat_map(|run| run.pages.clone()).collect();
-    let place = |byte: u32| {
+    let point = |byte: u32| {
         let position = data_pages.binary_search(&(byte / PAGE_BYTES)).ok()?;
         Some(position * PAGE + (byte % PAGE_BYTES) as usize)
     };
     let mut buffer = AlignedBuffer::zeroed(data_pages.len() * PAGE);
     for (page, bytes) in old {
-        let at = place(page * PAGE_BYTES).expect("a partial page is a data page");
+        let at = point(page * PAGE_BYTES).expect("a partial page is a data page");
         buffer[at..][..bytes.len()].copy_from_slice(bytes);
     }
     let mut rest = &payload[..];
     for edit in edits {
         match edit {
             Edit::Data(bytes) => {
-                let at = place(bytes.start).expect("written bytes are in data pages");
+                let at = point(bytes.start).expect("written bytes are in data pages");
                 let (data, after) = rest.split_at(bytes.len());
                 buffer[at..][..data.len()].copy_from_slice(data);
                 rest = after;
@@ -109,7 +116,7 @@ pub fn paginate(edits: &[Edit], payload: Bytes, old: &[(u32, Bytes)]) -> (Vec<Pa
                 for page in [pages.start, pages.end - 1] {
                     let start = bytes.start.max(page * PAGE_BYTES);
                     let end = bytes.end.min((page + 1) * PAGE_BYTES);
-                    if let Some(at) = place(start) {
+                    if let Some(at) = point(start) {
                         buffer[at..][..(end - start) as usize].fill(0);
                     }
                 }
@@ -120,8 +127,8 @@ pub fn paginate(edits: &[Edit], payload: Bytes, old: &[(u32, Bytes)]) -> (Vec<Pa
 }
 
 /// The runs that end a block with a page that is lost. Its checksum is forgotten, so that no copy
-/// which turns up later can mend it, and bring back bytes that a truncate has dropped.
-pub fn giving_up(page: u32, size: BlockSize) -> Vec<PageRun> {
+/// which turns up later can repair it, and bring back bytes that a truncate has dropped.
+pub fn ending_in_lost_page(page: u32, size: BlockSize) -> Vec<PageRun> {
     let mut runs = vec![PageRun { pages: page..page + 1, fill: PageContent::Damaged(PageSum(0)) }];
     push_run(&mut runs, page + 1..size.pages(), PageContent::Hole);
     runs
@@ -183,7 +190,7 @@ mod tests {
             let page = |page: u32| (page, Bytes::copy_from_slice(&before[page as usize * PAGE..][..PAGE]));
             let old: Vec<_> = partial_pages(&edits).into_iter().map(page).collect();
 
-            let (runs, payload) = paginate(&edits, payload.into(), &old);
+            let (runs, payload) = to_whole_pages(&edits, payload.into(), &old);
 
             prop_assert!(are_valid_runs(&runs, &payload, BlockSize::MIN));
             let (mut after, mut data) = (before.clone(), payload.chunks(PAGE));

@@ -7,24 +7,24 @@ use ringfs_common::util::buffer::PAGE_BYTES;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{BlockRead, ReadBlock};
 
-use super::{Replica, View, count, pages};
+use super::{ChainView, Replica, count, pages};
 
 impl Replica {
     pub async fn read(&self, read: ReadBlock) -> Result<(BlockRead, Bytes), Error> {
         count(&self.counters.client_requests, 1);
-        self.catch_up_with(read.epoch).await;
+        self.await_epoch(read.epoch).await;
         let shared = self.locks.shared(read.key).await;
         match self.read_locked(&read).await {
             Err(Error::Damaged) => drop(shared),
             result => return result,
         }
         let lock = self.locks.exclusive(read.key).await;
-        Box::pin(self.mend(&lock)).await?;
+        Box::pin(self.repair_block(&lock)).await?;
         self.read_locked(&read).await
     }
 
     /// Succeeds if this copy is current. The caller holds the block's lock.
-    pub(super) fn readable(&self, key: BlockKey, epoch: Epoch) -> Result<View, Error> {
+    pub(super) fn readable(&self, key: BlockKey, epoch: Epoch) -> Result<ChainView, Error> {
         let view = self.view(key.chain(), epoch)?;
         let is_readable = view.chain().readers().contains(&self.me) && !self.is_unsettled(key);
         is_readable.then_some(view).ok_or(Error::NotReady)

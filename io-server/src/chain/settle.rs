@@ -16,7 +16,7 @@ use super::locks::Exclusive;
 /// The client's own retry usually settles a block within this time.
 const FIRST_PAUSE: Duration = Duration::from_millis(20);
 /// For a block that cannot settle, such as while a member's disk is full.
-const LONGEST_PAUSE: Duration = Duration::from_secs(1);
+const MAX_PAUSE: Duration = Duration::from_secs(1);
 const SETTLES_AT_ONCE: usize = 16;
 
 impl Replica {
@@ -65,7 +65,7 @@ impl Replica {
                     .for_each_concurrent(SETTLES_AT_ONCE, |key| self.ask_head(key))
                     .await;
                 let _ = timeout(pause, self.cluster.map_at(epoch.next())).await;
-                pause = LONGEST_PAUSE.min(pause * 2);
+                pause = MAX_PAUSE.min(pause * 2);
             }
         }
     }

@@ -34,10 +34,15 @@ pub struct Period {
 
 pub struct Meter {
     period_start: Duration,
+    /// Of all this period's reads.
     cost: u64,
+    /// The sum of the waits that clients reported in this period.
     waits: Duration,
+    /// The most-read blocks, each with the cost of its reads.
     blocks: Vec<(BlockKey, u64)>,
+    /// In microseconds, for each group of clients: an estimate of the round trip.
     shortest_waits: [Option<u32>; CLIENT_GROUPS],
+    /// Totals and estimates that outlast a period.
     load: Load,
 }
 

@@ -1,6 +1,6 @@
 //! Lets copies follow demand: extra copies of hot blocks, and placement by reliability.
 
-mod holder;
+mod copy_cache;
 mod meter;
 mod promoter;
 pub mod targets;
@@ -17,10 +17,10 @@ use ringfs_common::wire::block::{BlockRead, ReadBlock, Source};
 use ringfs_common::wire::demand::{Borrow, CopyLease, Load, Recall};
 use tokio::time::sleep;
 
-use self::holder::Holder;
+use self::copy_cache::CopyCache;
 use self::meter::Meter;
 use self::promoter::Promoter;
-use crate::chain::Replica;
+use crate::chain::{Replica, TraceId};
 #[doc(hidden)]
 pub use crate::deprecated::demand::*;
 
@@ -52,13 +52,19 @@ fn spare_cpu() -> u32 {
     (1000.0 * cores / (1.0 + load)) as u32
 }
 
+/// Serves and counts reads, and spreads those of hot blocks over extra copies.
 pub struct HotBlocks {
     replica: Arc<Replica>,
     settings: Settings,
+    /// When this process began, on the lease's clock.
     started: Duration,
+    /// This period's reads.
     meter: Mutex<Meter>,
+    /// The hot blocks that this server heads.
     promoter: Promoter,
-    holder: Holder,
+    /// This server's extra copies of others' hot blocks.
+    copies: CopyCache,
+    /// In thousandths of a core, as last measured.
     spare_cpu: Mutex<u32>,
 }
 
@@ -67,7 +73,7 @@ impl HotBlocks {
         let started = replica.lease.now();
         Self {
             promoter: Promoter::new(replica.clone()),
-            holder: Holder::new(replica.clone(), settings.hot_bytes),
+            copies: CopyCache::new(replica.clone(), settings.hot_bytes),
             meter: Mutex::new(Meter::new(started)),
             spare_cpu: Mutex::new((settings.spare_cpu)()),
             replica,
@@ -78,10 +84,15 @@ impl HotBlocks {
 
     pub async fn read(&self, read: ReadBlock) -> Result<(BlockRead, Bytes), Error> {
         let (key, source, feedback) = (read.key, read.source, read.feedback);
-        let (mut reply, bytes) = match source {
-            Source::Member => self.replica.read(read).await?,
-            Source::Extra => Box::pin(self.holder.read(read)).await?,
+        let id = TraceId::of_block(key);
+        log::debug!("{id} read of bytes {:?} arrived, for the {source:?} copy", read.bytes);
+        let result = match source {
+            Source::Member => self.replica.read(read).await,
+            Source::Extra => Box::pin(self.copies.read(read)).await,
         };
+        let (mut reply, bytes) =
+            result.inspect_err(|error| log::debug!("{id} read failed: {error}"))?;
+        log::debug!("{id} read gave {} bytes", bytes.len());
         let mut meter = self.meter.lock();
         meter.served(feedback, meter::cost(bytes.len()));
         if source == Source::Member {
@@ -100,14 +111,14 @@ impl HotBlocks {
     pub async fn grant_copy_lease(
         &self,
         holder: ServerId,
-        borrow: Borrow,
+        request: Borrow,
     ) -> Result<(CopyLease, Bytes), Error> {
-        let holders = self.promoter.renew(holder, &borrow).ok_or(Error::NotReady)?;
-        self.replica.grant_copy_lease(holder, &borrow, holders).await
+        let holders = self.promoter.renew(holder, &request).ok_or(Error::NotReady)?;
+        self.replica.grant_copy_lease(holder, &request, holders).await
     }
 
     pub fn recall(&self, recall: &Recall) {
-        self.holder.recall(recall.key);
+        self.copies.recall(recall.key);
     }
 
     pub fn load(&self) -> Load {
@@ -115,7 +126,7 @@ impl HotBlocks {
             spare_cpu: *self.spare_cpu.lock(),
             uptime_seconds: self.replica.lease.now().saturating_sub(self.started).as_secs(),
             hot_blocks: self.promoter.hot_blocks(),
-            held_bytes: self.holder.held_bytes(),
+            held_bytes: self.copies.held_bytes(),
             ..self.meter.lock().load()
         }
     }
@@ -125,7 +136,7 @@ impl HotBlocks {
         loop {
             sleep(self.settings.hot_period).await;
             *self.spare_cpu.lock() = (self.settings.spare_cpu)();
-            self.holder.drop_unused(self.settings.hot_period);
+            self.copies.drop_unused(self.settings.hot_period);
             let period = self.meter.lock().close_period(self.replica.lease.now());
             if self.settings.hot_bytes > 0 {
                 self.promoter.review(&period).await;

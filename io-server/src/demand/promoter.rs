@@ -1,4 +1,4 @@
-//! The head's side of hot blocks: applies the policy, and remembers who may borrow what.
+//! The head's side of hot blocks: applies the policy, and remembers who may hold which.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -46,10 +46,10 @@ impl Promoter {
     }
 
     /// The block's holders, if `holder` is one of them.
-    pub fn renew(&self, holder: ServerId, borrow: &Borrow) -> Option<Vec<ServerId>> {
+    pub fn renew(&self, holder: ServerId, request: &Borrow) -> Option<Vec<ServerId>> {
         let mut blocks = self.blocks.lock();
-        let hot = blocks.get_mut(&borrow.key).filter(|hot| hot.holders.contains(&holder))?;
-        hot.served_elsewhere = hot.served_elsewhere.saturating_add(borrow.served);
+        let hot = blocks.get_mut(&request.key).filter(|hot| hot.holders.contains(&holder))?;
+        hot.served_elsewhere = hot.served_elsewhere.saturating_add(request.served);
         Some(hot.holders.clone())
     }
 

@@ -17,8 +17,8 @@ use ringfs_common::wire::cluster::Report;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Repair;
-use super::pace::COPIES_AT_ONCE;
-use crate::chain::Theirs;
+use super::throttle::COPIES_AT_ONCE;
+use crate::chain::PeerCopy;
 
 /// Each report is a new map for everyone to fetch, so finished chains are reported together.
 const REPORT_PERIOD: Duration = Duration::from_millis(250);
@@ -100,7 +100,7 @@ impl Repair {
         for task in tasks {
             by_member.entry(task.joining).or_default().push(task);
         }
-        let feed = |(joining, tasks)| async move {
+        let catch_up = |(joining, tasks)| async move {
             let Ok((equal, different)) = self.compare_digests(joining, tasks).await else { return };
             equal.into_iter().for_each(finish);
             let copy = |task| async move {
@@ -110,10 +110,10 @@ impl Repair {
             };
             stream::iter(different).for_each_concurrent(COPIES_AT_ONCE, copy).await;
         };
-        join_all(by_member.into_iter().map(feed)).await;
+        join_all(by_member.into_iter().map(catch_up)).await;
     }
 
-    /// Splits the chains into those that are equal, and fed from now on, and those that differ.
+    /// Splits the chains into those that are equal, and get every write from now on, and those that differ.
     async fn compare_digests(
         &self,
         joining: ServerId,
@@ -131,8 +131,8 @@ impl Repair {
             let Some(theirs) = theirs else { continue };
             let is_equal = || replica.store.digest(task.id) == theirs;
             if is_equal() {
-                replica.start_feeding(task.id, task.epoch);
-                // A write may have finished just before the feeding began.
+                replica.start_forwarding_to_joining(task.id, task.epoch);
+                // A write may have finished just before the forwarding began.
                 if !replica.has_unsettled(task.id, task.epoch) && is_equal() {
                     equal.push(task);
                     continue;
@@ -147,7 +147,7 @@ impl Repair {
         let Task { id, epoch, joining } = task;
         let replica = &self.replica;
         replica.view(id, epoch)?;
-        replica.start_feeding(id, epoch);
+        replica.start_forwarding_to_joining(id, epoch);
         let mut after = None;
         loop {
             let list = ListChain { chain: id, epoch, after };
@@ -157,7 +157,7 @@ impl Repair {
             let (differing, last) = compare_listings(&ours, &theirs);
             for (key, theirs) in differing {
                 let copy = replica.copy_to(joining, key, epoch, theirs);
-                self.pace.run(&replica.counters.client_requests, copy).await?;
+                self.throttle.run(&replica.counters.client_requests, copy).await?;
             }
             after = last;
             if after.is_none() {
@@ -172,7 +172,7 @@ impl Repair {
 
     pub async fn digests(&self, request: GetDigests) -> Result<Vec<Option<Digest>>, Error> {
         let newest = request.chains.iter().map(|&(_, epoch)| epoch).max().unwrap_or_default();
-        self.replica.catch_up_with(newest).await;
+        self.replica.await_epoch(newest).await;
         let is_ours = |(id, epoch)| self.replica.view(id, epoch).ok().map(|_| id);
         let chains: Vec<_> = request.chains.into_iter().map(is_ours).collect();
         drop(self.evicting.write().await);
@@ -180,7 +180,7 @@ impl Repair {
     }
 
     pub async fn list(&self, list: ListChain) -> Result<Vec<(BlockKey, Stamp)>, Error> {
-        self.replica.catch_up_with(list.epoch).await;
+        self.replica.await_epoch(list.epoch).await;
         self.replica.view(list.chain, list.epoch)?;
         drop(self.evicting.write().await);
         Ok(self.replica.store.list_chain(list.chain, list.after, ListChain::PAGE).await?)
@@ -191,7 +191,7 @@ impl Repair {
 fn compare_listings(
     ours: &[(BlockKey, Stamp)],
     theirs: &[(BlockKey, Stamp)],
-) -> (Vec<(BlockKey, Theirs)>, Option<BlockKey>) {
+) -> (Vec<(BlockKey, PeerCopy)>, Option<BlockKey>) {
     let full_pages = [ours, theirs].into_iter().filter_map(|page| page.get(ListChain::PAGE - 1));
     let last = full_pages.map(|&(key, _)| key).min();
     let mut stamps: BTreeMap<BlockKey, [Option<Stamp>; 2]> = BTreeMap::new();
@@ -201,7 +201,7 @@ fn compare_listings(
         }
     }
     let differing = stamps.into_iter().filter(|(_, [ours, theirs])| ours != theirs);
-    let describe = |theirs: Option<Stamp>| theirs.map_or(Theirs::Absent, |_| Theirs::Unknown);
+    let describe = |theirs: Option<Stamp>| theirs.map_or(PeerCopy::Absent, |_| PeerCopy::Unknown);
     (differing.map(|(key, [_, theirs])| (key, describe(theirs))).collect(), last)
 }
 

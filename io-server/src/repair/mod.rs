@@ -2,26 +2,29 @@
 
 mod catch_up;
 mod evict;
-mod pace;
 mod reclaim;
 pub mod scrub;
+mod throttle;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};
 
 use ringfs_common::wire::cluster::RepairProgress;
 
-use self::pace::Pace;
+use self::throttle::Throttle;
 use crate::chain::Replica;
 use crate::chain::locks::BlockLocks;
 
 pub struct Repair {
     replica: Arc<Replica>,
-    pace: Pace,
+    /// Makes copies give way to clients.
+    throttle: Throttle,
+    /// Those whose joining member this server has yet to bring up to date.
     chains_waiting: AtomicU32,
-    /// A file's first block stands for the file.
-    chore_turns: BlockLocks,
-    bookmarks: parking_lot::Mutex<reclaim::Bookmarks>,
+    /// One block job runs on a file at a time. A file's first block stands for the file.
+    job_locks: BlockLocks,
+    /// Where the block jobs that ran out of time go on.
+    resume_points: parking_lot::Mutex<reclaim::ResumePoints>,
     /// Held shared while a block is evicted. A joining member takes it before it describes its
     /// blocks, so that no eviction decided under an older map lands afterwards.
     evicting: tokio::sync::RwLock<()>,
@@ -31,10 +34,10 @@ impl Repair {
     pub fn new(replica: Arc<Replica>) -> Self {
         Self {
             replica,
-            pace: Pace::default(),
+            throttle: Throttle::default(),
             chains_waiting: AtomicU32::new(0),
-            chore_turns: BlockLocks::default(),
-            bookmarks: Default::default(),
+            job_locks: BlockLocks::default(),
+            resume_points: Default::default(),
             evicting: tokio::sync::RwLock::new(()),
         }
     }

@@ -1,8 +1,8 @@
 //! Which pages of the data file are free, and whether the filesystem has room for more.
 //!
-//! A freed page is *retired* while a reader may be on it, then *warm*: it still takes space, and is
+//! A freed page is *pinned* while a reader may be on it, then *warm*: it still takes space, and is
 //! cheap to write again. Punching makes it *cold*. Cold extents that do not fit in memory are
-//! *shelved* in the index.
+//! *spilled* to the index.
 
 use std::collections::VecDeque;
 use std::io;
@@ -16,13 +16,13 @@ use super::extents::{Extent, ExtentSet, PageNumber};
 use super::format::{PAGE, damaged};
 
 /// A punch locks the whole file, so each is kept to 16 MiB.
-pub const MOST_PUNCHED_PAGES: u64 = 4096;
+pub const MAX_PUNCHED_PAGES: u64 = 4096;
 
-/// Held by a reader. No page that is freed in this era or a later one is reused meanwhile.
+/// Held by a reader. No page that is freed after it was taken is reused meanwhile.
 #[derive(Clone, Default)]
-pub struct Era(Arc<()>);
+pub struct ReadPin(Arc<()>);
 
-/// The free pages at a checkpoint, apart from the shelved ones.
+/// The free pages at a checkpoint, apart from the spilled ones.
 #[derive(Debug, Default, Serialize, Deserialize)]
 pub struct FreeSpace {
     /// No page from here on has been used.
@@ -31,31 +31,39 @@ pub struct FreeSpace {
     pub cold: Vec<Extent>,
 }
 
-/// What a checkpoint does with the shelf.
-pub enum Shelving {
+/// Whether a checkpoint spills bundles of cold extents to the index, or reloads one.
+pub enum SpillAction {
     Put(Vec<Vec<Extent>>),
     TakeOne,
 }
 
 #[derive(Default)]
 pub struct Allocator {
-    retired: VecDeque<(Era, Vec<Extent>)>,
+    /// Freed pages, oldest first, each with the pin of the readers that may be on them.
+    pinned: VecDeque<(ReadPin, Vec<Extent>)>,
+    /// Free, and still taking space.
     warm: ExtentSet,
+    /// On its way from `warm` to `cold`.
     punching: Option<Extent>,
+    /// Free, and given back to the filesystem.
     cold: ExtentSet,
+    /// No page from here on has been used.
     end: PageNumber,
-    most_extents: usize,
+    /// For each of `warm` and `cold`, which bounds their memory.
+    max_extents: usize,
+    /// The length of the data file.
     pub file_end: PageNumber,
     /// The filesystem allows no larger file.
     pub file_is_full: bool,
+    /// The filesystem's, as last measured, less what has been allocated since.
     pub usage: Usage,
     /// Where the filesystem cannot punch, cold pages keep their space too.
     pub can_punch: bool,
 }
 
 impl Allocator {
-    pub fn new(free: FreeSpace, most_extents: usize) -> Self {
-        let mut allocator = Self { end: free.end, most_extents, ..Self::default() };
+    pub fn new(free: FreeSpace, max_extents: usize) -> Self {
+        let mut allocator = Self { end: free.end, max_extents, ..Self::default() };
         allocator.warm.extend(free.warm);
         allocator.cold.extend(free.cold);
         allocator
@@ -67,10 +75,10 @@ impl Allocator {
 
     /// Left for the Raft log, the namespace and the index: 2% of the filesystem, at least 32 MiB
     /// (but no more than a quarter) and at most 8 GiB. Upkeep may use half.
-    fn reserve_pages(&self, purpose: SpacePriority) -> u64 {
+    fn reserve_pages(&self, priority: SpacePriority) -> u64 {
         let total = self.usage.total_bytes;
         let pages = (total / 50).clamp((total / 4).min(32 << 20), 8 << 30) / PAGE as u64;
-        match purpose {
+        match priority {
             SpacePriority::Growth => pages,
             SpacePriority::Upkeep => pages / 2,
         }
@@ -81,7 +89,7 @@ impl Allocator {
     }
 
     /// How many pages a write may take.
-    pub fn room(&self, purpose: SpacePriority) -> u64 {
+    pub fn room(&self, priority: SpacePriority) -> u64 {
         let unpunched = if self.can_punch { 0 } else { self.cold.pages() };
         let on_disk = self.host_pages() + self.warm.pages() + unpunched;
         let in_file = if self.file_is_full {
@@ -89,18 +97,18 @@ impl Allocator {
         } else {
             u64::MAX
         };
-        on_disk.saturating_sub(self.reserve_pages(purpose)).min(in_file)
+        on_disk.saturating_sub(self.reserve_pages(priority)).min(in_file)
     }
 
     /// Gives one extent, unless only scattered ones are left.
-    pub fn allocate(&mut self, pages: u64, purpose: SpacePriority) -> Option<Vec<Extent>> {
+    pub fn allocate(&mut self, pages: u64, priority: SpacePriority) -> Option<Vec<Extent>> {
         if pages == 0 {
             return Some(Vec::new());
         }
-        if pages > self.room(purpose) {
+        if pages > self.room(priority) {
             return None;
         }
-        let host_has_room = self.host_pages() >= pages + self.reserve_pages(purpose);
+        let host_has_room = self.host_pages() >= pages + self.reserve_pages(priority);
         let whole = self.warm.take_fitting(pages);
         if let Some(extent) = whole.or_else(|| host_has_room.then(|| self.take_fresh(pages))?) {
             return Some(vec![extent]);
@@ -127,8 +135,8 @@ impl Allocator {
         Some(self.charge(extent))
     }
 
-    fn take_cold_gap(&mut self, most_pages: u64) -> Option<Extent> {
-        self.cold.take_largest(most_pages).map(|extent| self.charge(extent))
+    fn take_cold_gap(&mut self, max_pages: u64) -> Option<Extent> {
+        self.cold.take_largest(max_pages).map(|extent| self.charge(extent))
     }
 
     fn charge(&mut self, extent: Extent) -> Extent {
@@ -137,7 +145,7 @@ impl Allocator {
     }
 
     /// Repeats an allocation that the log records.
-    pub fn claim(&mut self, extent: Extent) -> io::Result<()> {
+    pub fn replay_allocation(&mut self, extent: Extent) -> io::Result<()> {
         self.warm.insert(Extent::between(self.end, extent.end()));
         self.end = self.end.max(extent.end());
         if self.warm.remove(extent) + self.cold.remove(extent) == extent.pages {
@@ -152,14 +160,14 @@ impl Allocator {
         self.warm.extend(extents);
     }
 
-    pub fn retire(&mut self, era: Era, extents: Vec<Extent>) {
-        self.retired.push_back((era, extents));
-        self.release_unread();
+    pub fn free_when_unpinned(&mut self, pin: ReadPin, extents: Vec<Extent>) {
+        self.pinned.push_back((pin, extents));
+        self.release_unpinned();
     }
 
-    pub fn release_unread(&mut self) {
-        while self.retired.front_mut().is_some_and(|(era, _)| Arc::get_mut(&mut era.0).is_some()) {
-            self.warm.extend(self.retired.pop_front().into_iter().flat_map(|(_, extents)| extents));
+    pub fn release_unpinned(&mut self) {
+        while self.pinned.front_mut().is_some_and(|(pin, _)| Arc::get_mut(&mut pin.0).is_some()) {
+            self.warm.extend(self.pinned.pop_front().into_iter().flat_map(|(_, extents)| extents));
         }
     }
 
@@ -171,13 +179,13 @@ impl Allocator {
     }
 
     /// Whether punching has fallen so far behind that writes must wait for it.
-    pub fn is_overgrown(&self) -> bool {
-        self.warm.count() > 2 * self.most_extents
+    pub fn is_punching_behind(&self) -> bool {
+        self.warm.count() > 2 * self.max_extents
     }
 
     pub fn start_punch(&mut self, kept_pages: u64) -> Option<Extent> {
-        if self.warm.pages() > kept_pages || self.warm.count() > self.most_extents {
-            self.punching = self.warm.take_largest(MOST_PUNCHED_PAGES);
+        if self.warm.pages() > kept_pages || self.warm.count() > self.max_extents {
+            self.punching = self.warm.take_largest(MAX_PUNCHED_PAGES);
         }
         self.punching
     }
@@ -190,30 +198,33 @@ impl Allocator {
         self.punching.map_or(0, |extent| extent.pages)
     }
 
-    pub fn needs_shelving(&self) -> bool {
-        self.cold.count() > self.most_extents
+    pub fn needs_spill(&self) -> bool {
+        self.cold.count() > self.max_extents
     }
 
     /// No allocation may be waiting for its flush.
-    pub fn checkpoint(&mut self) -> (FreeSpace, Shelving) {
-        let bundle = self.most_extents / 4;
+    pub fn checkpoint(&mut self) -> (FreeSpace, SpillAction) {
+        let bundle = self.max_extents / 4;
         let mut bundles = Vec::new();
         while self.cold.count() > 3 * bundle {
             bundles.push((0..bundle).filter_map(|_| self.cold.take_smallest()).collect());
         }
-        let shelving =
-            if self.cold.count() < bundle { Shelving::TakeOne } else { Shelving::Put(bundles) };
-        (self.free_space(), shelving)
+        let spill = if self.cold.count() < bundle {
+            SpillAction::TakeOne
+        } else {
+            SpillAction::Put(bundles)
+        };
+        (self.free_space(), spill)
     }
 
     pub fn free_space(&self) -> FreeSpace {
-        let retired = self.retired.iter().flat_map(|(_, extents)| extents).copied();
-        let warm = self.warm.iter().chain(retired).chain(self.punching).collect();
+        let pinned = self.pinned.iter().flat_map(|(_, extents)| extents).copied();
+        let warm = self.warm.iter().chain(pinned).chain(self.punching).collect();
         FreeSpace { end: self.end, warm, cold: self.cold.iter().collect() }
     }
 
-    /// Only once the checkpoint that took them off the shelf is durable.
-    pub fn unshelve(&mut self, extents: Vec<Extent>) {
+    /// Only once the checkpoint that removed them from the index is durable.
+    pub fn add_reloaded(&mut self, extents: Vec<Extent>) {
         self.cold.extend(extents);
     }
 }

@@ -13,7 +13,7 @@ use super::intent_log::LogPosition;
 use super::shared::Shared;
 
 /// Keeps the figures for free space under a second old.
-const TIDY_INTERVAL: Duration = Duration::from_millis(500);
+const RECLAIM_INTERVAL: Duration = Duration::from_millis(500);
 /// After this long with no read or write, a punch is unlikely to be in anyone's way.
 const QUIET: Duration = Duration::from_secs(2);
 
@@ -27,10 +27,15 @@ pub fn spawn<T: Send + 'static>(
 /// Runs one checkpoint at a time, on its own thread.
 pub struct Checkpointer {
     shared: Arc<Shared>,
+    /// Stored with each checkpoint, to tie the index to its data file.
     store_id: u64,
+    /// To the thread.
     jobs: mpsc::SyncSender<Checkpoint>,
+    /// From the thread, after each checkpoint.
     finished: mpsc::Receiver<()>,
+    /// Hands the index back when it ends.
     thread: JoinHandle<Index>,
+    /// How far the checkpoint that is under way reaches.
     running: Option<LogPosition>,
     /// The log is needed from here on.
     pub tail: LogPosition,
@@ -50,7 +55,7 @@ impl Checkpointer {
             move || {
                 for checkpoint in inbox {
                     if let Err(error) = write_checkpoint(&shared, &index, checkpoint) {
-                        shared.health.fail(error);
+                        shared.watchdog.fail(error);
                         break;
                     }
                     report.send(()).ok();
@@ -61,10 +66,10 @@ impl Checkpointer {
         Ok(Self { shared, store_id, jobs, finished, thread, running: None, tail })
     }
 
-    /// Waits up to `patience` for the running checkpoint, and says whether another may start.
-    pub fn is_ready(&mut self, patience: Duration) -> bool {
+    /// Waits up to `timeout` for the running checkpoint, and says whether another may start.
+    pub fn is_ready(&mut self, timeout: Duration) -> bool {
         if let Some(position) = self.running
-            && self.finished.recv_timeout(patience).is_ok()
+            && self.finished.recv_timeout(timeout).is_ok()
         {
             (self.tail, self.running) = (position, None);
         }
@@ -74,39 +79,39 @@ impl Checkpointer {
     /// The catalog and the allocator must hold the effect of exactly the frames before `position`.
     pub fn start(&mut self, position: LogPosition) {
         let (changes, totals) = self.shared.catalog.lock().freeze();
-        let (free, shelving) = self.shared.allocator.lock().checkpoint();
+        let (free, spill) = self.shared.allocator.lock().checkpoint();
         let summary = Summary { store_id: self.store_id, position, totals, free };
         self.running = Some(position);
         // If the thread has ended, it has failed the store.
-        self.jobs.send(Checkpoint { summary, changes, shelving }).ok();
+        self.jobs.send(Checkpoint { summary, changes, spill }).ok();
     }
 
     pub fn close(self) -> io::Result<()> {
-        self.shared.hunger.may_wait.store(false, Ordering::Relaxed);
+        self.shared.space_wait.may_wait.store(false, Ordering::Relaxed);
         drop(self.jobs);
         self.thread.join().map_err(|_| io::Error::other("a checkpoint panicked"))?.close()
     }
 }
 
 fn write_checkpoint(shared: &Shared, index: &Index, checkpoint: Checkpoint) -> io::Result<()> {
-    let unshelved = index.commit(checkpoint)?;
-    shared.allocator.lock().unshelve(unshelved);
+    let reloaded = index.commit(checkpoint)?;
+    shared.allocator.lock().add_reloaded(reloaded);
     let view = index.view()?;
-    let _replaced = shared.catalog.lock().thaw(view);
+    let _replaced = shared.catalog.lock().finish_checkpoint(view);
     Ok(())
 }
 
 /// Runs until the store stops.
-pub fn keep_tidy(shared: &Shared) -> io::Result<()> {
+pub fn reclaim_space(shared: &Shared) -> io::Result<()> {
     // Pages that the index calls warm may have been punched since, and would count as free twice.
     let mut may_keep_pool = false;
     let (mut transfers, mut quiet_since) = (0, Instant::now());
-    while shared.health.check().is_ok() {
+    while shared.watchdog.check().is_ok() {
         check_files(shared)?;
         shared.measure()?;
         let round = Instant::now();
         // Half of the time at most, because reads and writes wait for a punch.
-        while round.elapsed() < TIDY_INTERVAL {
+        while round.elapsed() < RECLAIM_INTERVAL {
             let latest = shared.transfers.load(Ordering::Relaxed);
             if std::mem::replace(&mut transfers, latest) != latest {
                 quiet_since = Instant::now();
@@ -118,7 +123,7 @@ pub fn keep_tidy(shared: &Shared) -> io::Result<()> {
                 break;
             }
         }
-        shared.health.pause(TIDY_INTERVAL).ok();
+        shared.watchdog.pause(RECLAIM_INTERVAL).ok();
     }
     Ok(())
 }

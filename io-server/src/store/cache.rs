@@ -12,12 +12,12 @@ pub struct Cache {
     young: HashMap<BlockKey, Entry>,
     old: HashMap<BlockKey, Entry>,
     young_bytes: usize,
-    most_bytes: usize,
+    max_bytes: usize,
 }
 
 impl Cache {
-    pub fn new(most_bytes: usize) -> Self {
-        Self { most_bytes, ..Self::default() }
+    pub fn new(max_bytes: usize) -> Self {
+        Self { max_bytes, ..Self::default() }
     }
 
     pub fn get(&mut self, key: BlockKey) -> Option<Entry> {
@@ -31,7 +31,7 @@ impl Cache {
 
     pub fn insert(&mut self, key: BlockKey, entry: Entry) {
         self.remove(key);
-        if self.young_bytes + footprint(&entry) > self.most_bytes / 2 {
+        if self.young_bytes + footprint(&entry) > self.max_bytes / 2 {
             self.old = std::mem::take(&mut self.young);
             self.young_bytes = 0;
         }

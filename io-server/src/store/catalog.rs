@@ -11,7 +11,7 @@ use ringfs_common::cluster::placement::{BlockKey, ChainId};
 use ringfs_common::wire::block::{Digest, Stamp};
 use serde::{Deserialize, Serialize};
 
-use super::allocator::Era;
+use super::allocator::ReadPin;
 use super::block_digest;
 use super::cache::Cache;
 use super::extents::Extent;
@@ -25,7 +25,7 @@ pub struct ChainTotals {
     pub digest: Digest,
     /// The index has no higher key in this chain. New files have high inode numbers, so this says
     /// that their blocks are new without a look at the disk.
-    ceiling: Option<BlockKey>,
+    max_key: Option<BlockKey>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -37,17 +37,24 @@ pub struct Totals {
 
 #[derive(Default)]
 pub struct Changes {
+    /// The new record of each changed block.
     pub entries: BTreeMap<BlockKey, Entry>,
+    /// Their stamps again, in the order in which chains are listed.
     pub by_chain: BTreeMap<(ChainId, BlockKey), Option<Stamp>>,
+    /// The memory that they take.
     bytes: usize,
 }
 
 /// An intent with its effect worked out, so that applying it holds the lock only briefly.
 pub struct Update {
     key: BlockKey,
+    /// The block's former stamp.
     before: Option<Stamp>,
+    /// Its new record.
     after: Entry,
+    /// Newly taken in the data file.
     added_pages: u64,
+    /// The pages that it replaces.
     freed: Vec<Extent>,
 }
 
@@ -57,7 +64,7 @@ impl Update {
         let after = match &intent.change {
             Some(change) => Some(Arc::new(Record::changed(before, change, &mut freed))),
             None => {
-                freed.extend(before.iter().flat_map(|record| record::extents(&record.cells)));
+                freed.extend(before.iter().flat_map(|record| record::extents(&record.page_refs)));
                 None
             }
         };
@@ -69,23 +76,28 @@ impl Update {
 
 pub enum Lookup {
     Known(Entry),
-    Ask(Arc<IndexView>),
+    InIndex(Arc<IndexView>),
 }
 
 pub struct Catalog {
+    /// Made since the last checkpoint began.
     recent: Changes,
     /// On their way into the index.
     frozen: Arc<Changes>,
+    /// Of `view` and of finished checkpoints.
     cache: Cache,
+    /// The index as the last checkpoint left it.
     view: Arc<IndexView>,
+    /// Counts and digests, with every change included.
     pub totals: Totals,
-    pub era: Era,
+    /// Readers clone it. Each batch of changes replaces it.
+    pub pin: ReadPin,
 }
 
 impl Catalog {
     pub fn new(view: Arc<IndexView>, totals: Totals, cache_bytes: usize) -> Self {
-        let (recent, frozen, era) = Default::default();
-        Self { recent, frozen, cache: Cache::new(cache_bytes), view, totals, era }
+        let (recent, frozen, pin) = Default::default();
+        Self { recent, frozen, cache: Cache::new(cache_bytes), view, totals, pin }
     }
 
     pub fn changed_bytes(&self) -> usize {
@@ -98,8 +110,8 @@ impl Catalog {
             return Lookup::Known(entry);
         }
         match self.totals.chains.get(&key.chain()) {
-            Some(chain) if chain.blocks > 0 && Some(key) <= chain.ceiling => {
-                Lookup::Ask(self.view.clone())
+            Some(chain) if chain.blocks > 0 && Some(key) <= chain.max_key => {
+                Lookup::InIndex(self.view.clone())
             }
             _ => Lookup::Known(None),
         }
@@ -112,8 +124,8 @@ impl Catalog {
         }
     }
 
-    /// Returns the pages that the updates free, and the last era whose readers may be on them.
-    pub fn apply(&mut self, updates: impl IntoIterator<Item = Update>) -> (Era, Vec<Extent>) {
+    /// Returns the pages that the updates free, and the pin of the readers that may be on them.
+    pub fn apply(&mut self, updates: impl IntoIterator<Item = Update>) -> (ReadPin, Vec<Extent>) {
         let mut all_freed = Vec::new();
         for Update { key, before, after, added_pages, freed } in updates {
             let stamp = after.as_ref().map(|record| record.state.stamp);
@@ -134,7 +146,7 @@ impl Catalog {
             self.recent.bytes -=
                 self.recent.entries.insert(key, after).as_ref().map_or(0, footprint);
         }
-        (std::mem::take(&mut self.era), all_freed)
+        (std::mem::take(&mut self.pin), all_freed)
     }
 
     /// Starts a checkpoint. The one before must have finished.
@@ -143,14 +155,14 @@ impl Catalog {
         self.totals.chains.retain(|_, chain| chain.blocks > 0);
         for (chain, key) in self.frozen.by_chain.keys() {
             if let Some(chain) = self.totals.chains.get_mut(chain) {
-                chain.ceiling = chain.ceiling.max(Some(*key));
+                chain.max_key = chain.max_key.max(Some(*key));
             }
         }
         (self.frozen.clone(), self.totals.clone())
     }
 
     /// Ends a checkpoint. Returns what it replaces, to be dropped outside the lock.
-    pub fn thaw(&mut self, view: Arc<IndexView>) -> (Arc<Changes>, Arc<IndexView>) {
+    pub fn finish_checkpoint(&mut self, view: Arc<IndexView>) -> (Arc<Changes>, Arc<IndexView>) {
         for (&key, entry) in &self.frozen.entries {
             match entry {
                 Some(_) => self.cache.insert(key, entry.clone()),

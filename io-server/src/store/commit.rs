@@ -10,7 +10,7 @@ use ringfs_common::util::buffer::AlignedBuffer;
 use ringfs_common::wire::block::SpacePriority;
 
 use super::StoreError;
-use super::allocator::MOST_PUNCHED_PAGES;
+use super::allocator::MAX_PUNCHED_PAGES;
 use super::background::Checkpointer;
 use super::catalog::Update;
 use super::disk::{DiskFile, Piece, had_room};
@@ -23,10 +23,10 @@ use super::request::{OVERHEAD_BYTES, Request};
 use super::shared::Shared;
 
 /// 8 MiB: the flush is then a small part of the cost, and a small write does not wait long.
-const MOST_BATCH_PAGES: u64 = 2048;
+const MAX_BATCH_PAGES: u64 = 2048;
 
 /// A seal that voids them all still fits in one page.
-const MOST_BATCH_REQUESTS: usize = 512;
+const MAX_BATCH_REQUESTS: usize = 512;
 
 /// The file grows by 64 MiB at a time, because writes past its end cannot run side by side.
 const GROWTH_PAGES: u64 = 16_384;
@@ -36,19 +36,19 @@ const GROWTH_PAGES: u64 = 16_384;
 const SEAL_DELAY: Duration = Duration::from_millis(100);
 
 /// After this pause, a checkpoint empties the log.
-const REST_DELAY: Duration = Duration::from_secs(2);
+const IDLE_DELAY: Duration = Duration::from_secs(2);
 
 /// How often a wait for a checkpoint looks whether it is still worthwhile.
-const CHECKPOINT_PATIENCE: Duration = Duration::from_millis(20);
+const CHECKPOINT_POLL_INTERVAL: Duration = Duration::from_millis(20);
 
 /// Long enough for the pages of earlier removes to be punched, and for the index to take them.
-const HUNGER_PATIENCE: Duration = Duration::from_secs(2);
+const SPACE_WAIT_LIMIT: Duration = Duration::from_secs(2);
 
 /// A request, and its block as it is now.
 type Admitted = (Request, Entry);
 
 /// How much of a frame is on the disk.
-enum Landed {
+enum Persisted {
     Everything,
     AllButData,
     Nothing,
@@ -56,9 +56,13 @@ enum Landed {
 
 pub struct Committer {
     shared: Arc<Shared>,
+    /// Each batch is one frame in it.
     log: IntentLog,
+    /// Moves logged changes into the index, which frees the log.
     checkpointer: Checkpointer,
+    /// An empty frame follows the last one with changes, and so proves it complete.
     sealed: bool,
+    /// An idle disk is probed some time after this.
     last_flush: Instant,
 }
 
@@ -70,21 +74,21 @@ impl Committer {
 
     /// Serves the queue until it is closed, then checkpoints.
     pub fn run(mut self, queue: &Queue<Request>) {
-        let health = self.shared.health.clone();
+        let watchdog = self.shared.watchdog.clone();
         if let Err(error) = self.serve(queue) {
-            health.fail(error);
+            watchdog.fail(error);
         }
         if let Err(error) = self.checkpointer.close() {
-            health.fail(error);
+            watchdog.fail(error);
         }
     }
 
     fn serve(&mut self, queue: &Queue<Request>) -> io::Result<()> {
         while let Some(batch) = self.next_batch(queue) {
             self.check_running()?;
-            if batch.is_empty() { self.rest()? } else { self.commit(batch)? }
+            if batch.is_empty() { self.on_idle()? } else { self.commit(batch)? }
         }
-        self.shared.hunger.may_wait.store(false, Ordering::Relaxed);
+        self.shared.space_wait.may_wait.store(false, Ordering::Relaxed);
         self.seal()?;
         while self.used_log_pages() > 0 {
             self.await_checkpoint()?;
@@ -93,7 +97,7 @@ impl Committer {
     }
 
     fn check_running(&self) -> io::Result<()> {
-        self.shared.health.check().map_err(io::Error::other)
+        self.shared.watchdog.check().map_err(io::Error::other)
     }
 
     fn used_log_pages(&self) -> u64 {
@@ -101,25 +105,24 @@ impl Committer {
     }
 
     fn next_batch(&self, queue: &Queue<Request>) -> Option<Vec<Request>> {
-        let wait = if self.sealed { REST_DELAY } else { SEAL_DELAY };
-        let most_bytes = self.log.pages() as usize * PAGE / 8;
+        let wait = if self.sealed { IDLE_DELAY } else { SEAL_DELAY };
+        let max_bytes = self.log.pages() as usize * PAGE / 8;
         let (mut keys, mut pages, mut bytes) = (HashSet::new(), 0, 0);
         queue.take(wait.min(self.shared.settings.probe_interval), |request| {
             pages += request.pages();
-            bytes += request.most_encoded_bytes();
-            let fits = pages <= MOST_BATCH_PAGES
-                && bytes <= most_bytes
-                && keys.len() < MOST_BATCH_REQUESTS;
+            bytes += request.max_encoded_bytes();
+            let fits =
+                pages <= MAX_BATCH_PAGES && bytes <= max_bytes && keys.len() < MAX_BATCH_REQUESTS;
             (fits || keys.is_empty()) && keys.insert(request.key)
         })
     }
 
-    fn rest(&mut self) -> io::Result<()> {
+    fn on_idle(&mut self) -> io::Result<()> {
         if !self.sealed {
             return self.seal();
         }
         if self.checkpointer.is_ready(Duration::ZERO)
-            && (self.used_log_pages() > 0 || self.shared.allocator.lock().needs_shelving())
+            && (self.used_log_pages() > 0 || self.shared.allocator.lock().needs_spill())
         {
             self.checkpointer.start(self.log.head);
         }
@@ -149,25 +152,26 @@ impl Committer {
         if self.checkpointer.is_ready(Duration::ZERO) && self.used_log_pages() > 0 {
             self.checkpointer.start(self.log.head);
         }
-        self.checkpointer.is_ready(CHECKPOINT_PATIENCE);
+        self.checkpointer.is_ready(CHECKPOINT_POLL_INTERVAL);
         self.check_running()
     }
 
     /// Waits until the log and the memory can take the batch. False if that needs disk space.
     fn make_room(&mut self, batch: &[Request]) -> io::Result<bool> {
-        while self.shared.allocator.lock().is_overgrown() && self.shared.punch_one(u64::MAX)? {}
-        let bytes = OVERHEAD_BYTES + batch.iter().map(Request::most_encoded_bytes).sum::<usize>();
+        while self.shared.allocator.lock().is_punching_behind()
+            && self.shared.punch_one(u64::MAX)?
+        {}
+        let bytes = OVERHEAD_BYTES + batch.iter().map(Request::max_encoded_bytes).sum::<usize>();
         // One more page stays free for a seal.
         let pages = bytes.div_ceil(PAGE) as u64 + 1;
         let start = Instant::now();
         while self.used_log_pages() + pages > self.log.pages()
-            || self.shared.catalog.lock().changed_bytes()
-                > self.shared.settings.most_changed_bytes()
+            || self.shared.catalog.lock().changed_bytes() > self.shared.settings.max_changed_bytes()
         {
-            // Removes must go on, or nothing would feed the index. The log's size bounds them.
+            // Removes must go on, or nothing would free space for the index. The log's size bounds them.
             let log_has_room = self.used_log_pages() + pages <= self.log.pages();
-            if self.shared.hunger.is_waiting()
-                && (log_has_room || start.elapsed() > HUNGER_PATIENCE)
+            if self.shared.space_wait.is_waiting()
+                && (log_has_room || start.elapsed() > SPACE_WAIT_LIMIT)
             {
                 return Ok(log_has_room);
             }
@@ -186,22 +190,22 @@ impl Committer {
             return Ok(());
         }
         let frame = Frame { position: self.log.head, voided: Vec::new(), intents };
-        let landed = self.write_frame(&frame, &admitted)?;
+        let persisted = self.write_frame(&frame, &admitted)?;
 
         let mut updates = Vec::with_capacity(admitted.len());
         let mut outcomes = Vec::with_capacity(admitted.len());
         for (intent, (request, before)) in frame.intents.iter().zip(&mut admitted) {
-            let counts = match landed {
-                Landed::Everything => true,
-                Landed::AllButData => request.pages() == 0,
-                Landed::Nothing => false,
+            let is_durable = match persisted {
+                Persisted::Everything => true,
+                Persisted::AllButData => request.pages() == 0,
+                Persisted::Nothing => false,
             };
-            if counts {
+            if is_durable {
                 updates.push(Update::new(intent, before.take().as_deref()));
             } else {
                 self.shared.allocator.lock().release(intent.extents());
             }
-            outcomes.push(if counts { Ok(()) } else { Err(StoreError::NoSpace) });
+            outcomes.push(if is_durable { Ok(()) } else { Err(StoreError::NoSpace) });
         }
         self.shared.publish(updates);
         for ((request, _), outcome) in admitted.into_iter().zip(outcomes) {
@@ -217,7 +221,7 @@ impl Committer {
     fn wants_checkpoint(&self) -> bool {
         self.used_log_pages() > self.log.pages() / 2
             || self.shared.catalog.lock().changed_bytes() > self.shared.settings.checkpoint_bytes()
-            || self.shared.allocator.lock().needs_shelving()
+            || self.shared.allocator.lock().needs_spill()
     }
 
     /// Finds pages for each request, and answers those that need no flush.
@@ -228,7 +232,7 @@ impl Committer {
         if pages > 0 {
             self.grow_file(pages)?;
             shared.measure()?;
-            if shared.allocator.lock().room(SpacePriority::Growth) < pages + MOST_PUNCHED_PAGES {
+            if shared.allocator.lock().room(SpacePriority::Growth) < pages + MAX_PUNCHED_PAGES {
                 _punching = Some(shared.punching.lock());
                 shared.measure()?;
             }
@@ -243,8 +247,8 @@ impl Committer {
                 }
                 None => None,
                 Some(write) => {
-                    let extents = (write.pages() == 0 || !shared.hunger.is_waiting())
-                        .then(|| shared.allocator.lock().allocate(write.pages(), write.purpose));
+                    let extents = (write.pages() == 0 || !shared.space_wait.is_waiting())
+                        .then(|| shared.allocator.lock().allocate(write.pages(), write.priority));
                     let Some(mut extents) = extents.flatten() else {
                         request.answer(Err(StoreError::NoSpace));
                         continue;
@@ -277,7 +281,7 @@ impl Committer {
         Ok(())
     }
 
-    fn write_frame(&mut self, frame: &Frame, admitted: &[Admitted]) -> io::Result<Landed> {
+    fn write_frame(&mut self, frame: &Frame, admitted: &[Admitted]) -> io::Result<Persisted> {
         let encoded = self.log.encode(frame);
         let mut pieces: Vec<Piece> = self.log.pieces(&encoded);
         for (intent, (request, _)) in frame.intents.iter().zip(admitted) {
@@ -298,20 +302,20 @@ impl Committer {
         self.log.advance(&encoded);
         self.sealed = !complete;
         if complete {
-            return Ok(Landed::Everything);
+            return Ok(Persisted::Everything);
         }
         let with_data = admitted.iter().enumerate().filter(|(_, (request, _))| request.pages() > 0);
         self.log.seal(&self.shared.data, with_data.map(|(place, _)| place).collect())?;
-        Ok(Landed::AllButData)
+        Ok(Persisted::AllButData)
     }
 
     /// If the first try left the frame on the disk, a replay could apply it: its writes can then be
     /// neither confirmed nor refused.
-    fn abandon_frame(&mut self) -> io::Result<Landed> {
+    fn abandon_frame(&mut self) -> io::Result<Persisted> {
         self.flush()?;
         if !self.log.clone().recover(&self.shared.data)?.is_empty() {
             return Err(io::Error::other("the filesystem has no room to rewrite the log"));
         }
-        Ok(Landed::Nothing)
+        Ok(Persisted::Nothing)
     }
 }

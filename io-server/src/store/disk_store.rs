@@ -1,4 +1,4 @@
-//! The store's async face. It answers from memory where it can, and otherwise asks a thread.
+//! The store's async interface. It answers from memory where it can, and otherwise asks a thread.
 
 use std::io;
 use std::ops::{Bound, Range};
@@ -18,7 +18,7 @@ use ringfs_common::wire::block::{
 use ringfs_common::wire::cluster::Space;
 use tokio::sync::{SetOnce, oneshot};
 
-use super::background::{Checkpointer, keep_tidy, spawn};
+use super::background::{Checkpointer, reclaim_space, spawn};
 use super::catalog::Lookup;
 use super::commit::Committer;
 use super::disk::{Disk, HostDisk};
@@ -39,10 +39,13 @@ type Job = Box<dyn FnOnce(&Shared) + Send>;
 /// Dropping it without [`DiskStore::close`] loses nothing: the next start replays the log.
 pub struct DiskStore {
     shared: Arc<Shared>,
+    /// Writes and removes, for the commit thread.
     changes: Arc<Queue<Request>>,
+    /// Reads and listings, for the reader threads.
     jobs: Arc<Queue<Job>>,
     /// Set when the last change and the last checkpoint have ended.
     closed: Arc<SetOnce<Result<(), StoreError>>>,
+    /// Equal for stores on one filesystem.
     volume: u64,
 }
 
@@ -59,8 +62,8 @@ impl DiskStore {
     ) -> Result<Arc<Self>, OpenError> {
         let volume = disk.volume()?;
         let Opened { shared, index, header, log, tail } =
-            Opener { disk, health: Arc::default(), settings }.open()?;
-        shared.hunger.may_wait.store(true, Ordering::Relaxed);
+            Opener { disk, watchdog: Arc::default(), settings }.open()?;
+        shared.space_wait.may_wait.store(true, Ordering::Relaxed);
         let (changes, jobs, closed) = Default::default();
         let store = Self { shared: Arc::new(shared), changes, jobs, closed, volume };
         let checkpointer = Checkpointer::new(store.shared.clone(), index, header.store_id, tail)?;
@@ -69,20 +72,22 @@ impl DiskStore {
     }
 
     fn start_threads(&self, committer: Committer) -> io::Result<()> {
-        let (health, timeout) = (self.shared.health.clone(), self.shared.settings.hang_timeout);
-        spawn("watch", move || health.watch(timeout))?;
+        let (watchdog, timeout) = (self.shared.watchdog.clone(), self.shared.settings.hang_timeout);
+        spawn("watch", move || watchdog.watch(timeout))?;
 
-        let (health, changes, closed) =
-            (self.shared.health.clone(), self.changes.clone(), self.closed.clone());
+        let (watchdog, changes, closed) =
+            (self.shared.watchdog.clone(), self.changes.clone(), self.closed.clone());
         spawn("commit", move || {
             committer.run(&changes);
-            let outcome = health.check();
-            health.stop();
+            let outcome = watchdog.check();
+            watchdog.stop();
             closed.set(outcome).ok();
         })?;
 
         let shared = self.shared.clone();
-        spawn("tidy", move || keep_tidy(&shared).map_err(|error| shared.health.fail(error)))?;
+        spawn("reclaim", move || {
+            reclaim_space(&shared).map_err(|error| shared.watchdog.fail(error))
+        })?;
 
         for _ in 0..READER_THREADS {
             let (shared, jobs) = (self.shared.clone(), self.jobs.clone());
@@ -113,17 +118,17 @@ impl DiskStore {
         tokio::select! {
             biased;
             outcome = work => outcome,
-            _ = self.shared.health.failure() => Err(StoreError::Failed),
+            _ = self.shared.watchdog.failure() => Err(StoreError::Failed),
         }
     }
 
-    async fn ask<T, Item>(
+    async fn submit<T, Item>(
         &self,
         queue: &Queue<Item>,
         item: Item,
         answer: oneshot::Receiver<Result<T, StoreError>>,
     ) -> Result<T, StoreError> {
-        self.shared.health.check()?;
+        self.shared.watchdog.check()?;
         self.unless_failed(async {
             queue.push(item).await?;
             answer.await.unwrap_or(Err(StoreError::Failed))
@@ -140,17 +145,17 @@ impl DiskStore {
             if !reply.is_closed() {
                 let outcome = work(shared);
                 // Pages that a stopped store refused to read are not damaged.
-                reply.send(shared.health.check().and(outcome)).ok();
+                reply.send(shared.watchdog.check().and(outcome)).ok();
             }
         });
-        self.ask(&self.jobs, job, answer).await
+        self.submit(&self.jobs, job, answer).await
     }
 
     /// `None` leaves the read to a thread.
     async fn read_quickly(&self, key: BlockKey, pages: &Range<u32>) -> Option<(BlockState, Bytes)> {
-        let (_era, lookup) = {
+        let (_pin, lookup) = {
             let mut catalog = self.shared.catalog.lock();
-            (catalog.era.clone(), catalog.lookup(key))
+            (catalog.pin.clone(), catalog.lookup(key))
         };
         let Lookup::Known(Some(record)) = lookup else { return None };
         let bytes =
@@ -160,17 +165,17 @@ impl DiskStore {
 
     async fn change(&self, key: BlockKey, write: Option<Write>) -> Result<(), StoreError> {
         let (reply, answer) = oneshot::channel();
-        self.ask(&self.changes, Request { key, write, reply }, answer).await
+        self.submit(&self.changes, Request { key, write, reply }, answer).await
     }
 }
 
 fn load(shared: &Shared, key: BlockKey) -> Result<Entry, StoreError> {
-    shared.load(key).map_err(|error| shared.health.fail(error))
+    shared.load(key).map_err(|error| shared.watchdog.fail(error))
 }
 
 impl Drop for DiskStore {
     fn drop(&mut self) {
-        self.shared.health.stop();
+        self.shared.watchdog.stop();
         self.changes.close();
         self.jobs.close();
     }
@@ -179,11 +184,11 @@ impl Drop for DiskStore {
 #[async_trait]
 impl Store for DiskStore {
     async fn state(&self, key: BlockKey) -> Result<Option<BlockState>, StoreError> {
-        self.shared.health.check()?;
+        self.shared.watchdog.check()?;
         let lookup = self.shared.catalog.lock().lookup(key);
         let entry = match lookup {
             Lookup::Known(entry) => entry,
-            Lookup::Ask(_) => self.on_thread(move |shared| load(shared, key)).await?,
+            Lookup::InIndex(_) => self.on_thread(move |shared| load(shared, key)).await?,
         };
         Ok(entry.map(|record| record.state.clone()))
     }
@@ -198,7 +203,7 @@ impl Store for DiskStore {
             return Ok(Some(found));
         }
         self.on_thread(move |shared| {
-            let _era = shared.catalog.lock().era.clone();
+            let _pin = shared.catalog.lock().pin.clone();
             let Some(record) = load(shared, key)? else { return Ok(None) };
             let bytes = reading::read(&shared.data, reading::select(&record, &pages))?;
             Ok(Some((record.state.clone(), bytes)))
@@ -208,10 +213,10 @@ impl Store for DiskStore {
 
     async fn inventory(&self, key: BlockKey) -> Result<Option<BlockManifest>, StoreError> {
         self.on_thread(move |shared| {
-            let _era = shared.catalog.lock().era.clone();
+            let _pin = shared.catalog.lock().pin.clone();
             Ok(load(shared, key)?.map(|record| BlockManifest {
                 state: record.state.clone(),
-                pages: reading::inventory(&shared.data, &record.cells),
+                pages: reading::inventory(&shared.data, &record.page_refs),
             }))
         })
         .await
@@ -224,11 +229,11 @@ impl Store for DiskStore {
         state: BlockState,
         runs: &[PageRun],
         payload: Bytes,
-        purpose: SpacePriority,
+        priority: SpacePriority,
     ) -> Result<(), StoreError> {
-        self.shared.health.check()?;
-        let write = Write::new(state, runs, payload, purpose).map_err(|flaw| {
-            log::warn!("refused a write to {key}: {flaw}");
+        self.shared.watchdog.check()?;
+        let write = Write::new(state, runs, payload, priority).map_err(|flaw| {
+            log::error!("refused a write to {key}: {flaw}");
             StoreError::Damaged
         })?;
         self.shared.transfers.fetch_add(1, Ordering::Relaxed);
@@ -254,7 +259,7 @@ impl Store for DiskStore {
         self.on_thread(move |shared| {
             let listing = shared.catalog.lock().list_chain(chain, start, limit);
             let blocks = listing.finish(|view, limit| view.list_chain(chain, start, limit));
-            blocks.map_err(|error| shared.health.fail(error))
+            blocks.map_err(|error| shared.watchdog.fail(error))
         })
         .await
     }
@@ -270,7 +275,7 @@ impl Store for DiskStore {
         self.on_thread(move |shared| {
             let listing = shared.catalog.lock().list_file(from, limit);
             let blocks = listing.finish(|view, limit| view.list_file(from, limit));
-            let blocks = blocks.map_err(|error| shared.health.fail(error))?;
+            let blocks = blocks.map_err(|error| shared.watchdog.fail(error))?;
             Ok(blocks.into_iter().map(|(key, ())| key.index).collect())
         })
         .await
@@ -303,6 +308,6 @@ impl Store for DiskStore {
     }
 
     async fn failure(&self) -> String {
-        self.shared.health.failure().await.to_owned()
+        self.shared.watchdog.failure().await.to_owned()
     }
 }

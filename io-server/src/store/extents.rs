@@ -99,19 +99,19 @@ impl ExtentSet {
     /// Cuts the pages from the smallest extent that has them, which spares large ones for streams.
     pub fn take_fitting(&mut self, pages: u64) -> Option<Extent> {
         let found = *self.by_size.range((pages, PageNumber(0))..).next()?;
-        Some(self.cut(found, pages))
+        Some(self.take_from(found, pages))
     }
 
-    pub fn take_largest(&mut self, most_pages: u64) -> Option<Extent> {
-        Some(self.cut(*self.by_size.last()?, most_pages))
+    pub fn take_largest(&mut self, max_pages: u64) -> Option<Extent> {
+        Some(self.take_from(*self.by_size.last()?, max_pages))
     }
 
     pub fn take_smallest(&mut self) -> Option<Extent> {
-        Some(self.cut(*self.by_size.first()?, u64::MAX))
+        Some(self.take_from(*self.by_size.first()?, u64::MAX))
     }
 
-    fn cut(&mut self, (pages, start): (u64, PageNumber), most_pages: u64) -> Extent {
-        let taken = Extent { start, pages: pages.min(most_pages) };
+    fn take_from(&mut self, (pages, start): (u64, PageNumber), max_pages: u64) -> Extent {
+        let taken = Extent { start, pages: pages.min(max_pages) };
         self.unlink(Extent { start, pages });
         self.link(Extent::between(taken.end(), start + pages));
         taken

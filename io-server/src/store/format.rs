@@ -47,7 +47,7 @@ impl Header {
     }
 
     pub fn encode(&self) -> AlignedBuffer {
-        whole_pages(&[&MAGIC[..], &FORMAT_VERSION.to_le_bytes(), &seal(0, self)].concat())
+        whole_pages(&[&MAGIC[..], &FORMAT_VERSION.to_le_bytes(), &encode_checked(0, self)].concat())
     }
 
     pub fn decode(page: &[u8]) -> Result<Self, OpenError> {
@@ -55,7 +55,7 @@ impl Header {
         let (version, rest) =
             page.strip_prefix(MAGIC).and_then(<[u8]>::split_first_chunk).ok_or_else(bad)?;
         match u32::from_le_bytes(*version) {
-            FORMAT_VERSION => Ok(unseal(0, rest).ok_or_else(bad)?),
+            FORMAT_VERSION => Ok(decode_checked(0, rest).ok_or_else(bad)?),
             found => Err(OpenError::UnknownVersion { found }),
         }
     }
@@ -78,7 +78,7 @@ pub fn checksum(salt: u64, bytes: &[u8]) -> [u8; 8] {
 }
 
 /// Encodes a value behind a checksum and a length.
-pub fn seal(salt: u64, value: &impl Serialize) -> Vec<u8> {
+pub fn encode_checked(salt: u64, value: &impl Serialize) -> Vec<u8> {
     let mut bytes = postcard::to_extend(value, vec![0; 12]).expect("a vector takes any value");
     let length = (bytes.len() - 12) as u32;
     bytes[8..12].copy_from_slice(&length.to_le_bytes());
@@ -87,13 +87,13 @@ pub fn seal(salt: u64, value: &impl Serialize) -> Vec<u8> {
     bytes
 }
 
-/// How many bytes the sealed value at the start of `bytes` claims to take.
-pub fn sealed_length(bytes: &[u8]) -> Option<usize> {
+/// How many bytes the checked value at the start of `bytes` claims to take.
+pub fn checked_length(bytes: &[u8]) -> Option<usize> {
     (u32::from_le_bytes(*bytes.get(8..)?.first_chunk()?) as usize).checked_add(12)
 }
 
 /// Ignores what follows the value.
-pub fn unseal<T: DeserializeOwned>(salt: u64, bytes: &[u8]) -> Option<T> {
-    let bytes = bytes.get(..sealed_length(bytes)?)?;
+pub fn decode_checked<T: DeserializeOwned>(salt: u64, bytes: &[u8]) -> Option<T> {
+    let bytes = bytes.get(..checked_length(bytes)?)?;
     (bytes[..8] == checksum(salt, &bytes[8..])).then(|| postcard::from_bytes(&bytes[12..]).ok())?
 }

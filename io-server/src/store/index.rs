@@ -11,10 +11,10 @@ use ringfs_common::wire::block::Stamp;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
 
-use super::allocator::{FreeSpace, Shelving};
+use super::allocator::{FreeSpace, SpillAction};
 use super::catalog::{Changes, Totals};
 use super::extents::Extent;
-use super::format::{INDEX_FILE, damaged, seal, unseal};
+use super::format::{INDEX_FILE, damaged, decode_checked, encode_checked};
 use super::index_file::IndexFile;
 use super::intent_log::LogPosition;
 use super::page_sum;
@@ -24,7 +24,8 @@ type Rows = TableDefinition<'static, &'static [u8], &'static [u8]>;
 
 const BLOCKS: Rows = TableDefinition::new("blocks");
 const CHAINS: Rows = TableDefinition::new("chains");
-const SHELF: Rows = TableDefinition::new("shelf");
+/// Bundles of free extents that do not fit in memory.
+const SPILLED: Rows = TableDefinition::new("shelf");
 /// Its one row has an empty key.
 const SUMMARY: Rows = TableDefinition::new("summary");
 
@@ -41,7 +42,7 @@ pub struct Summary {
 pub struct Checkpoint {
     pub summary: Summary,
     pub changes: Arc<Changes>,
-    pub shelving: Shelving,
+    pub spill: SpillAction,
 }
 
 /// Sorts as [`BlockKey`] does.
@@ -65,11 +66,11 @@ fn damaged_row() -> io::Error {
 }
 
 fn encode(row: &[u8], value: &impl Serialize) -> Vec<u8> {
-    seal(page_sum(row).0, value)
+    encode_checked(page_sum(row).0, value)
 }
 
 fn decode<T: DeserializeOwned>(row: &[u8], value: &[u8]) -> io::Result<T> {
-    unseal(page_sum(row).0, value).ok_or_else(damaged_row)
+    decode_checked(page_sum(row).0, value).ok_or_else(damaged_row)
 }
 
 fn explain(error: impl Into<redb::Error>) -> io::Error {
@@ -99,13 +100,13 @@ impl Index {
         Ok(Arc::new(IndexView { blocks: open(BLOCKS)?, chains: open(CHAINS)? }))
     }
 
-    /// Returns the extents that it took off the shelf.
+    /// Returns the extents that it reloaded from those spilled.
     pub fn commit(&self, checkpoint: Checkpoint) -> io::Result<Vec<Extent>> {
         self.try_commit(checkpoint).map_err(explain)
     }
 
     fn try_commit(&self, checkpoint: Checkpoint) -> Result<Vec<Extent>, redb::Error> {
-        let Checkpoint { mut summary, changes, shelving } = checkpoint;
+        let Checkpoint { mut summary, changes, spill } = checkpoint;
         let mut transaction = self.0.begin_write()?;
         // Without this, a start after a crash would read the whole index.
         transaction.set_quick_repair(true);
@@ -120,11 +121,11 @@ impl Index {
             transaction.open_table(CHAINS)?,
             changes.by_chain.iter().map(|(&(chain, key), stamp)| (chain_row(chain, key), *stamp)),
         )?;
-        let unshelved = shelve(transaction.open_table(SHELF)?, shelving)?;
-        summary.free.cold.extend(&unshelved);
+        let reloaded = apply_spill(transaction.open_table(SPILLED)?, spill)?;
+        summary.free.cold.extend(&reloaded);
         put(transaction.open_table(SUMMARY)?, [(Vec::new(), Some(summary))])?;
         transaction.commit()?;
-        Ok(unshelved)
+        Ok(reloaded)
     }
 
     pub fn close(self) -> io::Result<()> {
@@ -132,8 +133,8 @@ impl Index {
     }
 
     #[cfg(test)]
-    pub fn shelved(&self) -> Vec<Extent> {
-        let table = self.0.begin_read().unwrap().open_table(SHELF).unwrap();
+    pub fn spilled(&self) -> Vec<Extent> {
+        let table = self.0.begin_read().unwrap().open_table(SPILLED).unwrap();
         let rows = table.iter().unwrap().map(Result::unwrap);
         rows.flat_map(|(row, value)| decode::<Vec<Extent>>(row.value(), value.value()).unwrap())
             .collect()
@@ -157,14 +158,14 @@ fn put<T: Serialize>(
 }
 
 /// A bundle is filed under its first page, which no other bundle can hold.
-fn shelve(mut table: WritableRows, shelving: Shelving) -> Result<Vec<Extent>, redb::Error> {
-    match shelving {
-        Shelving::Put(bundles) => {
+fn apply_spill(mut table: WritableRows, spill: SpillAction) -> Result<Vec<Extent>, redb::Error> {
+    match spill {
+        SpillAction::Put(bundles) => {
             let row = |bundle: &[Extent]| bundle[0].start.0.to_be_bytes().to_vec();
             put(table, bundles.into_iter().map(|bundle| (row(&bundle), Some(bundle))))?;
             Ok(Vec::new())
         }
-        Shelving::TakeOne => match table.pop_first()? {
+        SpillAction::TakeOne => match table.pop_first()? {
             Some((row, value)) => Ok(decode(row.value(), value.value())?),
             None => Ok(Vec::new()),
         },
@@ -212,5 +213,5 @@ impl IndexView {
 }
 
 pub fn last_key(class: Class, ino: Ino) -> BlockKey {
-    BlockKey { class, ino, index: BlockIndex(u64::MAX) }
+    BlockKey { class, ino, index: BlockIndex::MAX }
 }

@@ -12,7 +12,7 @@ use redb::{BackendError, StorageBackend};
 
 use super::disk::{DiskFile, SECTOR_BYTES, is_out_of_space};
 use super::format::{INDEX_FILE, PAGE, checksum, damaged};
-use super::health::WatchedFile;
+use super::watchdog::WatchedFile;
 
 const SECTOR_PAYLOAD: usize = SECTOR_BYTES - 8;
 
@@ -24,13 +24,13 @@ const RETRY_INTERVAL: Duration = Duration::from_millis(50);
 
 /// redb gives up for good after one failed write, so on a full filesystem its writes wait.
 #[derive(Default)]
-pub struct Hunger {
+pub struct SpaceWait {
     /// Off while the store opens and closes, when nothing would free space.
     pub may_wait: AtomicBool,
     waiting: AtomicBool,
 }
 
-impl Hunger {
+impl SpaceWait {
     pub fn is_waiting(&self) -> bool {
         self.waiting.load(Ordering::Relaxed)
     }
@@ -38,7 +38,7 @@ impl Hunger {
 
 pub struct IndexFile {
     pub file: WatchedFile,
-    pub hunger: Arc<Hunger>,
+    pub space_wait: Arc<SpaceWait>,
 }
 
 impl IndexFile {
@@ -70,18 +70,18 @@ impl IndexFile {
             payload[..part.len()].copy_from_slice(part);
             sum.copy_from_slice(&checksum(offset, payload));
         }
-        self.once_there_is_room(|| self.file.write(&[(start, &stored)]))
+        self.retry_while_full(|| self.file.write(&[(start, &stored)]))
     }
 
-    fn once_there_is_room(&self, action: impl Fn() -> io::Result<()>) -> io::Result<()> {
+    fn retry_while_full(&self, action: impl Fn() -> io::Result<()>) -> io::Result<()> {
         loop {
             let outcome = action();
             let must_wait = outcome.as_ref().is_err_and(is_out_of_space)
-                && self.hunger.may_wait.load(Ordering::Relaxed);
-            if !self.hunger.waiting.swap(must_wait, Ordering::Relaxed) && must_wait {
+                && self.space_wait.may_wait.load(Ordering::Relaxed);
+            if !self.space_wait.waiting.swap(must_wait, Ordering::Relaxed) && must_wait {
                 log::warn!("the filesystem is full; the index is waiting for space");
             }
-            if !must_wait || self.file.health.pause(RETRY_INTERVAL).is_err() {
+            if !must_wait || self.file.watchdog.pause(RETRY_INTERVAL).is_err() {
                 return outcome;
             }
         }
@@ -120,7 +120,7 @@ impl StorageBackend for IndexFile {
             self.write_pages(0, &[0; PAGE])?;
         }
         let stored = length.div_ceil(PAGE as u64) * STORED_PAGE as u64;
-        Ok(self.once_there_is_room(|| self.file.resize(stored))?)
+        Ok(self.retry_while_full(|| self.file.resize(stored))?)
     }
 
     fn sync_data(&self) -> Result<(), BackendError> {

@@ -59,7 +59,7 @@ impl IntentLog {
 
     /// Each frame has pages of its own, so that tearing it cannot hurt an earlier one.
     pub fn encode(&self, frame: &Frame) -> AlignedBuffer {
-        format::whole_pages(&format::seal(self.header.store_id, frame))
+        format::whole_pages(&format::encode_checked(self.header.store_id, frame))
     }
 
     /// Where an encoded frame goes: two pieces if it passes the end of the ring.
@@ -95,7 +95,7 @@ impl IntentLog {
         let (mut frames, mut newest) = (Vec::new(), LogPosition(0));
         for (page, offset) in (0..).zip((0..ring.len()).step_by(PAGE)) {
             let bytes = &ring[offset..];
-            let frame = format::unseal::<Frame>(self.header.store_id, bytes);
+            let frame = format::decode_checked::<Frame>(self.header.store_id, bytes);
             newest = frame.iter().map(|frame| frame.position).fold(newest, Ord::max);
             let Some(frame) = frame.filter(|frame| frame.position >= start) else { continue };
             if frame.position != self.head || frame.position.0 != start.0 + page {
@@ -104,7 +104,7 @@ impl IntentLog {
                     self.head.0
                 )));
             }
-            self.head.0 += format::sealed_length(bytes).unwrap_or(0).div_ceil(PAGE) as u64;
+            self.head.0 += format::checked_length(bytes).unwrap_or(0).div_ceil(PAGE) as u64;
             frames.push(frame);
         }
         // The slack is for rot in frames that are no longer needed.
@@ -118,6 +118,6 @@ impl IntentLog {
 /// Decodes `body` as recovery would, had it a good checksum.
 pub fn is_frame(body: &[u8]) -> bool {
     let checked = [&(body.len() as u32).to_le_bytes(), body].concat();
-    let sealed = [&format::checksum(0, &checked)[..], &checked].concat();
-    format::unseal::<Frame>(0, &sealed).is_some()
+    let encoded = [&format::checksum(0, &checked)[..], &checked].concat();
+    format::decode_checked::<Frame>(0, &encoded).is_some()
 }

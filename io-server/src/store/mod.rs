@@ -9,7 +9,6 @@ mod disk;
 mod disk_store;
 mod extents;
 mod format;
-mod health;
 mod index;
 mod index_file;
 mod intent_log;
@@ -22,6 +21,7 @@ mod settings;
 mod shared;
 #[cfg(test)]
 mod tests;
+mod watchdog;
 
 use std::ops::Range;
 
@@ -75,7 +75,7 @@ pub trait Store: Send + Sync {
         pages: Range<u32>,
     ) -> Result<Option<(BlockState, Bytes)>, StoreError>;
 
-    /// Reads every page from the disk, and says which are damaged.
+    /// The block's manifest: it reads every page from the disk, and says which are damaged.
     async fn inventory(&self, key: BlockKey) -> Result<Option<BlockManifest>, StoreError>;
 
     /// Makes the block if need be, and sets its state and the pages in `runs`, which ascend and do
@@ -87,7 +87,7 @@ pub trait Store: Send + Sync {
         state: BlockState,
         runs: &[PageRun],
         payload: Bytes,
-        purpose: SpacePriority,
+        priority: SpacePriority,
     ) -> Result<(), StoreError>;
 
     /// As atomic and durable as a write, and works on a full disk.

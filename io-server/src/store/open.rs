@@ -6,21 +6,21 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use ringfs_common::util::buffer::AlignedBuffer;
 
-use super::allocator::{Allocator, FreeSpace, Shelving};
+use super::allocator::{Allocator, FreeSpace, SpillAction};
 use super::catalog::{Catalog, Update};
 use super::disk::{Access, Disk, DiskFile, had_room};
 use super::extents::{Extent, PageNumber};
 use super::format::{
     DATA_FILE, FORMAT_VERSION, Header, INDEX_FILE, PAGE, UNFINISHED_DATA_FILE, damaged,
 };
-use super::health::{Health, WatchedFile};
 use super::index::{Checkpoint, Index, Summary};
-use super::index_file::{Hunger, IndexFile, STORED_PAGE};
+use super::index_file::{IndexFile, STORED_PAGE, SpaceWait};
 use super::intent_log::{Intent, IntentLog, LogPosition};
 use super::reading;
 use super::record::Record;
 use super::settings::StoreSettings;
 use super::shared::Shared;
+use super::watchdog::{Watchdog, WatchedFile};
 
 #[derive(Debug, thiserror::Error)]
 pub enum OpenError {
@@ -60,7 +60,7 @@ pub struct Opened {
 
 pub struct Opener {
     pub disk: Arc<dyn Disk>,
-    pub health: Arc<Health>,
+    pub watchdog: Arc<Watchdog>,
     pub settings: StoreSettings,
 }
 
@@ -75,17 +75,17 @@ impl Opener {
         let header = Header::decode(&first_page)?;
 
         let index_file = self.existing_file(INDEX_FILE, Access::Buffered)?;
-        let hunger = Arc::<Hunger>::default();
-        let index = self.open_index(index_file.clone(), hunger.clone())?;
+        let space_wait = Arc::<SpaceWait>::default();
+        let index = self.open_index(index_file.clone(), space_wait.clone())?;
         let Summary { store_id, position: tail, totals, free } = index.summary()?;
         if store_id != header.store_id {
             return Err(damaged(format!("the file `{INDEX_FILE}` belongs to another store")).into());
         }
 
-        let Self { disk, health, settings } = self;
+        let Self { disk, watchdog, settings } = self;
         let catalog =
             Mutex::new(Catalog::new(index.view()?, totals, settings.record_cache_bytes()));
-        let allocator = Mutex::new(Allocator::new(free, settings.most_free_extents()));
+        let allocator = Mutex::new(Allocator::new(free, settings.max_free_extents()));
         let punching = Mutex::default();
         let shared = Shared {
             transfers: Default::default(),
@@ -93,8 +93,8 @@ impl Opener {
             disk,
             data,
             index_file,
-            health,
-            hunger,
+            watchdog,
+            space_wait,
             catalog,
             allocator,
             punching,
@@ -112,7 +112,11 @@ impl Opener {
     }
 
     fn file(&self, name: &'static str, access: Access) -> io::Result<WatchedFile> {
-        Ok(WatchedFile { name, file: self.disk.open(name, access)?, health: self.health.clone() })
+        Ok(WatchedFile {
+            name,
+            file: self.disk.open(name, access)?,
+            watchdog: self.watchdog.clone(),
+        })
     }
 
     fn existing_file(&self, name: &'static str, access: Access) -> io::Result<WatchedFile> {
@@ -129,11 +133,11 @@ impl Opener {
         Ok(file)
     }
 
-    fn open_index(&self, file: WatchedFile, hunger: Arc<Hunger>) -> io::Result<Index> {
+    fn open_index(&self, file: WatchedFile, space_wait: Arc<SpaceWait>) -> io::Result<Index> {
         if !file.size()?.is_multiple_of(STORED_PAGE as u64) {
             return Err(shortened(INDEX_FILE));
         }
-        Index::open(IndexFile { file, hunger }, self.settings.index_cache_bytes())
+        Index::open(IndexFile { file, space_wait }, self.settings.index_cache_bytes())
     }
 
     fn create(&self) -> io::Result<()> {
@@ -156,7 +160,7 @@ impl Opener {
         index.commit(Checkpoint {
             summary,
             changes: Arc::default(),
-            shelving: Shelving::TakeOne,
+            spill: SpillAction::TakeOne,
         })?;
         index.close()?;
         self.disk.rename(UNFINISHED_DATA_FILE, DATA_FILE)
@@ -205,8 +209,8 @@ fn torn_intents(data: &dyn DiskFile, intents: &[Intent]) -> io::Result<Vec<usize
     let mut torn = Vec::new();
     for (place, intent) in intents.iter().enumerate() {
         let Some(change) = &intent.change else { continue };
-        let mut written = Record::changed(None, change, &mut Vec::new()).cells;
-        written.retain(|cell| cell.place().is_some());
+        let mut written = Record::changed(None, change, &mut Vec::new()).page_refs;
+        written.retain(|page_ref| page_ref.place().is_some());
         if reading::verified(data, &written)?.is_none() {
             torn.push(place);
         }
@@ -217,7 +221,9 @@ fn torn_intents(data: &dyn DiskFile, intents: &[Intent]) -> io::Result<Vec<usize
 fn replay(shared: &Shared, intents: &[Intent], voided: &[usize]) -> io::Result<()> {
     let mut updates = Vec::new();
     for (_, intent) in intents.iter().enumerate().filter(|(place, _)| !voided.contains(place)) {
-        intent.extents().try_for_each(|extent| shared.allocator.lock().claim(extent))?;
+        intent
+            .extents()
+            .try_for_each(|extent| shared.allocator.lock().replay_allocation(extent))?;
         updates.push(Update::new(intent, shared.load(intent.key)?.as_deref()));
     }
     shared.publish(updates);

@@ -36,12 +36,12 @@ impl Change {
 
 /// One page of a block. An enum would be half as large again, and these fill most of the cache.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Cell {
+pub struct PageRef {
     place: PageNumber,
     pub sum: PageSum,
 }
 
-impl Cell {
+impl PageRef {
     // No block's page can lie in the data file's first two.
     const HOLE: Self = Self { place: PageNumber(0), sum: PageSum(0) };
     const LOST: PageNumber = PageNumber(1);
@@ -56,39 +56,40 @@ impl Cell {
     }
 }
 
-/// Cuts cells into runs that are stored side by side, or alike and not stored. Each comes with the
-/// position of its first cell.
-pub fn runs(cells: &[Cell]) -> impl Iterator<Item = (usize, &[Cell])> {
-    let continues = |before: &Cell, after: &Cell| match before.place() {
+/// Splits pages into runs that are stored side by side, or alike and not stored. Each comes with the
+/// position of its first page.
+pub fn runs(page_refs: &[PageRef]) -> impl Iterator<Item = (usize, &[PageRef])> {
+    let continues = |before: &PageRef, after: &PageRef| match before.place() {
         Some(place) => after.place == place + 1,
         None => before == after,
     };
-    cells.chunk_by(continues).scan(0, |next, run| {
+    page_refs.chunk_by(continues).scan(0, |next, run| {
         *next += run.len();
         Some((*next - run.len(), run))
     })
 }
 
-pub fn extents(cells: &[Cell]) -> impl Iterator<Item = Extent> {
-    runs(cells)
+pub fn extents(page_refs: &[PageRef]) -> impl Iterator<Item = Extent> {
+    runs(page_refs)
         .filter_map(|(_, run)| Some(Extent { start: run[0].place()?, pages: run.len() as u64 }))
 }
 
-pub fn without_last_holes(cells: &[Cell]) -> &[Cell] {
-    &cells[..cells.iter().rposition(|cell| !cell.is_hole()).map_or(0, |last| last + 1)]
+pub fn without_last_holes(page_refs: &[PageRef]) -> &[PageRef] {
+    &page_refs
+        [..page_refs.iter().rposition(|page_ref| !page_ref.is_hole()).map_or(0, |last| last + 1)]
 }
 
 #[derive(Debug, PartialEq, Eq)]
 pub struct Record {
     pub state: BlockState,
     /// The last is not a hole.
-    pub cells: Vec<Cell>,
+    pub page_refs: Vec<PageRef>,
 }
 
 impl Record {
     /// Adds the pages that the change replaces to `freed`.
     pub fn changed(before: Option<&Self>, change: &Change, freed: &mut Vec<Extent>) -> Self {
-        let mut cells = before.map(|record| record.cells.clone()).unwrap_or_default();
+        let mut page_refs = before.map(|record| record.page_refs.clone()).unwrap_or_default();
         for span in &change.spans {
             let pages = match span {
                 Span::Stored { first, sums, .. } => *first as usize..*first as usize + sums.len(),
@@ -96,34 +97,39 @@ impl Record {
                     pages.start as usize..pages.end as usize
                 }
             };
-            cells.resize(cells.len().max(pages.end), Cell::HOLE);
-            let replaced = &mut cells[pages];
+            page_refs.resize(page_refs.len().max(pages.end), PageRef::HOLE);
+            let replaced = &mut page_refs[pages];
             freed.extend(extents(replaced));
             match span {
                 Span::Stored { place, sums, .. } => {
-                    for (step, (cell, &sum)) in (0..).zip(replaced.iter_mut().zip(sums)) {
-                        *cell = Cell { place: *place + step, sum };
+                    for (step, (page_ref, &sum)) in (0..).zip(replaced.iter_mut().zip(sums)) {
+                        *page_ref = PageRef { place: *place + step, sum };
                     }
                 }
-                Span::Hole { .. } => replaced.fill(Cell::HOLE),
-                Span::Lost { sum, .. } => replaced.fill(Cell { place: Cell::LOST, sum: *sum }),
+                Span::Hole { .. } => replaced.fill(PageRef::HOLE),
+                Span::Lost { sum, .. } => {
+                    replaced.fill(PageRef { place: PageRef::LOST, sum: *sum })
+                }
             }
         }
-        cells.truncate(without_last_holes(&cells).len());
-        cells.shrink_to_fit();
-        Self { state: change.state.clone(), cells }
+        page_refs.truncate(without_last_holes(&page_refs).len());
+        page_refs.shrink_to_fit();
+        Self { state: change.state.clone(), page_refs }
     }
 
     pub fn to_change(&self) -> Change {
-        let spans = runs(&self.cells).filter(|(_, run)| !run[0].is_hole()).map(|(first, run)| {
-            let first = first as u32;
-            match run[0].place() {
-                Some(place) => {
-                    Span::Stored { first, place, sums: run.iter().map(|cell| cell.sum).collect() }
+        let spans =
+            runs(&self.page_refs).filter(|(_, run)| !run[0].is_hole()).map(|(first, run)| {
+                let first = first as u32;
+                match run[0].place() {
+                    Some(place) => Span::Stored {
+                        first,
+                        place,
+                        sums: run.iter().map(|page_ref| page_ref.sum).collect(),
+                    },
+                    None => Span::Lost { pages: first..first + run.len() as u32, sum: run[0].sum },
                 }
-                None => Span::Lost { pages: first..first + run.len() as u32, sum: run[0].sum },
-            }
-        });
+            });
         Change { state: self.state.clone(), spans: spans.collect() }
     }
 }
@@ -136,7 +142,7 @@ pub fn footprint(entry: &Entry) -> usize {
     /// Its key, in half-empty nodes of two trees.
     const IN_TABLE: usize = 128;
     let of_record = |record: &Record| {
-        size_of::<Record>() + size_of_val(&*record.cells) + size_of_val(&*record.state.writers)
+        size_of::<Record>() + size_of_val(&*record.page_refs) + size_of_val(&*record.state.writers)
     };
     IN_TABLE + entry.as_deref().map_or(0, of_record)
 }

@@ -11,7 +11,7 @@ use super::record::{Change, Span};
 use super::{StoreError, page_sum};
 
 /// Far more than a chain remembers. With the size of a block, it bounds the size of an intent.
-const MOST_WRITERS: usize = 256;
+const MAX_WRITERS: usize = 256;
 
 /// A frame's own fields, or an intent's key, encode to less.
 pub const OVERHEAD_BYTES: usize = 48;
@@ -28,8 +28,8 @@ impl Request {
         self.write.as_ref().map_or(0, Write::pages)
     }
 
-    pub fn most_encoded_bytes(&self) -> usize {
-        OVERHEAD_BYTES + self.write.as_ref().map_or(0, Write::most_encoded_bytes)
+    pub fn max_encoded_bytes(&self) -> usize {
+        OVERHEAD_BYTES + self.write.as_ref().map_or(0, Write::max_encoded_bytes)
     }
 
     pub fn answer(self, outcome: Result<(), StoreError>) {
@@ -38,12 +38,16 @@ impl Request {
 }
 
 pub struct Write {
+    /// The block's, after the write.
     state: BlockState,
+    /// The pages that change.
     runs: Vec<PageRun>,
+    /// One for each page of the payload.
     sums: Vec<PageSum>,
     /// Page-aligned.
     pub payload: Bytes,
-    pub purpose: SpacePriority,
+    /// How much of the disk's reserve it may use.
+    pub priority: SpacePriority,
 }
 
 impl Write {
@@ -51,7 +55,7 @@ impl Write {
         state: BlockState,
         runs: &[PageRun],
         mut payload: Bytes,
-        purpose: SpacePriority,
+        priority: SpacePriority,
     ) -> Result<Self, &'static str> {
         let (mut end, mut data_pages) = (0, 0);
         for PageRun { pages, fill } in runs {
@@ -67,7 +71,7 @@ impl Write {
         if payload.len() != data_pages * PAGE {
             return Err("its payload does not match its runs");
         }
-        if state.writers.len() > MOST_WRITERS {
+        if state.writers.len() > MAX_WRITERS {
             return Err("it names too many writers");
         }
         if !payload.is_empty() && !payload.as_ptr().addr().is_multiple_of(PAGE) {
@@ -79,7 +83,7 @@ impl Write {
             runs,
             sums: payload.chunks(PAGE).map(page_sum).collect(),
             payload,
-            purpose,
+            priority,
         })
     }
 
@@ -88,7 +92,7 @@ impl Write {
     }
 
     /// Even if every page lands in an extent of its own. No writer or span passes 24 bytes.
-    pub fn most_encoded_bytes(&self) -> usize {
+    pub fn max_encoded_bytes(&self) -> usize {
         24 * (2 + self.state.writers.len() + self.runs.len() + self.sums.len())
     }
 

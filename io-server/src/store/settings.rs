@@ -39,7 +39,7 @@ impl StoreSettings {
     }
 
     /// This many make writes wait. As many again may be on their way into the index.
-    pub(super) fn most_changed_bytes(&self) -> usize {
+    pub(super) fn max_changed_bytes(&self) -> usize {
         self.memory_bytes / 16 * 3
     }
 
@@ -48,7 +48,7 @@ impl StoreSettings {
     }
 
     /// For each of two sets, which may overshoot to twice this, at 64 bytes an extent.
-    pub(super) fn most_free_extents(&self) -> usize {
+    pub(super) fn max_free_extents(&self) -> usize {
         (self.memory_bytes / 8 / 256).max(8)
     }
 }

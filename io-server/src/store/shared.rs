@@ -10,24 +10,31 @@ use ringfs_common::cluster::placement::BlockKey;
 use super::allocator::Allocator;
 use super::catalog::{Catalog, Lookup, Update};
 use super::disk::{Disk, DiskFile, is_out_of_space};
-use super::health::{Health, WatchedFile};
-use super::index_file::Hunger;
+use super::index_file::SpaceWait;
 use super::record::Entry;
 use super::settings::StoreSettings;
+use super::watchdog::{Watchdog, WatchedFile};
 
 /// The catalog and the allocator are never locked across a call to the disk.
 pub struct Shared {
     pub settings: StoreSettings,
+    /// The store's folder.
     pub disk: Arc<dyn Disk>,
+    /// The header, the intent log, and the pages of all blocks.
     pub data: WatchedFile,
+    /// Under redb. Here only to be checked for deletion.
     pub index_file: WatchedFile,
-    pub health: Arc<Health>,
-    pub hunger: Arc<Hunger>,
+    /// Stops the store if the disk errs or hangs.
+    pub watchdog: Arc<Watchdog>,
+    /// Whether the index is waiting for a full filesystem.
+    pub space_wait: Arc<SpaceWait>,
+    /// Where each block's pages are.
     pub catalog: Mutex<Catalog>,
+    /// Which pages of `data` are free.
     pub allocator: Mutex<Allocator>,
     /// Held during a punch, when its pages count neither as ours nor as the filesystem's.
     pub punching: Mutex<()>,
-    /// Counts reads and writes, so that tidying can tell a pause.
+    /// Counts reads and writes, so that punching can wait for a pause.
     pub transfers: AtomicU64,
 }
 
@@ -37,7 +44,7 @@ impl Shared {
         let lookup = self.catalog.lock().lookup(key);
         match lookup {
             Lookup::Known(entry) => Ok(entry),
-            Lookup::Ask(view) => {
+            Lookup::InIndex(view) => {
                 let entry = view.get(key)?;
                 self.catalog.lock().remember(&view, key, entry.clone());
                 Ok(entry)
@@ -47,15 +54,15 @@ impl Shared {
 
     /// Shows flushed changes to readers.
     pub fn publish(&self, updates: Vec<Update>) {
-        let (era, freed) = self.catalog.lock().apply(updates);
-        self.allocator.lock().retire(era, freed);
+        let (pin, freed) = self.catalog.lock().apply(updates);
+        self.allocator.lock().free_when_unpinned(pin, freed);
     }
 
     pub fn measure(&self) -> io::Result<()> {
         let usage = self.disk.usage()?;
         let mut allocator = self.allocator.lock();
         allocator.usage = usage;
-        allocator.release_unread();
+        allocator.release_unpinned();
         Ok(())
     }
 

@@ -47,7 +47,7 @@ impl Repair {
                 for (&key, owner) in keys.iter().zip(owners) {
                     let started = Instant::now();
                     let check = self.scrub_block(key, chain.epoch, &chain.current, owner);
-                    let found = self.pace.run(&replica.counters.client_requests, check).await?;
+                    let found = self.throttle.run(&replica.counters.client_requests, check).await?;
                     let bytes = found.bytes;
                     findings.add(found);
                     if let Some(rate) = rate {
@@ -100,7 +100,7 @@ impl Repair {
             let reply = replica.call_member(member, (key.chain(), epoch), &verify, Bytes::new());
             reply.await.map(|(verified, _)| verified)
         });
-        let (ours, others) = futures::join!(replica.mend(&lock), join_all(others));
+        let (ours, others) = futures::join!(replica.repair_block(&lock), join_all(others));
         let verified = std::iter::once(ours).chain(others).collect::<Result<Vec<Verified>, _>>()?;
         replica.view(key.chain(), epoch)?;
         found.pages_mended = verified.iter().map(|v| u64::from(v.pages_mended)).sum();
@@ -113,7 +113,9 @@ impl Repair {
             // Every acknowledged change reached every member, so the newest copy has them all.
             let newest = (0..stamps.len()).rev().max_by_key(|&at| stamps[at]).unwrap_or(0);
             if let Some(theirs) = copies[newest].as_ref().filter(|_| newest > 0) {
-                replica.adopt(&lock, members[newest], theirs, copies[0].as_ref()).await?;
+                replica
+                    .replace_with_copy_of(&lock, members[newest], theirs, copies[0].as_ref())
+                    .await?;
             }
             drop(lock);
             replica.settle(key, epoch).await?;

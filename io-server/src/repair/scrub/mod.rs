@@ -1,7 +1,7 @@
 //! Walks the chains that this server heads: on a schedule, or when an administrator asks.
 
-mod census;
 mod check;
+mod missing_blocks;
 mod record;
 
 use std::path::PathBuf;
@@ -23,7 +23,7 @@ use super::Repair;
 const SAVE_PERIOD: Duration = Duration::from_secs(2);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 /// The schedule goes by the wall clock, which may be set meanwhile.
-const LONGEST_NAP: Duration = Duration::from_secs(3600);
+const MAX_SLEEP: Duration = Duration::from_secs(3600);
 
 pub struct Schedule {
     /// From the end of one pass to the start of the next. Zero means never.
@@ -34,25 +34,28 @@ pub struct Schedule {
 
 pub struct Scrubber {
     repair: Arc<Repair>,
+    /// Where `record` is saved.
     path: PathBuf,
     schedule: Schedule,
+    /// The progress of the current pass, or the result of the last.
     record: Mutex<Record>,
-    ordered: Notify,
+    /// An administrator has started a pass.
+    started: Notify,
 }
 
 impl Scrubber {
     pub fn new(repair: Arc<Repair>, path: PathBuf, schedule: Schedule) -> Self {
         let record = Mutex::new(Record::load(&path));
-        Self { repair, path, schedule, record, ordered: Notify::new() }
+        Self { repair, path, schedule, record, started: Notify::new() }
     }
 
-    pub fn handle(&self, order: Scrub) -> Pass {
+    pub fn handle(&self, call: Scrub) -> Pass {
         let mut record = self.record.lock();
-        if let Scrub::Start { pass, rate } = order
+        if let Scrub::Start { pass, rate } = call
             && record.pass.id != pass
         {
             record.start(pass, rate);
-            self.ordered.notify_one();
+            self.started.notify_one();
         }
         record.pass.clone()
     }
@@ -68,11 +71,11 @@ impl Scrubber {
             let Schedule { interval, rate } = self.schedule;
             let wait = interval.saturating_sub(self.record.lock().age());
             if interval.is_zero() {
-                self.ordered.notified().await;
+                self.started.notified().await;
             } else if wait.is_zero() {
                 self.record.lock().start(PassId(rand::random()), Some(rate));
             } else {
-                let _ = timeout(wait.min(LONGEST_NAP), self.ordered.notified()).await;
+                let _ = timeout(wait.min(MAX_SLEEP), self.started.notified()).await;
             }
         }
     }
@@ -121,8 +124,8 @@ impl Scrubber {
             // A chain that has left this server has not had its whole check.
             self.record.lock().pass.chains_checked.retain(is_served);
             let chains = self.record.lock().pass.chains_checked.clone();
-            let census = repair.take_census(&chains, from);
-            match repair.pace.run(&repair.replica.counters.client_requests, census).await {
+            let check = repair.check_files(&chains, from);
+            match repair.throttle.run(&repair.replica.counters.client_requests, check).await {
                 Ok((found, after)) => {
                     all.add(found);
                     next = after;
@@ -149,7 +152,7 @@ impl Scrubber {
             record.finish();
             let Findings { blocks, pages_mended, blocks_damaged, .. } = record.pass.findings;
             log::info!(
-                "the scrub checked {blocks} blocks: {pages_mended} pages mended, \
+                "the scrub checked {blocks} blocks: {pages_mended} pages repaired, \
                  {blocks_damaged} blocks beyond repair"
             );
         }
@@ -158,7 +161,7 @@ impl Scrubber {
     async fn save(&self) {
         let (record, path) = (self.record.lock().clone(), self.path.clone());
         if let Ok(Err(error)) = tokio::task::spawn_blocking(move || record.save(&path)).await {
-            log::warn!("cannot save the scrub's progress: {error}");
+            log::error!("cannot save the scrub's progress: {error}");
         }
     }
 }

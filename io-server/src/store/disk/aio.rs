@@ -11,7 +11,7 @@ pub const DEPTH: usize = 64;
 const READ: u16 = 0;
 const WRITE_VECTORED: u16 = 8;
 /// `IOCB_FLAG_RESFD`.
-const RINGS_EVENT_FILE: u32 = 1;
+const SIGNALS_EVENT_FD: u32 = 1;
 
 /// How many bytes each transfer moved: none if it could not be started.
 pub type Outcomes = Vec<io::Result<usize>>;
@@ -88,7 +88,7 @@ impl Context {
         tag: u64,
         (file, offset): (BorrowedFd, u64),
         buffer: &mut [u8],
-        bell: BorrowedFd,
+        event_fd: BorrowedFd,
     ) -> bool {
         let control = Control {
             tag,
@@ -98,8 +98,8 @@ impl Context {
             buffer: buffer.as_mut_ptr().expose_provenance() as u64,
             length: buffer.len() as u64,
             offset,
-            flags: RINGS_EVENT_FILE,
-            event_file: bell.as_raw_fd() as u32,
+            flags: SIGNALS_EVENT_FD,
+            event_file: event_fd.as_raw_fd() as u32,
             ..Control::default()
         };
         // SAFETY: the caller vouches for the buffer.
@@ -162,15 +162,15 @@ impl Context {
         usize::try_from(started).unwrap_or(0)
     }
 
-    /// Waits for `least` events, or for a signal.
-    fn collect<'a>(&self, least: usize, events: &'a mut [Event; DEPTH]) -> &'a [Event] {
+    /// Waits for `min_events` events, or for a signal.
+    fn collect<'a>(&self, min_events: usize, events: &'a mut [Event; DEPTH]) -> &'a [Event] {
         let forever = std::ptr::null::<libc::timespec>();
         // SAFETY: `events` has room for `DEPTH` events.
         let count = unsafe {
             libc::syscall(
                 libc::SYS_io_getevents,
                 self.0,
-                least,
+                min_events,
                 DEPTH,
                 events.as_mut_ptr(),
                 forever,

@@ -68,7 +68,7 @@ impl Disk for HostDisk {
                     return Ok(Arc::new(HostFile { file, contexts, quick }));
                 }
                 Err(error) if error.raw_os_error() == Some(libc::EINVAL) => {
-                    log::info!("{} allows no direct I/O; using the page cache", path.display());
+                    log::info!("{path:?} allows no direct I/O; using the page cache");
                 }
                 Err(error) => return Err(error),
             }

@@ -25,22 +25,22 @@ struct Running {
 
 pub struct QuickReads {
     running: Arc<Mutex<Running>>,
-    /// The kernel rings it as each read ends.
-    bell: OwnedFd,
+    /// The kernel signals it as each read ends.
+    event_fd: OwnedFd,
     collector: AbortHandle,
 }
 
 impl QuickReads {
     /// Needs a runtime.
     pub fn new() -> io::Result<Self> {
-        let bell = OwnedFd::from(EventFd::from_flags(EfdFlags::EFD_CLOEXEC)?);
+        let event_fd = OwnedFd::from(EventFd::from_flags(EfdFlags::EFD_CLOEXEC)?);
         // SAFETY: an `OwnedFd` stays open, and the same, for as long as it lives.
-        let heard =
-            unsafe { AsyncFd::register_with_interest(bell.try_clone()?, Interest::READABLE) }?;
+        let events =
+            unsafe { AsyncFd::register_with_interest(event_fd.try_clone()?, Interest::READABLE) }?;
         let running = Running { context: aio::Context::new()?, reads: HashMap::new(), next_tag: 0 };
         let running = Arc::new(Mutex::new(running));
-        let collector = tokio::spawn(collect(heard, running.clone())).abort_handle();
-        Ok(Self { running, bell, collector })
+        let collector = tokio::spawn(collect(events, running.clone())).abort_handle();
+        Ok(Self { running, event_fd, collector })
     }
 
     /// The receiver is closed if the read fails, or would have had to wait to start.
@@ -58,7 +58,7 @@ impl QuickReads {
         let target = (file.as_fd(), offset);
         // SAFETY: the buffer's bytes do not move with it. `reads` keeps it, untouched, until its
         // event is collected or the context is gone.
-        unsafe { running.context.start_read(tag, target, &mut buffer, self.bell.as_fd()) }.then(
+        unsafe { running.context.start_read(tag, target, &mut buffer, self.event_fd.as_fd()) }.then(
             || {
                 let (reply, answer) = oneshot::channel();
                 running.reads.insert(tag, (buffer, reply));
@@ -75,10 +75,10 @@ impl Drop for QuickReads {
     }
 }
 
-/// Each ring is a new edge, so the bell's count need never be read.
-async fn collect(bell: AsyncFd<OwnedFd>, running: Arc<Mutex<Running>>) {
-    while let Ok(mut rung) = bell.readable().await {
-        rung.clear_ready();
+/// Each signal is a new edge, so the eventfd's count need never be read.
+async fn collect(event_fd: AsyncFd<OwnedFd>, running: Arc<Mutex<Running>>) {
+    while let Ok(mut ready) = event_fd.readable().await {
+        ready.clear_ready();
         let Running { context, reads, .. } = &mut *running.lock();
         for (tag, outcome) in context.ended() {
             if let Some((buffer, reply)) = reads.remove(&tag)

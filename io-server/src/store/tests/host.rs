@@ -9,7 +9,7 @@ use ringfs_common::wire::block::{PageSum, WriteId};
 use super::model::{Model, keys, perform, random_step};
 use super::*;
 use crate::store::extents::PageNumber;
-use crate::store::format::{DATA_FILE, seal};
+use crate::store::format::{DATA_FILE, encode_checked};
 use crate::store::intent_log::{Frame, Intent, LogPosition};
 use crate::store::page_sum;
 use crate::store::record::{Change, Span};
@@ -82,5 +82,5 @@ fn the_encoding_of_a_frame_is_fixed() {
         &[2, 3, 4, 9, 0, 0, 0, 0, 0, 0, 0],
         &[0, 2, 7, 7, 0],
     ];
-    assert_eq!(seal(0, &frame)[8..], expected.concat());
+    assert_eq!(encode_checked(0, &frame)[8..], expected.concat());
 }

@@ -23,7 +23,7 @@ use super::{DiskStore, OpenError, Store, StoreError, StoreSettings, record};
 const MIB: u64 = 1 << 20;
 const DEADLINE: Duration = Duration::from_secs(60);
 
-/// So little memory that a few blocks cause checkpoints, evictions and shelving. A loaded test
+/// So little memory that a few blocks cause checkpoints, evictions and spilling. A loaded test
 /// machine must not look like a hung disk.
 fn cramped() -> StoreSettings {
     StoreSettings { memory_bytes: 32 << 10, hang_timeout: DEADLINE, ..StoreSettings::default() }
@@ -59,14 +59,14 @@ fn content(version: u64, pages: Range<u32>) -> Bytes {
 }
 
 async fn put_for(
-    purpose: SpacePriority,
+    priority: SpacePriority,
     store: &DiskStore,
     block: u64,
     version: u64,
     pages: Range<u32>,
 ) -> Result<(), StoreError> {
     let runs = [PageRun { pages: pages.clone(), fill: PageContent::Data }];
-    store.write(key(block), state(version), &runs, content(version, pages), purpose).await
+    store.write(key(block), state(version), &runs, content(version, pages), priority).await
 }
 
 async fn put(
@@ -100,17 +100,17 @@ async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
 }
 
 /// Recovers a copy of the disk, and checks that each page of the data file is either free or in
-/// one of these blocks, exactly once. Returns how many extents are shelved.
+/// one of these blocks, exactly once. Returns how many extents are spilled.
 fn audit(disk: &SimulatedDisk, keys: impl IntoIterator<Item = BlockKey>) -> usize {
     let opener =
-        Opener { disk: Arc::new(disk.copy()), health: Arc::default(), settings: cramped() };
+        Opener { disk: Arc::new(disk.copy()), watchdog: Arc::default(), settings: cramped() };
     let Opened { shared, index, header, .. } = opener.open().unwrap();
     let free = shared.allocator.lock().free_space();
-    let shelved = index.shelved();
-    let mut extents: Vec<Extent> = [&free.warm[..], &free.cold, &shelved].concat();
+    let spilled = index.spilled();
+    let mut extents: Vec<Extent> = [&free.warm[..], &free.cold, &spilled].concat();
     for key in keys {
         let entry = shared.load(key).unwrap();
-        extents.extend(entry.iter().flat_map(|record| record::extents(&record.cells)));
+        extents.extend(entry.iter().flat_map(|record| record::extents(&record.page_refs)));
     }
     extents.sort_by_key(|extent| extent.start);
     let end = extents.iter().fold(header.first_data_page(), |next, extent| {
@@ -118,5 +118,5 @@ fn audit(disk: &SimulatedDisk, keys: impl IntoIterator<Item = BlockKey>) -> usiz
         extent.end()
     });
     assert_eq!(end, free.end, "the last pages are leaked");
-    shelved.len()
+    spilled.len()
 }

@@ -129,7 +129,7 @@ impl Trial {
                 self.disk.copy()
             };
             if audit(&self.disk, keys()) > 0 {
-                self.note("shelved extents");
+                self.note("spilled extents");
             }
         }
         let store = open(&self.disk, cramped()).unwrap();
@@ -155,7 +155,7 @@ async fn acknowledged_changes_survive_and_others_are_atomic() {
         "kept a doubtful write",
         "dropped a doubtful write",
         "ran out of space",
-        "shelved extents",
+        "spilled extents",
     ];
     for event in crashes.iter().map(String::as_str).chain(events) {
         assert!(seen.lock().contains(event), "never seen: {event}");

@@ -9,9 +9,9 @@ use crate::store::disk::simulated::{Fault, Verb};
 use crate::store::format::DATA_FILE;
 
 /// Writes blocks of 16 pages, each at the version after its number, until there is no room.
-async fn fill(store: &DiskStore, purpose: SpacePriority, first: u64) -> u64 {
+async fn fill(store: &DiskStore, priority: SpacePriority, first: u64) -> u64 {
     for block in first.. {
-        if let Err(error) = put_for(purpose, store, block, block + 1, 0..16).await {
+        if let Err(error) = put_for(priority, store, block, block + 1, 0..16).await {
             assert_eq!(error, StoreError::NoSpace);
             assert_eq!(store.state(key(block)).await, Ok(None));
             return block;

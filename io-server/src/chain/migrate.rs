@@ -6,63 +6,63 @@ use ringfs_common::cluster::placement::{BlockKey, Class};
 use ringfs_common::util::buffer::{AlignedBuffer, PAGE_BYTES};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{
-    BlockState, Forward, Inherit, PageContent, PageRun, ReadBlock, Source, SpacePriority,
+    BlockState, Inherit, PageContent, PageRun, ReadBlock, Source, SpacePriority,
 };
 use ringfs_common::wire::scrub::VerifyBlock;
 
-use super::forward::UNSENT;
-use super::head::Turn;
+use super::change::BlockChange;
+use super::head::HeadLock;
 use super::{Replica, pages};
 
 /// Each holds two whole blocks, however small the write that set it off.
-pub(super) const INHERITS_AT_ONCE: usize = 8;
+pub(super) const MIGRATIONS_AT_ONCE: usize = 8;
 
 /// A block as its former class holds it.
-struct Legacy {
+struct SourceBlock {
     generation: Generation,
     runs: Vec<PageRun>,
     payload: Bytes,
 }
 
 impl Replica {
-    pub async fn migrate_block(&self, inherit: Inherit) -> Result<(), Error> {
-        self.catch_up_with(inherit.epoch).await;
-        let mut turn = self.take_turn(inherit.key, inherit.epoch).await?;
-        if self.is_unsettled(inherit.key) && turn.state.is_some() {
+    pub async fn migrate_block(&self, call: Inherit) -> Result<(), Error> {
+        self.await_epoch(call.epoch).await;
+        let mut block = self.lock_as_head(call.key, call.epoch).await?;
+        if self.is_unsettled(call.key) && block.state.is_some() {
             // The former copy is about to be freed, so this one must be on every member.
-            return self.restamp(turn).await;
+            return self.restamp(block).await;
         }
-        self.fill_from(inherit.former_class, inherit.generation, &mut turn).await
+        self.copy_from_class(call.former_class, call.generation, &mut block).await
     }
 
     /// The copy gets at least `generation`, which tells it from what an earlier move left behind.
-    pub(super) async fn fill_from(
+    pub(super) async fn copy_from_class(
         &self,
         class: Class,
         generation: Generation,
-        turn: &mut Turn<'_>,
+        block: &mut HeadLock<'_>,
     ) -> Result<(), Error> {
-        if turn.state.is_some() {
+        if block.state.is_some() {
             return Ok(());
         }
-        let _room = self.inherit_room.acquire().await;
-        let key = turn.lock.key();
-        let legacy = match self.read_whole(BlockKey { class, ..key }).await {
+        let _permit = self.migration_permits.acquire().await;
+        let key = block.lock.key();
+        let source = match self.read_whole(BlockKey { class, ..key }).await {
             Err(Error::Damaged) => self.salvage(BlockKey { class, ..key }).await,
-            legacy => legacy,
+            source => source,
         };
-        let Some(Legacy { generation: had, runs, payload }) = legacy? else { return Ok(()) };
-        let (stamp, generation) = (self.stamp(turn), generation.max(had));
+        let Some(SourceBlock { generation: had, runs, payload }) = source? else { return Ok(()) };
+        let (stamp, generation) = (self.next_stamp(block), generation.max(had));
         let to = Some(BlockState { stamp, generation, writers: Vec::new() });
-        let (epoch, purpose) = (turn.view.chain().epoch, SpacePriority::Growth);
-        let update = Forward { key, epoch, number: UNSENT, from: None, to, runs, purpose };
-        self.apply(&turn.lock, &update, payload).await?;
-        turn.state = update.to;
+        let (epoch, priority) = (block.view.chain().epoch, SpacePriority::Growth);
+        let change = BlockChange { key, epoch, from: None, to, runs, priority };
+        self.apply(&block.lock, &change, payload).await?;
+        block.state = change.to;
         Ok(())
     }
 
     /// It is `Damaged` only if every member says so.
-    async fn read_whole(&self, key: BlockKey) -> Result<Option<Legacy>, Error> {
+    async fn read_whole(&self, key: BlockKey) -> Result<Option<SourceBlock>, Error> {
         let map = self.cluster.map();
         let chain = map.chain(key.chain()).ok_or(Error::NotReady)?;
         let (epoch, bytes) = (chain.epoch, 0..map.block_size.bytes());
@@ -71,7 +71,9 @@ impl Replica {
         let mut failure = None;
         for &member in chain.readers() {
             match self.call_member(member, (key.chain(), epoch), &read, Bytes::new()).await {
-                Ok((block, bytes)) => return Ok(block.generation.map(|had| sift(had, &bytes))),
+                Ok((block, bytes)) => {
+                    return Ok(block.generation.map(|had| without_zero_pages(had, &bytes)));
+                }
                 Err(error) => failure = failure.filter(Error::is_transient).or(Some(error)),
             }
         }
@@ -79,7 +81,7 @@ impl Replica {
     }
 
     /// Takes the sound pages. The others stay damaged, and so hold up neither the move nor a write.
-    async fn salvage(&self, key: BlockKey) -> Result<Option<Legacy>, Error> {
+    async fn salvage(&self, key: BlockKey) -> Result<Option<SourceBlock>, Error> {
         let map = self.cluster.map();
         let chain = map.chain(key.chain()).ok_or(Error::NotReady)?;
         let (head, epoch) = (chain.head().ok_or(Error::NotReady)?, chain.epoch);
@@ -88,12 +90,12 @@ impl Replica {
             self.call_member(head, (key.chain(), epoch), &verify, Bytes::new()).await?;
         let Some(theirs) = verified.copy else { return Ok(None) };
         let (runs, payload) = self.fetch_difference(head, key, &theirs, None).await?;
-        Ok(Some(Legacy { generation: theirs.state.generation, runs, payload }))
+        Ok(Some(SourceBlock { generation: theirs.state.generation, runs, payload }))
     }
 }
 
 /// A page of zeros reads the same as a hole, and holes must stay holes.
-fn sift(generation: Generation, bytes: &[u8]) -> Legacy {
+fn without_zero_pages(generation: Generation, bytes: &[u8]) -> SourceBlock {
     let (mut runs, mut payload) = (Vec::new(), AlignedBuffer::with_capacity(bytes.len()));
     for (index, page) in (0..).zip(bytes.chunks(PAGE_BYTES as usize)) {
         if page.iter().any(|&byte| byte != 0) {
@@ -101,5 +103,5 @@ fn sift(generation: Generation, bytes: &[u8]) -> Legacy {
             payload.extend_from_slice(page);
         }
     }
-    Legacy { generation, runs, payload: payload.freeze() }
+    SourceBlock { generation, runs, payload: payload.freeze() }
 }

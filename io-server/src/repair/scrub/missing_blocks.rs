@@ -23,7 +23,7 @@ impl Repair {
     }
 
     /// Checks some files in these chains, of which this server is a reader, and tells where to go on.
-    pub(super) async fn take_census(
+    pub(super) async fn check_files(
         &self,
         chains: &Chains,
         from: Ino,

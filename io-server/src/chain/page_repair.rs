@@ -14,7 +14,7 @@ use ringfs_common::wire::block::{
 };
 use ringfs_common::wire::scrub::{Verified, VerifyBlock};
 
-use super::head::Turn;
+use super::head::HeadLock;
 use super::locks::Exclusive;
 use super::{Replica, count, pages};
 use crate::store::{StoreError, page_sum};
@@ -23,48 +23,49 @@ use crate::store::{StoreError, page_sum};
 const FETCHES_AT_ONCE: usize = 32;
 
 impl Replica {
-    /// Verifies the whole block, mends what it can, and describes the result.
-    pub(crate) async fn mend(&self, lock: &Exclusive<'_>) -> Result<Verified, Error> {
+    /// Verifies the whole block, repairs what it can, and describes the result.
+    pub(crate) async fn repair_block(&self, lock: &Exclusive<'_>) -> Result<Verified, Error> {
         let key = lock.key();
-        let Some(mut inventory) = self.store.inventory(key).await? else {
+        let Some(mut manifest) = self.store.inventory(key).await? else {
             return Ok(Verified::default());
         };
         let mut wanted: BTreeMap<u32, PageSum> = BTreeMap::new();
-        for (index, page) in (0..).zip(&inventory.pages) {
+        for (index, page) in (0..).zip(&manifest.pages) {
             if let Page::Damaged(sum) = page {
                 wanted.insert(index, *sum);
             }
         }
         if wanted.is_empty() {
-            return Ok(Verified { copy: Some(inventory), pages_mended: 0 });
+            return Ok(Verified { copy: Some(manifest), pages_mended: 0 });
         }
         count(&self.counters.checksum_errors, wanted.len());
 
         let found = self.find_sound(key, &wanted).await?;
-        let (damaged, mended) = (wanted.len(), found.len());
-        log::warn!("{key} has {damaged} damaged pages; other members had {mended} of them");
+        let (damaged, repaired) = (wanted.len(), found.len());
+        let level = if repaired < damaged { log::Level::Error } else { log::Level::Warn };
+        log::log!(level, "{key} has {damaged} damaged pages; other members had {repaired} of them");
         if found.is_empty() {
-            return Ok(Verified { copy: Some(inventory), pages_mended: 0 });
+            return Ok(Verified { copy: Some(manifest), pages_mended: 0 });
         }
 
         let mut runs = Vec::new();
-        let mut payload = AlignedBuffer::with_capacity(mended * PAGE_BYTES as usize);
+        let mut payload = AlignedBuffer::with_capacity(repaired * PAGE_BYTES as usize);
         for (&index, bytes) in &found {
             pages::push_run(&mut runs, index..index + 1, PageContent::Data);
             payload.extend_from_slice(bytes);
         }
-        let state = inventory.state.clone();
+        let state = manifest.state.clone();
         match self.store.write(key, state, &runs, payload.freeze(), SpacePriority::Upkeep).await {
             Err(StoreError::NoSpace) => {
-                return Ok(Verified { copy: Some(inventory), pages_mended: 0 });
+                return Ok(Verified { copy: Some(manifest), pages_mended: 0 });
             }
             result => result?,
         }
-        count(&self.counters.pages_mended, mended);
+        count(&self.counters.pages_mended, repaired);
         for index in found.into_keys() {
-            inventory.pages[index as usize] = Page::Sound(wanted[&index]);
+            manifest.pages[index as usize] = Page::Sound(wanted[&index]);
         }
-        Ok(Verified { copy: Some(inventory), pages_mended: mended as u32 })
+        Ok(Verified { copy: Some(manifest), pages_mended: repaired as u32 })
     }
 
     /// Asks the other members for pages with these checksums.
@@ -91,11 +92,15 @@ impl Replica {
         Ok(found)
     }
 
-    /// Whether no server can have this page sound. A mend also fails for lack of space, and for
+    /// Whether no server can have this page sound. A repair also fails for lack of space, and for
     /// want of a server that is away.
-    pub(super) async fn is_beyond_repair(&self, turn: &Turn<'_>, page: u32) -> Result<bool, Error> {
-        let (key, map) = (turn.lock.key(), &turn.view.map);
-        let is_current = |member| turn.view.chain().current.contains(member);
+    pub(super) async fn is_beyond_repair(
+        &self,
+        block: &HeadLock<'_>,
+        page: u32,
+    ) -> Result<bool, Error> {
+        let (key, map) = (block.lock.key(), &block.view.map);
+        let is_current = |member| block.view.chain().current.contains(member);
         if !map.wanted(key.chain()).iter().all(is_current)
             || map
                 .servers
@@ -114,14 +119,14 @@ impl Replica {
     }
 
     pub async fn verify(&self, verify: VerifyBlock) -> Result<Verified, Error> {
-        self.catch_up_with(verify.epoch).await;
+        self.await_epoch(verify.epoch).await;
         let lock = self.locks.exclusive(verify.key).await;
         self.view(verify.key.chain(), verify.epoch)?;
-        self.mend(&lock).await
+        self.repair_block(&lock).await
     }
 
     /// Replaces this copy with another member's.
-    pub(crate) async fn adopt(
+    pub(crate) async fn replace_with_copy_of(
         &self,
         lock: &Exclusive<'_>,
         member: ServerId,
@@ -129,7 +134,7 @@ impl Replica {
         ours: Option<&BlockManifest>,
     ) -> Result<(), Error> {
         let (runs, payload) = self.fetch_difference(member, lock.key(), theirs, ours).await?;
-        self.recall_loans(lock.key()).await;
+        self.recall_copy_leases(lock.key()).await;
         self.set_unsettled(lock, true);
         let state = theirs.state.clone();
         Ok(self.store.write(lock.key(), state, &runs, payload, SpacePriority::Upkeep).await?)
@@ -195,7 +200,7 @@ impl Replica {
     }
 
     /// Single pages, each with its number.
-    pub(super) async fn read_mending(
+    pub(super) async fn read_with_repair(
         &self,
         lock: &Exclusive<'_>,
         pages: &[u32],
@@ -209,7 +214,7 @@ impl Replica {
             || stream::iter(pages.to_vec()).map(read_one).buffered(FETCHES_AT_ONCE).try_collect();
         let mut read: Result<Vec<_>, _> = read_all().await;
         if read == Err(StoreError::Damaged) {
-            Box::pin(self.mend(lock)).await?;
+            Box::pin(self.repair_block(lock)).await?;
             read = read_all().await;
         }
         Ok(read?)

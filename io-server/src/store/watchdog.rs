@@ -18,7 +18,7 @@ use super::disk::{DiskFile, Piece, every_write};
 const TICKS_PER_TIMEOUT: u32 = 10;
 
 /// An operation that others have overtaken for this many timeouts is stuck, not queued.
-const MOST_TIMEOUTS: u64 = 6;
+const MAX_TIMEOUTS: u64 = 6;
 
 /// A spinning disk seeks this often in under a second, so a long scattered transfer shows progress.
 const PARTS_PER_OPERATION: usize = 64;
@@ -31,9 +31,11 @@ enum Direction {
 
 #[derive(Default)]
 struct Activity {
+    /// The watchdog's clock.
     tick: u64,
     /// The direction and starting tick of each operation in flight.
     running: Vec<(Direction, u64)>,
+    /// The tick at which an operation last ended.
     last_end: u64,
     /// Reads do not vouch for writes: a frozen filesystem still serves them.
     last_write_end: u64,
@@ -47,21 +49,24 @@ impl Activity {
                 Direction::Read => self.last_end,
                 Direction::Write => self.last_write_end,
             };
-            self.tick - start.max(progress) > timeout || self.tick - start > timeout * MOST_TIMEOUTS
+            self.tick - start.max(progress) > timeout || self.tick - start > timeout * MAX_TIMEOUTS
         })
     }
 }
 
 #[derive(Default)]
-pub struct Health {
+pub struct Watchdog {
+    /// By a failure or on purpose. No operation starts afterwards.
     stopped: AtomicBool,
+    /// Of the first failure.
     cause: SetOnce<String>,
+    /// The operations on the disk.
     activity: Mutex<Activity>,
     /// Signalled when the store stops or fails, and when an operation ends after that.
-    winding_down: Condvar,
+    stopping: Condvar,
 }
 
-impl Health {
+impl Watchdog {
     pub fn check(&self) -> Result<(), StoreError> {
         if self.stopped.load(Ordering::Acquire) { Err(StoreError::Failed) } else { Ok(()) }
     }
@@ -80,7 +85,7 @@ impl Health {
             log::error!("the store has failed: {cause}");
         }
         let _activity = self.activity.lock();
-        self.winding_down.notify_all();
+        self.stopping.notify_all();
     }
 
     pub async fn failure(&self) -> &str {
@@ -91,8 +96,8 @@ impl Health {
     pub fn stop(&self) {
         let mut activity = self.activity.lock();
         self.stopped.store(true, Ordering::Release);
-        self.winding_down.notify_all();
-        self.winding_down.wait_while(&mut activity, |activity| {
+        self.stopping.notify_all();
+        self.stopping.wait_while(&mut activity, |activity| {
             !activity.running.is_empty() && !self.cause.initialized()
         });
     }
@@ -100,7 +105,7 @@ impl Health {
     /// Returns early, with an error, if the store stops.
     pub fn pause(&self, duration: Duration) -> Result<(), StoreError> {
         let mut activity = self.activity.lock();
-        self.winding_down.wait_while_for(&mut activity, |_| self.check().is_ok(), duration);
+        self.stopping.wait_while_for(&mut activity, |_| self.check().is_ok(), duration);
         self.check()
     }
 
@@ -108,7 +113,7 @@ impl Health {
     pub fn watch(&self, timeout: Duration) {
         let mut activity = self.activity.lock();
         while !self.cause.initialized() && (self.check().is_ok() || !activity.running.is_empty()) {
-            if self.winding_down.wait_for(&mut activity, timeout / TICKS_PER_TIMEOUT).timed_out() {
+            if self.stopping.wait_for(&mut activity, timeout / TICKS_PER_TIMEOUT).timed_out() {
                 activity.tick += 1;
             }
             if activity.is_hung() {
@@ -123,19 +128,19 @@ impl Health {
         self.check().map_err(|_| io::Error::other("the store has stopped"))?;
         let entry = (direction, activity.tick);
         activity.running.push(entry);
-        Ok(Operation { health: self, entry })
+        Ok(Operation { watchdog: self, entry })
     }
 }
 
 /// Is watched until it is dropped.
 struct Operation<'a> {
-    health: &'a Health,
+    watchdog: &'a Watchdog,
     entry: (Direction, u64),
 }
 
 impl Drop for Operation<'_> {
     fn drop(&mut self) {
-        let mut activity = self.health.activity.lock();
+        let mut activity = self.watchdog.activity.lock();
         if let Some(position) = activity.running.iter().position(|entry| *entry == self.entry) {
             activity.running.swap_remove(position);
         }
@@ -143,8 +148,8 @@ impl Drop for Operation<'_> {
         if self.entry.0 == Direction::Write {
             activity.last_write_end = activity.tick;
         }
-        if self.health.check().is_err() {
-            self.health.winding_down.notify_all();
+        if self.watchdog.check().is_err() {
+            self.watchdog.stopping.notify_all();
         }
     }
 }
@@ -154,13 +159,13 @@ impl Drop for Operation<'_> {
 pub struct WatchedFile {
     pub name: &'static str,
     pub file: Arc<dyn DiskFile>,
-    pub health: Arc<Health>,
+    pub watchdog: Arc<Watchdog>,
 }
 
 impl WatchedFile {
     /// `None` if the bytes must be read in the plain way.
     pub async fn read_quickly(&self, offset: u64, len: usize) -> Option<AlignedBuffer> {
-        let _operation = self.health.begin(Direction::Read).ok()?;
+        let _operation = self.watchdog.begin(Direction::Read).ok()?;
         self.file.start_read(offset, len)?.await.ok()
     }
 
@@ -169,20 +174,20 @@ impl WatchedFile {
     }
 
     fn change(&self, verb: &str, action: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
-        let _operation = self.health.begin(Direction::Write)?;
+        let _operation = self.watchdog.begin(Direction::Write)?;
         action().map_err(|error| self.explain(verb, error))
     }
 }
 
 impl DiskFile for WatchedFile {
     fn read(&self, offset: u64, buffer: &mut [u8]) -> io::Result<()> {
-        let _operation = self.health.begin(Direction::Read)?;
+        let _operation = self.watchdog.begin(Direction::Read)?;
         self.file.read(offset, buffer).map_err(|error| self.explain("read", error))
     }
 
     fn read_scattered(&self, parts: &mut [(u64, &mut [u8])]) -> io::Result<()> {
         parts.chunks_mut(PARTS_PER_OPERATION).try_for_each(|parts| {
-            let _operation = self.health.begin(Direction::Read)?;
+            let _operation = self.watchdog.begin(Direction::Read)?;
             self.file.read_scattered(parts).map_err(|error| self.explain("read", error))
         })
     }

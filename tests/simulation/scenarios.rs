@@ -1,4 +1,4 @@
-//! Orders of events that the dice find once in tens of thousands of seeds.
+//! Orders of events that chance finds once in tens of thousands of seeds.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,12 +15,12 @@ use tokio::time::sleep;
 use crate::disk::{Block, Disk};
 use crate::network::{HostId, Socket};
 use crate::workload::{Client, File, reclaim};
-use crate::world::{World, stage};
+use crate::world::{World, run_scripted};
 
 const PAGE: u32 = 4096;
 
 /// A file whose first block has a chain of two.
-struct Scene<'a> {
+struct Scenario<'a> {
     world: &'a Arc<World>,
     client: &'a Client,
     file: File,
@@ -29,17 +29,17 @@ struct Scene<'a> {
     tail: HostId,
 }
 
-fn play(script: impl AsyncFn(Scene<'_>)) {
+fn run_scenario(script: impl AsyncFn(Scenario<'_>)) {
     let mut played = 0;
     for seed in 0..20 {
-        stage(seed, async |world, client| {
+        run_scripted(seed, async |world, client| {
             let file = File::create(world);
             let key = file.keys().next().unwrap();
             if key.class == Class::Depth(2) {
-                let map = client.link.map();
+                let map = client.cluster.map();
                 let [head, tail] =
                     [0, 1].map(|n| map.chain(key.chain()).unwrap().current[n].0.into());
-                script(Scene { world, client, file, key, head, tail }).await;
+                script(Scenario { world, client, file, key, head, tail }).await;
                 played += 1;
             }
         });
@@ -47,7 +47,7 @@ fn play(script: impl AsyncFn(Scene<'_>)) {
     assert!(played >= 3);
 }
 
-impl Scene<'_> {
+impl Scenario<'_> {
     async fn write(&self, key: BlockKey, generation: u64) -> Result<(), Error> {
         let write = WriteBlock {
             key,
@@ -71,7 +71,7 @@ impl Scene<'_> {
 
     /// Sends the forward that made the block again, with a change.
     async fn repeat_creation(&self, change: impl FnOnce(&mut Forward)) {
-        let (from, to, frame) = self.world.wires.lock().last_creation.clone().unwrap();
+        let (from, to, frame) = self.world.network.lock().last_creation.clone().unwrap();
         assert_eq!((from, to), (self.head, self.tail));
         let mut forward = decode(&frame.head).unwrap();
         change(&mut forward);
@@ -94,11 +94,11 @@ impl Scene<'_> {
         assert_eq!(vitals.repair.blocks_unsettled, 1);
     }
 
-    async fn finish(&self, chore: BlockJob) {
-        reclaim(self.world, self.client, self.file, chore).await;
+    async fn finish(&self, job: BlockJob) {
+        reclaim(self.world, self.client, self.file, job).await;
     }
 
-    fn cut_to(&self, size: u64, generation: u64) -> BlockJob {
+    fn truncate_to(&self, size: u64, generation: u64) -> BlockJob {
         let BlockKey { ino, class, .. } = self.key;
         BlockJob::Cut { ino, class, size, generation: Generation(generation) }
     }
@@ -110,101 +110,112 @@ impl Scene<'_> {
 
 #[test]
 fn a_truncate_is_not_done_while_a_member_has_the_bytes() {
-    play(async |scene| {
-        scene.write(scene.key, 0).await.unwrap();
-        if let Some(block) = scene.disk(scene.head).contents.lock().blocks.get_mut(&scene.key) {
+    run_scenario(async |scenario| {
+        scenario.write(scenario.key, 0).await.unwrap();
+        if let Some(block) =
+            scenario.disk(scenario.head).contents.lock().blocks.get_mut(&scenario.key)
+        {
             block.pages.clear();
             block.state.generation = Generation(1);
             block.state.stamp.counter += 500;
         }
-        scene.unsettle_tail().await;
-        scene.finish(scene.cut_to(0, 1)).await;
-        assert_eq!(scene.copy_on(scene.tail).unwrap().pages.len(), 0);
+        scenario.unsettle_tail().await;
+        scenario.finish(scenario.truncate_to(0, 1)).await;
+        assert_eq!(scenario.copy_on(scenario.tail).unwrap().pages.len(), 0);
     });
 }
 
 #[test]
 fn a_delete_is_not_done_while_a_member_has_the_block() {
-    play(async |scene| {
-        scene.write(scene.key, 0).await.unwrap();
-        scene.disk(scene.head).remove(scene.key).await.unwrap();
-        scene.unsettle_tail().await;
-        scene.finish(scene.delete()).await;
-        assert!(scene.copy_on(scene.tail).is_none());
+    run_scenario(async |scenario| {
+        scenario.write(scenario.key, 0).await.unwrap();
+        scenario.disk(scenario.head).remove(scenario.key).await.unwrap();
+        scenario.unsettle_tail().await;
+        scenario.finish(scenario.delete()).await;
+        assert!(scenario.copy_on(scenario.tail).is_none());
     });
 }
 
 #[test]
 fn a_move_is_not_done_while_a_member_lacks_the_block() {
-    play(async |scene| {
-        scene.write(scene.key, 1).await.unwrap();
-        scene.disk(scene.tail).remove(scene.key).await.unwrap();
-        scene.unsettle_tail().await;
-        let BlockKey { ino, class: to, .. } = scene.key;
-        scene
+    run_scenario(async |scenario| {
+        scenario.write(scenario.key, 1).await.unwrap();
+        scenario.disk(scenario.tail).remove(scenario.key).await.unwrap();
+        scenario.unsettle_tail().await;
+        let BlockKey { ino, class: to, .. } = scenario.key;
+        scenario
             .finish(BlockJob::Copy { ino, from: Class::Depth(1), to, generation: Generation(1) })
             .await;
-        assert!(scene.copy_on(scene.tail).is_some());
+        assert!(scenario.copy_on(scenario.tail).is_some());
     });
 }
 
 #[test]
-fn a_write_from_before_a_truncate_makes_no_block_past_the_cut() {
-    play(async |scene| {
-        let second = scene.file.keys().nth(1).unwrap();
-        let block_bytes = scene.client.link.map().block_size.bytes().into();
-        scene.finish(scene.cut_to(block_bytes, 1)).await;
-        assert_eq!(scene.write(second, 0).await, Err(Error::OldGeneration));
-        assert_eq!(scene.write(second, 1).await, Ok(()));
-        assert_eq!(scene.write(scene.key, 0).await, Ok(()));
+fn a_write_from_before_a_truncate_makes_no_block_past_the_new_end() {
+    run_scenario(async |scenario| {
+        let second = scenario.file.keys().nth(1).unwrap();
+        let block_bytes = scenario.client.cluster.map().block_size.bytes().into();
+        scenario.finish(scenario.truncate_to(block_bytes, 1)).await;
+        assert_eq!(scenario.write(second, 0).await, Err(Error::OldGeneration));
+        assert_eq!(scenario.write(second, 1).await, Ok(()));
+        assert_eq!(scenario.write(scenario.key, 0).await, Ok(()));
     });
 }
 
 #[test]
 fn a_late_forward_does_not_bring_a_removed_block_back() {
-    play(async |scene| {
-        scene.write(scene.key, 0).await.unwrap();
-        scene.finish(scene.delete()).await;
-        scene.repeat_creation(|_| {}).await;
-        assert!(scene.copy_on(scene.tail).is_none());
+    run_scenario(async |scenario| {
+        scenario.write(scenario.key, 0).await.unwrap();
+        scenario.finish(scenario.delete()).await;
+        scenario.repeat_creation(|_| {}).await;
+        assert!(scenario.copy_on(scenario.tail).is_none());
     });
 }
 
 #[test]
 fn a_member_does_not_join_ahead_of_a_write_from_the_epoch_before() {
-    play(async |scene| {
-        let (link, tail) = (&scene.client.link, ServerId(scene.tail as u16));
-        let is_current =
-            || scene.world.log.lock().map.chain(scene.key.chain()).unwrap().current.contains(&tail);
-        scene.world.crash(scene.tail);
-        link.map_where(|map| !map.is_up(tail)).await;
-        scene.disk(scene.head).contents.lock().stalled = true;
+    run_scenario(async |scenario| {
+        let (cluster, tail) = (&scenario.client.cluster, ServerId(scenario.tail as u16));
+        let is_current = || {
+            scenario
+                .world
+                .log
+                .lock()
+                .map
+                .chain(scenario.key.chain())
+                .unwrap()
+                .current
+                .contains(&tail)
+        };
+        scenario.world.crash(scenario.tail);
+        cluster.map_where(|map| !map.is_up(tail)).await;
+        scenario.disk(scenario.head).contents.lock().stalled = true;
         let rejoin = async {
             sleep(Duration::from_millis(50)).await;
-            scene.world.restart(scene.tail);
-            link.map_where(|map| map.is_up(tail)).await;
+            scenario.world.restart(scenario.tail);
+            cluster.map_where(|map| map.is_up(tail)).await;
             sleep(Duration::from_secs(2)).await;
             assert!(!is_current());
-            scene.disk(scene.head).contents.lock().stalled = false;
-            link.map_where(|map| map.is_healthy()).await;
+            scenario.disk(scenario.head).contents.lock().stalled = false;
+            cluster.map_where(|map| map.is_healthy()).await;
         };
-        let (written, ()) = futures::join!(scene.write(scene.key, 0), rejoin);
-        assert!(written.is_ok() && is_current() && scene.copy_on(scene.tail).is_some());
+        let (written, ()) = futures::join!(scenario.write(scenario.key, 0), rejoin);
+        assert!(written.is_ok() && is_current() && scenario.copy_on(scenario.tail).is_some());
     });
 }
 
 #[test]
 fn a_member_that_cannot_settle_one_block_still_deletes_those_that_it_heads() {
-    play(async |scene| {
-        let (second, map) = (scene.file.keys().nth(1).unwrap(), scene.client.link.map());
+    run_scenario(async |scenario| {
+        let (second, map) = (scenario.file.keys().nth(1).unwrap(), scenario.client.cluster.map());
         let server = map.chain(second.chain()).unwrap().current[0];
-        assert_eq!(usize::from(server.0), scene.tail);
-        for key in [second, scene.key] {
-            scene.write(key, 0).await.unwrap();
+        assert_eq!(usize::from(server.0), scenario.tail);
+        for key in [second, scenario.key] {
+            scenario.write(key, 0).await.unwrap();
         }
-        scene.unsettle_tail().await;
-        let call = Reclaim { epoch: map.epoch, chores: vec![scene.delete()] };
-        let _ = scene.client.link.network().call(server, &call).await;
-        assert!(!scene.disk(scene.tail).contents.lock().blocks.contains_key(&second));
+        scenario.unsettle_tail().await;
+        let call = Reclaim { epoch: map.epoch, chores: vec![scenario.delete()] };
+        let _ = scenario.client.cluster.network().call(server, &call).await;
+        assert!(!scenario.disk(scenario.tail).contents.lock().blocks.contains_key(&second));
     });
 }
