@@ -7,6 +7,8 @@ pub mod demand;
 mod deprecated;
 #[doc(hidden)]
 pub mod exercise;
+#[cfg(test)]
+mod golden;
 pub mod membership;
 pub mod metadata;
 pub mod node;

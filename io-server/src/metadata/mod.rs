@@ -7,6 +7,8 @@ mod bootstrap;
 mod disk;
 mod era;
 mod folder;
+#[cfg(test)]
+pub mod golden;
 mod handler;
 mod leader;
 mod namespace;

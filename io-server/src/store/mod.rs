@@ -9,6 +9,8 @@ mod disk;
 mod disk_store;
 mod extents;
 mod format;
+#[cfg(test)]
+mod golden;
 mod index;
 mod index_file;
 mod intent_log;

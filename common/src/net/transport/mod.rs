@@ -4,6 +4,8 @@ mod batch;
 mod budget;
 mod dial;
 mod frame;
+#[cfg(test)]
+mod golden;
 mod route;
 mod serve;
 mod socket;

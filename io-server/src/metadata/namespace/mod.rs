@@ -10,6 +10,8 @@ mod command;
 mod entries;
 mod error;
 mod extents;
+#[cfg(test)]
+pub mod golden;
 mod locks;
 mod moves;
 mod queries;

@@ -1,5 +1,8 @@
 //! How far the scrub has come, kept across restarts.
 
+#[cfg(test)]
+mod golden;
+
 use std::io;
 use std::path::Path;
 use std::time::{Duration, SystemTime};

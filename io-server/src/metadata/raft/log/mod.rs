@@ -3,6 +3,8 @@
 
 mod contents;
 mod files;
+#[cfg(test)]
+pub mod golden;
 mod segment;
 #[cfg(test)]
 mod tests;

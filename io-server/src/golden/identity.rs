@@ -1,0 +1,30 @@
+//! The data folder's identity file.
+
+use std::fs;
+
+use ringfs_golden::Golden;
+
+use super::samples::{DISK, SERVER};
+use crate::data_folder::{DataFolder, Owner};
+
+#[test]
+fn the_identity_keeps_its_bytes() {
+    let scratch = tempfile::tempdir().unwrap();
+    let owner = Owner { cluster: 0xc1b2_a394_8576_6758, server: SERVER, name: "s1".into() };
+    let mut folder = DataFolder::create(scratch.path(), &owner).unwrap();
+    folder.finish().unwrap();
+    let path = scratch.path().join("identity");
+    // The disk's id is random.
+    let text = fs::read_to_string(&path).unwrap();
+    let text = text.replace(&format!(" {}\n", folder.disk().0), &format!(" {}\n", DISK.0));
+    drop(folder);
+    let mut golden = Golden::open("identity");
+    golden.bytes("identity", text.as_bytes());
+
+    fs::write(path, text).unwrap();
+    for part in ["blocks/part", "metadata/part"] {
+        fs::create_dir_all(scratch.path().join(part)).unwrap();
+    }
+    assert_eq!(DataFolder::open(scratch.path(), &owner).unwrap().unwrap().disk(), DISK);
+    golden.finish();
+}
