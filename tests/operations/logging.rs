@@ -6,7 +6,7 @@ use std::os::unix::fs::MetadataExt;
 use std::os::unix::net::UnixDatagram;
 use std::process::{Command, Stdio};
 
-use ringfs_harness::{Cluster, DEADLINE, Mount, Sandbox, binary, ringfs, wait_until};
+use ringfs_harness::{Cluster, DEADLINE, Mount, Sandbox, Setup, binary, ringfs, wait_until};
 
 /// Mounts in the background, with the test's socket as `/dev/log`. Each line of input is one step.
 const DAEMON_SCRIPT: &str = r#"
@@ -98,8 +98,15 @@ fn token(log: &str, words: &[&str], key: &str) -> String {
 }
 
 #[test]
-fn the_debug_log_leads_from_a_call_to_its_write_or_its_batch() {
-    let cluster = Cluster::start(2);
+fn the_debug_logs_lead_from_a_call_to_each_server() {
+    let cluster = Cluster::init(Setup { servers: 2, ..Setup::default() });
+    for server in 0..2 {
+        cluster.start_server_by(
+            server,
+            cluster.server_command(server).env("RUST_LOG", "ringfs=debug"),
+        );
+    }
+    cluster.wait_healthy();
     let mut command = ringfs(["mount"]);
     command.arg(cluster.config("client")).env("RUST_LOG", "ringfs=debug");
     let mount = Mount::new(&cluster.sandbox, &mut command);
@@ -112,15 +119,20 @@ fn the_debug_log_leads_from_a_call_to_its_write_or_its_batch() {
     let ino = file.metadata().unwrap().ino();
 
     let log = &cluster.sandbox.log(&mount.name);
+    let server_logs = ["s0", "s1"].map(|name| cluster.sandbox.log(name));
     for name in [r#"name="direct""#, r#"name="queued""#] {
         let call = token(log, &["create", name], "call=");
         token(log, &[&call, "ok"], "handle=");
         let batch = token(log, &[&call, "sending", "Create"], "batch=");
         assert_eq!(token(log, &[&call, "applied"], "batch="), batch);
+        token(&server_logs.concat(), &[&batch], "batch=");
     }
     let call = token(log, &["write", &format!("ino={ino}"), "len=15"], "call=");
     assert_eq!(token(log, &[&call], "block="), format!("block={ino}:0"));
     let write = token(log, &[&call, "acknowledged"], "write=");
     assert_eq!(token(log, &[&write, "server"], "block="), format!("block={ino}:0"));
+    for log in &server_logs {
+        assert_eq!(token(log, &[&write], "block="), format!("block={ino}:0"));
+    }
     assert!(!log.contains("secret"));
 }

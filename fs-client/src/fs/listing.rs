@@ -129,7 +129,7 @@ impl Filesystem {
                 return;
             }
         }
-        let is_valid = self.session.is_valid();
+        let is_session_valid = self.session.is_valid();
         for entry in &entries[entries.partition_point(|entry| entry.cookie <= after)..] {
             let mut item = Item {
                 cookie: entry.cookie,
@@ -150,7 +150,7 @@ impl Filesystem {
                 table.inode(directory.ino).is_ok_and(|inode| inode.changes == page.changes);
             // The entry outlives the listing, and must not keep the whole reply in memory.
             let via = is_current.then(|| (directory.ino, item.name.into()));
-            let Ok(cached) = table.entry_for_kernel(entry.attr.ino, via, is_valid) else {
+            let Ok(cached) = table.entry_for_kernel(entry.attr.ino, via, is_session_valid) else {
                 continue;
             };
             item.attr = &cached.attr;

@@ -255,16 +255,16 @@ impl InodeTable {
     }
 
     /// How much longer the attributes are valid. `None` if they must be fetched again.
-    pub fn remaining_ttl(&self, ino: Ino, is_valid: bool) -> Option<Duration> {
+    pub fn remaining_ttl(&self, ino: Ino, is_session_valid: bool) -> Option<Duration> {
         let is_ours = self.private_file(ino).is_some()
             || self.leases.get(&ino).is_some_and(Lease::is_granted);
         let age = self.inodes.get(&ino)?.requested_at?.elapsed();
-        if is_ours && is_valid { Some(CACHE_TTL) } else { CACHE_TTL.checked_sub(age) }
+        if is_ours && is_session_valid { Some(CACHE_TTL) } else { CACHE_TTL.checked_sub(age) }
     }
 
     /// The attributes for the kernel, with this client's unpublished writes.
-    pub fn attr_for_kernel(&mut self, ino: Ino, is_valid: bool) -> Result<CachedAttr> {
-        let ttl = self.remaining_ttl(ino, is_valid).unwrap_or_default();
+    pub fn attr_for_kernel(&mut self, ino: Ino, is_session_valid: bool) -> Result<CachedAttr> {
+        let ttl = self.remaining_ttl(ino, is_session_valid).unwrap_or_default();
         let inode = self.inode(ino)?;
         inode.kernel_version = inode.attr.version;
         let mut attr = inode.attr.clone();
@@ -279,13 +279,13 @@ impl InodeTable {
         &mut self,
         ino: Ino,
         via: Option<EntryKey>,
-        is_valid: bool,
+        is_session_valid: bool,
     ) -> Result<CachedAttr> {
         let inode = self.inode(ino)?;
         inode.lookups += 1;
         let kind = inode.attr.kind;
         let may_be_cached = via.is_some_and(|key| self.add_name(ino, key));
-        let mut cached = self.attr_for_kernel(ino, is_valid)?;
+        let mut cached = self.attr_for_kernel(ino, is_session_valid)?;
         // A symlink is not among the steps to what it leads to, so an open could not check it.
         if !may_be_cached || kind == Kind::Symlink {
             cached.ttl = Duration::ZERO;
