@@ -8,8 +8,10 @@ source packaging/tools.sh
 need_cargo
 need_packages fusermount3:fuse3 fio ip:iproute2 nft:nftables mkfs.ext4:e2fsprogs \
   rsync sqlite3 setfacl:acl setfattr:attr git tar python3 setpriv:util-linux dpkg-deb:dpkg \
-  strip:binutils pgrep:procps
+  strip:binutils pgrep:procps flock:util-linux
 need_crates pjdfstest@0.2.2 fsx@0.3.2
+# Now, so that the build does not starve running tests. With no history, the tests say so.
+tests/upgrade/build-release.sh >/dev/null || (($? == 3))
 
 [[ -e /dev/fuse ]] || as_root modprobe fuse ||
   die "/dev/fuse is missing: load the fuse module, or give the container that device"
@@ -22,4 +24,4 @@ fi
 
 # Most tests run a cluster of their own. More at once would starve the servers of a small machine.
 export RUST_TEST_THREADS=${RUST_TEST_THREADS:-3}
-exec cargo test --workspace --locked "$@"
+exec cargo test --workspace --locked --no-fail-fast "$@"

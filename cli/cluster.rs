@@ -7,7 +7,7 @@ use ringfs_common::config::{AdminConfig, ClientConfig};
 
 #[derive(clap::Args)]
 pub struct ClusterArgs {
-    /// The cluster's admin.toml; for `status`, client.toml will do
+    /// The cluster's admin.toml; for `status` and `upgrade`, client.toml will do
     #[arg(long, env = "RINGFS_CLUSTER", value_name = "DIR/admin.toml", global = true)]
     cluster: Option<PathBuf>,
 }

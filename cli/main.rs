@@ -17,6 +17,7 @@ mod scrub;
 mod server;
 mod status;
 mod table;
+mod upgrade;
 
 use std::process::ExitCode;
 
@@ -40,6 +41,7 @@ enum Command {
     Server(server::Args),
     Mount(mount::Args),
     Status(status::Args),
+    Upgrade(upgrade::Args),
     Layout(layout::Args),
     Depth(depth::Args),
     Scrub(scrub::Args),
@@ -60,6 +62,7 @@ fn main() -> ExitCode {
             Command::Server(args) => server::run(args),
             Command::Mount(args) => mount::run(args),
             Command::Status(args) => status::run(args),
+            Command::Upgrade(args) => upgrade::run(args),
             Command::Layout(args) => layout::run(args),
             Command::Depth(args) => depth::run(args),
             Command::Scrub(args) => scrub::run(args),

@@ -7,7 +7,9 @@ use anyhow::{Result, bail};
 use indicatif::{ProgressBar, ProgressStyle};
 use ringfs_common::admin::Connection;
 use ringfs_common::admin::health::{ClassReport, RaftRole, Report, ServerReport, State};
+use ringfs_common::admin::upgrade::UpgradeReport;
 use ringfs_common::util::units::{format_size, parse_duration};
+use serde_json::{Value, json};
 use tokio::time::{Instant, sleep};
 
 use crate::cluster::ClusterArgs;
@@ -42,20 +44,23 @@ pub fn run(args: Args) -> Result<()> {
         report
     });
     match &report {
-        Ok(report) if args.json => println!("{}", serde_json::to_string_pretty(report)?),
+        Ok((report, upgrade)) if args.json => println!("{:#}", to_json(report, upgrade)?),
         Err(error) if args.json => {
-            println!("{:#}", serde_json::json!({ "healthy": false, "error": error.to_string() }))
+            println!("{:#}", json!({ "healthy": false, "error": error.to_string() }))
         }
-        Ok(report) => print(report),
+        Ok((report, upgrade)) => print(report, upgrade),
         Err(_) => {}
     }
-    if !report?.healthy {
+    if !report?.0.healthy {
         bail!("the cluster is not healthy");
     }
     Ok(())
 }
 
-async fn watch(cluster: &mut Connection, wait: Option<Duration>) -> Result<Report> {
+async fn watch(
+    cluster: &mut Connection,
+    wait: Option<Duration>,
+) -> Result<(Report, UpgradeReport)> {
     let began = Instant::now();
     let left = || wait.unwrap_or_default().saturating_sub(began.elapsed());
     let bar = ProgressBar::no_length()
@@ -63,10 +68,15 @@ async fn watch(cluster: &mut Connection, wait: Option<Duration>) -> Result<Repor
     loop {
         cluster.timeout = left().max(MIN_TIMEOUT);
         let (status, map) = cluster.snapshot().await?;
-        let report = Report::new(&map, &status);
+        let mut report = Report::new(&map, &status);
         if report.healthy || left().is_zero() {
             bar.finish_and_clear();
-            return Ok(report);
+            let upgrade = cluster.upgrade_report(&status, &map).await?;
+            if !report.healthy {
+                report.problems.splice(..0, upgrade.problems());
+            }
+            report.warnings.extend(upgrade.warning());
+            return Ok((report, upgrade));
         }
         let coverages = || report.classes.iter().map(|class| class.coverage);
         bar.set_length(coverages().map(|c| c.chains as u64).sum());
@@ -76,12 +86,23 @@ async fn watch(cluster: &mut Connection, wait: Option<Duration>) -> Result<Repor
     }
 }
 
+/// Both reports list the servers of one map, in its order.
+fn to_json(report: &Report, upgrade: &UpgradeReport) -> Result<Value> {
+    let mut json = serde_json::to_value(report)?;
+    json["level"] = json!(upgrade.level);
+    for (position, server) in upgrade.servers.iter().enumerate() {
+        json["servers"][position]["version"] = json!(server.version);
+        json["servers"][position]["supported_level"] = json!(server.supported_level);
+    }
+    Ok(json)
+}
+
 fn paint(colour: u8, text: &str) -> String {
     let is_wanted = std::io::stdout().is_terminal() && std::env::var_os("NO_COLOR").is_none();
     if is_wanted { format!("\x1b[{colour}m{text}\x1b[0m") } else { text.into() }
 }
 
-fn print(report: &Report) {
+fn print(report: &Report, upgrade: &UpgradeReport) {
     let find = |name: &String| report.servers.iter().find(|server| server.name == *name);
     let mut rows = Vec::new();
     for ring in &report.rings {
@@ -103,11 +124,12 @@ fn print(report: &Report) {
         |server: &&ServerReport| !report.rings.iter().flatten().any(|name| *name == server.name);
     rows.extend(report.servers.iter().filter(is_outside).map(|server| ("", server)));
 
-    let heading = ["", "server", "address", "state", "role", "stored", "free", "mirrors", ""]
-        .map(String::from);
+    let heading =
+        ["", "server", "address", "state", "role", "stored", "free", "version", "mirrors", ""]
+            .map(String::from);
     let table = columns(
         std::iter::once(heading.to_vec())
-            .chain(rows.iter().map(|(arrow, server)| row(arrow, server))),
+            .chain(rows.iter().map(|(arrow, server)| row(arrow, server, upgrade))),
     );
     let colours = rows.iter().map(|(_, server)| match server.state {
         State::Up if !server.full => GREEN,
@@ -119,6 +141,7 @@ fn print(report: &Report) {
     lines.zip(colours).for_each(|(line, colour)| println!("{}", paint(colour, line)));
 
     println!();
+    println!("The cluster is at level {}.", upgrade.level);
     report
         .classes
         .iter()
@@ -153,7 +176,7 @@ fn print(report: &Report) {
     }
 }
 
-fn row(arrow: &str, server: &ServerReport) -> Vec<String> {
+fn row(arrow: &str, server: &ServerReport, upgrade: &UpgradeReport) -> Vec<String> {
     let state = match server.state {
         State::Up if server.full => "full",
         State::Up => "up",
@@ -178,6 +201,7 @@ fn row(arrow: &str, server: &ServerReport) -> Vec<String> {
             (server.repair.chains_waiting, format_size(server.repair.bytes_copied));
         notes.push(format!("has {chains} chains to pass on, {copied} sent"));
     }
+    let release = upgrade.servers.iter().find(|release| release.name == server.name);
     let (stored, free) = (size(server.stored_bytes), size(server.free_bytes));
     [
         arrow,
@@ -187,6 +211,7 @@ fn row(arrow: &str, server: &ServerReport) -> Vec<String> {
         role,
         &stored,
         &free,
+        release.and_then(|release| release.version.as_deref()).unwrap_or("-"),
         &server.mirrors.join(" "),
         &notes.join(", "),
     ]

@@ -1,7 +1,9 @@
 # shellcheck shell=bash
 # Installs what test.sh and .ci/run lack. They source this file.
 
-tools=${XDG_CACHE_HOME:-$HOME/.cache}/ringfs/tools
+# Exported, so that tests which run as root find the same one.
+export RINGFS_CACHE=${RINGFS_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/ringfs}
+tools=$RINGFS_CACHE/tools
 PATH=$PATH:$HOME/.cargo/bin:$tools/bin:/usr/sbin:/sbin
 
 die() {

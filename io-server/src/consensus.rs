@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use async_trait::async_trait;
 use ringfs_common::cluster::ids::{ServerId, Term};
+use ringfs_common::cluster::level::Level;
 use ringfs_common::cluster::map::{ClusterMap, MapChange};
 use ringfs_common::cluster::placement::Class;
 use ringfs_common::wire::Error;
@@ -41,6 +42,16 @@ pub trait Consensus: Send + Sync {
     /// `term`: what a leader has seen of leases holds for that one term. After `NotLeader` the change
     /// may still commit. Every map that is applied is also offered to the server's cluster client.
     async fn propose(&self, term: Term, change: MapChange) -> Result<Arc<ClusterMap>, Error>;
+
+    /// The active level, from memory. Current on the leader.
+    fn level(&self) -> Level {
+        Level::FIRST
+    }
+
+    /// Commits a higher level, on the terms of [`Self::propose`].
+    async fn raise_level(&self, _term: Term, _level: Level) -> Result<(), Error> {
+        Err(Error::NotReady)
+    }
 
     /// The voters and the namespace's counts, from memory. Current on the leader.
     fn census(&self) -> MetadataStats;

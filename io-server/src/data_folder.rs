@@ -8,10 +8,10 @@ use std::thread::sleep;
 use std::time::{Duration, Instant};
 
 use ringfs_common::cluster::ids::{DiskId, ServerId};
+use ringfs_common::cluster::level::Level;
 
 /// A process that has just been killed keeps its lock until the kernel has cleared it away.
 const LOCK_WAIT: Duration = Duration::from_secs(1);
-const FORMAT_VERSION: u32 = 1;
 const IDENTITY: &str = "identity";
 /// The identity of a folder that is still being made. Until it is renamed, parts may be missing.
 const UNFINISHED: &str = "identity.unfinished";
@@ -36,8 +36,9 @@ enum Problem {
     #[error("is not empty, and holds no ringfs identity: give an empty folder")]
     Foreign,
     #[error(
-        "has format version {0}, and this build reads version {FORMAT_VERSION}: run the release \
-         that wrote it"
+        "has format version {0}, and this build reads up to version {latest}: run the \
+         release that wrote it",
+        latest = Level::LATEST
     )]
     UnknownVersion(u32),
     #[error("has lost or damaged its {0}: restore it, or give an empty folder to be refilled")]
@@ -53,11 +54,20 @@ pub struct Owner {
     pub name: String,
 }
 
+/// What the file `identity` says.
+#[derive(Clone)]
+struct Identity {
+    /// The folder's format version. A program that does not know it leaves the folder alone.
+    level: Level,
+    owner: Owner,
+    disk: DiskId,
+}
+
 /// Locked for as long as it lives.
 pub struct DataFolder {
     path: PathBuf,
     directory: File,
-    disk: DiskId,
+    identity: Identity,
     is_finished: bool,
 }
 
@@ -83,13 +93,11 @@ impl DataFolder {
                 return Ok(folder);
             }
             let disk = DiskId(rand::random::<u64>() >> 16);
-            let Owner { cluster, server, name } = owner;
-            let text = format!(
-                "ringfs-format {FORMAT_VERSION}\ncluster {cluster}\nserver {server}\ndisk {disk}\nname {name}\n"
-            );
-            replace_file(&path.join(UNFINISHED), text.as_bytes())?;
+            // Any release may open it, until the cluster asks for more.
+            let identity = Identity { level: Level::FIRST, owner: owner.clone(), disk };
+            replace_file(&path.join(UNFINISHED), identity.text().as_bytes())?;
             File::open(path.join(".."))?.sync_all()?;
-            Ok(Self { path: path.into(), directory, disk, is_finished: false })
+            Ok(Self { path: path.into(), directory, identity, is_finished: false })
         };
         create().map_err(|problem| FolderError { path: path.into(), problem })
     }
@@ -110,23 +118,24 @@ impl DataFolder {
         let names = fs::read_dir(path)?.map(|entry| Ok(entry?.file_name()));
         let names = names.collect::<io::Result<Vec<_>>>()?;
         let has = |name: &str| names.iter().any(|found| found == name);
-        let Some(identity) = [IDENTITY, UNFINISHED].into_iter().find(|name| has(name)) else {
+        let Some(file) = [IDENTITY, UNFINISHED].into_iter().find(|name| has(name)) else {
             let is_harmless = |name| name == "lost+found" || name == "identity.tmp";
             return if names.iter().all(is_harmless) { Ok(None) } else { Err(Problem::Foreign) };
         };
-        let (found, disk) = parse_identity(&fs::read(path.join(identity))?)?;
+        let identity = Identity::parse(&fs::read(path.join(file))?)?;
+        let found = &identity.owner;
         if found.cluster != owner.cluster {
             return Err(Problem::OtherCluster);
         }
         if found.server != owner.server {
-            return Err(Problem::OtherServer(found.name));
+            return Err(Problem::OtherServer(found.name.clone()));
         }
-        let is_finished = identity == IDENTITY;
+        let is_finished = file == IDENTITY;
         // Starting either part afresh under the old disk id would pass nothing off as everything.
         let exists = |part| fs::read_dir(path.join(part)).is_ok_and(|mut all| all.next().is_some());
         match [BLOCKS, METADATA].into_iter().find(|part| is_finished && !exists(*part)) {
             Some(part) => Err(Problem::Damaged(part)),
-            None => Ok(Some(Self { path: path.into(), directory, disk, is_finished })),
+            None => Ok(Some(Self { path: path.into(), directory, identity, is_finished })),
         }
     }
 
@@ -148,7 +157,20 @@ impl DataFolder {
     }
 
     pub fn disk(&self) -> DiskId {
-        self.disk
+        self.identity.disk
+    }
+
+    /// As it was when the folder was opened.
+    pub(crate) fn level(&self) -> Level {
+        self.identity.level
+    }
+
+    /// From now on, programs that lack this level refuse the folder.
+    pub(crate) fn raise(&self, level: Level) -> Result<(), FolderError> {
+        assert!(self.is_finished, "the identity is put in place last");
+        let text = Identity { level, ..self.identity.clone() }.text();
+        replace_file(&self.path.join(IDENTITY), text.as_bytes())
+            .map_err(|error| FolderError { path: self.path.clone(), problem: error.into() })
     }
 
     pub fn blocks(&self) -> PathBuf {
@@ -164,19 +186,28 @@ impl DataFolder {
     }
 }
 
-fn parse_identity(bytes: &[u8]) -> Result<(Owner, DiskId), Problem> {
-    fn field<T: std::str::FromStr>(text: &str, key: &str) -> Result<T, Problem> {
-        let value = text.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix(' '));
-        value.and_then(|value| value.parse().ok()).ok_or(Problem::Damaged(IDENTITY))
+impl Identity {
+    fn text(&self) -> String {
+        let Self { level, owner: Owner { cluster, server, name }, disk } = self;
+        format!(
+            "ringfs-format {level}\ncluster {cluster}\nserver {server}\ndisk {disk}\nname {name}\n"
+        )
     }
-    let text = &*String::from_utf8_lossy(bytes);
-    match field(text, "ringfs-format")? {
-        FORMAT_VERSION => {}
-        version => return Err(Problem::UnknownVersion(version)),
+
+    fn parse(bytes: &[u8]) -> Result<Self, Problem> {
+        fn field<T: std::str::FromStr>(text: &str, key: &str) -> Result<T, Problem> {
+            let value = text.lines().find_map(|line| line.strip_prefix(key)?.strip_prefix(' '));
+            value.and_then(|value| value.parse().ok()).ok_or(Problem::Damaged(IDENTITY))
+        }
+        let text = &*String::from_utf8_lossy(bytes);
+        let level = Level(field(text, "ringfs-format")?);
+        if !level.is_supported() {
+            return Err(Problem::UnknownVersion(level.0));
+        }
+        let server = ServerId(field(text, "server")?);
+        let owner = Owner { cluster: field(text, "cluster")?, server, name: field(text, "name")? };
+        Ok(Self { level, owner, disk: DiskId(field(text, "disk")?) })
     }
-    let server = ServerId(field(text, "server")?);
-    let owner = Owner { cluster: field(text, "cluster")?, server, name: field(text, "name")? };
-    Ok((owner, DiskId(field(text, "disk")?)))
 }
 
 /// Durably, and so that a crash leaves the old contents or the new.
@@ -236,6 +267,18 @@ mod tests {
             fs::remove_file(scratch.path().join(IDENTITY)).unwrap();
             assert!(refusal(scratch.path(), &owner()).contains("not empty"));
         }
+    }
+
+    #[test]
+    fn a_raised_folder_keeps_its_level_and_its_disk() {
+        let scratch = tempfile::tempdir().unwrap();
+        let folder = finished(scratch.path());
+        let disk = folder.disk();
+        assert_eq!(folder.level(), Level::FIRST);
+        folder.raise(Level::LATEST).unwrap();
+        drop(folder);
+        let folder = DataFolder::open(scratch.path(), &owner()).unwrap().unwrap();
+        assert_eq!((folder.level(), folder.disk()), (Level::LATEST, disk));
     }
 
     #[test]

@@ -34,6 +34,25 @@ pub mod demand {
     }
 }
 
+pub mod heartbeat {
+    use ringfs_common::net::client::ClusterClient;
+    use ringfs_common::wire::cluster::Heartbeat;
+
+    use crate::membership::folder_level::FolderLevel;
+    use crate::membership::heartbeat::send_heartbeats;
+    use crate::membership::lease::Lease;
+
+    #[doc(hidden)]
+    #[deprecated = "use `Node::keep_membership`"]
+    pub async fn keep_lease(
+        cluster: &ClusterClient,
+        lease: &Lease,
+        describe: impl Fn() -> Heartbeat,
+    ) {
+        send_heartbeats(cluster, lease, &FolderLevel::default(), describe).await
+    }
+}
+
 pub mod membership {
     #[doc(hidden)]
     #[deprecated]

@@ -16,6 +16,7 @@ use ringfs_common::wire::cluster::{
     Administer, GetStatus, Heartbeat, Locate, Report, ServerMetrics, UseClass, WatchMap,
 };
 use ringfs_common::wire::rpc::{Frame, Handler, Peer, Role, answer, answer_with, refusal};
+use ringfs_common::wire::upgrade::{GetVersion, GetVersions, ServerVersion};
 use ringfs_common::wire::{Error, Method};
 use tokio::time::timeout;
 
@@ -23,7 +24,8 @@ use crate::chain::Replica;
 use crate::consensus::Consensus;
 use crate::demand::targets::keep_targets;
 use crate::demand::{self, HotBlocks};
-use crate::membership::heartbeat::keep_lease;
+use crate::membership::folder_level::FolderLevel;
+use crate::membership::heartbeat::send_heartbeats;
 use crate::membership::lease::{LEASE_EXPIRY, Lease};
 use crate::membership::service::MembershipService;
 use crate::repair::Repair;
@@ -72,6 +74,8 @@ pub struct Node {
     membership: MembershipService,
     /// Counts reads, and keeps extra copies of the most-read blocks.
     hot_blocks: HotBlocks,
+    /// Told in each heartbeat. Whoever owns the data folder keeps it up to date.
+    pub(crate) folder_level: FolderLevel,
 }
 
 impl Node {
@@ -88,6 +92,7 @@ impl Node {
         let hot_blocks = HotBlocks::new(replica.clone(), parts.demand);
         Arc::new(Self {
             hot_blocks,
+            folder_level: FolderLevel::default(),
             repair: Arc::new(Repair::new(replica.clone())),
             replica,
             membership,
@@ -100,7 +105,7 @@ impl Node {
         let cluster = &self.parts.link;
         futures::join!(
             cluster.follow_map(),
-            keep_lease(cluster, &self.replica.lease, || self.heartbeat()),
+            send_heartbeats(cluster, &self.replica.lease, &self.folder_level, || self.heartbeat()),
             self.membership.run(),
             self.replica.prober.probe(),
         );
@@ -177,7 +182,7 @@ impl Handler for Node {
 impl Node {
     /// Each call is boxed on its own, so that none pays for the size of the largest.
     fn dispatch(&self, peer: Peer, method: Method, request: Frame) -> BoxFuture<'_, Frame> {
-        let Self { parts, replica, repair, membership, hot_blocks } = self;
+        let Self { parts, replica, repair, membership, hot_blocks, .. } = self;
         match (method, peer.role) {
             (Method::ReadBlock, _) => answer_with(request, |read, _| hot_blocks.read(read)).boxed(),
             (Method::WriteBlock, _) => {
@@ -214,11 +219,20 @@ impl Node {
                 answer(request, |u: UseClass| membership.use_class(u.class)).boxed()
             }
             (Method::GetStatus, _) => answer(request, |_: GetStatus| membership.status()).boxed(),
+            (Method::GetVersion, _) => {
+                answer(request, |_: GetVersion| ready(Ok(ServerVersion::of_this_build()))).boxed()
+            }
+            (Method::GetVersions, _) => {
+                answer(request, |_: GetVersions| membership.versions()).boxed()
+            }
             (Method::Administer, _) => {
                 answer(request, |call: Administer| membership.administer(call.change)).boxed()
             }
             (Method::Heartbeat, Role::Server(from)) => {
                 answer(request, move |beat| membership.heartbeat(from, beat)).boxed()
+            }
+            (Method::HeartbeatV2, Role::Server(from)) => {
+                answer(request, move |beat| membership.heartbeat_v2(from, beat)).boxed()
             }
             (Method::Report, Role::Server(from)) => {
                 answer(request, move |report| membership.report(from, report)).boxed()
@@ -232,7 +246,7 @@ impl Node {
                 Ok(())
             })
             .boxed(),
-            (Method::Heartbeat | Method::Report | Method::Borrow, _) => {
+            (Method::Heartbeat | Method::HeartbeatV2 | Method::Report | Method::Borrow, _) => {
                 ready(refusal(Error::Forbidden)).boxed()
             }
             _ => parts.metadata.handle(peer, method, request),

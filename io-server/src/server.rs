@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use futures::future::OptionFuture;
@@ -14,7 +15,8 @@ use ringfs_common::util::clock::BootClock;
 use ringfs_common::wire::Method;
 use ringfs_common::wire::cluster::ServerMetrics;
 use ringfs_common::wire::rpc::{Frame, Handler, Peer, answer};
-use tokio::task::JoinSet;
+use tokio::task::{JoinSet, spawn_blocking};
+use tokio::time::sleep;
 
 use crate::data_folder::{DataFolder, FolderError, Owner};
 use crate::demand;
@@ -22,6 +24,9 @@ use crate::metadata::{self, Metadata};
 use crate::node::{Identity, Node, Parts};
 use crate::repair::scrub::{Schedule, Scrubber};
 use crate::store::{self, DiskStore, Store, StoreSettings};
+
+/// For a disk that is full.
+const RAISE_RETRY_PAUSE: Duration = Duration::from_secs(5);
 
 pub struct Options {
     pub data: PathBuf,
@@ -92,6 +97,7 @@ pub async fn run(
     };
     let metadata = Metadata::start(settings, cluster.clone()).await?;
     folder.finish()?;
+    let folder = Arc::new(folder);
 
     let node = Node::new(Parts {
         identity: Identity {
@@ -109,6 +115,7 @@ pub async fn run(
         grace_period: config.grace_period,
         demand: demand::Settings::new(config.hot_memory, config.reliability_period),
     });
+    node.folder_level.set_stored(folder.level());
     let schedule = Schedule { interval: config.scrub_interval, rate: config.scrub_rate };
     let scrubber = Arc::new(Scrubber::new(node.repair(), folder.scrub_record(), schedule));
     let mut background = JoinSet::new();
@@ -119,6 +126,7 @@ pub async fn run(
     background.spawn(node.clone().keep_membership());
     background.spawn(node.clone().keep_repairing());
     background.spawn(scrubber.run());
+    background.spawn(raise_folder_on_request(folder.clone(), node.clone()));
     if let Some(listener) = scrapes {
         let node = node.clone();
         background.spawn(metrics::serve(listener, move |readings| {
@@ -145,6 +153,24 @@ pub async fn run(
     }
     log::info!("server {} has handed over and stopped", config.name);
     Ok(())
+}
+
+/// Never returns.
+async fn raise_folder_on_request(folder: Arc<DataFolder>, node: Arc<Node>) {
+    loop {
+        let (folder, level) = (folder.clone(), node.folder_level.due().await);
+        match spawn_blocking(move || folder.raise(level)).await {
+            Ok(Ok(())) => {
+                log::info!("the data folder is now at level {level}: no earlier release opens it");
+                node.folder_level.set_stored(level);
+                continue;
+            }
+            Ok(Err(error)) => log::error!("cannot go to level {level}: {error}"),
+            // The runtime is shutting down.
+            Err(_) => {}
+        }
+        sleep(RAISE_RETRY_PAUSE).await;
+    }
 }
 
 fn add_report(readings: &Readings, ServerMetrics { space, repair, load, .. }: &ServerMetrics) {

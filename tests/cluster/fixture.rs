@@ -1,13 +1,13 @@
-//! Data stored in format version 1 must open whole in every later release.
+//! Data stored in any format version must open whole in every later release.
 
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, symlink};
 use std::path::Path;
 use std::process::Command;
 
+use ringfs_common::cluster::level::Level;
 use ringfs_harness::*;
 
-const ARCHIVE: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/tests/cluster/format-1.tar.gz");
 const SETUP: Setup = Setup {
     servers: 3,
     witnesses: 0,
@@ -15,6 +15,10 @@ const SETUP: Setup = Setup {
     settings: &[],
     has_hosts: false,
 };
+
+fn archive(level: Level) -> String {
+    format!("{}/tests/cluster/format-{level}.tar.gz", env!("CARGO_MANIFEST_DIR"))
+}
 
 /// It compresses well, and owes nothing to a library that could change.
 fn pattern(len: usize) -> Vec<u8> {
@@ -64,9 +68,15 @@ fn check(root: &Path) {
 }
 
 #[test]
-fn folders_of_format_1_open_whole() {
+fn folders_of_every_format_open_whole() {
+    (Level::FIRST.0..=Level::LATEST.0).map(Level).for_each(open_whole);
+}
+
+fn open_whole(level: Level) {
     let cluster = Cluster::init(SETUP);
-    succeed(Command::new("tar").arg("-xzf").arg(ARCHIVE).arg("-C").arg(cluster.sandbox.path()));
+    succeed(
+        Command::new("tar").arg("-xzf").arg(archive(level)).arg("-C").arg(cluster.sandbox.path()),
+    );
     // The stored addresses were another test's, and the stored certificates will expire.
     let former = fs::read_to_string(cluster.sandbox.path().join("cluster/subnet")).unwrap();
     for name in ["admin", "client", "s0", "s1", "s2"] {
@@ -77,6 +87,7 @@ fn folders_of_format_1_open_whole() {
     }
     (0..3).for_each(|server| cluster.start_server(server));
     cluster.wait_healthy();
+    succeed(&mut cluster.admin(&["upgrade", "--wait", "60"]));
     check(&cluster.mount(2));
     succeed(&mut cluster.admin(&["scrub", "--wait"]));
 }
@@ -88,8 +99,10 @@ fn subnet(cluster: &Cluster) -> String {
 #[test]
 #[ignore = "writes the archive, which must never change once it is released"]
 fn write_the_archive() {
-    assert!(!Path::new(ARCHIVE).exists());
+    let archive = archive(Level::LATEST);
+    assert!(!Path::new(&archive).exists());
     let cluster = Cluster::start_with(SETUP);
+    succeed(&mut cluster.admin(&["upgrade", "--wait", "60"]));
     let mount = cluster.mount(2);
     fill(&mount);
     mount.unmount();
@@ -102,6 +115,6 @@ fn write_the_archive() {
     cluster.kill(&[0, 1]);
     fs::write(cluster.sandbox.path().join("cluster/subnet"), subnet(&cluster)).unwrap();
     let mut tar = Command::new("tar");
-    tar.args(["--sparse", "--numeric-owner", "-czf", ARCHIVE, "-C"]).arg(cluster.sandbox.path());
+    tar.args(["--sparse", "--numeric-owner", "-czf", &archive, "-C"]).arg(cluster.sandbox.path());
     succeed(tar.args(["cluster", "s0", "s1", "s2"]));
 }

@@ -4,5 +4,6 @@ mod connection;
 pub mod health;
 pub mod reliability;
 pub mod resize;
+pub mod upgrade;
 
 pub use self::connection::{Connection, ConnectionError};

@@ -2,6 +2,7 @@
 
 pub mod ids;
 pub mod layout;
+pub mod level;
 pub mod map;
 pub mod placement;
 pub mod policy;

@@ -13,6 +13,7 @@ pub enum Error {
     Unreachable,
     #[error("the certificate was refused: it is from another cluster, expired or revoked")]
     Untrusted,
+    /// Also the answer, given without sending, to a call that the peer's version lacks.
     #[error("the peer speaks protocol version {0}, and this build speaks {PROTOCOL_VERSION}")]
     UnknownProtocol(u32),
     #[error("this credential's role may not make that call")]

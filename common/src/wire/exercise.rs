@@ -10,6 +10,7 @@ use super::error::Error;
 use super::namespace::*;
 use super::rpc::{Call, decode, encode};
 use super::scrub::*;
+use super::upgrade::*;
 
 /// Tells how many kinds of message the bytes are. Panics if one of them changes on its way back.
 pub fn decode_as_everything(bytes: &[u8]) -> usize {
@@ -18,6 +19,7 @@ pub fn decode_as_everything(bytes: &[u8]) -> usize {
     }
     each! {
         Locate WatchMap UseClass GetStatus Heartbeat Report Administer
+        HeartbeatV2 GetVersion GetVersions
         ReadBlock WriteBlock Inherit Forward Settle FetchPages GetDigests ListChain Reclaim
         InspectBlock VerifyBlock Scrub Borrow Recall
         Submit Renew Lookup GetAttr Open ReadDir ReadLink GetXattr ListXattrs GetExtents TestLock

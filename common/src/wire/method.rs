@@ -1,9 +1,10 @@
-//! The table of calls: each one's number, who may make it, and its lane.
+//! The table of calls: each one's number, who may make it, its lane, and the protocol version
+//! that added it.
 
 use super::peer::Role;
 
-/// Named in the handshake; a peer with another is refused.
-pub const PROTOCOL_VERSION: u32 = 1;
+/// The latest that this build speaks. It speaks every earlier one too, and the handshake picks.
+pub const PROTOCOL_VERSION: u32 = 2;
 
 /// Each lane has its own connection, so that heartbeats never queue behind file data.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -22,7 +23,7 @@ enum Callers {
 }
 
 macro_rules! methods {
-    ($($number:literal $name:ident $callers:ident $lane:ident;)*) => {
+    ($($number:literal $name:ident $callers:ident $lane:ident $since:literal;)*) => {
         #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
         #[repr(u8)]
         pub enum Method {
@@ -45,6 +46,21 @@ macro_rules! methods {
                 }
             }
 
+            /// A connection of an earlier protocol version does not carry this call.
+            pub(crate) fn since(self) -> u32 {
+                match self {
+                    $(Self::$name => $since,)*
+                }
+            }
+
+            /// For metrics. A call's later forms, such as `HeartbeatV2`, count under its first name.
+            pub(crate) fn label(self) -> &'static str {
+                let name = match self {
+                    $(Self::$name => stringify!($name),)*
+                };
+                name.trim_end_matches(char::is_numeric).trim_end_matches('V')
+            }
+
             fn callers(self) -> Callers {
                 match self {
                     $(Self::$name => Callers::$callers,)*
@@ -55,54 +71,57 @@ macro_rules! methods {
 }
 
 methods! {
-    1 Locate Anyone Control;
-    2 WatchMap Anyone Control;
-    3 UseClass Writers Control;
-    4 GetStatus Anyone Control;
-    5 Heartbeat Servers Control;
-    6 Report Servers Control;
-    7 Administer Admins Control;
+    1 Locate Anyone Control 1;
+    2 WatchMap Anyone Control 1;
+    3 UseClass Writers Control 1;
+    4 GetStatus Anyone Control 1;
+    5 Heartbeat Servers Control 1;
+    6 Report Servers Control 1;
+    7 Administer Admins Control 1;
+    8 HeartbeatV2 Servers Control 2;
+    9 GetVersion Anyone Control 2;
+    10 GetVersions Anyone Control 2;
 
-    20 ReadBlock Anyone Data;
-    21 WriteBlock Writers Data;
-    22 Forward Servers Data;
-    23 Settle Servers Data;
-    24 FetchPages Servers Data;
-    25 GetDigests Servers Data;
-    26 ListChain Servers Data;
-    27 Reclaim Servers Data;
-    28 InspectBlock Anyone Data;
-    29 VerifyBlock Servers Data;
-    30 Scrub Admins Control;
-    31 Borrow Servers Data;
-    32 Recall Servers Control;
-    33 Inherit Servers Data;
+    20 ReadBlock Anyone Data 1;
+    21 WriteBlock Writers Data 1;
+    22 Forward Servers Data 1;
+    23 Settle Servers Data 1;
+    24 FetchPages Servers Data 1;
+    25 GetDigests Servers Data 1;
+    26 ListChain Servers Data 1;
+    27 Reclaim Servers Data 1;
+    28 InspectBlock Anyone Data 1;
+    29 VerifyBlock Servers Data 1;
+    30 Scrub Admins Control 1;
+    31 Borrow Servers Data 1;
+    32 Recall Servers Control 1;
+    33 Inherit Servers Data 1;
 
     // A read-only client needs a session and read locks, so `Submit` checks each operation.
-    40 Submit Anyone Control;
-    41 Renew Anyone Control;
-    42 Lookup Anyone Control;
-    43 GetAttr Anyone Control;
-    44 Open Anyone Control;
-    45 ReadDir Anyone Control;
-    46 ReadLink Anyone Control;
-    47 GetXattr Anyone Control;
-    48 ListXattrs Anyone Control;
-    49 GetExtents Anyone Control;
-    50 TestLock Anyone Control;
-    51 AwaitInode Anyone Control;
-    52 DescribeFiles Servers Control;
-    53 Backup Admins Data;
-    54 IsAlone Writers Control;
-    55 ClearClass Writers Control;
-    56 ListInodes Servers Control;
+    40 Submit Anyone Control 1;
+    41 Renew Anyone Control 1;
+    42 Lookup Anyone Control 1;
+    43 GetAttr Anyone Control 1;
+    44 Open Anyone Control 1;
+    45 ReadDir Anyone Control 1;
+    46 ReadLink Anyone Control 1;
+    47 GetXattr Anyone Control 1;
+    48 ListXattrs Anyone Control 1;
+    49 GetExtents Anyone Control 1;
+    50 TestLock Anyone Control 1;
+    51 AwaitInode Anyone Control 1;
+    52 DescribeFiles Servers Control 1;
+    53 Backup Admins Data 1;
+    54 IsAlone Writers Control 1;
+    55 ClearClass Writers Control 1;
+    56 ListInodes Servers Control 1;
 
-    60 Hello Servers Control;
-    61 RaftAppend Servers Control;
-    62 RaftVote Servers Control;
-    63 RaftPreVote Servers Control;
-    64 RaftSnapshot Servers Data;
-    65 RaftTransfer Servers Control;
+    60 Hello Servers Control 1;
+    61 RaftAppend Servers Control 1;
+    62 RaftVote Servers Control 1;
+    63 RaftPreVote Servers Control 1;
+    64 RaftSnapshot Servers Data 1;
+    65 RaftTransfer Servers Control 1;
 }
 
 impl Method {

@@ -12,6 +12,7 @@ pub mod namespace;
 mod peer;
 pub mod rpc;
 pub mod scrub;
+pub mod upgrade;
 
 pub use self::error::Error;
 pub use self::method::{Method, PROTOCOL_VERSION};

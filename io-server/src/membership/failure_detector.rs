@@ -5,12 +5,15 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ringfs_common::cluster::ids::{Epoch, Incarnation, ServerId};
+use ringfs_common::cluster::level::Level;
 use ringfs_common::cluster::map::{Admission, ClusterMap, Health, MapChange, Refusal, Server};
 use ringfs_common::cluster::placement::Class;
 use ringfs_common::wire::cluster::{Heartbeat, LeaseStatus, ServerMetrics};
+use ringfs_common::wire::upgrade::{HeartbeatReply, HeartbeatV2, Versions};
 
 use super::failure_history::FailureHistory;
 use super::lease::{HEARTBEAT_PERIOD, LEASE, LEASE_EXPIRY};
+use super::level_tracker::LevelTracker;
 
 /// Three heartbeats. A server heard within this time is running, and a leader that has been away
 /// for longer listens for this long before it marks anyone down.
@@ -67,6 +70,8 @@ pub struct FailureDetector {
     leaving: BTreeMap<ServerId, Epoch>,
     /// Failures and repair times, to be saved in the map.
     history: FailureHistory,
+    /// What each server's latest heartbeat says of its program and its folder.
+    levels: LevelTracker,
     /// When `decide` last ran. A long gap shows that this leader was paused.
     last_decision: Duration,
     /// After such a pause, nobody is marked down before this.
@@ -85,6 +90,7 @@ impl FailureDetector {
             stopped_cleanly: BTreeMap::new(),
             leaving: BTreeMap::new(),
             history: FailureHistory::new(now),
+            levels: LevelTracker::new(),
             last_decision: now,
             listening_until: now,
         };
@@ -139,7 +145,23 @@ impl FailureDetector {
             && self.map.servers.iter().all(matches)
     }
 
+    pub fn update_level(&mut self, active: Level) {
+        self.levels.set_active(active);
+    }
+
     pub fn heartbeat(
+        &mut self,
+        now: Duration,
+        server: ServerId,
+        beat: HeartbeatV2,
+    ) -> HeartbeatReply {
+        HeartbeatReply {
+            folder_level: self.levels.record(server, beat.version, beat.folder_level),
+            lease: self.renew_lease(now, server, beat.heartbeat),
+        }
+    }
+
+    fn renew_lease(
         &mut self,
         now: Duration,
         server: ServerId,
@@ -193,6 +215,17 @@ impl FailureDetector {
 
     pub fn refusals(&self) -> BTreeMap<ServerId, Refusal> {
         self.last_heartbeats.iter().filter_map(|(&id, c)| Some((id, c.refusal.clone()?))).collect()
+    }
+
+    pub fn versions(&self) -> Versions {
+        self.levels.versions()
+    }
+
+    /// A higher level to commit. The caller asks only while [`Self::decide`] has nothing.
+    pub fn decide_level(&mut self, now: Duration) -> Option<Level> {
+        let servers: Vec<_> =
+            self.map.servers.keys().map(|&id| (id, self.is_serving(now, id))).collect();
+        self.levels.decide(servers.into_iter())
     }
 
     /// The most urgent change. The caller commits it, and calls `update_map`, before it asks again.
@@ -276,6 +309,7 @@ impl FailureDetector {
             let Some(heartbeat) = self.recent(now, server) else { continue };
             if self.stopped_cleanly.get(&server) == Some(&heartbeat.incarnation)
                 || self.partitioned_from(now, server).next().is_some()
+                || !self.levels.may_admit(server)
             {
                 continue;
             }

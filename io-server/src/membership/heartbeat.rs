@@ -4,21 +4,30 @@ use std::time::Duration;
 
 use ringfs_common::cluster::map::Refusal;
 use ringfs_common::net::client::ClusterClient;
+use ringfs_common::wire::Error;
 use ringfs_common::wire::cluster::{Heartbeat, LeaseStatus};
+use ringfs_common::wire::upgrade::{HeartbeatV2, ServerVersion};
 use tokio::time::{Instant, sleep_until, timeout};
 
+use super::folder_level::FolderLevel;
 use super::lease::{HEARTBEAT_PERIOD, LEASE, Lease};
+#[doc(hidden)]
+pub use crate::deprecated::heartbeat::*;
 
 /// Sends what `describe` returns to the leader, until the lease is renounced.
-pub async fn keep_lease(cluster: &ClusterClient, lease: &Lease, describe: impl Fn() -> Heartbeat) {
+pub(crate) async fn send_heartbeats(
+    cluster: &ClusterClient,
+    lease: &Lease,
+    folder: &FolderLevel,
+    describe: impl Fn() -> Heartbeat,
+) {
     let mut logged: Option<Refusal> = None;
     while !lease.is_renounced() {
         let next_beat = Instant::now() + lease.until_heartbeat();
         let sent = lease.now();
         let known = cluster.map().epoch;
-        let heartbeat = describe();
         // A grant that takes longer is of little use: a new heartbeat earns a later lease.
-        match timeout(LEASE / 2, cluster.try_leader(&heartbeat, Duration::ZERO)).await {
+        match timeout(LEASE / 2, send(cluster, describe(), folder)).await {
             Ok(Ok(LeaseStatus::Leased(epoch))) => {
                 // The grant says nothing of what happened before it. The map does.
                 if timeout(LEASE / 2, cluster.map_at(epoch)).await.is_ok() {
@@ -42,4 +51,21 @@ pub async fn keep_lease(cluster: &ClusterClient, lease: &Lease, describe: impl F
         }
         sleep_until(next_beat).await;
     }
+}
+
+async fn send(
+    cluster: &ClusterClient,
+    heartbeat: Heartbeat,
+    folder: &FolderLevel,
+) -> Result<LeaseStatus, Error> {
+    let version = ServerVersion::of_this_build();
+    let beat = HeartbeatV2 { heartbeat, version, folder_level: folder.stored() };
+    let reply = match cluster.try_leader(&beat, Duration::ZERO).await {
+        Err(Error::UnknownProtocol(1)) => {
+            return cluster.try_leader(&beat.heartbeat, Duration::ZERO).await;
+        }
+        reply => reply?,
+    };
+    folder.request(reply.folder_level);
+    Ok(reply.lease)
 }

@@ -2,8 +2,10 @@
 
 mod failure_detector;
 mod failure_history;
+pub(crate) mod folder_level;
 pub mod heartbeat;
 pub mod lease;
+mod level_tracker;
 pub mod service;
 
 #[doc(hidden)]

@@ -6,11 +6,13 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use ringfs_common::cluster::ids::{Epoch, ServerId, Term};
+use ringfs_common::cluster::level::Level;
 use ringfs_common::cluster::map::{AdminChange, ClusterMap, MapChange, Refusal};
 use ringfs_common::cluster::placement::Class;
 use ringfs_common::util::clock::Clock;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::cluster::{Heartbeat, LeaseStatus, Report, ServerMetrics, Status};
+use ringfs_common::wire::upgrade::{HeartbeatReply, HeartbeatV2, ServerVersion, Versions};
 use tokio::time::sleep;
 
 use super::failure_detector::FailureDetector;
@@ -59,6 +61,7 @@ impl MembershipService {
             return Err(Error::NotLeader { hint: None });
         }
         detector.update_map(now, map);
+        detector.update_level(self.consensus.level());
         Ok((term, act(detector, now)))
     }
 
@@ -78,10 +81,25 @@ impl MembershipService {
         let decide = |detector: &mut FailureDetector, now| {
             detector.decide(now, &self.consensus.census().files)
         };
-        let (term, Some(change)) = self.with_detector(decide).await? else { return Ok(false) };
+        let (term, Some(change)) = self.with_detector(decide).await? else {
+            return self.raise_level().await;
+        };
         let map = self.commit(term, change).await?;
         // Now, and not at the next tick: a server that went down may be admitted again by then.
         self.with_detector(|detector, now| detector.update_map(now, map)).await?;
+        Ok(true)
+    }
+
+    /// In turn with the admissions, so that no former program is admitted past a raise.
+    async fn raise_level(&self) -> Result<bool, Error> {
+        if self.consensus.level() == Level::LATEST {
+            return Ok(false);
+        }
+        let (term, Some(level)) = self.with_detector(FailureDetector::decide_level).await? else {
+            return Ok(false);
+        };
+        self.consensus.raise_level(term, level).await?;
+        log::info!("every server supports level {level}, and the cluster is now at it");
         Ok(true)
     }
 
@@ -104,7 +122,22 @@ impl MembershipService {
         self.serving_servers().await.ok().filter(|_| has_heard_everyone)
     }
 
-    pub async fn heartbeat(&self, from: ServerId, beat: Heartbeat) -> Result<LeaseStatus, Error> {
+    /// From a server that speaks only protocol 1.
+    pub async fn heartbeat(
+        &self,
+        from: ServerId,
+        heartbeat: Heartbeat,
+    ) -> Result<LeaseStatus, Error> {
+        let version = ServerVersion::of_protocol_1();
+        let beat = HeartbeatV2 { heartbeat, version, folder_level: Level::FIRST };
+        Ok(self.heartbeat_v2(from, beat).await?.lease)
+    }
+
+    pub(crate) async fn heartbeat_v2(
+        &self,
+        from: ServerId,
+        beat: HeartbeatV2,
+    ) -> Result<HeartbeatReply, Error> {
         Ok(self.with_detector(|detector, now| detector.heartbeat(now, from, beat)).await?.1)
     }
 
@@ -142,6 +175,10 @@ impl MembershipService {
         }
         map = self.consensus.propose(term, change).await?;
         Ok(map.epoch)
+    }
+
+    pub(crate) async fn versions(&self) -> Result<Versions, Error> {
+        Ok(self.with_detector(|detector, _| detector.versions()).await?.1)
     }
 
     pub async fn status(&self) -> Result<Status, Error> {

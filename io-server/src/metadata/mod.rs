@@ -35,6 +35,7 @@ use async_trait::async_trait;
 use openraft::async_runtime::WatchReceiver;
 use parking_lot::{Mutex, RwLock};
 use ringfs_common::cluster::ids::{Epoch, Term};
+use ringfs_common::cluster::level::Level;
 use ringfs_common::cluster::map::{AdminChange, ClusterMap, MapChange};
 use ringfs_common::net::client::ClusterClient;
 use ringfs_common::wire::Error;
@@ -247,6 +248,14 @@ impl Consensus for Metadata {
         };
         self.cluster.offer_map(map.clone());
         Ok(map)
+    }
+
+    fn level(&self) -> Level {
+        self.node().machine.summary.borrow().level
+    }
+
+    async fn raise_level(&self, term: Term, level: Level) -> Result<(), Error> {
+        self.node().commit_as_leader(term, LeaderCommand::RaiseLevel(level)).await.map(drop)
     }
 
     fn census(&self) -> MetadataStats {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::fs;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{LazyLock, Mutex};
@@ -57,6 +57,10 @@ impl Cluster {
 
     /// Writes the files, and starts nothing.
     pub fn init(setup: Setup) -> Self {
+        Self::init_by(&crate::binary(), setup)
+    }
+
+    pub fn init_by(program: &Path, setup: Setup) -> Self {
         let sandbox = Sandbox::default();
         let hosts = setup.has_hosts.then(|| Hosts::new(&sandbox, setup.servers + setup.witnesses));
         let subnet = match hosts {
@@ -71,7 +75,7 @@ impl Cluster {
             init.arg(if server < setup.servers { "--server" } else { "--witness" });
             init.arg(format!("s{server}={}", cluster.address(server)));
         }
-        succeed(&mut init);
+        succeed(&mut crate::run_by(program, &init));
         for (key, value) in setup.settings {
             all.clone().for_each(|server| cluster.set(server, key, value));
         }

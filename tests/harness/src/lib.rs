@@ -7,7 +7,7 @@ mod mount;
 mod sandbox;
 
 use std::ffi::OsStr;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::process::{Command, Output, Stdio};
 use std::time::{Duration, Instant};
 
@@ -32,6 +32,14 @@ pub fn binary() -> PathBuf {
 pub fn ringfs(arguments: impl IntoIterator<Item = impl AsRef<OsStr>>) -> Command {
     let mut command = Command::new(binary());
     command.args(arguments).env_remove("RINGFS_CLUSTER").stdin(Stdio::null());
+    command
+}
+
+/// The same `ringfs` command, run by another build of it.
+pub fn run_by(program: &Path, like: &Command) -> Command {
+    let mut command = Command::new(program);
+    command.args(like.get_args()).env_remove("RINGFS_CLUSTER").stdin(Stdio::null());
+    command.envs(like.get_envs().filter_map(|(name, value)| Some((name, value?))));
     command
 }
 

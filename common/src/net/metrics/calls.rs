@@ -66,6 +66,11 @@ impl Timer {
         })
     }
 
+    /// For a call that was never sent.
+    pub fn cancel(timer: Option<Self>) {
+        std::mem::forget(timer);
+    }
+
     pub fn stop(timer: Option<Self>, reply: &Frame) {
         if let Some(mut timer) = timer {
             timer.bytes += reply.payload.len();
@@ -77,7 +82,7 @@ impl Timer {
 impl Drop for Timer {
     fn drop(&mut self) {
         let Some(calls) = CALLS.get() else { return };
-        let labels = [self.side, &format!("{:?}", self.method)];
+        let labels = [self.side, self.method.label()];
         calls.seconds.with_label_values(&labels).observe(self.began.elapsed().as_secs_f64());
         calls.failures.with_label_values(&labels).inc_by((!self.has_succeeded).into());
         if self.bytes > 0 {

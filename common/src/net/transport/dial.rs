@@ -69,9 +69,9 @@ impl Dialler {
             .connect_with(self.config.clone(), address, SERVER_NAME)
             .map_err(|_| Error::Unreachable)?;
         let connection = handshake.await.map_err(|error| tls::explain(&error))?;
-        if !tls::versions_agree(&connection) {
+        let Some(version) = tls::agreed_version(&connection) else {
             return Err(tls::explain(&connection.closed().await));
-        }
+        };
         let server = tls::identity(&connection).ok_or(Error::Untrusted)?;
         if server.peer.role != Role::Server(wanted) {
             log::debug!("{address} is {:?}, not server {wanted}", server.peer.role);
@@ -81,6 +81,7 @@ impl Dialler {
         Ok(Arc::new(Channel {
             connection,
             server,
+            version,
             long_messages: LongMessageLock::default(),
             waits,
         }))
@@ -91,6 +92,8 @@ impl Dialler {
 pub struct Channel {
     pub connection: Connection,
     pub server: Identity,
+    /// Of the protocol.
+    pub version: u32,
     long_messages: LongMessageLock,
     /// Any number of programs may wait on inodes. They leave half the streams to other calls.
     waits: Semaphore,
@@ -104,8 +107,8 @@ impl Channel {
         }
         let (send, mut receive) =
             self.connection.open_bi().await.map_err(|error| tls::explain(&error))?;
-        Sender::new(send).send(method as u8, request, &self.long_messages).await?;
-        frame::read(&mut receive).await
+        Sender::new(send, self.version).send(method as u8, request, &self.long_messages).await?;
+        frame::read(&mut receive, self.version).await
     }
 }
 

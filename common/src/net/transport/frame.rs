@@ -1,4 +1,4 @@
-//! One message on one stream: a method number, two lengths, the head and the payload.
+//! One message on one stream: a method number, two lengths, a namespace group, the head and the payload.
 
 use bytes::{BufMut, Bytes};
 use quinn::{ReadError, ReadExactError, RecvStream, SendStream, VarInt, WriteError};
@@ -9,7 +9,11 @@ use crate::util::buffer::AlignedBuffer;
 use crate::wire::Error;
 use crate::wire::rpc::{Frame, MAX_HEAD_BYTES, MAX_PAYLOAD_BYTES};
 
-const HEADER_BYTES: usize = 9;
+/// Protocol 1 lacks the last, the group.
+const HEADER_BYTES: usize = 10;
+/// The namespace group that a call is for, as in the top byte of an inode number. There is only this
+/// one, and the byte lets a later release split the namespace with no new framing.
+const GROUP: u8 = 0;
 /// A longer message waits for its turn, and lets shorter ones overtake it.
 const SHORT_BYTES: usize = 32 << 10;
 /// Packets taken from the connection under one lock.
@@ -30,16 +34,26 @@ pub struct Header {
 }
 
 impl Header {
-    pub fn encode(self, into: &mut Vec<u8>) {
+    fn len(version: u32) -> usize {
+        HEADER_BYTES - usize::from(version == 1)
+    }
+
+    pub fn encode(self, version: u32, into: &mut Vec<u8>) {
         into.put_u8(self.method);
         into.put_u32_le(self.head_bytes as u32);
         into.put_u32_le(self.payload_bytes as u32);
+        if version > 1 {
+            into.put_u8(GROUP);
+        }
     }
 
     /// Refuses lengths past the limits, before anything is allocated for them.
-    pub async fn read(stream: &mut RecvStream) -> Result<Self, Error> {
-        let mut bytes = [0; HEADER_BYTES];
-        read_exact(stream, &mut bytes).await?;
+    pub async fn read(stream: &mut RecvStream, version: u32) -> Result<Self, Error> {
+        let mut bytes = [GROUP; HEADER_BYTES];
+        read_exact(stream, &mut bytes[..Self::len(version)]).await?;
+        if bytes[HEADER_BYTES - 1] != GROUP {
+            return Err(Error::Malformed);
+        }
         let length =
             |at: usize| u32::from_le_bytes(std::array::from_fn(|i| bytes[at + i])) as usize;
         let header = Self { method: bytes[0], head_bytes: length(1), payload_bytes: length(5) };
@@ -74,8 +88,8 @@ impl Header {
     }
 }
 
-pub async fn read(stream: &mut RecvStream) -> Result<Frame, Error> {
-    let header = Header::read(stream).await?;
+pub async fn read(stream: &mut RecvStream, version: u32) -> Result<Frame, Error> {
+    let header = Header::read(stream, version).await?;
     Ok(Frame { head: header.read_head(stream).await?, payload: header.read_payload(stream).await? })
 }
 
@@ -101,12 +115,13 @@ pub struct LongMessageLock(Mutex<()>);
 /// Resets its stream if it is dropped early, so that half a message never looks like a whole one.
 pub struct Sender {
     stream: SendStream,
+    version: u32,
     is_done: bool,
 }
 
 impl Sender {
-    pub fn new(stream: SendStream) -> Self {
-        Self { stream, is_done: false }
+    pub fn new(stream: SendStream, version: u32) -> Self {
+        Self { stream, version, is_done: false }
     }
 
     /// Returns once the message is queued, or the peer has said that it wants no more of it.
@@ -127,7 +142,7 @@ impl Sender {
         let short_head =
             if head.len() <= SHORT_BYTES { std::mem::take(&mut head) } else { Bytes::new() };
         let mut start = Vec::with_capacity(HEADER_BYTES + short_head.len());
-        header.encode(&mut start);
+        header.encode(self.version, &mut start);
         start.extend_from_slice(&short_head);
         match self.stream.write_all_chunks(&mut [start.into(), head, payload]).await {
             // Dropping the stream finishes it.

@@ -18,6 +18,7 @@ mod udp;
 
 use std::collections::BTreeMap;
 use std::net::SocketAddr;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -35,7 +36,7 @@ use crate::config::{Seed, ServerConfig};
 use crate::net::client::ClusterClient;
 use crate::net::metrics::Timer;
 use crate::wire::rpc::{Frame, Handler, Network, Peer, Role};
-use crate::wire::{Error, Method, PROTOCOL_VERSION};
+use crate::wire::{Error, Method};
 
 /// Time for the last packets to leave. Nobody waits for an answer to them.
 const CLOSE_WAIT: Duration = Duration::from_millis(20);
@@ -72,7 +73,7 @@ pub struct Quic {
 impl Quic {
     /// For clients and tools. It opens no socket and needs no runtime until the first call.
     pub fn dial(credentials: &Credentials, seeds: &[Seed]) -> Result<Arc<Self>, TransportError> {
-        Self::new(credentials, seeds, Endpoints::default(), Budgets::new(0), PROTOCOL_VERSION)
+        Self::new(credentials, seeds, Endpoints::default(), Budgets::new(0), tls::ALL_VERSIONS)
     }
 
     /// Binds the server's socket. Callers wait until [`Self::serve`]. Needs a runtime.
@@ -80,7 +81,7 @@ impl Quic {
         let endpoints = Endpoints::listening(config)?;
         let budgets = Budgets::new(config.memory);
         let quic =
-            Self::new(&config.credentials, &config.servers, endpoints, budgets, PROTOCOL_VERSION)?;
+            Self::new(&config.credentials, &config.servers, endpoints, budgets, tls::ALL_VERSIONS)?;
         quic.set_address(config.id, &config.address);
         Ok(quic)
     }
@@ -90,14 +91,14 @@ impl Quic {
         seeds: &[Seed],
         endpoints: Endpoints,
         budgets: Budgets,
-        protocol: u32,
+        versions: RangeInclusive<u32>,
     ) -> Result<Arc<Self>, TransportError> {
         if credentials.identity().has_expired() {
             return Err(TransportError::Expired);
         }
         let quic = Arc::new(Self {
             identity: credentials.identity().peer,
-            dialler: Arc::new(Dialler { endpoints, config: tls::client(credentials, protocol)? }),
+            dialler: Arc::new(Dialler { endpoints, config: tls::client(credentials, versions)? }),
             routes: RwLock::default(),
             peer_filter: PeerFilter::default(),
             budgets,
@@ -166,6 +167,10 @@ impl Network for Quic {
         let timer = Timer::start("sent", method, &request);
         let channel = route.channel(method.lane(), &self.dialler).await?;
         self.peer_filter.check(&channel.server)?;
+        if channel.version < method.since() {
+            Timer::cancel(timer);
+            return Err(Error::UnknownProtocol(channel.version));
+        }
         channel.exchange(method, request).await.inspect(|reply| Timer::stop(timer, reply))
     }
 

@@ -84,13 +84,13 @@ impl Acceptor {
 
     async fn serve_connection(self: Arc<Self>, connection: Connection) {
         let address = connection.remote_address();
-        if !tls::versions_agree(&connection) {
+        let Some(version) = tls::agreed_version(&connection) else {
             self.log_refusal(
                 address,
-                format!("it does not speak protocol version {PROTOCOL_VERSION}"),
+                format!("it speaks no protocol version up to {PROTOCOL_VERSION}"),
             );
             return connection.close(tls::OUR_VERSION, b"");
-        }
+        };
         let identity = tls::identity(&connection);
         let Some(identity) =
             identity.filter(|identity| self.quic.peer_filter.check(identity).is_ok())
@@ -108,6 +108,7 @@ impl Acceptor {
             acceptor: self,
             connection,
             identity,
+            version,
             long_messages: LongMessageLock::default(),
             stream_limit_raised: Once::new(),
         });
@@ -122,6 +123,8 @@ struct Inbound {
     acceptor: Arc<Acceptor>,
     connection: Connection,
     identity: Identity,
+    /// Of the protocol.
+    version: u32,
     shares: Shares,
     long_messages: LongMessageLock,
     stream_limit_raised: Once,
@@ -129,7 +132,7 @@ struct Inbound {
 
 impl Inbound {
     async fn serve_call(self: Arc<Self>, send: SendStream, mut receive: RecvStream) {
-        let sender = Sender::new(send);
+        let sender = Sender::new(send, self.version);
         let received = self.receive(&mut receive).await;
         // Tells a refused caller to stop sending.
         drop(receive);
@@ -154,9 +157,11 @@ impl Inbound {
         stream: &mut RecvStream,
     ) -> Result<(Method, Frame, Admission<'_>), Error> {
         let (quic, role) = (&self.acceptor.quic, self.identity.peer.role);
-        let header = in_time(Header::read(stream)).await?;
+        let header = in_time(Header::read(stream, self.version)).await?;
         quic.peer_filter.check(&self.identity)?;
-        let method = Method::from_number(header.method).ok_or(Error::Malformed)?;
+        let method =
+            Method::from_number(header.method).filter(|method| method.since() <= self.version);
+        let method = method.ok_or(Error::Malformed)?;
         if !method.allows(role) {
             return Err(Error::Forbidden);
         }

@@ -9,6 +9,7 @@ use tokio::sync::Semaphore;
 use super::*;
 use crate::config::credentials::{Authority, DEFAULT_VALIDITY, SERVER_NAME};
 use crate::config::{AdminConfig, MIN_MEMORY, parse_server};
+use crate::wire::PROTOCOL_VERSION;
 use crate::wire::rpc::{MAX_PAYLOAD_BYTES, decode, encode};
 
 const SERVER: ServerId = ServerId(0);
@@ -72,7 +73,7 @@ impl Bench {
             connection.open_bi().await.map_err(|error| tls::explain(&error))?;
         let _ = send.write_all(bytes).await;
         drop(send);
-        decode(&frame::read(&mut receive).await?.head)?
+        decode(&frame::read(&mut receive, PROTOCOL_VERSION).await?.head)?
     }
 }
 
@@ -84,7 +85,7 @@ async fn call(quic: &Quic, method: Method, payload: Bytes) -> Result<Bytes, Erro
 
 fn header(method: u8, head_bytes: usize, payload_bytes: usize) -> Vec<u8> {
     let mut bytes = Vec::new();
-    frame::Header { method, head_bytes, payload_bytes }.encode(&mut bytes);
+    frame::Header { method, head_bytes, payload_bytes }.encode(PROTOCOL_VERSION, &mut bytes);
     bytes
 }
 
@@ -116,7 +117,7 @@ async fn a_peer_with_no_certificate_or_another_clusters_is_refused() {
                 .unwrap(),
             None => builder.with_no_client_auth(),
         };
-        config.alpn_protocols = tls::protocols(PROTOCOL_VERSION);
+        config.alpn_protocols = tls::protocols(tls::ALL_VERSIONS);
         quinn::ClientConfig::new(Arc::new(QuicClientConfig::try_from(config).unwrap()))
     };
     let locate = header(Method::Locate as u8, 0, 0);
@@ -183,19 +184,36 @@ async fn a_client_cannot_make_a_servers_or_an_administrators_calls() {
 async fn an_unknown_protocol_version_is_refused_by_number() {
     let bench = Bench::new(true);
     let (credentials, seeds) = (bench.credentials(Role::Client), &bench.admin.client.servers);
-    let client = Quic::new(&credentials, seeds, Endpoints::default(), Budgets::new(0), 99).unwrap();
+    let client =
+        Quic::new(&credentials, seeds, Endpoints::default(), Budgets::new(0), 99..=99).unwrap();
     let refusal = call(&client, Method::Locate, Bytes::new()).await;
     assert_eq!(refusal, Err(Error::UnknownProtocol(PROTOCOL_VERSION)));
 }
 
 #[tokio::test]
+async fn a_connection_of_protocol_1_carries_only_its_own_calls() {
+    let bench = Bench::new(true);
+    let (credentials, seeds) = (bench.credentials(Role::Client), &bench.admin.client.servers);
+    let old = Quic::new(&credentials, seeds, Endpoints::default(), Budgets::new(0), 1..=1).unwrap();
+    assert_eq!(call(&old, Method::GetVersion, Bytes::new()).await, Err(Error::UnknownProtocol(1)));
+    assert_eq!(bench.handled(), 0);
+    assert_eq!(call(&old, Method::WriteBlock, "data".into()).await, Ok("data".into()));
+    assert_eq!(
+        call(&bench.dial(&credentials), Method::GetVersion, Bytes::new()).await,
+        Ok("".into())
+    );
+}
+
+#[tokio::test]
 async fn frames_that_lie_about_their_length_never_reach_the_handler() {
     let bench = Bench::new(true);
-    let config = tls::client(&bench.credentials(Role::Client), PROTOCOL_VERSION).unwrap();
+    let config = tls::client(&bench.credentials(Role::Client), tls::ALL_VERSIONS).unwrap();
     let write = Method::WriteBlock as u8;
     for bytes in [
         vec![write],
         header(255, 0, 0),
+        // Another namespace group.
+        [&header(write, 0, 0)[..9], &[1]].concat(),
         header(write, u32::MAX as usize, 0),
         header(write, 0, u32::MAX as usize),
         [header(write, 4, 0), vec![1, 2]].concat(),

@@ -1,9 +1,11 @@
 //! Who is trusted, and which protocol version the two ends speak.
 //!
-//! Both ends offer `ringfs/VERSION` and then plain `ringfs`. If they can agree only on the second,
-//! the server closes the connection with a code that holds its own version.
+//! Both ends offer `ringfs/VERSION` for each version that they speak, the latest first, and then
+//! plain `ringfs`. If they can agree only on that, the server closes the connection with a code that
+//! holds its own latest version.
 
 use std::fmt::Display;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 
 use parking_lot::RwLock;
@@ -23,6 +25,7 @@ use crate::config::credentials::{Credentials, Identity};
 use crate::wire::rpc::Role;
 use crate::wire::{Error, PROTOCOL_VERSION};
 
+pub const ALL_VERSIONS: RangeInclusive<u32> = 1..=PROTOCOL_VERSION;
 const ANY_VERSION: &[u8] = b"ringfs";
 
 /// Why a connection was closed.
@@ -61,9 +64,10 @@ pub fn identity(connection: &Connection) -> Option<Identity> {
     Identity::of(chain.first()?)
 }
 
-pub fn versions_agree(connection: &Connection) -> bool {
+/// `None` if the two ends have no version in common.
+pub fn agreed_version(connection: &Connection) -> Option<u32> {
     let data = connection.handshake_data().and_then(|data| data.downcast::<HandshakeData>().ok());
-    data.and_then(|data| data.protocol).is_some_and(|protocol| protocol != ANY_VERSION)
+    str::from_utf8(&data?.protocol?).ok()?.strip_prefix("ringfs/")?.parse().ok()
 }
 
 /// What the end of a connection means for the calls on it.
@@ -83,8 +87,9 @@ pub fn explain(error: &ConnectionError) -> Error {
     }
 }
 
-pub fn protocols(version: u32) -> Vec<Vec<u8>> {
-    vec![format!("ringfs/{version}").into_bytes(), ANY_VERSION.to_vec()]
+pub fn protocols(versions: RangeInclusive<u32>) -> Vec<Vec<u8>> {
+    let names = versions.rev().map(|version| format!("ringfs/{version}").into_bytes());
+    names.chain([ANY_VERSION.to_vec()]).collect()
 }
 
 /// The dialler's order decides, and AES-128 is the fastest where the processor helps.
@@ -108,7 +113,7 @@ pub fn roots(credentials: &Credentials) -> Result<Arc<RootCertStore>, TransportE
 
 pub fn client(
     credentials: &Credentials,
-    version: u32,
+    versions: RangeInclusive<u32>,
 ) -> Result<quinn::ClientConfig, TransportError> {
     let mut tls = rustls::ClientConfig::builder_with_provider(provider())
         .with_protocol_versions(&[&rustls::version::TLS13])
@@ -116,7 +121,7 @@ pub fn client(
         .with_root_certificates(roots(credentials)?)
         .with_client_auth_cert(vec![credentials.pems.certificate()?], credentials.pems.key()?)
         .map_err(unusable)?;
-    tls.alpn_protocols = protocols(version);
+    tls.alpn_protocols = protocols(versions);
     let mut transport = tuning::transport();
     transport.keep_alive_interval(Some(tuning::KEEP_ALIVE));
     let tls = QuicClientConfig::try_from(tls).map_err(unusable)?;
@@ -133,7 +138,7 @@ pub fn server(credentials: &Credentials) -> Result<quinn::ServerConfig, Transpor
         .with_client_cert_verifier(verifier.build().map_err(unusable)?)
         .with_single_cert(vec![credentials.pems.certificate()?], credentials.pems.key()?)
         .map_err(unusable)?;
-    tls.alpn_protocols = protocols(PROTOCOL_VERSION);
+    tls.alpn_protocols = protocols(ALL_VERSIONS);
     // With no resumption, every connection shows its certificate.
     tls.send_tls13_tickets = 0;
     let mut transport = tuning::transport();

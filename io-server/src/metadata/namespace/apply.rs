@@ -13,7 +13,7 @@ use ringfs_common::wire::rpc::decode;
 
 use super::command::{Applied, Command, LeaderCommand};
 use super::schema::Inode;
-use super::{Namespace, damaged};
+use super::{Namespace, check_level, damaged};
 use crate::metadata::stored::{Content, StoredEntry};
 use crate::metadata::trace::BatchId;
 
@@ -63,6 +63,10 @@ impl Namespace {
             }
             LeaderCommand::FinishCopies(moves) => {
                 moves.into_iter().try_for_each(|(ino, done)| self.finish_copy(ino, done))?;
+            }
+            LeaderCommand::RaiseLevel(level) => {
+                check_level(level)?;
+                self.level = self.level.max(level);
             }
             LeaderCommand::DropStrayExtents(inos) => self.drop_stray_extents(&inos)?,
             LeaderCommand::RemoveOrphans(orphans) => self.remove_orphans(&orphans)?,

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use ringfs_common::cluster::ids::{Ino, SessionId, Term};
+use ringfs_common::cluster::level::Level;
 use ringfs_common::cluster::map::{ClusterMap, MapChange};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::inode::Timestamp;
@@ -42,6 +43,8 @@ pub enum LeaderCommand {
     FinishCopies(Vec<(Ino, Move)>),
     /// Some of them. It is repeated until none is left.
     DropStrayExtents(Vec<Ino>),
+    /// Since level 2. Every server's data folder is at this level already.
+    RaiseLevel(Level),
 }
 
 #[derive(Debug, Serialize, Deserialize)]

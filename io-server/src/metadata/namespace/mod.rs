@@ -28,6 +28,7 @@ use std::io;
 use std::sync::Arc;
 
 use ringfs_common::cluster::ids::{Ino, SessionId};
+use ringfs_common::cluster::level::Level;
 use ringfs_common::cluster::map::ClusterMap;
 use ringfs_common::wire::inode::{Attr, Kind, Timestamp};
 use ringfs_common::wire::namespace::FsError;
@@ -38,7 +39,7 @@ pub use self::error::{OpResult, split_disk_error};
 pub use self::schema::{
     Access, Header, Move, PendingDelete, Recovery, Truncation, TruncationPurpose,
 };
-use self::schema::{FORMAT_VERSION, HEADER, INODES, Inode, MAP, VERSION};
+use self::schema::{HEADER, INODES, Inode, LEVEL, MAP};
 use super::disk::{check_version, damaged};
 use super::rows::{Changes, Image, Rows};
 
@@ -56,18 +57,24 @@ pub struct Namespace {
     header: Header,
     /// Likewise.
     map: Arc<ClusterMap>,
+    /// Likewise. What an entry does may depend on this, and never on the build that applies it.
+    level: Level,
 }
 
 impl Header {
     pub fn of(image: &Arc<Image>) -> io::Result<Self> {
         let rows = Rows::new(image.clone());
-        let Some(version) = rows.get(VERSION, ())? else {
+        let Some(level) = rows.get(LEVEL, ())? else {
             let is_blank = image.rows(&[]).next().is_none();
             return is_blank.then(Self::default).ok_or_else(|| damaged("the version is missing"));
         };
-        check_version("namespace", version, FORMAT_VERSION)?;
+        check_level(level)?;
         rows.get(HEADER, ())?.ok_or_else(|| damaged("the namespace's header is missing"))
     }
+}
+
+fn check_level(level: Level) -> io::Result<()> {
+    if level.is_supported() { Ok(()) } else { check_version("namespace", level.0, Level::LATEST.0) }
 }
 
 impl Namespace {
@@ -75,7 +82,8 @@ impl Namespace {
         let header = Header::of(&image)?;
         let rows = Rows::new(image);
         let map = Arc::new(rows.get(MAP, ())?.unwrap_or_else(ClusterMap::unknown));
-        Ok(Self { rows, header, map })
+        let level = rows.get(LEVEL, ())?.unwrap_or(Level::FIRST);
+        Ok(Self { rows, header, map, level })
     }
 
     pub fn header(&self) -> &Header {
@@ -85,6 +93,10 @@ impl Namespace {
     /// Its epoch is 0 until the cluster is bootstrapped.
     pub fn map(&self) -> &Arc<ClusterMap> {
         &self.map
+    }
+
+    pub fn level(&self) -> Level {
+        self.level
     }
 
     pub fn saved(&self) -> &Arc<Image> {
@@ -97,7 +109,7 @@ impl Namespace {
 
     /// What a checkpoint must write, and the image that it builds on.
     pub fn start_saving(&mut self) -> (Arc<Changes>, Arc<Image>) {
-        self.rows.put(VERSION, (), &FORMAT_VERSION);
+        self.rows.put(LEVEL, (), &self.level);
         self.rows.put(HEADER, (), &self.header);
         self.rows.put(MAP, (), &self.map);
         (self.rows.start_saving(), self.saved().clone())

@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use ringfs_common::cluster::ids::{Generation, Ino, Sequence, ServerId, SessionId};
+use ringfs_common::cluster::level::Level;
 use ringfs_common::cluster::map::ClusterMap;
 use ringfs_common::cluster::placement::Class;
 use ringfs_common::wire::inode::{Attr, Name, Timestamp};
@@ -13,9 +14,8 @@ use serde::{Deserialize, Serialize};
 use crate::metadata::rows::Table;
 use crate::metadata::stored::{Members, Position};
 
-pub const FORMAT_VERSION: u32 = 1;
-
-pub const VERSION: Table<(), u32> = Table::new(b'V');
+/// The active level, which is the format version of all other rows. Snapshots and backups carry it.
+pub const LEVEL: Table<(), Level> = Table::new(b'V');
 pub const HEADER: Table<(), Header> = Table::new(b'H');
 pub const MAP: Table<(), ClusterMap> = Table::new(b'M');
 

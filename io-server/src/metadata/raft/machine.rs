@@ -9,6 +9,7 @@ use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::{SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
 use openraft::{RaftSnapshotBuilder, StoredMembership};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+use ringfs_common::cluster::level::Level;
 use ringfs_common::cluster::map::ClusterMap;
 use tokio::sync::{Notify, watch};
 
@@ -32,6 +33,7 @@ const ENTRY_OVERHEAD_BYTES: usize = 512;
 pub struct Summary {
     pub header: Header,
     pub map: Arc<ClusterMap>,
+    pub level: Level,
 }
 
 /// The applied state, shared by Raft and by queries.
@@ -146,7 +148,11 @@ impl StateMachine {
 }
 
 fn summarise(namespace: &Namespace) -> Summary {
-    Summary { header: namespace.header().clone(), map: namespace.map().clone() }
+    Summary {
+        header: namespace.header().clone(),
+        map: namespace.map().clone(),
+        level: namespace.level(),
+    }
 }
 
 fn membership(header: &Header) -> StoredMembershipOf<Types> {

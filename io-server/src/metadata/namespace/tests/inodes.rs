@@ -212,7 +212,7 @@ fn malformed_changes_are_refused() {
 fn an_unknown_version_is_refused_by_name() {
     let mut bench = Bench::new();
     bench.namespace.save().unwrap();
-    bench.namespace.rows.put(VERSION, (), &9);
+    bench.namespace.rows.put(LEVEL, (), &Level(9));
     let changes = bench.namespace.rows.start_saving();
     let image = bench.namespace.saved().database().save_changes(&changes).unwrap();
     assert!(Header::of(&image).unwrap_err().to_string().contains("format version 9"));

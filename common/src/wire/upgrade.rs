@@ -1,0 +1,66 @@
+//! Calls about releases and levels.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::cluster::{Heartbeat, LeaseStatus};
+use crate::cluster::ids::ServerId;
+use crate::cluster::level::Level;
+
+/// The program that a server runs.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct ServerVersion {
+    /// As `ringfs --version` gives it.
+    pub release: String,
+    /// The highest that the program can run at.
+    pub supported: Level,
+}
+
+impl ServerVersion {
+    pub fn of_this_build() -> Self {
+        Self { release: env!("CARGO_PKG_VERSION").into(), supported: Level::LATEST }
+    }
+
+    /// The one release that speaks only protocol 1, and so cannot say what it is.
+    pub fn of_protocol_1() -> Self {
+        Self { release: "0.1.0".into(), supported: Level::FIRST }
+    }
+}
+
+/// Takes the place of [`Heartbeat`] where the leader knows it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct HeartbeatV2 {
+    pub heartbeat: Heartbeat,
+    pub version: ServerVersion,
+    /// On stable storage. No program that lacks this level opens the server's data folder.
+    pub folder_level: Level,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct HeartbeatReply {
+    pub lease: LeaseStatus,
+    /// The server is to raise its data folder to this level, if it supports it.
+    pub folder_level: Level,
+}
+
+/// Asks any server about itself.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct GetVersion;
+
+/// Answered by the leader.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct GetVersions;
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Versions {
+    pub active: Level,
+    /// The latest from each server that this leader has heard.
+    pub servers: BTreeMap<ServerId, ServerVersion>,
+}
+
+crate::calls! {
+    HeartbeatV2 => HeartbeatReply;
+    GetVersion => ServerVersion;
+    GetVersions => Versions;
+}
