@@ -3,11 +3,13 @@
 use bytes::Bytes;
 use ringfs_common::cluster::ids::*;
 use ringfs_common::cluster::layout::Layout;
+use ringfs_common::cluster::level::Level;
 use ringfs_common::cluster::map::{AdminChange, Refusal};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::cluster::*;
 use ringfs_common::wire::demand::{HotBlock, Load};
 use ringfs_common::wire::rpc::{Frame, answer, decode, refusal};
+use ringfs_common::wire::upgrade::*;
 use ringfs_golden::Golden;
 
 use super::CallCases;
@@ -76,11 +78,22 @@ fn calls(golden: &mut Golden) {
         accept_loss: true,
         vitals: metrics(),
     };
+    upgrade_calls(golden, heartbeat.clone());
     golden.call("heartbeat", heartbeat, LeaseStatus::Leased(EPOCH));
     golden.reply::<Heartbeat>("heartbeat/waiting", LeaseStatus::Waiting);
     golden.reply::<Heartbeat>("heartbeat/refused", LeaseStatus::Refused(Refusal::LastCopy(DEPTH)));
     golden.call("report/caught-up", Report::CaughtUp(vec![(CHAIN, Epoch(64))]), EPOCH);
     golden.request("report/leaving", Report::Leaving(INCARNATION));
+}
+
+fn upgrade_calls(golden: &mut Golden, heartbeat: Heartbeat) {
+    let version = || ServerVersion { release: "7.8.9".into(), supported: Level(131) };
+    let beat = HeartbeatV2 { heartbeat, version: version(), folder_level: Level(132) };
+    let reply = HeartbeatReply { lease: LeaseStatus::Leased(EPOCH), folder_level: Level(133) };
+    golden.call("heartbeat-v2", beat, reply);
+    golden.call("get-version", GetVersion, version());
+    let versions = Versions { active: Level(134), servers: [(SERVER, version())].into() };
+    golden.call("get-versions", GetVersions, versions);
 }
 
 fn admin_changes(golden: &mut Golden) {

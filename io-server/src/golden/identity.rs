@@ -2,6 +2,7 @@
 
 use std::fs;
 
+use ringfs_common::cluster::level::Level;
 use ringfs_golden::Golden;
 
 use super::samples::{DISK, SERVER};
@@ -21,10 +22,16 @@ fn the_identity_keeps_its_bytes() {
     let mut golden = Golden::open("identity");
     golden.bytes("identity", text.as_bytes());
 
-    fs::write(path, text).unwrap();
+    fs::write(&path, text).unwrap();
     for part in ["blocks/part", "metadata/part"] {
         fs::create_dir_all(scratch.path().join(part)).unwrap();
     }
-    assert_eq!(DataFolder::open(scratch.path(), &owner).unwrap().unwrap().disk(), DISK);
+    let open = || DataFolder::open(scratch.path(), &owner).unwrap().unwrap();
+    let read = |folder: DataFolder| (folder.disk(), folder.level());
+    assert_eq!(read(open()), (DISK, Level::FIRST));
+
+    open().raise(Level(2)).unwrap();
+    golden.bytes("identity-2", &fs::read(&path).unwrap());
+    assert_eq!(read(open()), (DISK, Level(2)));
     golden.finish();
 }

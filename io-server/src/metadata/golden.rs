@@ -81,7 +81,7 @@ fn appends(golden: &mut Golden) {
             entries: vec![entry],
             leader_commit: Some(log_id(9)),
         };
-        golden.request(&format!("raft-append/{name}"), RaftAppend(address(), request));
+        golden.request(&format!("raft-append/{name}"), RaftAppend(address(), request.into()));
     }
     for (name, reply) in [
         ("success", Ok(AppendEntriesResponse::Success)),
@@ -92,33 +92,36 @@ fn appends(golden: &mut Golden) {
         ("superseded", Err(RaftRejection::Superseded(Era(201)))),
         ("dismissed", Err(RaftRejection::NotVoter)),
     ] {
-        golden.reply::<RaftAppend>(&format!("raft-append/{name}"), reply);
+        golden.reply::<RaftAppend>(&format!("raft-append/{name}"), reply.map(Into::into));
     }
 }
 
 fn elections(golden: &mut Golden) {
     let last_log_id = Some(log_id(31));
-    let request =
-        |leadership_transfer| VoteRequest { vote: vote(32), last_log_id, leadership_transfer };
-    let reply = |vote_granted| Ok(VoteResponse { vote: vote(33), vote_granted, last_log_id });
+    let request = |leadership_transfer| {
+        VoteRequest { vote: vote(32), last_log_id, leadership_transfer }.into()
+    };
+    let reply =
+        |vote_granted| Ok(VoteResponse { vote: vote(33), vote_granted, last_log_id }.into());
     golden.call("raft-vote", RaftVote(address(), request(true)), reply(true));
     golden.call("raft-pre-vote", RaftPreVote(address(), request(false)), reply(false));
     golden.reply::<RaftVote>("raft-vote/rejected", Err(RaftRejection::NotVoter));
     golden.reply::<RaftPreVote>("raft-pre-vote/rejected", Err(RaftRejection::NotVoter));
 
     let request = TransferLeaderRequest::new(vote(34), node(2), last_log_id);
-    golden.call("raft-transfer", RaftTransfer(address(), request), Ok(Ok(())));
+    golden.call("raft-transfer", RaftTransfer(address(), request.into()), Ok(Ok(())));
     let changed = TransferLeaderError::VoteChanged { expected: vote(35), actual: vote(36) };
     let behind =
         TransferLeaderError::LogNotFlushed { expected: last_log_id, actual: Some(log_id(30)) };
-    golden.reply::<RaftTransfer>("raft-transfer/vote-changed", Ok(Err(changed)));
-    golden.reply::<RaftTransfer>("raft-transfer/log-not-flushed", Ok(Err(behind)));
+    golden.reply::<RaftTransfer>("raft-transfer/vote-changed", Ok(Err(changed.into())));
+    golden.reply::<RaftTransfer>("raft-transfer/log-not-flushed", Ok(Err(behind.into())));
     golden.reply::<RaftTransfer>("raft-transfer/rejected", Err(RaftRejection::NotVoter));
 }
 
 fn other_calls(golden: &mut Golden) {
-    let snapshot = RaftSnapshot { to: address(), vote: vote(41), transfer: 1 << 63, page: 42 };
-    golden.call("raft-snapshot", snapshot, Ok(Some(vote(43))));
+    let snapshot =
+        RaftSnapshot { to: address(), vote: vote(41).into(), transfer: 1 << 63, page: 42 };
+    golden.call("raft-snapshot", snapshot, Ok(Some(vote(43).into())));
     golden.reply::<RaftSnapshot>("raft-snapshot/rejected", Err(RaftRejection::NotVoter));
     golden.call("backup", Backup { id: 1 << 63, after: "key".into() }, true);
 

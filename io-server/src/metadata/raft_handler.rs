@@ -4,9 +4,7 @@ use std::pin::pin;
 use std::time::Duration;
 
 use bytes::Bytes;
-use openraft::raft::{
-    AppendEntriesRequest, AppendEntriesResponse, TransferLeaderResponse, VoteResponse,
-};
+use openraft::raft::{AppendEntriesRequest, TransferLeaderRequest, VoteRequest};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::rpc::{Peer, Role, decode};
 use tokio::time::{Instant, timeout};
@@ -15,7 +13,8 @@ use super::blocking::blocking;
 use super::era::Era;
 use super::raft::machine::snapshot_meta;
 use super::raft::messages::{
-    Address, RaftAppend, RaftPreVote, RaftRejection, RaftSnapshot, RaftTransfer, RaftVote,
+    Address, AppendReply, RaftAppend, RaftPreVote, RaftRejection, RaftSnapshot, RaftTransfer,
+    RaftVote, TransferRefusal, VoteReply, WireVote,
 };
 use super::raft::snapshot::{Incoming, SnapshotData};
 use super::raft::types::{LogId, Types, Vote, elected};
@@ -61,24 +60,17 @@ impl RaftNode {
         Ok(if to.node == self.id { Ok(()) } else { Err(RaftRejection::WrongNode) })
     }
 
-    pub async fn on_append(
-        &self,
-        peer: Peer,
-        call: RaftAppend,
-    ) -> Reply<AppendEntriesResponse<Types>> {
+    pub async fn on_append(&self, peer: Peer, call: RaftAppend) -> Reply<AppendReply> {
         let arrived = Instant::now();
         let reply = self.append(peer, call).await;
-        if matches!(&reply, Ok(Ok(response)) if response.is_success()) {
+        if matches!(&reply, Ok(Ok(AppendReply::Success))) {
             *self.inbound.heard.lock() = Some(arrived);
         }
         reply
     }
 
-    async fn append(
-        &self,
-        peer: Peer,
-        RaftAppend(to, request): RaftAppend,
-    ) -> Reply<AppendEntriesResponse<Types>> {
+    async fn append(&self, peer: Peer, RaftAppend(to, request): RaftAppend) -> Reply<AppendReply> {
+        let request = AppendEntriesRequest::from(request);
         admit!(self, peer, to, &request.vote);
         if !is_well_formed(&request) {
             return Err(Error::Malformed);
@@ -94,11 +86,11 @@ impl RaftNode {
             // openraft answers only after every flush in progress. A heartbeat claims nothing that
             // is not flushed already, so a busy disk need not cost the leader its lease.
             if let Ok(response) = timeout(SLOW_HEARTBEAT, &mut append).await {
-                return response.map(Ok).map_err(stopped);
+                return Ok(Ok(response.map_err(stopped)?.into()));
             }
             let is_following = self.raft.with_raft_state(move |state| *state.vote_ref() == vote);
             if is_following.await.map_err(stopped)? {
-                return Ok(Ok(AppendEntriesResponse::Success));
+                return Ok(Ok(AppendReply::Success));
             }
         }
         let response = append.await.map_err(stopped)?;
@@ -106,14 +98,11 @@ impl RaftNode {
         if response.is_success() && !acknowledged.is_some_and(is_known) {
             *acknowledged = Some((vote, last));
         }
-        Ok(Ok(response))
+        Ok(Ok(response.into()))
     }
 
-    pub async fn on_vote(
-        &self,
-        peer: Peer,
-        RaftVote(to, request): RaftVote,
-    ) -> Reply<VoteResponse<Types>> {
+    pub async fn on_vote(&self, peer: Peer, RaftVote(to, request): RaftVote) -> Reply<VoteReply> {
+        let request = VoteRequest::from(request);
         admit!(self, peer, to, &request.vote);
         if request.vote.committed {
             return Err(Error::Malformed);
@@ -121,14 +110,15 @@ impl RaftNode {
         if !request.leadership_transfer {
             self.check_free_to_vote()?;
         }
-        self.raft.vote(request).await.map(Ok).map_err(stopped)
+        Ok(Ok(self.raft.vote(request).await.map_err(stopped)?.into()))
     }
 
     pub async fn on_pre_vote(
         &self,
         peer: Peer,
         RaftPreVote(to, request): RaftPreVote,
-    ) -> Reply<VoteResponse<Types>> {
+    ) -> Reply<VoteReply> {
+        let request = VoteRequest::from(request);
         admit!(self, peer, to, &request.vote);
         self.check_free_to_vote()?;
         // The candidate asks only the voters that it knows, and the leader may be none of them.
@@ -136,7 +126,7 @@ impl RaftNode {
         if is_led && !self.has_member(request.vote.leader_id.voted_for) {
             return Ok(Err(RaftRejection::NotVoter));
         }
-        self.raft.pre_vote(request).await.map(Ok).map_err(stopped)
+        Ok(Ok(self.raft.pre_vote(request).await.map_err(stopped)?.into()))
     }
 
     fn check_free_to_vote(&self) -> Result<(), Error> {
@@ -147,9 +137,15 @@ impl RaftNode {
         &self,
         peer: Peer,
         RaftTransfer(to, request): RaftTransfer,
-    ) -> Reply<TransferLeaderResponse<Types>> {
+    ) -> Reply<Result<(), TransferRefusal>> {
+        let request = TransferLeaderRequest::from(request);
         admit!(self, peer, to, request.from_leader());
-        self.raft.handle_transfer_leader(request).await.map(Ok).map_err(stopped)
+        Ok(Ok(self
+            .raft
+            .handle_transfer_leader(request)
+            .await
+            .map_err(stopped)?
+            .map_err(Into::into)))
     }
 
     pub async fn on_snapshot(
@@ -157,8 +153,9 @@ impl RaftNode {
         peer: Peer,
         call: RaftSnapshot,
         payload: Bytes,
-    ) -> Reply<Option<Vote>> {
-        admit!(self, peer, call.to, &call.vote);
+    ) -> Reply<Option<WireVote>> {
+        let vote = Vote::from(call.vote);
+        admit!(self, peer, call.to, &vote);
         let rows: Vec<Row> = decode(&payload)?;
         let is_last = rows.is_empty();
         let mut receiving = self.inbound.receiving.lock().await;
@@ -185,12 +182,12 @@ impl RaftNode {
             return Ok(Ok(None));
         }
         let meta = snapshot_meta(incoming.image()).map_err(|_| Error::Malformed)?;
-        if !is_from(&call.vote, meta.last_log_id) {
+        if !is_from(&vote, meta.last_log_id) {
             return Err(Error::Malformed);
         }
         let snapshot = openraft::Snapshot { meta, snapshot: SnapshotData::Received(incoming) };
-        let response = self.raft.install_full_snapshot(call.vote, snapshot).await;
-        Ok(Ok(Some(response.map_err(stopped)?.vote)))
+        let response = self.raft.install_full_snapshot(vote, snapshot).await;
+        Ok(Ok(Some(response.map_err(stopped)?.vote.into())))
     }
 }
 

@@ -47,7 +47,7 @@ pub enum LeaderCommand {
     RaiseLevel(Level),
 }
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug)]
 pub enum Applied {
     Done,
     Failed(Error),

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use ringfs_common::cluster::ids::*;
+use ringfs_common::cluster::level::Level;
 use ringfs_common::cluster::map::{AdminChange, Admission, MapChange};
 use ringfs_common::wire::namespace::{Cookie, Operation, Submit, TimedOperation};
 use ringfs_golden::{Golden, assert_same};
@@ -75,6 +76,7 @@ fn commands(golden: &mut Golden) {
         ("resume", LeaderCommand::Resume(map().into())),
         ("finish-copies", LeaderCommand::FinishCopies(vec![(INO, MOVE)])),
         ("drop-stray-extents", LeaderCommand::DropStrayExtents(vec![INO])),
+        ("raise-level", LeaderCommand::RaiseLevel(Level(2))),
     ] {
         golden.value(&format!("command/{name}"), &Command::Leader(TERM, command));
     }
@@ -148,7 +150,8 @@ fn header_rows(rows: &mut RowCases) {
         },
         recovery: Some(Recovery { lost: servers([4]), source: position(31), discards_newer: true }),
     };
-    rows.row("version", || VERSION, (), FORMAT_VERSION);
+    rows.row("version", || LEVEL, (), Level::FIRST);
+    rows.row("version-2", || LEVEL, (), Level(2));
     rows.row("header", || HEADER, (), header);
     rows.row("map", || MAP, (), map());
 }

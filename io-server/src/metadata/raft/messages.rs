@@ -1,16 +1,14 @@
-//! The calls that servers make on one another's metadata.
+//! The calls that servers make on one another's metadata. No type here is openraft's, so no
+//! change in openraft can change the protocol.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 
-use openraft::raft::{
-    AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest, TransferLeaderResponse,
-    VoteRequest, VoteResponse,
-};
-use ringfs_common::cluster::ids::Epoch;
+use bytes::Bytes;
+use ringfs_common::cluster::ids::{Epoch, Term};
 use ringfs_common::cluster::map::ClusterMap;
 use serde::{Deserialize, Serialize};
 
-use super::types::{Types, Vote};
 use crate::metadata::era::Era;
 use crate::metadata::node_id::NodeId;
 use crate::metadata::stored::Position;
@@ -32,24 +30,108 @@ pub enum RaftRejection {
     NotVoter,
 }
 
-#[derive(Debug, Serialize, Deserialize)]
-pub struct RaftAppend(pub Address, pub AppendEntriesRequest<Types>);
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct WireVote {
+    pub term: Term,
+    pub candidate: Candidate,
+    pub has_won: bool,
+}
+
+/// Protocol 1 encodes it as an option, which is never empty.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(try_from = "Option<NodeId>", into = "Option<NodeId>")]
+pub struct Candidate(pub NodeId);
+
+impl TryFrom<Option<NodeId>> for Candidate {
+    type Error = &'static str;
+
+    fn try_from(node: Option<NodeId>) -> Result<Self, Self::Error> {
+        node.map(Self).ok_or("a vote names its candidate")
+    }
+}
+
+impl From<Candidate> for Option<NodeId> {
+    fn from(candidate: Candidate) -> Self {
+        Some(candidate.0)
+    }
+}
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct RaftVote(pub Address, pub VoteRequest<Types>);
+pub enum WireContent {
+    Blank,
+    Command(Bytes),
+    Members {
+        /// Two sets while the voters change.
+        voters: Vec<BTreeSet<NodeId>>,
+        /// The voters and the learners.
+        nodes: BTreeSet<NodeId>,
+    },
+}
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct RaftPreVote(pub Address, pub VoteRequest<Types>);
+pub struct RaftAppend(pub Address, pub AppendRequest);
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct RaftTransfer(pub Address, pub TransferLeaderRequest<Types>);
+pub struct AppendRequest {
+    pub vote: WireVote,
+    /// The entry before the first of `entries`.
+    pub previous: Option<Position>,
+    pub entries: Vec<(Position, WireContent)>,
+    pub committed: Option<Position>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum AppendReply {
+    Success,
+    /// Only the entries up to this one were taken.
+    PartialSuccess(Option<Position>),
+    Conflict,
+    HigherVote(WireVote),
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RaftVote(pub Address, pub WireVoteRequest);
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RaftPreVote(pub Address, pub WireVoteRequest);
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct WireVoteRequest {
+    pub vote: WireVote,
+    pub last_entry: Option<Position>,
+    /// The leader has asked the candidate to take over.
+    pub is_transfer: bool,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct VoteReply {
+    pub vote: WireVote,
+    pub is_granted: bool,
+    pub last_entry: Option<Position>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RaftTransfer(pub Address, pub TransferRequest);
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct TransferRequest {
+    pub leader: WireVote,
+    pub successor: NodeId,
+    pub last_entry: Option<Position>,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub enum TransferRefusal {
+    VoteChanged { expected: WireVote, actual: WireVote },
+    LogNotFlushed { expected: Option<Position>, actual: Option<Position> },
+}
 
 /// One page of a snapshot; the payload holds its rows. An empty page ends the snapshot, and is
 /// answered with the receiver's vote once it is installed.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct RaftSnapshot {
     pub to: Address,
-    pub vote: Vote,
+    pub vote: WireVote,
     /// Drawn at random for each attempt.
     pub transfer: u64,
     pub page: u64,
@@ -81,9 +163,9 @@ pub struct HelloReply {
 
 ringfs_common::calls! {
     Hello => HelloReply;
-    RaftAppend => Result<AppendEntriesResponse<Types>, RaftRejection>;
-    RaftVote => Result<VoteResponse<Types>, RaftRejection>;
-    RaftPreVote => Result<VoteResponse<Types>, RaftRejection>;
-    RaftTransfer => Result<TransferLeaderResponse<Types>, RaftRejection>;
-    RaftSnapshot => Result<Option<Vote>, RaftRejection>;
+    RaftAppend => Result<AppendReply, RaftRejection>;
+    RaftVote => Result<VoteReply, RaftRejection>;
+    RaftPreVote => Result<VoteReply, RaftRejection>;
+    RaftTransfer => Result<Result<(), TransferRefusal>, RaftRejection>;
+    RaftSnapshot => Result<Option<WireVote>, RaftRejection>;
 }

@@ -1,7 +1,8 @@
 //! What openraft needs from us: its types, its log, its state machine and its network.
 
 pub mod config;
-mod convert;
+mod convert_messages;
+mod convert_stored;
 pub mod inbound;
 pub mod lease;
 pub mod log;

@@ -153,9 +153,9 @@ impl Connection {
                 self.peers.watchdog.fail_reading(&error);
                 Unreachable::new(&error)
             })?;
-            let call = RaftSnapshot { to: self.to, vote, transfer, page };
+            let call = RaftSnapshot { to: self.to, vote: vote.into(), transfer, page };
             if let Some(vote) = self.call_with(call, encode(&rows), PAGE_LIMIT).await? {
-                return Ok(vote);
+                return Ok(vote.into());
             }
             let Some((last, _)) = rows.last() else { break };
             after = last.clone();
@@ -173,7 +173,7 @@ impl RaftNetworkV2<Types> for Connection {
         _: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
         let last = request.entries.last().map(|entry| Position::from(entry.log_id));
-        let response = self.call(RaftAppend(self.to, request)).await?;
+        let response = self.call(RaftAppend(self.to, request.into())).await?.into();
         if let Some(_delayed) = last.and_then(|last| self.peers.allow_delay(last)) {
             sleep(BATCHING_DELAY).await;
         }
@@ -205,7 +205,7 @@ impl RaftNetworkV2<Types> for Connection {
         request: VoteRequest<Types>,
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        self.call(RaftVote(self.to, request)).await
+        self.call(RaftVote(self.to, request.into())).await.map(Into::into)
     }
 
     async fn pre_vote(
@@ -213,7 +213,7 @@ impl RaftNetworkV2<Types> for Connection {
         request: VoteRequest<Types>,
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        self.call(RaftPreVote(self.to, request)).await
+        self.call(RaftPreVote(self.to, request.into())).await.map(Into::into)
     }
 
     async fn transfer_leader(
@@ -225,7 +225,7 @@ impl RaftNetworkV2<Types> for Connection {
         self.peers
             .transferred_term
             .fetch_max(request.from_leader().leader_id.term, Ordering::SeqCst);
-        self.call(RaftTransfer(self.to, request)).await
+        Ok(self.call(RaftTransfer(self.to, request.into())).await?.map_err(Into::into))
     }
 
     async fn full_snapshot(

@@ -8,7 +8,6 @@ use openraft::impls::leader_id_std::LeaderId;
 use openraft::type_config::alias;
 use ringfs_common::cluster::ids::Term;
 use ringfs_common::wire::cluster::Leader;
-use serde::{Deserialize, Serialize};
 
 use crate::metadata::namespace::Applied;
 use crate::metadata::node_id::NodeId;
@@ -27,7 +26,7 @@ pub type LogId = alias::LogIdOf<Types>;
 pub type Vote = alias::VoteOf<Types>;
 
 /// An encoded command. It is copied to the log and to the followers as it is.
-#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Proposal(pub Bytes);
 
 impl fmt::Display for Proposal {

@@ -92,10 +92,10 @@ async fn a_blank_disk_refuses_its_predecessors_calls_and_then_takes_its_place() 
     let vote = Vote::new(99, cluster.server(1).node().id);
     let call = RaftVote(
         Address { node: former, era: Era(0) },
-        openraft::raft::VoteRequest::new(vote, None),
+        openraft::raft::VoteRequest::new(vote, None).into(),
     );
     let reply = cluster.link(Role::Server(ServerId(1))).network().call(ServerId(0), &call).await;
-    assert_eq!(reply, Ok(Err(RaftRejection::WrongNode)));
+    assert_eq!(reply.map(Result::err), Ok(Some(RaftRejection::WrongNode)));
     cluster.admit(0).await;
     let replaced =
         || !cluster.server(0).node().has_member(former) && cluster.server(0).census().inodes == 2;
@@ -159,10 +159,10 @@ async fn a_restarted_voter_keeps_its_promise_to_the_leader() {
     let node = cluster.server(follower).node();
     let vote = Vote::new(99, NodeId::new(ServerId(9), Default::default()));
     let request = openraft::raft::VoteRequest::new(vote, node.log.last().map(Into::into));
-    let call = RaftVote(Address { node: node.id, era: Era(0) }, request);
+    let call = RaftVote(Address { node: node.id, era: Era(0) }, request.into());
     let link = cluster.link(Role::Server(ServerId(9)));
     let ask = async || link.network().call(ServerId(follower), &call).await.ok()?.ok();
-    assert!(eventually("it votes again", ask).await.vote_granted);
+    assert!(eventually("it votes again", ask).await.is_granted);
     assert!(restarted.elapsed() >= crate::metadata::raft::lease::READ_LEASE);
 }
 
