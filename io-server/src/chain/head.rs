@@ -37,11 +37,12 @@ impl HeadLock<'_> {
     ) -> BlockChange {
         if let Some((old, new)) = self.state.as_ref().zip(to.as_ref()) {
             assert!(old.generation <= new.generation, "a block's generation never falls");
-            // The old stamp comes from the disk, which must not be able to stop a server.
-            debug_assert!(old.stamp < new.stamp, "a block's stamp only rises");
         }
         let from = self.state.as_ref().map(|state| state.stamp);
         let (key, epoch) = (self.lock.key(), self.view.chain().epoch);
+        // Epochs and the counter rise, so stamps do. The old stamp is the disk's, so unchecked.
+        let is_stamped_now = to.as_ref().is_none_or(|new| new.stamp.epoch == epoch);
+        assert!(is_stamped_now, "the head stamps each change in its own epoch");
         BlockChange { key, epoch, from, to, runs, priority }
     }
 }
