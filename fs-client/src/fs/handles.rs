@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::Duration;
 
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use ringfs_common::cluster::ids::Ino;
 use ringfs_common::wire::namespace::{LockOwner, Open, Step};
 
@@ -66,7 +66,9 @@ pub struct Handle {
     /// Detects sequential reads.
     pub stream: ReadStream,
     /// For each [`ReportPoint`], how many of the file's failures it need not report any more.
-    reported: [AtomicU64; 3],
+    reported: [AtomicU64; 2],
+    /// The last process whose close reported failures, and how many there were then.
+    reported_at_close: Mutex<Option<(LockOwner, u64)>>,
     /// A lock taken through it expired with the session. Calls fail until the next lock call.
     pub has_lost_locks: AtomicBool,
     /// The first write has removed the file's capabilities.
@@ -74,12 +76,10 @@ pub struct Handle {
     _open_ref: OpenRef,
 }
 
-/// The calls that report a lost write. Each does so once, and a sync does so for all three. A close
-/// counts for no other: it may be that of a child process, which ignores the error.
+/// The calls that report a lost write once for all processes. A sync does so for every other call.
 #[derive(Clone, Copy)]
 pub enum ReportPoint {
     Write,
-    Close,
     Sync,
 }
 
@@ -101,6 +101,15 @@ impl Handle {
             }
         }
         if was_reported < failures { Err(error) } else { self.check_locks() }
+    }
+
+    /// A close counts only for its own process: a child closes its copy at exec, and ignores errors.
+    fn report_failures_at_close(&self, process: LockOwner) -> Result<()> {
+        let (failures, error) = self.file.failures();
+        let report = Some((process, failures));
+        let is_new = self.reported[ReportPoint::Sync as usize].load(Ordering::Relaxed) < failures
+            && std::mem::replace(&mut *self.reported_at_close.lock(), report) != report;
+        if is_new { Err(error) } else { self.check_locks() }
     }
 }
 
@@ -197,7 +206,8 @@ impl Filesystem {
             file,
             access,
             stream: ReadStream::default(),
-            reported: [failures; 3].map(AtomicU64::new),
+            reported: [failures; 2].map(AtomicU64::new),
+            reported_at_close: Mutex::default(),
             has_lost_locks: AtomicBool::new(false),
             has_written: AtomicBool::new(false),
             _open_ref: open_ref,
@@ -217,7 +227,7 @@ impl Filesystem {
             }
         }
         self.unlock_all(&handle.file, |held_by, _| held_by == owner).await;
-        if handle.access.writes { handle.report_failures(ReportPoint::Close) } else { Ok(()) }
+        if handle.access.writes { handle.report_failures_at_close(owner) } else { Ok(()) }
     }
 
     /// After the last `close`. Nobody waits for it, so it has no deadline.

@@ -145,3 +145,14 @@ async fn a_child_that_closes_its_copy_of_a_descriptor_does_not_take_the_writers_
     assert_eq!(fs.sync(handle).await, refused);
     assert_eq!(fs.flush(handle, OWNER).await, Ok(()));
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_writers_own_close_reports_a_loss_that_a_childs_close_has_seen() {
+    let (leader, fs) = connect().await;
+    let (_, handle) = create(&fs, Ino::ROOT, libc::O_WRONLY).await;
+    leader.script.lock().refuses_block_writes = true;
+    write(&fs, handle, Some(0)).await;
+    let refused = Err(Error::NoSpace.into());
+    assert_eq!(fs.flush(handle, LockOwner(2)).await, refused);
+    assert_eq!((fs.flush(handle, OWNER).await, fs.flush(handle, OWNER).await), (refused, Ok(())));
+}
