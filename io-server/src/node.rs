@@ -220,7 +220,8 @@ impl Node {
             }
             (Method::GetStatus, _) => answer(request, |_: GetStatus| membership.status()).boxed(),
             (Method::GetVersion, _) => {
-                answer(request, |_: GetVersion| ready(Ok(ServerVersion::of_this_build()))).boxed()
+                let version = ServerVersion::of_this_build(self.folder_level.stored());
+                answer(request, |_: GetVersion| ready(Ok(version))).boxed()
             }
             (Method::GetVersions, _) => {
                 answer(request, |_: GetVersions| membership.versions()).boxed()

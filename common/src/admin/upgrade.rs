@@ -21,12 +21,14 @@ pub struct UpgradeReport {
     pub servers: Vec<ServerRelease>,
 }
 
-/// Its version and level are absent if the leader has not heard from the server.
+/// Its version and levels are absent if the leader has not heard from the server.
 #[derive(Debug, Serialize)]
 pub struct ServerRelease {
     pub name: String,
     pub version: Option<String>,
     pub supported_level: Option<Level>,
+    /// No release that lacks this level opens its data folder.
+    pub folder_level: Option<Level>,
     #[serde(skip)]
     is_serving: bool,
 }
@@ -66,6 +68,7 @@ impl Connection {
                 // It is another machine's text, on its way to a terminal.
                 version: version.map(|version| version.release.escape_debug().collect()),
                 supported_level: version.map(|version| version.supported),
+                folder_level: version.map(|version| version.folder_level),
                 is_serving: status.serving.contains(id),
             }
         };
@@ -88,6 +91,10 @@ impl Connection {
 impl ServerRelease {
     fn lacks(&self, level: Level) -> bool {
         self.supported_level.is_some_and(|supported| supported < level)
+    }
+
+    fn has_folder_below(&self, level: Level) -> bool {
+        self.folder_level.is_some_and(|folder_level| folder_level < level)
     }
 
     fn describe(&self) -> String {
@@ -114,26 +121,92 @@ impl UpgradeReport {
         self.servers.iter().filter(move |server| self.level < level && holds_back(server))
     }
 
-    /// Servers that were started with a program too old for the cluster.
+    /// Servers that the active level keeps out.
     pub fn problems(&self) -> impl Iterator<Item = Finding> {
-        self.servers.iter().filter(|server| server.lacks(self.level)).map(|server| Finding {
-            what: format!(
-                "server {} is not admitted, as ringfs {} lacks the cluster's level {}",
-                server.name,
-                server.version.as_deref().unwrap_or_default(),
-                self.level
-            ),
-            next: "install the release that the others run, and start it again".into(),
-        })
+        let level = self.level;
+        self.servers.iter().filter(move |server| server.has_folder_below(level)).map(
+            move |server| {
+                let (cause, next) = if server.lacks(level) {
+                    let version = server.version.as_deref().unwrap_or_default();
+                    (
+                        format!("ringfs {version} lacks the cluster's level {level}"),
+                        "install the release that the others run, and start it again",
+                    )
+                } else {
+                    (
+                        format!("its data folder is not yet at level {level}"),
+                        "if that lasts, read its log",
+                    )
+                };
+                Finding {
+                    what: format!("server {} is not admitted, as {cause}", server.name),
+                    next: next.into(),
+                }
+            },
+        )
     }
 
-    /// If some server supports a level that others hold back.
+    /// If some server supports a level that the cluster is not at.
     pub fn warning(&self) -> Option<Finding> {
         let highest = self.servers.iter().filter_map(|server| server.supported_level).max()?;
         let held_by: Vec<_> = self.holding_back(highest).map(ServerRelease::describe).collect();
-        (!held_by.is_empty()).then(|| Finding {
-            what: format!("level {highest} is held back by {}", held_by.join(", ")),
-            next: "upgrade, start or remove each; until then any server can go back".into(),
-        })
+        let is_raised = |server: &&ServerRelease| server.folder_level > Some(self.level);
+        let raised: Vec<_> = self.servers.iter().filter(is_raised).map(|s| &*s.name).collect();
+        let what = match held_by[..] {
+            _ if highest <= self.level => return None,
+            [] => format!("level {highest} is about to start"),
+            _ => format!("level {highest} is held back by {}", held_by.join(", ")),
+        };
+        let mut next = String::from(match held_by[..] {
+            [] => {
+                "if that lasts, look in the servers' logs for a data folder that cannot be raised"
+            }
+            _ => "upgrade, start or remove each",
+        });
+        if !raised.is_empty() {
+            next += &format!("; {} can no longer go back", raised.join(", "));
+        }
+        Some(Finding { what, next })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn report(level: u32, servers: &[(u32, u32, bool)]) -> UpgradeReport {
+        let server = |(at, &(supported, folder, is_serving))| ServerRelease {
+            name: format!("s{at}"),
+            version: Some(format!("0.{supported}")),
+            supported_level: Some(Level(supported)),
+            folder_level: Some(Level(folder)),
+            is_serving,
+        };
+        UpgradeReport {
+            level: Level(level),
+            servers: (0usize..).zip(servers).map(server).collect(),
+        }
+    }
+
+    #[test]
+    fn an_interrupted_raise_names_the_servers_that_cannot_go_back() {
+        let warning = |servers| report(1, servers).warning().unwrap().to_string();
+        assert_eq!(
+            warning(&[(2, 1, true), (1, 1, true)]),
+            "level 2 is held back by s1 (runs 0.1): upgrade, start or remove each"
+        );
+        assert!(warning(&[(2, 2, true), (2, 1, false)]).ends_with("; s0 can no longer go back"));
+        assert!(warning(&[(2, 2, true), (2, 1, true)]).contains("cannot be raised"));
+    }
+
+    #[test]
+    fn a_folder_that_was_not_raised_is_a_problem() {
+        let report = report(2, &[(2, 2, true), (2, 1, false)]);
+        let problems: Vec<_> = report.problems().map(|problem| problem.what).collect();
+        assert_eq!(
+            problems,
+            ["server s1 is not admitted, as its data folder is not yet at level 2"]
+        );
+        assert!(report.warning().is_none());
     }
 }

@@ -8,23 +8,25 @@ use super::cluster::{Heartbeat, LeaseStatus};
 use crate::cluster::ids::ServerId;
 use crate::cluster::level::Level;
 
-/// The program that a server runs.
+/// What a server runs, and what its data folder allows.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct ServerVersion {
     /// As `ringfs --version` gives it.
     pub release: String,
-    /// The highest that the program can run at.
+    /// The highest level that the program can run at.
     pub supported: Level,
+    /// On stable storage. No program that lacks this level opens the server's data folder.
+    pub folder_level: Level,
 }
 
 impl ServerVersion {
-    pub fn of_this_build() -> Self {
-        Self { release: env!("CARGO_PKG_VERSION").into(), supported: Level::LATEST }
+    pub fn of_this_build(folder_level: Level) -> Self {
+        Self { release: env!("CARGO_PKG_VERSION").into(), supported: Level::LATEST, folder_level }
     }
 
     /// The one release that speaks only protocol 1, and so cannot say what it is.
     pub fn of_protocol_1() -> Self {
-        Self { release: "0.1.0".into(), supported: Level::FIRST }
+        Self { release: "0.1.0".into(), supported: Level::FIRST, folder_level: Level::FIRST }
     }
 }
 
@@ -33,8 +35,6 @@ impl ServerVersion {
 pub struct HeartbeatV2 {
     pub heartbeat: Heartbeat,
     pub version: ServerVersion,
-    /// On stable storage. No program that lacks this level opens the server's data folder.
-    pub folder_level: Level,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]

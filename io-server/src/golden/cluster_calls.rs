@@ -87,8 +87,12 @@ fn calls(golden: &mut Golden) {
 }
 
 fn upgrade_calls(golden: &mut Golden, heartbeat: Heartbeat) {
-    let version = || ServerVersion { release: "7.8.9".into(), supported: Level(131) };
-    let beat = HeartbeatV2 { heartbeat, version: version(), folder_level: Level(132) };
+    let version = || ServerVersion {
+        release: "7.8.9".into(),
+        supported: Level(131),
+        folder_level: Level(132),
+    };
+    let beat = HeartbeatV2 { heartbeat, version: version() };
     let reply = HeartbeatReply { lease: LeaseStatus::Leased(EPOCH), folder_level: Level(133) };
     golden.call("heartbeat-v2", beat, reply);
     golden.call("get-version", GetVersion, version());

@@ -156,7 +156,7 @@ impl FailureDetector {
         beat: HeartbeatV2,
     ) -> HeartbeatReply {
         HeartbeatReply {
-            folder_level: self.levels.record(server, beat.version, beat.folder_level),
+            folder_level: self.levels.record(server, beat.version),
             lease: self.renew_lease(now, server, beat.heartbeat),
         }
     }

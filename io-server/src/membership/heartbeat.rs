@@ -58,8 +58,7 @@ async fn send(
     heartbeat: Heartbeat,
     folder: &FolderLevel,
 ) -> Result<LeaseStatus, Error> {
-    let version = ServerVersion::of_this_build();
-    let beat = HeartbeatV2 { heartbeat, version, folder_level: folder.stored() };
+    let beat = HeartbeatV2 { heartbeat, version: ServerVersion::of_this_build(folder.stored()) };
     let reply = match cluster.try_leader(&beat, Duration::ZERO).await {
         Err(Error::UnknownProtocol(1)) => {
             return cluster.try_leader(&beat.heartbeat, Duration::ZERO).await;

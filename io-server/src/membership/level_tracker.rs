@@ -10,14 +10,9 @@ use ringfs_common::cluster::ids::ServerId;
 use ringfs_common::cluster::level::Level;
 use ringfs_common::wire::upgrade::{ServerVersion, Versions};
 
-/// From a server's latest heartbeat.
-struct Reported {
-    version: ServerVersion,
-    folder_level: Level,
-}
-
 pub struct LevelTracker {
-    servers: BTreeMap<ServerId, Reported>,
+    /// From each server's latest heartbeat.
+    servers: BTreeMap<ServerId, ServerVersion>,
     /// As committed.
     active: Level,
     /// The active level, or a higher one that was proposed: a proposal that seemed to fail may
@@ -43,13 +38,8 @@ impl LevelTracker {
     }
 
     /// Returns the level that the server's folder should have.
-    pub fn record(
-        &mut self,
-        server: ServerId,
-        version: ServerVersion,
-        folder_level: Level,
-    ) -> Level {
-        self.servers.insert(server, Reported { version, folder_level });
+    pub fn record(&mut self, server: ServerId, version: ServerVersion) -> Level {
+        self.servers.insert(server, version);
         self.required.max(self.supported_by_all.unwrap_or(Level::FIRST))
     }
 
@@ -62,7 +52,7 @@ impl LevelTracker {
         let reported =
             |(id, is_serving): (ServerId, bool)| self.servers.get(&id).filter(|_| is_serving);
         let all: Vec<_> = servers.map(reported).collect::<Option<_>>().unwrap_or_default();
-        self.supported_by_all = all.iter().map(|server| server.version.supported).min();
+        self.supported_by_all = all.iter().map(|server| server.supported).min();
         let next = self.supported_by_all.filter(|&level| level > self.active)?;
         all.iter().all(|server| server.folder_level >= next).then(|| {
             self.required = self.required.max(next);
@@ -71,8 +61,7 @@ impl LevelTracker {
     }
 
     pub fn versions(&self) -> Versions {
-        let servers = self.servers.iter().map(|(&id, reported)| (id, reported.version.clone()));
-        Versions { active: self.active, servers: servers.collect() }
+        Versions { active: self.active, servers: self.servers.clone() }
     }
 }
 
@@ -91,7 +80,10 @@ mod tests {
         supported: Level,
         folder: Level,
     ) -> Level {
-        tracker.record(server, ServerVersion { release: String::new(), supported }, folder)
+        tracker.record(
+            server,
+            ServerVersion { release: String::new(), supported, folder_level: folder },
+        )
     }
 
     fn decide(tracker: &mut LevelTracker, b_serves: bool) -> Option<Level> {

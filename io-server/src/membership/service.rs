@@ -128,8 +128,7 @@ impl MembershipService {
         from: ServerId,
         heartbeat: Heartbeat,
     ) -> Result<LeaseStatus, Error> {
-        let version = ServerVersion::of_protocol_1();
-        let beat = HeartbeatV2 { heartbeat, version, folder_level: Level::FIRST };
+        let beat = HeartbeatV2 { heartbeat, version: ServerVersion::of_protocol_1() };
         Ok(self.heartbeat_v2(from, beat).await?.lease)
     }
 
