@@ -95,7 +95,8 @@ fn a_server_that_cannot_work_is_refused() {
     assert_refused(&mut on_folder("s0", 1), "belongs to server \"s1\"", "own folder");
     assert_eq!(identity(), before);
 
-    fs::write(cluster.data(1).join("identity"), before.replace("format 1", "format 7")).unwrap();
+    let future = format!("ringfs-format 7\n{}", before.split_once('\n').unwrap().1);
+    fs::write(cluster.data(1).join("identity"), future).unwrap();
     assert_refused(&mut cluster.server_command(1), "format version 7", "the release that wrote it");
     fs::write(cluster.data(1).join("identity"), before).unwrap();
     (0..2).for_each(|server| cluster.start_server(server));

@@ -105,10 +105,16 @@ fn copies_leave_an_unreliable_server_and_return_when_it_recovers() {
     let (mount, data) =
         (cluster.mount_with(&["--reliability", "0.9999"]), random_bytes(1, 8 << 20));
     fs::write(mount.join("file"), &data).unwrap();
-    let usual = mount.blocks("file");
-    assert!(usual.iter().all(|block| block["chain"].as_array().unwrap().len() == 2));
-    let flaky = (cluster.leader() + 1) % 4;
     let class = || cluster.status()["classes"][0].clone();
+    let mut usual = Vec::new();
+    wait_until("reliable servers keep two copies, on the ring", || {
+        usual = mount.blocks("file");
+        let is_usual = |block: &serde_json::Value| {
+            block["chain"].as_array().unwrap().len() == 2 && block["extra"][0].is_null()
+        };
+        usual.iter().all(is_usual)
+    });
+    let flaky = (cluster.leader() + 1) % 4;
 
     cluster.signal(flaky, Signal::SIGSTOP);
     cluster.wait_for_state(flaky, "down");
@@ -149,7 +155,8 @@ fn a_copy_is_added_when_none_can_move_and_an_unmet_target_is_reported() {
             .map(|block| block["chain"].as_array().unwrap().len())
             .collect::<Vec<_>>()
     };
-    assert_eq!(copies(), [2; 3]);
+    // On a starved machine the servers do miss heartbeats, and rightly get a third copy for a while.
+    wait_until("reliable servers keep two copies", || copies() == [2; 3]);
 
     let flaky: Vec<_> = (0..3).filter(|&server| server != cluster.leader()).take(2).collect();
     flaky.iter().for_each(|&server| cluster.signal(server, Signal::SIGSTOP));

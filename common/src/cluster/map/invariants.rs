@@ -4,7 +4,7 @@
 //! same changes, so in production a failed check would stop them all, again at each start.
 
 use super::{Chain, ClusterMap};
-use crate::cluster::placement::{ChainId, SLOTS};
+use crate::cluster::placement::ChainId;
 
 impl ClusterMap {
     pub(super) fn assert_follows(&self, former: &Self) {
@@ -14,7 +14,7 @@ impl ClusterMap {
         assert!(self.servers.keys().all(|&id| id < self.next_server));
         assert!(self.layout.servers().all(|id| self.servers.contains_key(&id)));
         assert!(self.plans.keys().all(|class| self.classes.contains_key(class)));
-        assert!(self.classes.values().all(|chains| chains.len() == usize::from(SLOTS)));
+        assert!(self.classes.values().all(|chains| chains.len() == self.layout.homes.len()));
         for (id, chain) in self.chains() {
             self.assert_consistent(id, chain);
             if let Some(former) = former.chain(id).filter(|&former| former != chain) {
