@@ -97,7 +97,10 @@ pub mod wire_demand {
 pub mod wire_namespace {
     #[doc(hidden)]
     #[deprecated]
-    pub use crate::wire::namespace::{TimedOperation as Timed, WaitReason as Obstacle};
+    pub use crate::wire::namespace::{
+        LONG_POLL_LIMIT as HOLD, SESSION_VALIDITY as SESSION_TRUST, TimedOperation as Timed,
+        WaitReason as Obstacle,
+    };
 }
 
 impl crate::cluster::placement::Class {

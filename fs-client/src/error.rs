@@ -17,6 +17,10 @@ pub enum CallError {
     Interrupted,
     #[error("this client was cut off for so long that its session expired")]
     SessionLost,
+    #[error("the leader refused a change that the program had been told was made")]
+    ChangeRefused,
+    #[error("changes that were not yet published have been discarded")]
+    WritesDiscarded,
     #[error("a name that the kernel had cached has moved")]
     Moved,
     /// The kernel ignores an error there, and asks once more in the same directory.
@@ -39,7 +43,11 @@ impl CallError {
             Self::Cluster(Error::NoSpace) => libc::ENOSPC,
             Self::Cluster(Error::Forbidden | Error::Untrusted) => libc::EACCES,
             Self::Cluster(Error::Refused(_)) => libc::EINVAL,
-            Self::Cluster(_) | Self::TimedOut | Self::SessionLost => libc::EIO,
+            Self::Cluster(_)
+            | Self::TimedOut
+            | Self::SessionLost
+            | Self::ChangeRefused
+            | Self::WritesDiscarded => libc::EIO,
             Self::Interrupted => libc::EINTR,
             // The kernel answers this by walking the path again.
             Self::Moved | Self::MovedInRenewal => libc::ESTALE,

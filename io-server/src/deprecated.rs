@@ -1,12 +1,12 @@
 //! The former names of public items, for programs written against the first release.
 
 use bytes::Bytes;
-use ringfs_common::ids::ServerId;
-use ringfs_common::placement::BlockKey;
+use ringfs_common::cluster::ids::ServerId;
+use ringfs_common::cluster::placement::BlockKey;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::Inherit;
-use ringfs_common::wire::cluster::Vitals;
-use ringfs_common::wire::demand::{Borrow, Loan};
+use ringfs_common::wire::cluster::ServerMetrics;
+use ringfs_common::wire::demand::{Borrow, CopyLease};
 use ringfs_common::wire::scrub::{Pass, Scrub};
 
 use crate::chain::Replica;
@@ -84,7 +84,11 @@ impl HotBlocks {
 
     #[doc(hidden)]
     #[deprecated = "renamed to `grant_copy_lease`"]
-    pub async fn lend(&self, holder: ServerId, borrow: Borrow) -> Result<(Loan, Bytes), Error> {
+    pub async fn lend(
+        &self,
+        holder: ServerId,
+        borrow: Borrow,
+    ) -> Result<(CopyLease, Bytes), Error> {
         self.grant_copy_lease(holder, borrow).await
     }
 }
@@ -112,7 +116,7 @@ impl MembershipService {
 impl Node {
     #[doc(hidden)]
     #[deprecated = "renamed to `report`"]
-    pub fn vitals(&self) -> Vitals {
+    pub fn vitals(&self) -> ServerMetrics {
         self.report()
     }
 }

@@ -14,8 +14,8 @@ fn the_git_install_runs_the_main_job_outside_the_checkout() {
     succeed(install.arg("--root").arg(root).current_dir(root));
 
     let installed = |like: Command| {
-        let mut command = Command::new(root.join("bin/ringfs"));
-        command.args(like.get_args()).current_dir(root);
+        let mut command = run_by(&root.join("bin/ringfs"), &like);
+        command.current_dir(root);
         command
     };
     (0..3).for_each(|id| cluster.start_server_by(id, &mut installed(cluster.server_command(id))));

@@ -43,13 +43,14 @@ numbers! {
     BlockIndex(u64);
     /// One of the fixed number of buckets that blocks map to.
     Slot(u16);
-    /// Counts a file's truncates.
+    /// Counts a file's truncates and changes of class, to fence writes from before them.
     Generation(u64);
     /// Counts changes of one inode.
     Version(u64);
     /// One mount. Drawn at random by the client.
     SessionId(u64);
-    /// Orders one session's requests; with the session id, it makes a retry recognisable.
+    /// Numbers a session's batches, its writes or its renewals, each apart. With the session id, it
+    /// makes a retry recognisable.
     Sequence(u64);
     /// Orders the forwards that one server process sends.
     ForwardNumber(u64);

@@ -28,6 +28,7 @@ pub struct WriteId {
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct BlockState {
     pub stamp: Stamp,
+    /// Of its latest write or truncate. It refuses writes from an earlier one.
     pub generation: Generation,
     /// The last write of each of the latest writers, newest first.
     pub writers: Vec<WriteId>,
@@ -123,8 +124,10 @@ impl Edit {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct WriteBlock {
     pub key: BlockKey,
+    /// The chain's, not the map's.
     pub epoch: Epoch,
     pub id: WriteId,
+    /// The file's, when the write was made.
     pub generation: Generation,
     /// Ascending, not empty and not overlapping.
     pub edits: Vec<Edit>,
@@ -161,10 +164,12 @@ pub struct Forward {
     pub epoch: Epoch,
     /// Set anew each time that it is sent.
     pub number: ForwardNumber,
+    /// The stamp that the receiver's copy must have. `None` if it must have no copy.
     pub from: Option<Stamp>,
     /// `None` removes the block.
     pub to: Option<BlockState>,
     pub runs: Vec<PageRun>,
+    /// How much of the disk's reserve the change may use.
     pub purpose: SpacePriority,
 }
 
@@ -173,7 +178,7 @@ pub struct Forward {
 pub enum SpacePriority {
     /// New data from a client, or a copy for a joining member. It leaves the whole reserve free.
     Growth,
-    /// Trimming, repairing or settling a block. It may use part of the reserve.
+    /// Zeroing, trimming, repairing or settling a block. It may use part of the reserve.
     Upkeep,
 }
 

@@ -32,6 +32,7 @@ pub enum Error {
     NoSpace,
     #[error("the copy fails its checksum")]
     Damaged,
+    /// The chain has no such block. A client that then finds it to be a hole goes on.
     #[error("every copy of the block is gone")]
     Lost,
     #[error("the disk has failed")]

@@ -80,8 +80,9 @@ pub struct Attr {
     pub btime: Timestamp,
     /// A file's class, or the class that a directory hands to what is made in it.
     pub class: Option<Class>,
+    /// Blocks refuse writes that were made under an earlier one.
     pub generation: Generation,
-    /// A truncate is still dropping bytes from blocks. Nothing may be written until it is done.
+    /// A truncate or a change of class has fenced the file: nothing may be written until it is done.
     pub cutting: bool,
     /// Rises with every change to the inode, or to a directory's entries.
     pub version: Version,

@@ -15,10 +15,10 @@ pub use crate::deprecated::wire_namespace::*;
 /// A session that a leader has not heard from for this long loses its locks, leases and open files.
 pub const SESSION_TIMEOUT: Duration = Duration::from_secs(12);
 /// A client relies on its session for this long after sending a `Renew` that succeeded.
-pub const SESSION_TRUST: Duration = Duration::from_secs(8);
+pub const SESSION_VALIDITY: Duration = Duration::from_secs(8);
 /// The longest that the leader holds a `Renew`, an `AwaitInode`, or a query that meets a lease.
 /// Twice this must stay under the second in which open descriptors see other clients' changes.
-pub const HOLD: Duration = Duration::from_millis(400);
+pub const LONG_POLL_LIMIT: Duration = Duration::from_millis(400);
 pub const MAX_BATCH_OPERATIONS: usize = 512;
 /// An encoded `Submit` must fit in one message between servers, with room to spare.
 pub const MAX_BATCH_BYTES: usize = 3 << 20;
@@ -85,7 +85,8 @@ pub type FsResult<T> = Result<T, FsError>;
 pub struct Submit {
     pub session: SessionId,
     pub sequence: Sequence,
-    /// As in [`Open`], for the files that the batch makes.
+    /// The number of the session's latest [`Renew`]. Files that the batch makes count as open until
+    /// a later one leaves them out.
     pub round: Sequence,
     /// Run in order. One that fails changes nothing, and does not stop the rest.
     pub operations: Vec<TimedOperation>,
@@ -265,12 +266,12 @@ pub enum Outcome {
 }
 
 /// Keeps a session alive, says which files it has open, and fetches what has changed. A client always has one
-/// in flight. The leader holds it for up to [`HOLD`], but answers at once if it has a recall that
+/// in flight. The leader holds it for up to [`LONG_POLL_LIMIT`], but answers at once if it has a recall that
 /// the last reply lacked, or needs a fresh report to finish a truncate.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Renew {
     pub session: SessionId,
-    /// Rises each time the client lists its open files.
+    /// Numbers the session's renewals.
     pub round: Sequence,
     /// A file is listed from before its `Open` or `Create` is sent until its last write is published.
     pub open: Vec<OpenFile>,
@@ -309,7 +310,7 @@ pub enum Checked<T> {
     Moved(Vec<u32>),
 }
 
-// A query about a directory that another session leases recalls the lease, waits up to `HOLD`
+// A query about a directory that another session leases recalls the lease, waits up to `LONG_POLL_LIMIT`
 // for it, and is then `Busy`. A step counts as such a query only where its child is not a
 // directory: directories are never moved or removed from a client's queue.
 
@@ -415,7 +416,7 @@ pub struct TestLock {
     pub wanted: HeldLock,
 }
 
-/// Waits up to [`HOLD`] for an obstacle to go. The reply is the inode, whether it has gone or not.
+/// Waits up to [`LONG_POLL_LIMIT`] for an obstacle to go. The reply is the inode, whether it has gone or not.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct AwaitInode {
     pub session: SessionId,
@@ -427,7 +428,7 @@ pub struct AwaitInode {
 pub enum WaitReason {
     /// Another session's lease, which this call recalls, or `cutting`.
     Busy,
-    /// Only a truncate in progress, which `Attr::cutting` marks.
+    /// Only the fence of a truncate or a change of class, which `Attr::cutting` marks.
     Cut,
     /// A lock that conflicts with this one.
     Lock(HeldLock),

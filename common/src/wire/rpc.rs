@@ -22,7 +22,9 @@ pub const MAX_PAYLOAD_BYTES: usize = BlockSize::MAX.bytes() as usize;
 /// A request or a reply. File data travels beside the encoded part, so it is never re-encoded.
 #[derive(Clone, Debug, Default)]
 pub struct Frame {
+    /// The whole encoded message.
     pub head: Bytes,
+    /// File data or rows, if the call carries any.
     pub payload: Bytes,
 }
 

@@ -122,12 +122,17 @@ struct PendingPublish {
     calls: Calls,
 }
 
+struct SharedPublish {
+    /// The file's, when the publish was queued.
+    discard_count: u64,
+}
+
 struct State {
     /// The newest attributes from the leader.
     leader_attr: Attr,
-    /// The one in which the unpublished changes were made, or else that of `leader_attr`.
+    /// What writes are sent with. It follows `leader_attr`, but only while nothing is unpublished.
     generation: Generation,
-    /// Likewise. A change of class starts a generation.
+    /// Where writes are sent. It changes together with `generation`.
     class: Option<Class>,
     /// The blocks that have a write waiting or in flight.
     blocks: BTreeMap<BlockIndex, BlockWrites>,
@@ -149,14 +154,14 @@ struct State {
     published_through: ChangeNumber,
     /// The last change that was more than an overwrite of published data.
     last_non_overwrite: ChangeNumber,
-    /// `discards` when the last publish was queued. `None` if the file was private then.
-    shared_publish_discards: Option<u64>,
+    /// The last publish, unless it was of a file that no other client could know of yet.
+    shared_publish: Option<SharedPublish>,
     /// How many writes wait for a dead chain.
     stalled: usize,
     /// Whether a task is running `publish_loop`.
     has_publisher: bool,
     /// How many times the unpublished changes were discarded. Work from before a rise is dropped.
-    discards: u64,
+    discard_count: u64,
     /// How many times changes were lost. Each handle remembers how many it has reported.
     failures: u64,
     /// How many of them the kernel's pages have been invalidated for.
@@ -253,10 +258,10 @@ impl File {
                 queued_through: 0,
                 published_through: 0,
                 last_non_overwrite: 0,
-                shared_publish_discards: None,
+                shared_publish: None,
                 stalled: 0,
                 has_publisher: false,
-                discards: 0,
+                discard_count: 0,
                 failures: 0,
                 failures_invalidated: 0,
                 last_failure: CallError::SessionLost,
@@ -293,7 +298,7 @@ impl File {
             state.flush_through = state.last_change;
             self.publish_wanted.notify_one();
         } else if attr.generation != state.generation {
-            self.discard_unpublished(&mut state);
+            self.discard_unpublished(&mut state, CallError::WritesDiscarded);
         }
         self.progress.notify_waiters();
     }
@@ -341,7 +346,7 @@ impl File {
         let mut state = self.state.lock();
         state.may_have_lost_blocks = true;
         if (had_locks || was_appending) && !state.is_clean() {
-            self.discard_unpublished(&mut state);
+            self.discard_unpublished(&mut state, CallError::SessionLost);
         }
     }
 

@@ -6,7 +6,7 @@ use std::time::Duration;
 use ringfs_common::wire::namespace::{Operation, Publish};
 use tokio::time::timeout;
 
-use super::{ChangeNumber, File, PendingPublish, State};
+use super::{ChangeNumber, File, PendingPublish, SharedPublish, State};
 use crate::error::{CallError, Result};
 use crate::fs::pipeline::Urgency;
 use crate::trace::Calls;
@@ -65,18 +65,19 @@ impl File {
                 }
             };
             let _ = timeout(PUBLISH_PERIOD, flush_requested).await;
-            let (publish, change, discards) = {
+            let (publish, change, discard_count) = {
                 let mut state = self.state.lock();
                 self.send_all(&mut state);
-                (std::mem::take(&mut state.next_publish), state.last_change, state.discards)
+                (std::mem::take(&mut state.next_publish), state.last_change, state.discard_count)
             };
             let operations = self.wait_until(|state| {
-                state.is_acknowledged(change).then(|| match state.discards == discards {
+                state.is_acknowledged(change).then(|| match state.discard_count == discard_count {
                     true => self.publish_operations(state, &publish),
                     false => Vec::new(),
                 })
             });
-            let published = self.submit(operations.await, change, discards, publish.calls).await;
+            let published =
+                self.submit(operations.await, change, discard_count, publish.calls).await;
             if self.finish_publish(change, published) {
                 return;
             }
@@ -130,13 +131,15 @@ impl File {
         &self,
         operations: Vec<Operation>,
         change: ChangeNumber,
-        discards: u64,
+        discard_count: u64,
         calls: Calls,
     ) -> Result<()> {
         let private = self.fs.private_file(self.ino);
         let urgency = if private.is_some() { Urgency::Later } else { Urgency::Now };
-        self.state.lock().shared_publish_discards = private.is_none().then_some(discards);
-        let send = |operation| self.fs.session.send_for(private, operation, urgency);
+        self.state.lock().shared_publish =
+            private.is_none().then_some(SharedPublish { discard_count });
+        let send =
+            |operation| self.fs.session.queue_private_with_reply(private, operation, urgency);
         let replies: Vec<_> = calls.sync_scope(|| operations.into_iter().map(send).collect());
         self.state.lock().queued_through = change;
         self.progress.notify_waiters();
@@ -149,13 +152,16 @@ impl File {
     /// Whether the last publish was queued for a file that others may have open. Only a descriptor
     /// reports the failure of such a one.
     pub fn is_publish_shared(&self) -> bool {
-        self.state.lock().shared_publish_discards.is_some()
+        self.state.lock().shared_publish.is_some()
     }
 
     /// Whether the publish in the queue is of changes that have been discarded since.
     pub fn is_publish_discarded(&self) -> bool {
         let state = self.state.lock();
-        state.shared_publish_discards.is_some_and(|then| then != state.discards)
+        state
+            .shared_publish
+            .as_ref()
+            .is_some_and(|publish| publish.discard_count != state.discard_count)
     }
 
     /// Takes the answer to the publish of the changes up to `change`. Tells whether none is left.
@@ -165,7 +171,7 @@ impl File {
         if let Err(error) = result {
             log::error!("writes to inode {} are lost: {error}", self.ino);
             state.record_failure(match error {
-                CallError::Namespace(_) => CallError::SessionLost,
+                CallError::Namespace(_) => CallError::ChangeRefused,
                 other => other,
             });
         }

@@ -72,7 +72,7 @@ impl File {
             match block.waiting.as_ref().filter(|pending| pending.dirty_ranges.overlaps(bytes)) {
                 Some(pending) => {
                     let first = pending.first_change;
-                    self.send_block(&mut state, index);
+                    self.mark_ready(&mut state, index);
                     Some(first)
                 }
                 None => block.in_flight,

@@ -20,12 +20,12 @@ use crate::trace;
 impl File {
     pub(super) fn send_all(self: &Arc<Self>, state: &mut State) {
         for index in state.blocks.keys().copied().collect::<Vec<_>>() {
-            self.send_block(state, index);
+            self.mark_ready(state, index);
         }
     }
 
     /// Ends the delay of the block's waiting write.
-    pub(super) fn send_block(self: &Arc<Self>, state: &mut State, index: BlockIndex) {
+    pub(super) fn mark_ready(self: &Arc<Self>, state: &mut State, index: BlockIndex) {
         let Some(block) = state.blocks.get_mut(&index) else { return };
         let Some(pending) = block.waiting.as_mut().filter(|pending| !pending.is_ready) else {
             return;
@@ -46,7 +46,7 @@ impl File {
             let Some((
                 PendingWrite { dirty_ranges, first_change, buffer_bytes, calls, .. },
                 mut write,
-                discards,
+                discard_count,
             )) = self.take_ready(index)
             else {
                 return;
@@ -54,26 +54,26 @@ impl File {
             let payload;
             (write.edits, payload) = dirty_ranges.into_edits();
             let id = write.id;
-            let tokens =
+            let log_prefix =
                 || format!("{calls}{} {}", trace::block(self.ino, index), trace::write(id));
-            log::debug!("{} sending len={}", tokens(), payload.len());
+            log::debug!("{} sending len={}", log_prefix(), payload.len());
             let sending = self.send_write(
                 write,
                 payload,
-                discards,
+                discard_count,
                 WritePermits::new(&self, buffer_bytes, permit),
             );
             let sent = timeout(self.fs.timeout, sending).await;
 
             let error = sent.unwrap_or(Err(CallError::TimedOut)).err();
             match &error {
-                None => log::debug!("{} acknowledged", tokens()),
-                Some(error) => log::debug!("{} failed: {error}", tokens()),
+                None => log::debug!("{} acknowledged", log_prefix()),
+                Some(error) => log::debug!("{} failed: {error}", log_prefix()),
             }
             let mut state = self.state.lock();
             state.unacknowledged.remove(&(first_change, index));
             state.blocks.entry(index).or_default().in_flight = None;
-            if let Some(error) = error.filter(|_| state.discards == discards) {
+            if let Some(error) = error.filter(|_| state.discard_count == discard_count) {
                 if state.failed_blocks.is_empty() {
                     log::error!("a write to {} is lost: {error}", state.key(index));
                 }
@@ -85,7 +85,7 @@ impl File {
         }
     }
 
-    /// With nothing ready, it ends this block's `send_loop`. Also returns the count of discards.
+    /// With nothing ready, it ends this block's `send_loop`. Also returns `discard_count`.
     fn take_ready(&self, index: BlockIndex) -> Option<(PendingWrite, WriteBlock, u64)> {
         let mut state = self.state.lock();
         let block = state.blocks.get_mut(&index)?;
@@ -114,7 +114,7 @@ impl File {
                 .former_class
                 .filter(|_| state.class == state.leader_attr.class),
         };
-        Some((pending, write, state.discards))
+        Some((pending, write, state.discard_count))
     }
 
     /// If the head lacks a block that the extents show to be a hole, it is sent again to create it.
@@ -122,14 +122,17 @@ impl File {
         &self,
         mut write: WriteBlock,
         payload: Bytes,
-        discards: u64,
+        discard_count: u64,
         mut permits: WritePermits<'_>,
     ) -> Result<()> {
         let (cluster, id) = (&self.fs.cluster, write.key.chain());
         let is_dead = |map: &ClusterMap| !map.chain(id).is_some_and(Chain::is_available);
         loop {
-            let mut attempt =
-                std::pin::pin!(self.send_while_session_valid(write.clone(), &payload, discards));
+            let mut attempt = std::pin::pin!(self.send_while_session_valid(
+                write.clone(),
+                &payload,
+                discard_count
+            ));
             let result = loop {
                 tokio::select! {
                     biased;
@@ -150,14 +153,14 @@ impl File {
         &self,
         write: WriteBlock,
         payload: &Bytes,
-        discards: u64,
+        discard_count: u64,
     ) -> Result<()> {
         let fs = &self.fs;
         loop {
             // Once the session may have expired, others may have truncated or locked the file.
             fs.session.wait_until_valid().await;
-            if self.state.lock().discards != discards {
-                return Err(CallError::SessionLost);
+            if self.state.lock().discard_count != discard_count {
+                return Err(CallError::WritesDiscarded);
             }
             tokio::select! {
                 biased;
@@ -179,8 +182,8 @@ impl File {
     }
 
     /// Discards every unpublished change, and has the descriptors report it.
-    pub(super) fn discard_unpublished(&self, state: &mut State) {
-        log::error!("writes to inode {} are lost: {}", self.ino, CallError::SessionLost);
+    pub(super) fn discard_unpublished(&self, state: &mut State, cause: CallError) {
+        log::error!("writes to inode {} are lost: {cause}", self.ino);
         let buffers = &self.fs.buffers;
         state.blocks.retain(|&index, block| {
             if let Some(pending) = block.waiting.take() {
@@ -194,8 +197,8 @@ impl File {
         state.next_publish = PendingPublish::default();
         state.failed_blocks.clear();
         state.unpublished = None;
-        state.discards += 1;
-        state.record_failure(CallError::SessionLost);
+        state.discard_count += 1;
+        state.record_failure(cause);
         state.flush_through = state.last_change;
         self.publish_wanted.notify_one();
     }

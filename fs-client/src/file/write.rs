@@ -156,7 +156,7 @@ impl File {
             self.fs.buffers.delayed_bytes.fetch_add(buffer_bytes, Ordering::Relaxed);
         }
         if pending.dirty_ranges.covered_bytes() == self.block_size.bytes() {
-            self.send_block(state, index);
+            self.mark_ready(state, index);
         }
     }
 

@@ -86,7 +86,7 @@ impl Filesystem {
             attr.ctime = at;
         })?;
         let operation = Operation::SetAttr { ino, change: change.clone() };
-        self.session.defer_private(TimedOperation { at, operation }, file);
+        self.session.queue_private_applied(TimedOperation { at, operation }, file);
         Ok(true)
     }
 

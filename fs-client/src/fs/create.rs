@@ -50,7 +50,7 @@ impl Filesystem {
         if !self.cluster.map().has_room() {
             return Err(FsError::NoSpace.into());
         }
-        self.prepare_change(parent).await?;
+        self.maybe_take_lease(parent).await?;
         if self.add_entry_under_lease(parent, name, new)? {
             return Ok(());
         }
@@ -58,7 +58,7 @@ impl Filesystem {
         let create = Operation::Create { parent, name: Some(name.clone()), new: new.clone() };
         let created = if new.kind == Kind::Directory && self.takes_leases(&self.table.lock()) {
             // A new directory is about to be filled, so its lease is requested in the same batch.
-            let created = self.session.send(create.clone(), Urgency::Later);
+            let created = self.session.queue_with_reply(create.clone(), Urgency::Later);
             self.request_lease(new.ino, Some(parent)).await;
             match created.await {
                 Err(CallError::Namespace(FsError::Busy(_))) => self.submit(create).await,
@@ -99,7 +99,11 @@ impl Filesystem {
         table.apply_queued(new.ino, |_| ())?;
         table.apply_queued(parent, |directory| (directory.mtime, directory.ctime) = (at, at))?;
         let operation = Operation::Create { parent, name: Some(name.clone()), new: new.clone() };
-        self.session.defer(TimedOperation { at, operation }, vec![new.ino, parent], Urgency::Later);
+        self.session.queue_applied(
+            TimedOperation { at, operation },
+            vec![new.ino, parent],
+            Urgency::Later,
+        );
         Ok(true)
     }
 

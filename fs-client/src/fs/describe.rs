@@ -126,7 +126,7 @@ impl Filesystem {
                 let (cleared, _) = self.query(&ClearClass { ino, class }, Duration::ZERO).await?;
                 if let Some(cleared) = cleared {
                     let start = Operation::SetFileClass { ino, class, cleared };
-                    match self.session.send(start, Urgency::Now).await {
+                    match self.session.queue_with_reply(start, Urgency::Now).await {
                         Ok(_) | Err(CallError::Namespace(FsError::Busy(_))) => {}
                         Err(error) => return Err(error),
                     }

@@ -45,9 +45,12 @@ impl Filesystem {
         let _guard = file.lease_lock.lock().await;
         let (session, ino) = (self.session.id, file.ino);
         // In this order, each open either shows in the answer or meets the lease.
-        let is_alone =
-            self.session.send(Operation::AcquireSolitude { ino }, Urgency::Now).await.is_ok()
-                && self.cluster.call_leader(&IsAlone { session, ino }).await == Ok(true);
+        let is_alone = self
+            .session
+            .queue_with_reply(Operation::AcquireSolitude { ino }, Urgency::Now)
+            .await
+            .is_ok()
+            && self.cluster.call_leader(&IsAlone { session, ino }).await == Ok(true);
         let lease = &mut file.solitude.lock().lease;
         // Unless the session expired or the lease was recalled meanwhile.
         if is_alone && *lease == LeaseState::Requested {
@@ -65,7 +68,7 @@ impl Filesystem {
         // Once the file is closed the lease is gone already, and any new one is not this one's.
         if table.file(file.ino).is_some_and(|open| Arc::ptr_eq(open, file)) {
             *file.append_lease.lock() = LeaseState::None;
-            self.session.enqueue(Operation::Release { ino: file.ino }, Urgency::Now);
+            self.session.queue_no_reply(Operation::Release { ino: file.ino }, Urgency::Now);
         }
     }
 
@@ -86,7 +89,7 @@ impl Filesystem {
     pub(super) fn release_closed_file(&self, file: &File) {
         let appending = std::mem::take(&mut *file.append_lease.lock());
         if appending != LeaseState::None || file.solitude.lock().lease != LeaseState::None {
-            self.session.enqueue(Operation::Release { ino: file.ino }, Urgency::Later);
+            self.session.queue_no_reply(Operation::Release { ino: file.ino }, Urgency::Later);
         }
     }
 }

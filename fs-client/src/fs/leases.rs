@@ -161,7 +161,7 @@ impl Filesystem {
         };
         // Entered first: a recall may overtake the grant, and then removes it.
         table.leases.insert(ino, lease);
-        let reply = self.session.send(Operation::Acquire { ino }, Urgency::Now);
+        let reply = self.session.queue_with_reply(Operation::Acquire { ino }, Urgency::Now);
         async move {
             let granted = reply.await;
             // From now on the path cannot move, but it may have since the kernel walked it.
@@ -183,7 +183,7 @@ impl Filesystem {
     }
 
     /// Called before each change to a directory: takes its lease, or its listing, when that pays.
-    pub(super) async fn prepare_change(&self, ino: Ino) -> Result<()> {
+    pub(super) async fn maybe_take_lease(&self, ino: Ino) -> Result<()> {
         self.session.wait_for_room().await;
         let (wants_lease, wants_listing, has_too_many_names) = {
             let table = &mut *self.table.lock();
@@ -198,10 +198,10 @@ impl Filesystem {
                     (false, wants_listing, lease.names.len() > MAX_NAMES)
                 }
                 None => {
-                    let is_busy =
+                    let changes_often =
                         table.lease_policy.recent_changes.entry(ino).or_default().record_call();
                     let is_shared = table.lease_policy.backoff_until.contains_key(&ino);
-                    (is_busy && !is_shared && takes_leases, false, false)
+                    (changes_often && !is_shared && takes_leases, false, false)
                 }
             }
         };
@@ -244,7 +244,7 @@ impl Filesystem {
     /// Everything queued under the lease goes out ahead of its release.
     pub(super) fn release_directory(&self, table: &mut InodeTable, ino: Ino) {
         if table.leases.remove(&ino).is_some() {
-            self.session.enqueue(Operation::Release { ino }, Urgency::Later);
+            self.session.queue_no_reply(Operation::Release { ino }, Urgency::Later);
         }
     }
 
@@ -254,14 +254,14 @@ impl Filesystem {
             lease_policy.recent_recalls = Some((lease_policy.recent_recalls() + 1, Instant::now()));
         }
         table.lease_policy.backoff_until.insert(ino, Instant::now() + CONTENTION_BACKOFF);
-        self.session.enqueue(Operation::Release { ino }, Urgency::Now);
+        self.session.queue_no_reply(Operation::Release { ino }, Urgency::Now);
     }
 
     pub(super) fn release_idle_leases(&self, table: &mut InodeTable) {
         table.leases.retain(|&ino, lease| {
             let is_idle = lease.last_used.elapsed() > LEASE_IDLE_TIMEOUT;
             if is_idle {
-                self.session.enqueue(Operation::Release { ino }, Urgency::Later);
+                self.session.queue_no_reply(Operation::Release { ino }, Urgency::Later);
             }
             !is_idle
         });

@@ -55,7 +55,7 @@ impl Drop for LockAttempt<'_> {
         if !self.is_answered {
             held.is_uncertain = true;
             if held.bytes.is_empty() && held.attempts == 0 {
-                self.fs.session.enqueue(unlock(self.file, self.owner), Urgency::Now);
+                self.fs.session.queue_no_reply(unlock(self.file, self.owner), Urgency::Now);
             }
         }
     }
@@ -182,7 +182,7 @@ impl Filesystem {
         let mut has_unlocked = false;
         file.locks.lock().retain(|&owner, held| {
             if chosen(owner, held) && holds_any(held) {
-                self.session.enqueue(unlock(file, owner), Urgency::Now);
+                self.session.queue_no_reply(unlock(file, owner), Urgency::Now);
                 has_unlocked = true;
             }
             !chosen(owner, held)

@@ -34,7 +34,8 @@ use ringfs_common::util::clock::Clock;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::inode::{Attr, Name};
 use ringfs_common::wire::namespace::{
-    AwaitInode, Extents, FsError, FsResult, GetAttr, GetExtents, HOLD, Operation, WaitReason,
+    AwaitInode, Extents, FsError, FsResult, GetAttr, GetExtents, LONG_POLL_LIMIT, Operation,
+    WaitReason,
 };
 use ringfs_common::wire::rpc::Call;
 use tokio::sync::oneshot;
@@ -156,7 +157,7 @@ impl Filesystem {
     /// Runs an operation, waiting for other clients' leases and truncates.
     async fn submit(&self, operation: Operation) -> Result<Vec<Attr>> {
         loop {
-            match self.session.send(operation.clone(), Urgency::Now).await {
+            match self.session.queue_with_reply(operation.clone(), Urgency::Now).await {
                 Err(CallError::Namespace(FsError::Busy(ino))) => {
                     self.wait_while_busy(ino).await?;
                 }
@@ -219,7 +220,7 @@ impl Filesystem {
 
     pub(crate) async fn await_inode(&self, ino: Ino, reason: WaitReason) -> Result<Attr> {
         let call = AwaitInode { session: self.session.id, ino, obstacle: reason };
-        let (attr, requested_at) = self.query(&call, HOLD).await?;
+        let (attr, requested_at) = self.query(&call, LONG_POLL_LIMIT).await?;
         self.table.lock().merge_attr(&attr, requested_at);
         Ok(attr)
     }

@@ -97,16 +97,16 @@ impl Session {
     }
 
     /// Queues the operation at once, not at the first poll.
-    pub fn send(
+    pub fn queue_with_reply(
         &self,
         operation: Operation,
         urgency: Urgency,
     ) -> impl Future<Output = Result<Vec<Attr>>> + use<> {
-        self.send_for(None, operation, urgency)
+        self.queue_private_with_reply(None, operation, urgency)
     }
 
-    /// As [`Self::send`]. A refusal also fails the next sync of `file` and of its directory.
-    pub fn send_for(
+    /// As [`Self::queue_with_reply`]. A refusal also fails the next sync of `file` and of its directory.
+    pub fn queue_private_with_reply(
         &self,
         file: Option<PrivateFile>,
         operation: Operation,
@@ -122,18 +122,18 @@ impl Session {
         async { replied.await.unwrap_or(Err(CallError::SessionLost)) }
     }
 
-    /// Queues an operation that nobody waits for.
-    pub fn defer(&self, timed: TimedOperation, changed: Vec<Ino>, urgency: Urgency) {
+    /// Queues an operation that this mount has applied to its table already. Nobody waits for it.
+    pub fn queue_applied(&self, timed: TimedOperation, changed: Vec<Ino>, urgency: Urgency) {
         self.push(timed, Waiter::Deferred(changed), None, urgency);
     }
 
-    pub fn defer_private(&self, timed: TimedOperation, file: PrivateFile) {
+    pub fn queue_private_applied(&self, timed: TimedOperation, file: PrivateFile) {
         self.push(timed, Waiter::Deferred(vec![file.ino]), Some(file), Urgency::Later);
     }
 
-    /// As [`Self::defer`], for an operation that has changed nothing in the table.
-    pub fn enqueue(&self, operation: Operation, urgency: Urgency) {
-        self.defer(TimedOperation { at: Timestamp::now(), operation }, Vec::new(), urgency);
+    /// As [`Self::queue_applied`], for an operation that has changed nothing in the table.
+    pub fn queue_no_reply(&self, operation: Operation, urgency: Urgency) {
+        self.queue_applied(TimedOperation { at: Timestamp::now(), operation }, Vec::new(), urgency);
     }
 
     /// Ends the wait in which the queue gathers a batch.
@@ -291,7 +291,7 @@ impl Filesystem {
     /// Without its lease an operation can meet anything, so each is finished before the next.
     async fn replay(&self, state: &mut SubmitState, mut entry: Entry) {
         let is_deferred = matches!(entry.waiter, Waiter::Deferred(_));
-        let mut has_moved = false;
+        let mut has_conflict_name = false;
         loop {
             let sent = Instant::now();
             if self.must_not_replay(&entry.timed.operation) {
@@ -311,12 +311,12 @@ impl Filesystem {
                 (
                     Err(CallError::Namespace(error @ (FsError::Exists | FsError::Stale))),
                     Operation::Create { parent, name: Some(name), new },
-                ) if is_deferred && !has_moved => {
+                ) if is_deferred && !has_conflict_name => {
                     self.kernel.invalidate_name(*parent, name);
                     let kept = conflict_name(name, new.ino);
                     log::warn!("{name:?} could not be made ({error}), and is kept as {kept:?}");
                     *parent = if *error == FsError::Stale { Ino::ROOT } else { *parent };
-                    (*name, has_moved) = (kept, true);
+                    (*name, has_conflict_name) = (kept, true);
                 }
                 _ => return self.complete(entry, result, sent),
             }

@@ -44,7 +44,7 @@ impl InodeTable {
 impl Filesystem {
     pub async fn unlink(&self, parent: Ino, name: Name) -> Result<()> {
         self.check_directory(parent).await?;
-        self.prepare_change(parent).await?;
+        self.maybe_take_lease(parent).await?;
         if self.unlink_under_lease(parent, &name)? {
             return Ok(());
         }
@@ -70,7 +70,11 @@ impl Filesystem {
         })?;
         table.apply_queued(parent, |directory| (directory.mtime, directory.ctime) = (at, at))?;
         let operation = Operation::Unlink { parent, name: name.clone(), expect: Some(ino) };
-        self.session.defer(TimedOperation { at, operation }, vec![ino, parent], Urgency::Later);
+        self.session.queue_applied(
+            TimedOperation { at, operation },
+            vec![ino, parent],
+            Urgency::Later,
+        );
         Ok(true)
     }
 

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use ringfs_common::wire::Error;
-use ringfs_common::wire::namespace::{HOLD, OpenFile, Renew, Renewed};
+use ringfs_common::wire::namespace::{LONG_POLL_LIMIT, OpenFile, Renew, Renewed};
 use tokio::time::{Instant, sleep};
 
 use super::Filesystem;
@@ -19,7 +19,7 @@ impl Filesystem {
         let mut last_refusal = None;
         while !self.session.has_ended() {
             let (sent, valid_from) = (Instant::now(), self.session.clock.now());
-            match self.cluster.try_leader(&self.renewal(), HOLD).await {
+            match self.cluster.try_leader(&self.renewal(), LONG_POLL_LIMIT).await {
                 Ok(reply) => {
                     self.apply_renewal(reply, sent);
                     // Only now: writes that were held back must first learn of any truncate.

@@ -8,7 +8,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use ringfs_common::cluster::ids::{Ino, Sequence, SessionId};
 use ringfs_common::util::clock::Clock;
-use ringfs_common::wire::namespace::{Operation, SESSION_TRUST};
+use ringfs_common::wire::namespace::{Operation, SESSION_VALIDITY};
 use tokio::sync::Notify;
 use tokio::time::sleep;
 
@@ -73,7 +73,7 @@ impl Session {
     }
 
     pub fn extend(&self, renewal_sent: Duration) {
-        *self.valid_until.lock() = renewal_sent + SESSION_TRUST;
+        *self.valid_until.lock() = renewal_sent + SESSION_VALIDITY;
         self.renewed.notify_waiters();
     }
 
@@ -109,7 +109,7 @@ impl Session {
 
     /// Has the pipeline find out whether the session has expired, and start it again if so.
     pub async fn probe(&self) -> Result<()> {
-        match self.send(Operation::Release { ino: Ino(0) }, Urgency::Now).await {
+        match self.queue_with_reply(Operation::Release { ino: Ino(0) }, Urgency::Now).await {
             Err(error @ CallError::Cluster(_)) => Err(error),
             _ => Ok(()),
         }
@@ -122,7 +122,7 @@ impl Session {
             }
             let _guard = self.reserve_lock.lock().await;
             if self.inos.lock().is_empty() {
-                self.send(Operation::ReserveInodes, Urgency::Now).await?;
+                self.queue_with_reply(Operation::ReserveInodes, Urgency::Now).await?;
             }
         }
     }

@@ -99,7 +99,8 @@ impl CachedInode {
             // Another client removed the name first, which comes to the same.
             CallError::Namespace(FsError::NotFound) => return,
             CallError::Namespace(FsError::NoSpace) => error.clone(),
-            _ => CallError::SessionLost,
+            CallError::SessionLost => CallError::SessionLost,
+            _ => CallError::ChangeRefused,
         });
     }
 

@@ -50,7 +50,7 @@ impl Fences {
 
     /// Notes a removal, and refuses to make a block for a forward that a removal has overtaken.
     /// If that was another block's, the sender merely has to send again.
-    pub fn admits(&mut self, forward: &Forward) -> bool {
+    pub fn record_and_check(&mut self, forward: &Forward) -> bool {
         let (chain, sent) = (forward.key.chain(), (forward.epoch, forward.number));
         if forward.to.is_none() {
             let last = self.last_removals.entry(chain).or_insert(sent);

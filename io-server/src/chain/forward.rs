@@ -46,13 +46,13 @@ impl Replica {
     async fn apply_forward(&self, forward: Forward, payload: Bytes) -> Result<Forwarded, Error> {
         self.await_epoch(forward.epoch).await;
         let key = forward.key;
-        let block_size = self.view(key.chain(), forward.epoch)?.map.block_size;
+        let block_size = self.check_serving(key.chain(), forward.epoch)?.map.block_size;
         if !pages::are_valid_runs(&forward.runs, &payload, block_size) {
             return Err(Error::Malformed);
         }
         let lock = self.locks.exclusive(key).await;
         let held = self.store.state(key).await?.map(|state| state.stamp);
-        if !self.fences.lock().admits(&forward) || held != forward.from {
+        if !self.fences.lock().record_and_check(&forward) || held != forward.from {
             return Ok(Forwarded::Diverged(self.store.inventory(key).await?));
         }
         self.apply(&lock, &forward.into(), payload).await?;
@@ -75,7 +75,7 @@ impl Replica {
         let successor = {
             // Under the lock, so that whoever has seen a newer map also sees this change.
             let mut applying = self.applying.lock();
-            let view = self.view(change.key.chain(), change.epoch)?;
+            let view = self.check_serving(change.key.chain(), change.epoch)?;
             let other = applying.insert(change.key, change.epoch);
             debug_assert!(other.is_none(), "a block takes one change at a time");
             self.successor(&view)
@@ -97,7 +97,7 @@ impl Replica {
             OptionFuture::from(successor.map(|next| self.send(next, change, payload.clone())));
         let (stored, sent) = futures::join!(self.store_locally(change, payload.clone()), sent);
         stored?;
-        let view = self.view(change.key.chain(), change.epoch)?;
+        let view = self.check_serving(change.key.chain(), change.epoch)?;
         let Some(next) = self.successor(&view) else { return Ok(()) };
         let (epoch, priority) = (change.epoch, change.priority);
         let passed_on = match sent {
@@ -112,7 +112,7 @@ impl Replica {
         match passed_on {
             // A full server is about to stop joining, and the write will then succeed.
             Err(Error::NoSpace) if view.chain().joining == Some(next) => Err(Error::NotReady),
-            result => result.and_then(|()| self.view(change.key.chain(), epoch).map(drop)),
+            result => result.and_then(|()| self.check_serving(change.key.chain(), epoch).map(drop)),
         }
     }
 

@@ -75,7 +75,7 @@ impl Replica {
         count(&self.counters.client_requests, 1);
         self.await_epoch(write.epoch).await;
         let id = write.key.chain();
-        let view = self.view(id, write.epoch)?;
+        let view = self.check_serving(id, write.epoch)?;
         if !pages::are_valid_edits(&write.edits, &payload, view.map.block_size) {
             return Err(Error::Malformed);
         }
@@ -193,7 +193,7 @@ impl Replica {
     ) -> Result<HeadLock<'_>, Error> {
         let lock = self.locks.exclusive(key).await;
         let state = self.store.state(key).await?;
-        let view = self.view(key.chain(), epoch)?;
+        let view = self.check_serving(key.chain(), epoch)?;
         if view.chain().head() != Some(self.me) {
             return Err(Error::WrongEpoch(view.map.epoch));
         }

@@ -130,7 +130,7 @@ impl Replica {
     }
 
     /// The chain, if this server may act in it at `epoch` right now. Ask again after every wait.
-    pub(crate) fn view(&self, id: ChainId, epoch: Epoch) -> Result<ChainView, Error> {
+    pub(crate) fn check_serving(&self, id: ChainId, epoch: Epoch) -> Result<ChainView, Error> {
         // The lease first: it vouches only for maps at least as new as its grant.
         let is_leased = self.lease.is_valid();
         let map = self.cluster.map();

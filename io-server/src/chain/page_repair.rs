@@ -121,7 +121,7 @@ impl Replica {
     pub async fn verify(&self, verify: VerifyBlock) -> Result<Verified, Error> {
         self.await_epoch(verify.epoch).await;
         let lock = self.locks.exclusive(verify.key).await;
-        self.view(verify.key.chain(), verify.epoch)?;
+        self.check_serving(verify.key.chain(), verify.epoch)?;
         self.repair_block(&lock).await
     }
 

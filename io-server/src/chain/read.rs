@@ -25,7 +25,7 @@ impl Replica {
 
     /// Succeeds if this copy is current. The caller holds the block's lock.
     pub(super) fn readable(&self, key: BlockKey, epoch: Epoch) -> Result<ChainView, Error> {
-        let view = self.view(key.chain(), epoch)?;
+        let view = self.check_serving(key.chain(), epoch)?;
         let is_readable = view.chain().readers().contains(&self.me) && !self.is_unsettled(key);
         is_readable.then_some(view).ok_or(Error::NotReady)
     }

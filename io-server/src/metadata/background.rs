@@ -151,7 +151,7 @@ impl RaftNode {
                     sleep(RETRY_PAUSE).await;
                 }
                 Ok(()) = snapshots.changed() => {
-                    let is_sending = Arc::strong_count(&self.peers.snapshot_senders) > 1;
+                    let is_sending = Arc::strong_count(&self.peers.snapshots_in_flight) > 1;
                     let kept = if is_sending { LOG_BYTES_KEPT_FOR_SNAPSHOT } else { LOG_BYTES_KEPT };
                     if let Some(index) = self.log.index_before_last(kept) {
                         let _ = self.raft.trigger().purge_log(index).await;

@@ -164,7 +164,7 @@ async fn copies_of_rows(golden: &mut Golden) {
 
     let image = Database::open(&database, SMALL_CACHE_BYTES).unwrap();
     for (name, after, expected) in [("rows", "", &rows[..]), ("last", "b", &[])] {
-        let page = image.page(after.as_bytes()).unwrap();
+        let page = image.chunk_after(after.as_bytes()).unwrap();
         golden.value(&format!("snapshot-page/{name}"), &page);
         assert_eq!(decode::<Vec<Row>>(&encode(&page)).unwrap(), expected);
     }
@@ -190,7 +190,7 @@ struct BackupSource(Arc<Image>);
 impl Network for BackupSource {
     async fn exchange(&self, _: ServerId, method: Method, request: Frame) -> Result<Frame, Error> {
         let page = |call: Backup, _: Bytes| async move {
-            Ok((true, encode(&self.0.page(&call.after).unwrap())))
+            Ok((true, encode(&self.0.chunk_after(&call.after).unwrap())))
         };
         Ok(match method {
             Method::Backup => answer_with(request, page).await,

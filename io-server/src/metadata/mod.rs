@@ -215,7 +215,7 @@ async fn save_maps(folder: Folder, cluster: Arc<ClusterClient>) {
         let (folder, map) = (folder.clone(), cluster.map_at(saved.next()).await);
         saved = map.epoch;
         if let Err(error) = blocking(move || folder.save_last_map(&map)).await {
-            log::warn!("cannot store the cluster map: {error}");
+            log::error!("cannot store the cluster map: {error}");
         }
         sleep(MAP_SAVE_PAUSE).await;
     }

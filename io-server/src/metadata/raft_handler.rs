@@ -174,7 +174,7 @@ impl RaftNode {
             incoming.add(&rows).map(|()| incoming)
         });
         let incoming = incoming.await.map_err(|error| {
-            log::warn!("cannot store the namespace that the leader sends: {error}");
+            log::error!("cannot store the namespace that the leader sends: {error}");
             Error::DiskFailed
         })?;
         if !is_last {

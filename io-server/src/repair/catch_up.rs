@@ -146,7 +146,7 @@ impl Repair {
     async fn copy_chain(&self, task: Task) -> Result<(), Error> {
         let Task { id, epoch, joining } = task;
         let replica = &self.replica;
-        replica.view(id, epoch)?;
+        replica.check_serving(id, epoch)?;
         replica.start_forwarding_to_joining(id, epoch);
         let mut after = None;
         loop {
@@ -173,7 +173,7 @@ impl Repair {
     pub async fn digests(&self, request: GetDigests) -> Result<Vec<Option<Digest>>, Error> {
         let newest = request.chains.iter().map(|&(_, epoch)| epoch).max().unwrap_or_default();
         self.replica.await_epoch(newest).await;
-        let is_ours = |(id, epoch)| self.replica.view(id, epoch).ok().map(|_| id);
+        let is_ours = |(id, epoch)| self.replica.check_serving(id, epoch).ok().map(|_| id);
         let chains: Vec<_> = request.chains.into_iter().map(is_ours).collect();
         drop(self.evicting.write().await);
         Ok(chains.into_iter().map(|id| Some(self.replica.store.digest(id?))).collect())
@@ -181,7 +181,7 @@ impl Repair {
 
     pub async fn list(&self, list: ListChain) -> Result<Vec<(BlockKey, Stamp)>, Error> {
         self.replica.await_epoch(list.epoch).await;
-        self.replica.view(list.chain, list.epoch)?;
+        self.replica.check_serving(list.chain, list.epoch)?;
         drop(self.evicting.write().await);
         Ok(self.replica.store.list_chain(list.chain, list.after, ListChain::PAGE).await?)
     }

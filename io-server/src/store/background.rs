@@ -67,7 +67,7 @@ impl Checkpointer {
     }
 
     /// Waits up to `timeout` for the running checkpoint, and says whether another may start.
-    pub fn is_ready(&mut self, timeout: Duration) -> bool {
+    pub fn wait_until_idle(&mut self, timeout: Duration) -> bool {
         if let Some(position) = self.running
             && self.finished.recv_timeout(timeout).is_ok()
         {
@@ -108,7 +108,7 @@ pub fn reclaim_space(shared: &Shared) -> io::Result<()> {
     let (mut transfers, mut quiet_since) = (0, Instant::now());
     while shared.watchdog.check().is_ok() {
         check_files(shared)?;
-        shared.measure()?;
+        shared.refresh_free_space()?;
         let round = Instant::now();
         // Half of the time at most, because reads and writes wait for a punch.
         while round.elapsed() < RECLAIM_INTERVAL {

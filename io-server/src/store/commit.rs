@@ -50,6 +50,7 @@ type Admitted = (Request, Entry);
 /// How much of a frame is on the disk.
 enum Persisted {
     Everything,
+    /// The disk had no room for the data, so only the changes that carry none count.
     AllButData,
     Nothing,
 }
@@ -121,7 +122,7 @@ impl Committer {
         if !self.sealed {
             return self.seal();
         }
-        if self.checkpointer.is_ready(Duration::ZERO)
+        if self.checkpointer.wait_until_idle(Duration::ZERO)
             && (self.used_log_pages() > 0 || self.shared.allocator.lock().needs_spill())
         {
             self.checkpointer.start(self.log.head);
@@ -149,10 +150,10 @@ impl Committer {
 
     /// Moves a checkpoint along, starting one if none is running.
     fn await_checkpoint(&mut self) -> io::Result<()> {
-        if self.checkpointer.is_ready(Duration::ZERO) && self.used_log_pages() > 0 {
+        if self.checkpointer.wait_until_idle(Duration::ZERO) && self.used_log_pages() > 0 {
             self.checkpointer.start(self.log.head);
         }
-        self.checkpointer.is_ready(CHECKPOINT_POLL_INTERVAL);
+        self.checkpointer.wait_until_idle(CHECKPOINT_POLL_INTERVAL);
         self.check_running()
     }
 
@@ -207,12 +208,12 @@ impl Committer {
             }
             outcomes.push(if is_durable { Ok(()) } else { Err(StoreError::NoSpace) });
         }
-        self.shared.publish(updates);
+        self.shared.make_visible(updates);
         for ((request, _), outcome) in admitted.into_iter().zip(outcomes) {
             request.answer(outcome);
         }
 
-        if self.checkpointer.is_ready(Duration::ZERO) && self.wants_checkpoint() {
+        if self.checkpointer.wait_until_idle(Duration::ZERO) && self.wants_checkpoint() {
             self.checkpointer.start(self.log.head);
         }
         Ok(())
@@ -231,10 +232,10 @@ impl Committer {
         let mut _punching = None;
         if pages > 0 {
             self.grow_file(pages)?;
-            shared.measure()?;
+            shared.refresh_free_space()?;
             if shared.allocator.lock().room(SpacePriority::Growth) < pages + MAX_PUNCHED_PAGES {
                 _punching = Some(shared.punching.lock());
-                shared.measure()?;
+                shared.refresh_free_space()?;
             }
         }
         let (mut admitted, mut intents) = (Vec::new(), Vec::new());

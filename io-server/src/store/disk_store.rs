@@ -216,7 +216,7 @@ impl Store for DiskStore {
             let _pin = shared.catalog.lock().pin.clone();
             Ok(load(shared, key)?.map(|record| BlockManifest {
                 state: record.state.clone(),
-                pages: reading::inventory(&shared.data, &record.page_refs),
+                pages: reading::check_pages(&shared.data, &record.page_refs),
             }))
         })
         .await

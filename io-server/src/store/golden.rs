@@ -52,7 +52,7 @@ fn stored_span() -> Span {
 }
 
 fn lost_span() -> Span {
-    Span::Lost { pages: 300..303, sum: SUM }
+    Span::Damaged { pages: 300..303, sum: SUM }
 }
 
 fn empty_file() -> Arc<dyn DiskFile> {

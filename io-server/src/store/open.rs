@@ -201,7 +201,7 @@ fn recover(shared: &Shared, log: &mut IntentLog) -> io::Result<()> {
     allocator.can_punch = !punched.is_err_and(|error| error.kind() == io::ErrorKind::Unsupported);
     allocator.file_end = file_end;
     drop(allocator);
-    shared.measure()
+    shared.refresh_free_space()
 }
 
 /// A read that fails proves nothing: the write may have been acknowledged.
@@ -226,6 +226,6 @@ fn replay(shared: &Shared, intents: &[Intent], voided: &[usize]) -> io::Result<(
             .try_for_each(|extent| shared.allocator.lock().replay_allocation(extent))?;
         updates.push(Update::new(intent, shared.load(intent.key)?.as_deref()));
     }
-    shared.publish(updates);
+    shared.make_visible(updates);
     Ok(())
 }

@@ -70,7 +70,7 @@ pub fn read(file: &dyn DiskFile, page_refs: &[PageRef]) -> Result<Bytes, StoreEr
     read.ok().flatten().ok_or(StoreError::Damaged)
 }
 
-pub fn inventory(file: &dyn DiskFile, page_refs: &[PageRef]) -> Vec<Page> {
+pub fn check_pages(file: &dyn DiskFile, page_refs: &[PageRef]) -> Vec<Page> {
     let mut pages = Vec::with_capacity(page_refs.len());
     for page_refs in page_refs.chunks(INVENTORY_PAGES) {
         let together = fetch(file, page_refs);

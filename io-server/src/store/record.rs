@@ -12,7 +12,7 @@ use super::extents::{Extent, PageNumber};
 pub enum Span {
     Stored { first: u32, place: PageNumber, sums: Vec<PageSum> },
     Hole { pages: Range<u32> },
-    Lost { pages: Range<u32>, sum: PageSum },
+    Damaged { pages: Range<u32>, sum: PageSum },
 }
 
 /// The log holds a change to the block as it was, and the index a change to an empty block.
@@ -29,7 +29,7 @@ impl Change {
             Span::Stored { place, sums, .. } => {
                 Some(Extent { start: *place, pages: sums.len() as u64 })
             }
-            Span::Hole { .. } | Span::Lost { .. } => None,
+            Span::Hole { .. } | Span::Damaged { .. } => None,
         })
     }
 }
@@ -44,7 +44,7 @@ pub struct PageRef {
 impl PageRef {
     // No block's page can lie in the data file's first two.
     const HOLE: Self = Self { place: PageNumber(0), sum: PageSum(0) };
-    const LOST: PageNumber = PageNumber(1);
+    const DAMAGED: PageNumber = PageNumber(1);
 
     pub fn is_hole(self) -> bool {
         self == Self::HOLE
@@ -52,7 +52,7 @@ impl PageRef {
 
     /// `None` for a hole or a lost page.
     pub fn place(self) -> Option<PageNumber> {
-        (self.place > Self::LOST).then_some(self.place)
+        (self.place > Self::DAMAGED).then_some(self.place)
     }
 }
 
@@ -93,7 +93,7 @@ impl Record {
         for span in &change.spans {
             let pages = match span {
                 Span::Stored { first, sums, .. } => *first as usize..*first as usize + sums.len(),
-                Span::Hole { pages } | Span::Lost { pages, .. } => {
+                Span::Hole { pages } | Span::Damaged { pages, .. } => {
                     pages.start as usize..pages.end as usize
                 }
             };
@@ -107,8 +107,8 @@ impl Record {
                     }
                 }
                 Span::Hole { .. } => replaced.fill(PageRef::HOLE),
-                Span::Lost { sum, .. } => {
-                    replaced.fill(PageRef { place: PageRef::LOST, sum: *sum })
+                Span::Damaged { sum, .. } => {
+                    replaced.fill(PageRef { place: PageRef::DAMAGED, sum: *sum })
                 }
             }
         }
@@ -127,7 +127,9 @@ impl Record {
                         place,
                         sums: run.iter().map(|page_ref| page_ref.sum).collect(),
                     },
-                    None => Span::Lost { pages: first..first + run.len() as u32, sum: run[0].sum },
+                    None => {
+                        Span::Damaged { pages: first..first + run.len() as u32, sum: run[0].sum }
+                    }
                 }
             });
         Change { state: self.state.clone(), spans: spans.collect() }

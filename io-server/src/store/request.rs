@@ -103,7 +103,7 @@ impl Write {
         for PageRun { mut pages, fill } in self.runs.iter().cloned() {
             match fill {
                 PageContent::Hole => spans.push(Span::Hole { pages }),
-                PageContent::Damaged(sum) => spans.push(Span::Lost { pages, sum }),
+                PageContent::Damaged(sum) => spans.push(Span::Damaged { pages, sum }),
                 PageContent::Data => {
                     while !pages.is_empty() {
                         let extent = extents[0];

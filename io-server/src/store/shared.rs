@@ -53,12 +53,12 @@ impl Shared {
     }
 
     /// Shows flushed changes to readers.
-    pub fn publish(&self, updates: Vec<Update>) {
+    pub fn make_visible(&self, updates: Vec<Update>) {
         let (pin, freed) = self.catalog.lock().apply(updates);
         self.allocator.lock().free_when_unpinned(pin, freed);
     }
 
-    pub fn measure(&self) -> io::Result<()> {
+    pub fn refresh_free_space(&self) -> io::Result<()> {
         let usage = self.disk.usage()?;
         let mut allocator = self.allocator.lock();
         allocator.usage = usage;

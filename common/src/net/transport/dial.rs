@@ -94,6 +94,7 @@ pub struct Channel {
     pub server: Identity,
     /// Of the protocol.
     pub version: u32,
+    /// Lets one long request at a time enter the connection.
     long_messages: LongMessageLock,
     /// Any number of programs may wait on inodes. They leave half the streams to other calls.
     waits: Semaphore,

@@ -62,11 +62,16 @@ pub enum TransportError {
 }
 
 pub struct Quic {
+    /// This process, as its certificate names it.
     identity: Peer,
     dialler: Arc<Dialler>,
+    /// The addresses of each known server, and the connections to it.
     routes: RwLock<BTreeMap<ServerId, Arc<Route>>>,
+    /// Refuses revoked certificates and removed servers.
     peer_filter: PeerFilter,
+    /// Bounds the memory of incoming requests.
     budgets: Budgets,
+    /// Set while this process serves calls.
     handler: RwLock<Option<Arc<dyn Handler>>>,
 }
 

@@ -125,8 +125,11 @@ struct Inbound {
     identity: Identity,
     /// Of the protocol.
     version: u32,
+    /// This connection's part of the request budgets.
     shares: Shares,
+    /// Lets one long reply at a time enter the connection.
     long_messages: LongMessageLock,
+    /// Another server's data connection gets more streams, at its first call.
     stream_limit_raised: Once,
 }
 

@@ -146,7 +146,7 @@ impl Network for Leader {
             Method::Locate => reply(Some(cluster::Leader { term: Term(1), server: SERVER })),
             Method::Submit => reply(self.submit(decode(head)?).await?),
             Method::Renew => {
-                sleep(HOLD).await;
+                sleep(LONG_POLL_LIMIT).await;
                 reply(Renewed::default())
             }
             Method::GetAttr => reply(attr(decode::<GetAttr>(head)?.ino)),

@@ -46,7 +46,7 @@ impl Backups {
             backups.push(Running { id: call.id, image, used: Instant::now() });
         }
         let Some(image) = find() else { return Ok((false, Bytes::new())) };
-        let rows = blocking(move || image.page(&call.after)).await;
+        let rows = blocking(move || image.chunk_after(&call.after)).await;
         let rows = rows.map_err(|error| node.watchdog.fail_reading(&error))?;
         if rows.is_empty() {
             self.running.lock().retain(|running| running.id != call.id);

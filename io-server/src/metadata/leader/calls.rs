@@ -7,8 +7,8 @@ use ringfs_common::cluster::ids::{Ino, SessionId};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::inode::Attr;
 use ringfs_common::wire::namespace::{
-    AwaitInode, Checked, DescribeFiles, FsError, FsResult, HOLD, IsAlone, MAX_BATCH_OPERATIONS,
-    Open, Operation, Ownership, Renew, Renewed, Submit, WaitReason,
+    AwaitInode, Checked, DescribeFiles, FsError, FsResult, IsAlone, LONG_POLL_LIMIT,
+    MAX_BATCH_OPERATIONS, Open, Operation, Ownership, Renew, Renewed, Submit, WaitReason,
 };
 use tokio::time::{Instant, timeout_at};
 
@@ -44,7 +44,7 @@ impl Leadership {
                 Operation::Create { new, .. } => Some(new.ino),
                 _ => None,
             });
-            self.sessions.lock().register(session, batch.round, made, Instant::now())?;
+            self.sessions.lock().mark_open(session, batch.round, made, Instant::now())?;
         }
         let disconnects = operations().any(|operation| *operation == Operation::Disconnect);
         let released = operations().filter_map(|operation| match *operation {
@@ -98,7 +98,7 @@ impl Leadership {
         loop {
             let woken = pin!(wakeup.notified());
             if self.sessions.lock().is_reply_due(session)
-                || timeout_at(now + HOLD, woken).await.is_err()
+                || timeout_at(now + LONG_POLL_LIMIT, woken).await.is_err()
             {
                 break;
             }
@@ -138,7 +138,7 @@ impl Leadership {
         self.read(|namespace| split_disk_error(query(namespace)))
     }
 
-    /// Repeats a query for up to [`HOLD`] while it is `Busy`, and recalls the lease in its way.
+    /// Repeats a query for up to [`LONG_POLL_LIMIT`] while it is `Busy`, and recalls the lease in its way.
     pub async fn query_with_recall<T>(
         &self,
         session: SessionId,
@@ -155,7 +155,7 @@ impl Leadership {
 
     /// Runs `check` after each change of the namespace, until it says that its answer is final.
     async fn long_poll<T>(&self, check: impl Fn() -> Result<(T, bool), Error>) -> Result<T, Error> {
-        let deadline = Instant::now() + HOLD;
+        let deadline = Instant::now() + LONG_POLL_LIMIT;
         let mut changes = self.node.machine.summary.subscribe();
         loop {
             let (answer, is_final) = check()?;

@@ -101,7 +101,7 @@ impl SessionTracker {
     }
 
     /// Counts files as open, before anyone looks at their inodes.
-    pub fn register(
+    pub fn mark_open(
         &mut self,
         session: SessionId,
         round: Sequence,
@@ -130,7 +130,7 @@ impl SessionTracker {
         now: Instant,
     ) -> Result<(), Error> {
         let is_first = !self.touch(session, now)?.opened.contains_key(&ino);
-        self.register(session, round, std::iter::once(ino), now)?;
+        self.mark_open(session, round, std::iter::once(ino), now)?;
         if is_first && let Some(recent) = self.touch(session, now)?.opened.get_mut(&ino) {
             recent.generation = generation;
         }

@@ -12,7 +12,7 @@ use ringfs_common::cluster::map::ClusterMap;
 use ringfs_common::cluster::placement::Class;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::BlockJob;
-use ringfs_common::wire::namespace::HOLD;
+use ringfs_common::wire::namespace::LONG_POLL_LIMIT;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::block_jobs::is_reachable;
@@ -89,7 +89,7 @@ impl Leadership {
             if awaits_writer && Instant::now() >= reminder {
                 let mut sessions = self.sessions.lock();
                 scan.late_writers.into_iter().for_each(|late| sessions.ask_for_report(late));
-                (reminder, pause) = (Instant::now() + pause, HOLD.min(pause * 2));
+                (reminder, pause) = (Instant::now() + pause, LONG_POLL_LIMIT.min(pause * 2));
             }
             if !scan.ready.is_empty() {
                 running.extend(scan.ready.iter().map(|&(ino, _)| ino));
@@ -105,7 +105,7 @@ impl Leadership {
                     paused.extend(damaged.into_iter().map(|ino| sleep(DAMAGE_PAUSE).map(move |()| ino)));
                 }
                 Some(ino) = paused.next() => drop(running.remove(&ino)),
-                () = self.node.machine.truncated.notified() => {
+                () = self.node.machine.truncate_due.notified() => {
                     (reminder, pause) = (Instant::now(), FIRST_REMINDER);
                 }
                 () = self.reported.notified(), if awaits_writer => {}

@@ -8,7 +8,7 @@ use ringfs_common::wire::inode::{
 };
 use ringfs_common::wire::namespace::{Cookie, FsError};
 
-use super::schema::{COOKIES, HARD_LINKS, Inode, NAMES, ORPHANS, Place, TARGETS};
+use super::schema::{COOKIES, EntryRef, HARD_LINKS, Inode, NAMES, ORPHANS, SYMLINK_TARGETS};
 use super::{Caller, Namespace, OpResult, require};
 
 /// An entry, and the inode that it points at.
@@ -56,7 +56,7 @@ impl Namespace {
         check_target(new)?;
         require(!self.is_used(new.ino)?, FsError::Invalid)?;
         // The holder of the lease may have told its program already. It checks for itself.
-        if directory.lease.is_empty() {
+        if directory.lease_queue.is_empty() {
             self.check_space()?;
         }
         let mut inode = Inode::new(directory.attr.child(new, by.at));
@@ -66,7 +66,7 @@ impl Namespace {
         self.header.counts.inodes += 1;
         self.mark_used(new.ino)?;
         if new.kind == Kind::Symlink {
-            self.rows.put(TARGETS, new.ino, &new.target);
+            self.rows.put(SYMLINK_TARGETS, new.ino, &new.target);
         } else {
             self.inherit_acl(&directory, &mut inode, new.mode)?;
         }
@@ -164,8 +164,8 @@ impl Namespace {
         let (parent, ino) = (directory.attr.ino, child.attr.ino);
         self.rows.put(NAMES, (parent, name.clone()), &(ino, cookie));
         self.rows.put(COOKIES, (parent, cookie), &(ino, name));
-        match child.place {
-            None => child.place = Some((parent, cookie)),
+        match child.primary_link {
+            None => child.primary_link = Some((parent, cookie)),
             Some(_) => self.rows.put(HARD_LINKS, (ino, (parent, cookie)), &()),
         }
         directory.entries += 1;
@@ -182,9 +182,9 @@ impl Namespace {
         let place = (directory.attr.ino, *cookie);
         self.rows.remove(NAMES, (directory.attr.ino, name));
         self.rows.remove(COOKIES, place);
-        let spare = if child.place == Some(place) {
-            child.place = self.other_place(child)?;
-            child.place
+        let spare = if child.primary_link == Some(place) {
+            child.primary_link = self.other_place(child)?;
+            child.primary_link
         } else {
             Some(place)
         };
@@ -196,11 +196,11 @@ impl Namespace {
         Ok(())
     }
 
-    fn other_place(&self, inode: &Inode) -> io::Result<Option<Place>> {
+    fn other_place(&self, inode: &Inode) -> io::Result<Option<EntryRef>> {
         if inode.is_directory() || inode.attr.links < 2 {
             return Ok(None);
         }
-        let mut links = self.rows.scan_under(HARD_LINKS, inode.attr.ino, Place::default());
+        let mut links = self.rows.scan_under(HARD_LINKS, inode.attr.ino, EntryRef::default());
         Ok(links.next().transpose()?.map(|(place, ())| place))
     }
 

@@ -160,8 +160,8 @@ fn inode_rows(rows: &mut RowCases) {
     let cookie = Cookie(1 << 36);
     let inode = Inode {
         attr: attr(),
-        place: Some((PARENT, cookie)),
-        lease: vec![SESSION],
+        primary_link: Some((PARENT, cookie)),
+        lease_queue: vec![SESSION],
         mtime_set_at: Some(time(41)),
         xattr_bytes: 100_042,
         leading_pages: 1 << 37,
@@ -174,7 +174,7 @@ fn inode_rows(rows: &mut RowCases) {
     rows.row("cookie", || COOKIES, (PARENT, cookie), (INO, name("file")));
     rows.row("hard-link", || HARD_LINKS, (INO, (PARENT, cookie)), ());
     rows.row("extent", || EXTENTS, (INO, 1 << 39), 1 << 38);
-    rows.row("symlink-target", || TARGETS, INO, "target".into());
+    rows.row("symlink-target", || SYMLINK_TARGETS, INO, "target".into());
     rows.row("xattr", || XATTRS, (INO, name("user.a")), "value".into());
     rows.row("locks", || LOCKS, INO, vec![lock()]);
 }
@@ -197,8 +197,8 @@ fn session_rows(rows: &mut RowCases) {
         rows.row(&format!("ended/{name}"), || ENDED, (reason as u64, 52), SESSION);
         rows.golden.cover(&reason);
     }
-    rows.row("range", || RANGES, INO, ());
-    rows.row("used-numbers", || USED, (INO, 53), 1 << 63 | 54);
+    rows.row("range", || INO_RANGES, INO, ());
+    rows.row("used-numbers", || USED_INOS, (INO, 53), 1 << 63 | 54);
 }
 
 fn job_rows(rows: &mut RowCases) {

@@ -93,8 +93,8 @@ impl Namespace {
         } else {
             inode.check_file()?;
         }
-        if !inode.lease.contains(&session) {
-            inode.lease.push(session);
+        if !inode.lease_queue.contains(&session) {
+            inode.lease_queue.push(session);
             self.store(&inode);
             self.rows.put(HELD_INODES, (session, ino), &());
         }
@@ -105,7 +105,7 @@ impl Namespace {
     pub(super) fn acquire_solitude(&mut self, session: SessionId, ino: Ino) -> OpResult<Attr> {
         let inode = self.inode(ino)?;
         inode.check_file()?;
-        require(inode.lease.iter().all(|&holder| holder == session), FsError::Locked)?;
+        require(inode.lease_queue.iter().all(|&holder| holder == session), FsError::Locked)?;
         self.rows.put(SOLITUDES, ino, &());
         self.acquire(session, ino)
     }
@@ -134,11 +134,11 @@ impl Namespace {
 
     pub(super) fn release(&mut self, session: SessionId, ino: Ino) -> io::Result<Option<Attr>> {
         let Some(mut inode) = self.rows.get(INODES, ino)? else { return Ok(None) };
-        if inode.lease.contains(&session) {
+        if inode.lease_queue.contains(&session) {
             if !inode.is_directory() && !inode.is_leased_to_other(session) {
                 self.rows.remove(SOLITUDES, ino);
             }
-            inode.lease.retain(|&other| other != session);
+            inode.lease_queue.retain(|&other| other != session);
             self.store(&inode);
             self.update_held_inodes(session, &inode, &self.locks(ino)?);
         }
@@ -146,7 +146,7 @@ impl Namespace {
     }
 
     pub fn lease_holder(&self, ino: Ino) -> io::Result<Option<SessionId>> {
-        Ok(self.rows.get(INODES, ino)?.and_then(|inode| inode.lease.first().copied()))
+        Ok(self.rows.get(INODES, ino)?.and_then(|inode| inode.lease_queue.first().copied()))
     }
 
     pub(super) fn release_all(&mut self, session: SessionId) -> io::Result<()> {
@@ -172,13 +172,15 @@ impl Namespace {
     pub(super) fn drop_locks_and_lease(&mut self, inode: &Inode) -> io::Result<()> {
         let ino = inode.attr.ino;
         let locks = self.locks(ino)?;
-        for session in locks.iter().map(|lock| lock.session).chain(inode.lease.iter().copied()) {
+        for session in
+            locks.iter().map(|lock| lock.session).chain(inode.lease_queue.iter().copied())
+        {
             self.rows.remove(HELD_INODES, (session, ino));
         }
         if !locks.is_empty() {
             self.rows.remove(LOCKS, ino);
         }
-        if !inode.lease.is_empty() {
+        if !inode.lease_queue.is_empty() {
             self.rows.remove(SOLITUDES, ino);
         }
         Ok(())
@@ -193,7 +195,8 @@ impl Namespace {
     }
 
     fn update_held_inodes(&mut self, session: SessionId, inode: &Inode, locks: &[HeldLock]) {
-        if inode.lease.contains(&session) || locks.iter().any(|lock| lock.session == session) {
+        if inode.lease_queue.contains(&session) || locks.iter().any(|lock| lock.session == session)
+        {
             self.rows.put(HELD_INODES, (session, inode.attr.ino), &());
         } else {
             self.rows.remove(HELD_INODES, (session, inode.attr.ino));

@@ -166,7 +166,7 @@ impl Inode {
     }
 
     fn is_leased_to_other(&self, session: SessionId) -> bool {
-        self.lease.first().is_some_and(|&holder| holder != session)
+        self.lease_queue.first().is_some_and(|&holder| holder != session)
     }
 
     fn check_unleased(&self, session: SessionId) -> OpResult<()> {

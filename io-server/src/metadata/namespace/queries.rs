@@ -10,7 +10,7 @@ use ringfs_common::wire::namespace::{
     Ownership, ReadDir, Step,
 };
 
-use super::schema::{COOKIES, INODES, Inode, NAMES, TARGETS};
+use super::schema::{COOKIES, INODES, Inode, NAMES, SYMLINK_TARGETS};
 use super::{Namespace, OpResult, damaged, require};
 
 impl Namespace {
@@ -66,7 +66,7 @@ impl Namespace {
             });
             let entries = entries.collect::<io::Result<_>>()?;
             Ok(Listing {
-                parent: directory.place.map_or(call.ino, |(parent, _)| parent),
+                parent: directory.primary_link.map_or(call.ino, |(parent, _)| parent),
                 directory: directory.attr,
                 entries,
                 is_last: rows.next().is_none(),
@@ -76,7 +76,7 @@ impl Namespace {
 
     pub fn read_link(&self, ino: Ino) -> OpResult<Bytes> {
         self.inode(ino)?;
-        Ok(self.rows.get(TARGETS, ino)?.ok_or(FsError::Invalid)?)
+        Ok(self.rows.get(SYMLINK_TARGETS, ino)?.ok_or(FsError::Invalid)?)
     }
 
     pub fn get_xattr(&self, ino: Ino, name: &Name) -> OpResult<Bytes> {
@@ -115,14 +115,14 @@ impl Namespace {
                 let path = if with_path { self.path(&inode)? } else { Bytes::new() };
                 Ownership::File { attr: inode.attr, path }
             }
-            None if self.is_reserved(ino)? => Ownership::Reserved,
+            None if self.may_yet_be_created(ino)? => Ownership::Reserved,
             None => Ownership::Nobody,
         })
     }
 
     fn path(&self, inode: &Inode) -> io::Result<Bytes> {
         let mut path = Vec::new();
-        let mut next = inode.place;
+        let mut next = inode.primary_link;
         while let Some(place) = next {
             let entry = self.rows.get(COOKIES, place)?;
             let (_, Name(name)) = entry.ok_or_else(|| damaged("an inode's entry is missing"))?;
@@ -130,7 +130,7 @@ impl Namespace {
                 return Ok(Bytes::from(path).slice(1..));
             }
             path = [b"/", &name[..], &path].concat();
-            next = self.named_inode(place.0)?.place;
+            next = self.named_inode(place.0)?.primary_link;
         }
         Ok(path.into())
     }

@@ -9,7 +9,7 @@ use ringfs_common::wire::inode::Kind;
 use super::Namespace;
 use super::extents::DROPPED_AT_ONCE;
 use super::schema::{
-    INODES, Inode, MOVES, ORPHANS, PENDING_DELETES, PendingDelete, TARGETS, TRUNCATIONS,
+    INODES, Inode, MOVES, ORPHANS, PENDING_DELETES, PendingDelete, SYMLINK_TARGETS, TRUNCATIONS,
     Truncation, XATTRS,
 };
 
@@ -42,7 +42,7 @@ impl Namespace {
                 self.rows.remove(XATTRS, (ino, name));
             }
             match inode.attr.kind {
-                Kind::Symlink => self.rows.remove(TARGETS, ino),
+                Kind::Symlink => self.rows.remove(SYMLINK_TARGETS, ino),
                 Kind::File => {
                     for class in inode.attr.classes() {
                         self.queue_delete(&inode, class)?;

@@ -75,7 +75,9 @@ impl Namespace {
             return Ok(false);
         }
         while directory != ancestor.attr.ino {
-            let Some((parent, _)) = self.named_inode(directory)?.place else { return Ok(false) };
+            let Some((parent, _)) = self.named_inode(directory)?.primary_link else {
+                return Ok(false);
+            };
             directory = parent;
         }
         Ok(true)

@@ -20,13 +20,15 @@ pub const HEADER: Table<(), Header> = Table::new(b'H');
 pub const MAP: Table<(), ClusterMap> = Table::new(b'M');
 
 pub const INODES: Table<Ino, Inode> = Table::new(b'i');
+/// Directory entries by name, for lookups.
 pub const NAMES: Table<(Ino, Name), (Ino, Cookie)> = Table::new(b'n');
+/// The same entries by cookie, for listings.
 pub const COOKIES: Table<(Ino, Cookie), (Ino, Name)> = Table::new(b'c');
-/// The entries that point at an inode, apart from the one in [`Inode::place`].
-pub const HARD_LINKS: Table<(Ino, Place), ()> = Table::new(b'b');
+/// The entries that point at an inode, apart from the one in [`Inode::primary_link`].
+pub const HARD_LINKS: Table<(Ino, EntryRef), ()> = Table::new(b'b');
 /// From the page after an extent to its first page, so that a forward scan finds any overlap.
 pub const EXTENTS: Table<(Ino, u64), u64> = Table::new(b'e');
-pub const TARGETS: Table<Ino, Bytes> = Table::new(b't');
+pub const SYMLINK_TARGETS: Table<Ino, Bytes> = Table::new(b't');
 pub const XATTRS: Table<(Ino, Name), Bytes> = Table::new(b'x');
 pub const LOCKS: Table<Ino, Vec<HeldLock>> = Table::new(b'l');
 
@@ -41,18 +43,21 @@ pub const SOLITUDES: Table<Ino, ()> = Table::new(b'y');
 /// Sessions in the order of their end, by [`EndReason`] and ticket.
 pub const ENDED: Table<(u64, u64), SessionId> = Table::new(b'q');
 /// The reserved ranges, by their first inode number.
-pub const RANGES: Table<Ino, ()> = Table::new(b'g');
+pub const INO_RANGES: Table<Ino, ()> = Table::new(b'g');
 /// One bit for each used number of a reserved range, by the range and the word's place in it.
-pub const USED: Table<(Ino, u64), u64> = Table::new(b'u');
+pub const USED_INOS: Table<(Ino, u64), u64> = Table::new(b'u');
 
+/// Inodes with no name, which a session may still have open.
 pub const ORPHANS: Table<Ino, ()> = Table::new(b'o');
 /// By ticket, so that a new delete always comes last.
 pub const PENDING_DELETES: Table<u64, PendingDelete> = Table::new(b'd');
+/// The files whose `cutting` is set.
 pub const TRUNCATIONS: Table<Ino, Truncation> = Table::new(b'z');
+/// The files that are changing their class.
 pub const MOVES: Table<Ino, Move> = Table::new(b'w');
 
 /// An entry's directory, and its cookie there.
-pub type Place = (Ino, Cookie);
+pub type EntryRef = (Ino, Cookie);
 
 /// Changes with nearly every entry, so it lives in memory and is stored at each checkpoint.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -101,9 +106,9 @@ pub struct Counts {
 pub struct Inode {
     pub attr: Attr,
     /// `None` for the root and for an orphan.
-    pub place: Option<Place>,
+    pub primary_link: Option<EntryRef>,
     /// The holder, then those who queue.
-    pub lease: Vec<SessionId>,
+    pub lease_queue: Vec<SessionId>,
     /// When a program last chose the mtime.
     pub mtime_set_at: Option<Timestamp>,
     /// What its extended attributes count against their limit.
@@ -122,8 +127,8 @@ impl Inode {
     pub fn new(attr: Attr) -> Self {
         Self {
             attr,
-            place: None,
-            lease: Vec::new(),
+            primary_link: None,
+            lease_queue: Vec::new(),
             mtime_set_at: None,
             xattr_bytes: 0,
             leading_pages: 0,

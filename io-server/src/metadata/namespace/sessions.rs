@@ -13,7 +13,7 @@ use ringfs_common::wire::namespace::{
 use ringfs_common::wire::rpc::encode;
 
 use super::schema::{
-    Access, ENDED, EndReason, LIVE_SESSIONS, RANGES, REPLIES, SESSIONS, Session, USED,
+    Access, ENDED, EndReason, INO_RANGES, LIVE_SESSIONS, REPLIES, SESSIONS, Session, USED_INOS,
 };
 use super::{Applied, Caller, Namespace, OpResult, damaged, require, split_disk_error};
 
@@ -187,7 +187,7 @@ impl Namespace {
         let first = self.header.next_ino;
         require(first.0 + INODE_RANGE <= INO_LIMIT, FsError::NoSpace)?;
         self.header.next_ino = Ino(first.0 + INODE_RANGE);
-        self.rows.put(RANGES, first, &());
+        self.rows.put(INO_RANGES, first, &());
         session.ranges.push(first);
         if session.ranges.len() > MAX_INODE_RANGES {
             self.forget_range(session.ranges.remove(0))?;
@@ -196,28 +196,31 @@ impl Namespace {
     }
 
     fn forget_range(&mut self, range: Ino) -> io::Result<()> {
-        for (word, _) in self.rows.scan_under(USED, range, 0).collect::<io::Result<Vec<_>>>()? {
-            self.rows.remove(USED, (range, word));
+        for (word, _) in
+            self.rows.scan_under(USED_INOS, range, 0).collect::<io::Result<Vec<_>>>()?
+        {
+            self.rows.remove(USED_INOS, (range, word));
         }
-        self.rows.remove(RANGES, range);
+        self.rows.remove(INO_RANGES, range);
         Ok(())
     }
 
     /// Whether an inode of this number may yet be made.
-    pub(super) fn is_reserved(&self, ino: Ino) -> io::Result<bool> {
-        let is_out = ino >= self.header.next_ino || self.rows.get(RANGES, range_of(ino))?.is_some();
-        Ok(is_out && !self.is_used(ino)?)
+    pub(super) fn may_yet_be_created(&self, ino: Ino) -> io::Result<bool> {
+        let is_unissued_or_reserved =
+            ino >= self.header.next_ino || self.rows.get(INO_RANGES, range_of(ino))?.is_some();
+        Ok(is_unissued_or_reserved && !self.is_used(ino)?)
     }
 
     pub(super) fn is_used(&self, ino: Ino) -> io::Result<bool> {
         let (word, bit) = used_bit(ino);
-        Ok(self.rows.get(USED, word)?.is_some_and(|bits| bits & bit != 0))
+        Ok(self.rows.get(USED_INOS, word)?.is_some_and(|bits| bits & bit != 0))
     }
 
     pub(super) fn mark_used(&mut self, ino: Ino) -> io::Result<()> {
         let (word, bit) = used_bit(ino);
-        let bits = self.rows.get(USED, word)?.unwrap_or(0);
-        self.rows.put(USED, word, &(bits | bit));
+        let bits = self.rows.get(USED_INOS, word)?.unwrap_or(0);
+        self.rows.put(USED_INOS, word, &(bits | bit));
         Ok(())
     }
 

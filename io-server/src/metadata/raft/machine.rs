@@ -31,8 +31,10 @@ const ENTRY_OVERHEAD_BYTES: usize = 512;
 /// What can be known without touching the disk.
 #[derive(Clone)]
 pub struct Summary {
+    /// The last entry applied, the voters, and counts.
     pub header: Header,
     pub map: Arc<ClusterMap>,
+    /// The cluster's active level.
     pub level: Level,
 }
 
@@ -42,7 +44,7 @@ pub struct StateMachine {
     path: PathBuf,
     namespace: RwLock<Namespace>,
     /// Held while the database is written or replaced. `false` once it must not be any more.
-    is_open: Mutex<bool>,
+    write_lock: Mutex<bool>,
     watchdog: Arc<DiskWatchdog>,
     /// Sent anew after each entry.
     pub summary: watch::Sender<Summary>,
@@ -51,7 +53,7 @@ pub struct StateMachine {
     /// Enough has changed since the last checkpoint.
     pub checkpoint_due: Notify,
     /// A truncate has started, or a session that it may wait for has ended.
-    pub truncated: Notify,
+    pub truncate_due: Notify,
     /// An inode has lost its last name.
     pub orphaned: Notify,
     /// A file that changes its class can have its blocks copied.
@@ -72,11 +74,11 @@ impl StateMachine {
             path,
             summary: watch::Sender::new(summarise(&namespace)),
             namespace: RwLock::new(namespace),
-            is_open: Mutex::new(true),
+            write_lock: Mutex::new(true),
             watchdog,
             map_changed: Notify::new(),
             checkpoint_due: Notify::new(),
-            truncated: Notify::new(),
+            truncate_due: Notify::new(),
             orphaned: Notify::new(),
             copy_due: Notify::new(),
             delete_queued: Notify::new(),
@@ -105,7 +107,7 @@ impl StateMachine {
     /// Returns once nothing more will be written.
     pub async fn close(self: &Arc<Self>) {
         let machine = self.clone();
-        blocking(move || *machine.is_open.lock() = false).await;
+        blocking(move || *machine.write_lock.lock() = false).await;
     }
 
     async fn with_database<T: Send + 'static>(
@@ -114,7 +116,7 @@ impl StateMachine {
     ) -> io::Result<T> {
         let machine = self.clone();
         blocking(move || {
-            let mut is_open = machine.is_open.lock();
+            let mut is_open = machine.write_lock.lock();
             if !*is_open {
                 return Err(io::Error::other("the namespace is closed"));
             }
@@ -126,14 +128,14 @@ impl StateMachine {
         .await
     }
 
-    fn publish(&self, namespace: &Namespace) {
+    fn notify_watchers(&self, namespace: &Namespace) {
         let former = self.summary.send_replace(summarise(namespace));
         let (before, now) = (&former.header.counts, &namespace.header().counts);
         if former.map.epoch != namespace.map().epoch {
             self.map_changed.notify_one();
         }
         if now.truncates != before.truncates || now.sessions < before.sessions {
-            self.truncated.notify_one();
+            self.truncate_due.notify_one();
         }
         if now.copies_due != before.copies_due {
             self.copy_due.notify_one();
@@ -209,7 +211,7 @@ impl RaftStateMachine<Types> for Applier {
                     // The entry is half applied, which no query may see.
                     self.machine.watchdog.fail_reading(error);
                 })?;
-                self.machine.publish(&namespace);
+                self.machine.notify_watchers(&namespace);
                 if let Some(responder) = responder {
                     responder.send(applied);
                 }
@@ -244,7 +246,7 @@ impl RaftStateMachine<Types> for Applier {
             rename_durably(incoming.path(), &machine.path)?;
             let mut namespace = machine.namespace.write();
             let former = std::mem::replace(&mut *namespace, installed);
-            machine.publish(&namespace);
+            machine.notify_watchers(&namespace);
             drop(namespace);
             drop(former);
             Ok(())

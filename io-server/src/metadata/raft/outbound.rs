@@ -51,7 +51,7 @@ pub struct Peers {
     /// Tells the voters, and how far the log is applied.
     summary: watch::Receiver<Summary>,
     /// Has one more owner for each follower whose next message is delayed.
-    delayed: Arc<()>,
+    delayed_followers: Arc<()>,
     /// This node's own.
     pub era: Era,
     /// The latest era that anyone has named.
@@ -61,7 +61,7 @@ pub struct Peers {
     /// The last term in which this node asked another to take over.
     pub transferred_term: AtomicU64,
     /// Has one more owner for each snapshot that is being sent.
-    pub snapshot_senders: Arc<()>,
+    pub snapshots_in_flight: Arc<()>,
 }
 
 impl Peers {
@@ -75,12 +75,12 @@ impl Peers {
             cluster,
             watchdog,
             summary: machine.summary.subscribe(),
-            delayed: Arc::default(),
+            delayed_followers: Arc::default(),
             era,
             latest_era: watch::Sender::new(era),
             is_voted_out: watch::Sender::new(false),
             transferred_term: AtomicU64::new(0),
-            snapshot_senders: Arc::default(),
+            snapshots_in_flight: Arc::default(),
         })
     }
 
@@ -89,7 +89,7 @@ impl Peers {
     fn allow_delay(&self, answered: Position) -> Option<Arc<()>> {
         let header = &self.summary.borrow().header;
         let voters = header.members.as_ref()?.1.voters.iter().map(BTreeSet::len).min()?;
-        let token = (header.applied >= Some(answered)).then(|| self.delayed.clone())?;
+        let token = (header.applied >= Some(answered)).then(|| self.delayed_followers.clone())?;
         (Arc::strong_count(&token) - 1 <= voters.saturating_sub(1) / 2).then_some(token)
     }
 
@@ -143,12 +143,12 @@ impl Connection {
     }
 
     async fn send_image(&self, vote: Vote, image: &Arc<Image>) -> Result<Vote, Unreachable<Types>> {
-        let _sending = self.peers.snapshot_senders.clone();
+        let _sending = self.peers.snapshots_in_flight.clone();
         let transfer = rand::random();
         let mut after = Bytes::new();
         for page in 0.. {
             let (image, start) = (image.clone(), after.clone());
-            let rows = blocking(move || image.page(&start)).await;
+            let rows = blocking(move || image.chunk_after(&start)).await;
             let rows = rows.map_err(|error| {
                 self.peers.watchdog.fail_reading(&error);
                 Unreachable::new(&error)

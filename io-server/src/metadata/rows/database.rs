@@ -24,6 +24,7 @@ pub type Changes = BTreeMap<Vec<u8>, Option<Bytes>>;
 
 pub struct Database {
     redb: redb::Database,
+    /// The same file, kept only to reserve space in it.
     file: File,
 }
 
@@ -124,16 +125,16 @@ impl Image {
     }
 
     /// The rows after the key `after`, about one message's worth. Empty at the end.
-    pub fn page(&self, after: &[u8]) -> io::Result<Vec<Row>> {
+    pub fn chunk_after(&self, after: &[u8]) -> io::Result<Vec<Row>> {
         /// With the largest row on top, this still fits in a message.
-        const PAGE_BYTES: usize = 1 << 20;
+        const CHUNK_BYTES: usize = 1 << 20;
         let mut page = Vec::new();
         let mut bytes = 0;
         for row in self.rows(&[after, &[0]].concat()) {
             let (key, value) = row?;
             bytes += key.len() + value.len();
             page.push((key, value));
-            if bytes >= PAGE_BYTES {
+            if bytes >= CHUNK_BYTES {
                 break;
             }
         }
@@ -143,7 +144,7 @@ impl Image {
     pub fn copy_to(&self, target: &Arc<Database>) -> io::Result<Arc<Self>> {
         let mut after = Bytes::new();
         loop {
-            let page = self.page(&after)?;
+            let page = self.chunk_after(&after)?;
             let copy = target.add(&page)?;
             let Some((last, _)) = page.last() else { return Ok(copy) };
             after = last.clone();

@@ -58,7 +58,7 @@ pub struct FakeNetworkState {
     /// These reach one another and nobody else. Calls across the partition get no answer.
     pub partitioned: BTreeSet<ServerId>,
     /// The block jobs that each server has finished.
-    pub chores: Vec<(ServerId, BlockJob)>,
+    pub jobs: Vec<(ServerId, BlockJob)>,
     pub calls: BTreeMap<(ServerId, Method), usize>,
 }
 
@@ -93,7 +93,7 @@ impl Network for FakeNetwork {
             if network.calls[&(to, method)] % 2 == 1 {
                 return Ok(Progress::More);
             }
-            network.chores.extend(call.chores.into_iter().map(|chore| (to, chore)));
+            network.jobs.extend(call.chores.into_iter().map(|job| (to, job)));
             Ok(Progress::Done)
         };
         let handle = async move {

@@ -8,8 +8,8 @@ use ringfs_common::net::client::ClusterClient;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::inode::{Attr, Kind};
 use ringfs_common::wire::namespace::{
-    Checked, FsResult, GetAttr, HOLD, Lookup, Open, OpenFile, Operation, Outcome, Renew, Renewed,
-    Submit,
+    Checked, FsResult, GetAttr, LONG_POLL_LIMIT, Lookup, Open, OpenFile, Operation, Outcome, Renew,
+    Renewed, Submit,
 };
 use ringfs_common::wire::rpc::{Call, Role};
 
@@ -45,7 +45,8 @@ impl Mount {
     }
 
     pub async fn call<C: Call>(&self, call: &C) -> Result<C::Reply, Error> {
-        let reply = tokio::time::timeout(DEADLINE, self.link.call_leader_held(call, HOLD)).await;
+        let reply =
+            tokio::time::timeout(DEADLINE, self.link.call_leader_held(call, LONG_POLL_LIMIT)).await;
         reply.unwrap_or_else(|_| panic!("no leader answered {:?}", C::METHOD))
     }
 

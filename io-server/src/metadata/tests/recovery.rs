@@ -139,7 +139,7 @@ async fn an_old_backup_reuses_no_number_and_trusts_no_stale_copy() {
     assert!(restored.size == 5000 && restored.generation > later_generation);
     let trim =
         BlockJob::Cut { ino: old.ino, class: CLASS, size: 5000, generation: restored.generation };
-    assert!(cluster.network.lock().chores.iter().any(|(_, chore)| *chore == trim));
+    assert!(cluster.network.lock().jobs.iter().any(|(_, job)| *job == trim));
     cluster.await_voters(|voters| voters == [0, 1, 2]).await;
 }
 

@@ -16,9 +16,9 @@ use super::mount::Mount;
 use crate::consensus::Consensus;
 use crate::metadata::namespace::tests::build::{CLASS, create, lock, publish, truncate, unlink};
 
-fn servers_that_did(cluster: &Cluster, chore: BlockJob) -> usize {
+fn servers_that_did(cluster: &Cluster, job: BlockJob) -> usize {
     let network = cluster.network.lock();
-    let done = network.chores.iter().filter(|(_, done)| *done == chore);
+    let done = network.jobs.iter().filter(|(_, done)| *done == job);
     done.map(|(server, _)| server).collect::<std::collections::BTreeSet<_>>().len()
 }
 
@@ -172,14 +172,13 @@ async fn a_move_stops_the_writers_then_copies_and_only_then_drops() {
     let moving =
         mount.change(Operation::SetFileClass { ino, class: to, cleared: file.generation }).await;
     assert!(await_truncation(&mount, ino).await.cutting, "the mover's own session must report too");
-    assert_eq!(cluster.network.lock().chores, []);
+    assert_eq!(cluster.network.lock().jobs, []);
     await_freed(&cluster, &mut [(&mut mount, &[&moving])], ino).await;
-    let mut chores: Vec<_> =
-        cluster.network.lock().chores.iter().map(|&(_, chore)| chore).collect();
-    chores.dedup();
+    let mut jobs: Vec<_> = cluster.network.lock().jobs.iter().map(|&(_, job)| job).collect();
+    jobs.dedup();
     let generation = moving.generation;
     let delete = BlockJob::Delete { ino, class: CLASS, before: generation.next() };
-    assert_eq!(chores, [BlockJob::Copy { ino, from: CLASS, to, generation }, delete]);
+    assert_eq!(jobs, [BlockJob::Copy { ino, from: CLASS, to, generation }, delete]);
     assert_eq!(mount.attr(ino).await.map(|attr| attr.former_class), Ok(None));
 }
 
@@ -201,10 +200,9 @@ async fn a_truncate_during_a_move_trims_the_former_class_first() {
     eventually("the file can be truncated", truncation).await;
     let done = async || Some(await_truncation(&mount, ino).await).filter(|attr| !attr.cutting);
     let (size, generation) = (8 << 20, eventually("the truncate ends", done).await.generation);
-    let mut chores: Vec<_> =
-        cluster.network.lock().chores.iter().map(|&(_, chore)| chore).collect();
-    chores.dedup();
-    assert_eq!(chores, [CLASS, to].map(|class| BlockJob::Cut { ino, class, size, generation }));
+    let mut jobs: Vec<_> = cluster.network.lock().jobs.iter().map(|&(_, job)| job).collect();
+    jobs.dedup();
+    assert_eq!(jobs, [CLASS, to].map(|class| BlockJob::Cut { ino, class, size, generation }));
     cluster.admit(2).await;
     await_freed(&cluster, &mut [(&mut mount, &[])], ino).await;
 }

@@ -102,7 +102,7 @@ impl Repair {
         });
         let (ours, others) = futures::join!(replica.repair_block(&lock), join_all(others));
         let verified = std::iter::once(ours).chain(others).collect::<Result<Vec<Verified>, _>>()?;
-        replica.view(key.chain(), epoch)?;
+        replica.check_serving(key.chain(), epoch)?;
         found.pages_mended = verified.iter().map(|v| u64::from(v.pages_mended)).sum();
         let copies: Vec<_> = verified.into_iter().map(|verified| verified.copy).collect();
         let pages = copies.iter().flatten().map(|copy| sums(copy).len() as u64);

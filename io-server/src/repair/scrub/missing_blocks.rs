@@ -93,6 +93,6 @@ impl Repair {
         let chain = map.chain(key.chain()).filter(|chain| chain.readers().contains(&replica.me));
         let epoch = chain.ok_or(Error::NotReady)?.epoch;
         let is_absent = replica.store.state(key).await?.is_none();
-        replica.view(key.chain(), epoch).map(|_| is_absent)
+        replica.check_serving(key.chain(), epoch).map(|_| is_absent)
     }
 }

@@ -68,7 +68,7 @@ fn the_encoding_of_a_frame_is_fixed() {
     let spans = vec![
         Span::Stored { first: 1, place: PageNumber(70), sums: vec![PageSum(8)] },
         Span::Hole { pages: 2..3 },
-        Span::Lost { pages: 3..4, sum: PageSum(9) },
+        Span::Damaged { pages: 3..4, sum: PageSum(9) },
     ];
     let change = Some(Change { state: BlockState { writers, ..state(3) }, spans });
     let intents = vec![Intent { key: key(6), change }, Intent { key: key(7), change: None }];

@@ -13,7 +13,7 @@ use crate::metadata::stored::{Position, StoredVote};
 /// Covers what is written between two checkpoints and what is kept after one.
 const SEGMENTS_SET_ASIDE: usize = 8;
 
-struct Span {
+struct SegmentInfo {
     number: u64,
     /// The highest index that the segment ever held.
     last_index: Option<u64>,
@@ -22,11 +22,13 @@ struct Span {
 pub struct Files {
     folder: PathBuf,
     /// Oldest first. The last is `current`.
-    spans: VecDeque<Span>,
+    segments: VecDeque<SegmentInfo>,
     current: Segment,
+    /// Full-size files that are ready to become segments, so that a flush needs no free space.
     spares: Vec<PathBuf>,
     /// Repeated at the start of each segment, so that older ones can go.
     vote: Option<StoredVote>,
+    /// The last entry that is in the database and no longer in the log. Repeated likewise.
     purged: Option<Position>,
 }
 
@@ -53,26 +55,26 @@ impl Files {
 
     pub fn open(folder: &Path) -> io::Result<(Self, Contents)> {
         let mut contents = Contents::default();
-        let mut spans = VecDeque::<Span>::new();
+        let mut segments = VecDeque::<SegmentInfo>::new();
         let mut current = None;
         for (number, path) in numbered(folder, "log-")? {
-            if spans.back().is_some_and(|span| span.number + 1 != number) {
+            if segments.back().is_some_and(|span| span.number + 1 != number) {
                 return Err(damaged(format!("the segment before {} is missing", path.display())));
             }
-            let mut span = Span { number, last_index: None };
+            let mut span = SegmentInfo { number, last_index: None };
             let segment = Segment::open(&path, |body| replay(body, &mut span, &mut contents));
             let name = |error: io::Error| {
                 io::Error::new(error.kind(), format!("{}: {error}", path.display()))
             };
             current = Some(segment.map_err(name)?);
-            spans.push_back(span);
+            segments.push_back(span);
         }
         let first_index = contents.purged.map_or(0, |purged| purged.index + 1);
         let is_whole = contents.entries.front().is_none_or(|e| e.position.index == first_index);
         let current = current.filter(|_| is_whole);
         let files = Self {
             folder: folder.into(),
-            spans,
+            segments,
             current: current.ok_or_else(|| damaged("the log's first segment is missing"))?,
             spares: numbered(folder, "spare-")?.into_iter().map(|(_, path)| path).collect(),
             vote: contents.vote,
@@ -97,7 +99,7 @@ impl Files {
             match record {
                 Record::Voted(vote) => self.vote = Some(*vote),
                 Record::Purged(position) => self.purged = Some(*position),
-                _ => self.spans.back_mut().expect("there is a current segment").note(record),
+                _ => self.segments.back_mut().expect("there is a current segment").note(record),
             }
         }
         if body.is_empty() { Ok(()) } else { self.current.append(&body) }
@@ -108,23 +110,23 @@ impl Files {
         let standing = self.vote.map(Record::Voted).into_iter();
         let standing = standing.chain(self.purged.map(Record::Purged));
         let opening = standing.fold(Vec::new(), |bytes, record| encoded(&record, bytes));
-        let number = self.spans.back().map_or(0, |span| span.number + 1);
+        let number = self.segments.back().map_or(0, |span| span.number + 1);
         let spare = self.spares.pop().unwrap_or_else(|| spare_path(&self.folder));
         self.current = Segment::begin(&spare, &segment_path(&self.folder, number), &opening)?;
-        self.spans.push_back(Span { number, last_index: None });
+        self.segments.push_back(SegmentInfo { number, last_index: None });
         Ok(())
     }
 
     /// Sets aside the oldest segment if all its entries are purged. One at a time keeps it short.
     pub fn recycle(&mut self) -> io::Result<()> {
         let purged = self.purged.map(|position| position.index);
-        if self.spans.len() < 2 || self.spans[0].last_index > purged {
+        if self.segments.len() < 2 || self.segments[0].last_index > purged {
             return Ok(());
         }
         let spare = spare_path(&self.folder);
-        rename_durably(&segment_path(&self.folder, self.spans[0].number), &spare)?;
-        self.spans.pop_front();
-        if self.spans.len() + self.spares.len() >= SEGMENTS_SET_ASIDE {
+        rename_durably(&segment_path(&self.folder, self.segments[0].number), &spare)?;
+        self.segments.pop_front();
+        if self.segments.len() + self.spares.len() >= SEGMENTS_SET_ASIDE {
             return fs::remove_file(spare);
         }
         self.spares.push(spare);
@@ -136,7 +138,7 @@ impl Files {
     }
 }
 
-impl Span {
+impl SegmentInfo {
     fn note(&mut self, record: &Record) {
         if let Record::Appended(entry) = record {
             self.last_index = self.last_index.max(Some(entry.position.index));
@@ -146,10 +148,10 @@ impl Span {
 
 /// Replays `body` as a first frame with a good checksum.
 pub fn is_frame(body: &[u8]) -> bool {
-    replay(body, &mut Span { number: 0, last_index: None }, &mut Contents::default()).is_ok()
+    replay(body, &mut SegmentInfo { number: 0, last_index: None }, &mut Contents::default()).is_ok()
 }
 
-fn replay(mut body: &[u8], span: &mut Span, contents: &mut Contents) -> io::Result<()> {
+fn replay(mut body: &[u8], span: &mut SegmentInfo, contents: &mut Contents) -> io::Result<()> {
     while !body.is_empty() {
         let record;
         (record, body) =
