@@ -138,6 +138,7 @@ async fn a_client_cannot_make_a_servers_or_an_administrators_calls() {
     let bench = Bench::new(true);
     let privileged = [
         Heartbeat,
+        HeartbeatV2,
         Report,
         Administer,
         Forward,
