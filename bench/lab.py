@@ -113,9 +113,9 @@ class Lab:
 class Ring:
     """ringfs on a lab, mounted on both clients."""
 
-    def __init__(self, lab: Lab, *mount_flags: str, **settings: str) -> None:
-        self.lab, self.files = lab, lab.folder / "cluster"
-        run(RINGFS, "init", self.files, *(f"--server={host}={lab.address(host)}:7400" for host in lab.servers))
+    def __init__(self, lab: Lab, *mount_flags: str, program: str = RINGFS, **settings: str) -> None:
+        self.lab, self.files, self.program = lab, lab.folder / "cluster", program
+        run(program, "init", self.files, *(f"--server={host}={lab.address(host)}:7400" for host in lab.servers))
         for host in lab.servers:
             path = self.files / f"{host}.toml"
             kept = [line for line in path.read_text().splitlines() if line.split(" =")[0] not in settings]
@@ -123,11 +123,12 @@ class Ring:
             self.start(host)
         self.wait_healthy()
         for mount in lab.mounts:
-            run(*lab.on(mount.name, RINGFS, "mount", self.files / "client.toml", mount, *mount_flags))
+            run(*lab.on(mount.name, program, "mount", self.files / "client.toml", mount, *mount_flags))
 
     def start(self, host: str) -> None:
         wait_until(lambda: not self.lab.pids(host))
-        command = ["setsid", "-f", RINGFS, "server", f"{self.files}/{host}.toml", f"--data={self.lab.folder}/{host}"]
+        command = ["setsid", "-f", self.program, "server", f"{self.files}/{host}.toml"]
+        command.append(f"--data={self.lab.folder}/{host}")
         with open(self.lab.folder / f"{host}.log", "a") as log:
             subprocess.run(self.lab.on(host, *command), stdout=log, stderr=log, check=True)
 
@@ -136,7 +137,7 @@ class Ring:
         wait_until(lambda: not self.lab.pids(host))
 
     def _status(self, *flags: str) -> list[str]:
-        return self.lab.on("c0", RINGFS, "status", f"--cluster={self.files}/admin.toml", *flags)
+        return self.lab.on("c0", self.program, "status", f"--cluster={self.files}/admin.toml", *flags)
 
     def wait_healthy(self) -> None:
         run(*self._status("--wait-healthy=600"))

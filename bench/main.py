@@ -14,6 +14,7 @@ ALL: list[Callable[[], None]] = [
     speed.table,
     speed.scaling,
     speed.small_packets,
+    speed.builds,
     faults.stalls,
     faults.catch_up,
     faults.refill,

@@ -7,13 +7,14 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any
 
 import peers
 import plot
-from lab import Lab, Ring, run
+from lab import RINGFS, Lab, Ring, run
 
 ROUNDS = 3
 STREAMS = "--filename_format=stream.$jobnum --numjobs=4 --size=512M"
@@ -112,6 +113,25 @@ def table(mtu: int = 9000, rows: int = len(WORKLOADS)) -> None:
 def small_packets() -> None:
     """the stream rows of the table at an MTU of 1500"""
     table(mtu=1500, rows=4)
+
+
+def builds() -> None:
+    """this build's ratio to each program in RINGFS_OTHERS, on the rows of the table"""
+    others = os.environ.get("RINGFS_OTHERS", "").split()
+    if not others:
+        sys.exit("bench/run: set RINGFS_OTHERS to the paths of the builds to compare with")
+    starts = [partial(Ring, program=program) for program in [RINGFS, *others]]
+    rounds = []
+    for turn in range(2 * ROUNDS):
+        # The order rotates, so that no build always follows the same one.
+        order = [(place + turn) % len(starts) for place in range(len(starts))]
+        figures = {build: measure_all(starts[build], 9000, len(WORKLOADS)) for build in order}
+        rounds.append([figures[build] for build in sorted(figures)])
+    for column, other in enumerate(others, 1):
+        print(f"against {other}: median ratio, and ratio by round")
+        for row, (name, *_) in enumerate(WORKLOADS):
+            ratios = [columns[0][row] / columns[column][row] for columns in rounds]
+            print(f"{name:18}{median(ratios):7.2f}  {' '.join(f'{ratio:.2f}' for ratio in ratios)}")
 
 
 def scaling() -> None:
