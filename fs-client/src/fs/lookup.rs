@@ -28,8 +28,11 @@ pub enum AccessedBy {
 }
 
 /// How far a caller's second attempt has come. The kernel makes no third.
-#[derive(Clone, Copy, PartialEq, Eq)]
+#[derive(Clone, PartialEq, Eq)]
 pub enum Retry {
+    /// Its lookup of this name was turned away as a renewal. It may have been none: an invalidation
+    /// that waited for the directory's lock can drop a name that the kernel was given since.
+    Renewing(EntryKey),
     /// It was turned away on its path. If that was a `stat`, its next call is no retry at all.
     Walking,
     /// Its open or its change was turned away, and comes again next.
@@ -45,6 +48,7 @@ impl Filesystem {
         if name.0.len() > MAX_NAME_BYTES {
             return Err(FsError::NameTooLong.into());
         }
+        self.resolve_renewal(caller, parent, &name);
         let found = self.find(caller, parent, &name).await?;
         if let Some(ino) = found {
             self.check_other_names(caller, ino, (parent, &name)).await?;
@@ -57,7 +61,20 @@ impl Filesystem {
             }
             return Err(FsError::NotFound.into());
         };
+        table.mark_replaced(parent, &name, ino);
         table.entry_for_kernel(ino, Some((parent, name)), self.session.is_valid())
+    }
+
+    /// After a failed renewal the kernel asks for the same name again. If it asks for another, the
+    /// error ended its first attempt, and this is the second.
+    fn resolve_renewal(&self, caller: Caller, parent: Ino, name: &Name) {
+        let retrying = &mut self.table.lock().retrying;
+        let Some((Retry::Renewing(key), _)) = retrying.get(&caller.pid) else { return };
+        if (key.0, &key.1) == (parent, name) {
+            retrying.remove(&caller.pid);
+        } else {
+            retrying.insert(caller.pid, (Retry::Walking, Instant::now()));
+        }
     }
 
     /// The kernel reports success for a rename between two names of one inode, without asking. So
@@ -82,6 +99,8 @@ impl Filesystem {
         let is_retry = matches!(table.retrying.get(&caller.pid), Some((Retry::Walking, _)));
         let must_fail = is_renaming && !is_retry;
         if must_fail && table.remove_name_from_all(found.0, found.1) {
+            let renewing = Retry::Renewing((found.0, found.1.clone()));
+            table.retrying.insert(caller.pid, (renewing, Instant::now()));
             return Err(CallError::MovedInRenewal);
         }
         for step in moved.iter().filter_map(|&position| others.get(position as usize)) {
@@ -191,7 +210,7 @@ impl Filesystem {
         let mut steps = table.steps(ino);
         let Some((retry, _)) = table.retrying.remove(&caller.pid) else { return steps };
         match retry {
-            Retry::Opened(_) | Retry::Linking(_) => return steps,
+            Retry::Renewing(_) | Retry::Opened(_) | Retry::Linking(_) => return steps,
             Retry::Opening => steps.clear(),
             // It has just looked a name up, so the inode's other names are beside the point.
             Retry::Walking => {

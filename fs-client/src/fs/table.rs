@@ -364,6 +364,15 @@ impl InodeTable {
         }
     }
 
+    /// The kernel is being told that the name leads to `ino`, and so drops what else it had there.
+    pub fn mark_replaced(&mut self, parent: Ino, name: &Name, ino: Ino) {
+        for former in self.name_index.candidates(parent, name) {
+            if let Some(inode) = self.inodes.get_mut(&former).filter(|_| former != ino) {
+                inode.names.mark_invalidated(parent, name);
+            }
+        }
+    }
+
     /// For an entry that the kernel is about to drop, if it has it. Tells whether it has.
     pub fn remove_name_from_all(&mut self, parent: Ino, name: &Name) -> bool {
         let mut is_known = false;

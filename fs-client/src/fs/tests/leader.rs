@@ -35,6 +35,7 @@ pub struct Script {
     pub invalidated_names: Vec<EntryKey>,
     pub applied: Vec<Operation>,
     pub block_writes: usize,
+    pub is_renaming: bool,
     pub has_expired: bool,
     pub refuses_creates: bool,
     /// Refuses every `Publish` and `SetAttr`.
@@ -192,6 +193,6 @@ impl KernelCache for Leader {
     }
 
     fn is_renaming(&self, _: u32) -> bool {
-        false
+        self.script.lock().is_renaming
     }
 }

@@ -193,3 +193,37 @@ async fn the_kernel_is_told_once_to_drop_the_former_name_of_a_moved_directory() 
     assert_eq!(fs.lookup(CALLER, parent, name).await.unwrap().attr.ino, moved);
     assert_eq!(leader.script.lock().invalidated_names, [former]);
 }
+
+/// The directories that were "d" and "e", until another client exchanged them just now.
+async fn exchanged_directories(leader: &Leader, fs: &Filesystem) -> (Ino, Ino) {
+    let (d, e) = (make_directory(fs, "d").await, make_directory(fs, "e").await);
+    sleep(table::CACHE_TTL).await;
+    let key = |name: &str| (Ino::ROOT, Name::from(name.as_bytes()));
+    leader.script.lock().entries = [(key("d"), e), (key("e"), d)].into();
+    (d, e)
+}
+
+async fn look_up(fs: &Filesystem, name: &str) -> Result<Ino> {
+    Ok(fs.lookup(CALLER, Ino::ROOT, name.as_bytes().into()).await?.attr.ino)
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_name_that_the_kernel_has_looked_up_again_does_not_fail_a_rename() {
+    let (leader, fs) = connect().await;
+    let (d, e) = exchanged_directories(&leader, &fs).await;
+    assert_eq!(look_up(&fs, "d").await, Ok(e));
+    leader.script.lock().is_renaming = true;
+    assert_eq!(look_up(&fs, "e").await, Ok(d));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_renames_second_attempt_passes_even_if_its_first_was_taken_for_a_renewal() {
+    let (leader, fs) = connect().await;
+    let above = make_directory(&fs, "above").await;
+    let (_, e) = exchanged_directories(&leader, &fs).await;
+    leader.script.lock().entries.insert((Ino::ROOT, b"above"[..].into()), above);
+    leader.script.lock().is_renaming = true;
+    assert_eq!(look_up(&fs, "d").await, Err(CallError::MovedInRenewal));
+    assert_eq!(look_up(&fs, "above").await, Ok(above));
+    assert_eq!(look_up(&fs, "d").await, Ok(e));
+}
