@@ -123,7 +123,7 @@ def builds() -> None:
     starts = [partial(Ring, program=program) for program in [RINGFS, *others]]
     rounds = []
     for turn in range(2 * ROUNDS):
-        # The order rotates, so that no build always follows the same one.
+        # The order rotates, so that no build is always the first.
         order = [(place + turn) % len(starts) for place in range(len(starts))]
         figures = {build: measure_all(starts[build], 9000, len(WORKLOADS)) for build in order}
         rounds.append([figures[build] for build in sorted(figures)])
