@@ -12,6 +12,7 @@ mod golden;
 pub mod membership;
 pub mod metadata;
 pub mod node;
+mod notices;
 pub mod repair;
 pub mod server;
 pub mod store;

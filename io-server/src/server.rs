@@ -14,6 +14,7 @@ use ringfs_common::net::transport::{Quic, TransportError};
 use ringfs_common::util::clock::BootClock;
 use ringfs_common::wire::Method;
 use ringfs_common::wire::cluster::ServerMetrics;
+use ringfs_common::wire::notice::GetNotices;
 use ringfs_common::wire::rpc::{Frame, Handler, Peer, answer};
 use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::sleep;
@@ -22,6 +23,7 @@ use crate::data_folder::{DataFolder, FolderError, Owner};
 use crate::demand;
 use crate::metadata::{self, Metadata};
 use crate::node::{Identity, Node, Parts};
+use crate::notices::Notices;
 use crate::repair::scrub::{Schedule, Scrubber};
 use crate::store::{self, DiskStore, Store, StoreSettings};
 
@@ -55,6 +57,7 @@ pub enum ServerError {
 struct Services {
     node: Arc<Node>,
     scrubber: Arc<Scrubber>,
+    notices: Notices,
 }
 
 #[async_trait]
@@ -62,6 +65,9 @@ impl Handler for Services {
     async fn handle(&self, peer: Peer, method: Method, request: Frame) -> Frame {
         match method {
             Method::Scrub => answer(request, |call| async { Ok(self.scrubber.handle(call)) }).await,
+            Method::GetNotices => {
+                answer(request, |_: GetNotices| async { Ok(self.notices.all()) }).await
+            }
             _ => self.node.handle(peer, method, request).await,
         }
     }
@@ -120,7 +126,8 @@ pub async fn run(
     let scrubber = Arc::new(Scrubber::new(node.repair(), folder.scrub_record(), schedule));
     let mut background = JoinSet::new();
     background.spawn(quic.clone().follow_revocations(cluster.clone()));
-    quic.serve(Arc::new(Services { node: node.clone(), scrubber: scrubber.clone() }));
+    let notices = Notices::default();
+    quic.serve(Arc::new(Services { node: node.clone(), scrubber: scrubber.clone(), notices }));
     log::info!("server {} listens at {}", config.name, config.address);
 
     background.spawn(node.clone().keep_membership());

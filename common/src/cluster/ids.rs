@@ -31,6 +31,8 @@ numbers! {
     /// Drawn at random when a data folder is made. Only the low 48 bits are used, so that it fits
     /// in a Raft node id beside the server id.
     DiskId(u64);
+    /// Rises with each durable change to a disk's blocks, so a restored data folder has too low a one.
+    ChangeCount(u64);
     /// Drawn at random each time a server process starts.
     Incarnation(u64);
     /// Counts changes of the cluster map.

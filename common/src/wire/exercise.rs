@@ -8,6 +8,7 @@ use super::cluster::*;
 use super::demand::*;
 use super::error::Error;
 use super::namespace::*;
+use super::notice::*;
 use super::rpc::{Call, decode, encode};
 use super::scrub::*;
 use super::upgrade::*;
@@ -19,7 +20,7 @@ pub fn decode_as_everything(bytes: &[u8]) -> usize {
     }
     each! {
         Locate WatchMap UseClass GetStatus Heartbeat Report Administer
-        HeartbeatV2 GetVersion GetVersions
+        HeartbeatV2 GetVersion GetVersions GetNotices
         ReadBlock WriteBlock Inherit Forward Settle FetchPages GetDigests ListChain Reclaim
         InspectBlock VerifyBlock Scrub Borrow Recall
         Submit Renew Lookup GetAttr Open ReadDir ReadLink GetXattr ListXattrs GetExtents TestLock

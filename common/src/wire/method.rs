@@ -81,6 +81,7 @@ methods! {
     8 HeartbeatV2 Servers Control 2;
     9 GetVersion Anyone Control 2;
     10 GetVersions Anyone Control 2;
+    11 GetNotices Anyone Control 2;
 
     20 ReadBlock Anyone Data 1;
     21 WriteBlock Writers Data 1;

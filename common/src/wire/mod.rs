@@ -9,6 +9,7 @@ pub mod exercise;
 pub mod inode;
 mod method;
 pub mod namespace;
+pub mod notice;
 mod peer;
 pub mod rpc;
 pub mod scrub;

@@ -8,6 +8,7 @@ use ringfs_common::cluster::map::{AdminChange, Refusal};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::cluster::*;
 use ringfs_common::wire::demand::{HotBlock, Load};
+use ringfs_common::wire::notice::*;
 use ringfs_common::wire::rpc::{Frame, answer, decode, refusal};
 use ringfs_common::wire::upgrade::*;
 use ringfs_golden::Golden;
@@ -98,6 +99,9 @@ fn upgrade_calls(golden: &mut Golden, heartbeat: Heartbeat) {
     golden.call("get-version", GetVersion, version());
     let versions = Versions { active: Level(134), servers: [(SERVER, version())].into() };
     golden.call("get-versions", GetVersions, versions);
+    let notices =
+        vec![Notice::problem("a", "b".into(), "c"), Notice::warning("d", "e".into(), "f")];
+    golden.call("get-notices", GetNotices, notices);
 }
 
 fn admin_changes(golden: &mut Golden) {

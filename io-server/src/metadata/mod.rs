@@ -4,6 +4,7 @@ mod background;
 pub mod backup;
 mod blocking;
 mod bootstrap;
+mod consensus;
 mod disk;
 mod era;
 mod folder;
@@ -31,15 +32,10 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_trait::async_trait;
-use openraft::async_runtime::WatchReceiver;
 use parking_lot::{Mutex, RwLock};
-use ringfs_common::cluster::ids::{Epoch, Term};
-use ringfs_common::cluster::level::Level;
-use ringfs_common::cluster::map::{AdminChange, ClusterMap, MapChange};
+use ringfs_common::cluster::ids::Epoch;
 use ringfs_common::net::client::ClusterClient;
 use ringfs_common::wire::Error;
-use ringfs_common::wire::cluster::Leader;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
@@ -47,13 +43,12 @@ use self::blocking::blocking;
 use self::era::Era;
 use self::folder::Folder;
 use self::leader::{LeaderSlot, Leadership};
-use self::namespace::{Applied, LeaderCommand};
 pub(crate) use self::raft::log::is_frame;
 use self::raft::messages::Hello;
 use self::raft_node::RaftNode;
 pub use self::settings::Settings;
 use self::watchdog::DiskWatchdog;
-use crate::consensus::{Consensus, MetadataStats};
+use crate::consensus::Consensus;
 
 /// Without the notice the leader only waits a little longer, so it is not worth more.
 const SHUTDOWN_NOTICE_TIMEOUT: Duration = Duration::from_millis(50);
@@ -218,61 +213,5 @@ async fn save_maps(folder: Folder, cluster: Arc<ClusterClient>) {
             log::error!("cannot store the cluster map: {error}");
         }
         sleep(MAP_SAVE_PAUSE).await;
-    }
-}
-
-#[async_trait]
-impl Consensus for Metadata {
-    fn leader(&self) -> Option<Leader> {
-        self.cluster.leader()
-    }
-
-    async fn await_other_leader(&self, known: Option<Leader>) {
-        self.cluster.leader_other_than(known).await;
-    }
-
-    async fn confirm_leadership(&self) -> Result<(Term, Arc<ClusterMap>), Error> {
-        let node = self.node();
-        Ok((node.confirm_leader()?, node.machine.map()))
-    }
-
-    async fn propose(&self, term: Term, change: MapChange) -> Result<Arc<ClusterMap>, Error> {
-        if let MapChange::Admin(AdminChange::RemoveServer(server)) = change {
-            self.node().machine.map().changed(&change).map_err(Error::Refused)?;
-            self.leadership()?.remove_voter(server).await?;
-        }
-        let Applied::Map(map) =
-            self.node().commit_as_leader(term, LeaderCommand::ChangeMap(change)).await?
-        else {
-            unreachable!("a change of the map gives a map or fails");
-        };
-        self.cluster.offer_map(map.clone());
-        Ok(map)
-    }
-
-    fn level(&self) -> Level {
-        self.node().machine.summary.borrow().level
-    }
-
-    async fn raise_level(&self, term: Term, level: Level) -> Result<(), Error> {
-        self.node().commit_as_leader(term, LeaderCommand::RaiseLevel(level)).await.map(drop)
-    }
-
-    fn census(&self) -> MetadataStats {
-        let node = self.node();
-        let membership = node.raft.server_metrics().borrow_watched().membership_config.clone();
-        let mut voters: Vec<_> = membership.voter_ids().map(|id| id.server()).collect();
-        voters.dedup();
-        let counts = node.machine.summary.borrow().header.counts.clone();
-        MetadataStats {
-            voters,
-            inodes: counts.inodes,
-            files: counts.files,
-            sessions: counts.sessions,
-        }
-    }
-
-    async fn hand_over(&self) {
-        self.node().hand_over().await;
     }
 }

@@ -208,6 +208,7 @@ impl Committer {
             }
             outcomes.push(if is_durable { Ok(()) } else { Err(StoreError::NoSpace) });
         }
+        self.shared.flushed_to.store(self.log.head.0, Ordering::Relaxed);
         self.shared.make_visible(updates);
         for ((request, _), outcome) in admitted.into_iter().zip(outcomes) {
             request.answer(outcome);

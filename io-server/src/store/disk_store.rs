@@ -10,7 +10,7 @@ use std::time::Duration;
 use async_trait::async_trait;
 use bytes::Bytes;
 use futures::FutureExt;
-use ringfs_common::cluster::ids::{BlockIndex, Ino};
+use ringfs_common::cluster::ids::{BlockIndex, ChangeCount, Ino};
 use ringfs_common::cluster::placement::{BlockKey, ChainId, Class};
 use ringfs_common::wire::block::{
     BlockManifest, BlockState, Digest, PageRun, SpacePriority, Stamp,
@@ -64,6 +64,7 @@ impl DiskStore {
         let Opened { shared, index, header, log, tail } =
             Opener { disk, watchdog: Arc::default(), settings }.open()?;
         shared.space_wait.may_wait.store(true, Ordering::Relaxed);
+        shared.flushed_to.store(log.head.0, Ordering::Relaxed);
         let (changes, jobs, closed) = Default::default();
         let store = Self { shared: Arc::new(shared), changes, jobs, closed, volume };
         let checkpointer = Checkpointer::new(store.shared.clone(), index, header.store_id, tail)?;
@@ -305,6 +306,10 @@ impl Store for DiskStore {
             stored_bytes: totals.pages * PAGE as u64,
             blocks: totals.blocks,
         }
+    }
+
+    fn change_count(&self) -> ChangeCount {
+        ChangeCount(self.shared.flushed_to.load(Ordering::Relaxed))
     }
 
     async fn failure(&self) -> String {

@@ -29,7 +29,7 @@ use std::ops::Range;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use ringfs_common::cluster::ids::{BlockIndex, Ino};
+use ringfs_common::cluster::ids::{BlockIndex, ChangeCount, Ino};
 use ringfs_common::cluster::placement::{BlockKey, ChainId, Class};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{
@@ -120,6 +120,12 @@ pub trait Store: Send + Sync {
 
     /// From memory, at most a second old.
     fn space(&self) -> Space;
+
+    /// Rises with every change that is on stable storage, and falls only if the disk is put back
+    /// to an earlier state. From memory.
+    fn change_count(&self) -> ChangeCount {
+        ChangeCount(0)
+    }
 
     /// Resolves, with the cause, once the disk has returned a write or flush error, or has hung.
     async fn failure(&self) -> String;

@@ -89,6 +89,7 @@ impl Opener {
         let punching = Mutex::default();
         let shared = Shared {
             transfers: Default::default(),
+            flushed_to: Default::default(),
             settings,
             disk,
             data,

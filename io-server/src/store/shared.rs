@@ -36,6 +36,8 @@ pub struct Shared {
     pub punching: Mutex<()>,
     /// Counts reads and writes, so that punching can wait for a pause.
     pub transfers: AtomicU64,
+    /// The log position after the last change that was flushed.
+    pub flushed_to: AtomicU64,
 }
 
 impl Shared {
