@@ -6,7 +6,9 @@ use std::time::Duration;
 use anyhow::{Result, bail};
 use indicatif::{ProgressBar, ProgressStyle};
 use ringfs_common::admin::Connection;
-use ringfs_common::admin::health::{ClassReport, RaftRole, Report, ServerReport, State};
+use ringfs_common::admin::health::{
+    ClassReport, NoticeReport, RaftRole, Report, ServerReport, State,
+};
 use ringfs_common::admin::upgrade::UpgradeReport;
 use ringfs_common::util::units::{format_size, parse_duration};
 use serde_json::{Value, json};
@@ -44,11 +46,13 @@ pub fn run(args: Args) -> Result<()> {
         report
     });
     match &report {
-        Ok((report, upgrade)) if args.json => println!("{:#}", to_json(report, upgrade)?),
+        Ok((report, upgrade, notices)) if args.json => {
+            println!("{:#}", to_json(report, upgrade, notices)?)
+        }
         Err(error) if args.json => {
             println!("{:#}", json!({ "healthy": false, "error": error.to_string() }))
         }
-        Ok((report, upgrade)) => print(report, upgrade),
+        Ok((report, upgrade, _)) => print(report, upgrade),
         Err(_) => {}
     }
     if !report?.0.healthy {
@@ -60,7 +64,7 @@ pub fn run(args: Args) -> Result<()> {
 async fn watch(
     cluster: &mut Connection,
     wait: Option<Duration>,
-) -> Result<(Report, UpgradeReport)> {
+) -> Result<(Report, UpgradeReport, Vec<NoticeReport>)> {
     let began = Instant::now();
     let left = || wait.unwrap_or_default().saturating_sub(began.elapsed());
     let bar = ProgressBar::no_length()
@@ -68,15 +72,21 @@ async fn watch(
     loop {
         cluster.timeout = left().max(MIN_TIMEOUT);
         let (status, map) = cluster.snapshot().await?;
-        let mut report = Report::new(&map, &status);
-        if report.healthy || left().is_zero() {
+        let (mut report, mut notices) = (Report::new(&map, &status), Vec::new());
+        let is_last = left().is_zero();
+        // What the servers add can only make it worse.
+        if report.healthy || is_last {
+            let survey = cluster.survey(&status, &map).await;
+            (report, notices) = (Report::with_survey(&map, &status, &survey), survey.notices(&map));
+        }
+        if report.healthy || is_last {
             bar.finish_and_clear();
             let upgrade = cluster.upgrade_report(&status, &map).await?;
             if !report.healthy {
                 report.problems.splice(..0, upgrade.problems());
             }
             report.warnings.extend(upgrade.warning());
-            return Ok((report, upgrade));
+            return Ok((report, upgrade, notices));
         }
         let coverages = || report.classes.iter().map(|class| class.coverage);
         bar.set_length(coverages().map(|c| c.chains as u64).sum());
@@ -87,9 +97,10 @@ async fn watch(
 }
 
 /// Both reports list the servers of one map, in its order.
-fn to_json(report: &Report, upgrade: &UpgradeReport) -> Result<Value> {
+fn to_json(report: &Report, upgrade: &UpgradeReport, notices: &[NoticeReport]) -> Result<Value> {
     let mut json = serde_json::to_value(report)?;
     json["level"] = json!(upgrade.level);
+    json["notices"] = json!(notices);
     for (position, server) in upgrade.servers.iter().enumerate() {
         json["servers"][position]["version"] = json!(server.version);
         json["servers"][position]["supported_level"] = json!(server.supported_level);

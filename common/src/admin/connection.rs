@@ -1,11 +1,14 @@
 //! A command's or a mount's connection to a running cluster. It says why there is no leader.
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::StreamExt;
 use futures::future::join_all;
+use futures::stream::FuturesUnordered;
 use tokio::task::JoinSet;
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout, timeout_at};
 
 use crate::cluster::ids::ServerId;
 use crate::cluster::map::ClusterMap;
@@ -18,6 +21,10 @@ use crate::wire::rpc::Call;
 
 /// For one server to say whether it runs.
 const PROBE_TIMEOUT: Duration = Duration::from_millis(500);
+/// For a server that is known to run, on a machine that may be busy.
+const ANSWER_LIMIT: Duration = Duration::from_secs(2);
+/// For the servers that may be dead, once the others have answered.
+const MIN_GRACE: Duration = Duration::from_millis(100);
 
 /// The strings list the servers that gave no answer.
 #[derive(Debug, thiserror::Error)]
@@ -108,6 +115,27 @@ impl Connection {
     ) -> Result<C::Reply, Error> {
         let reply = timeout(PROBE_TIMEOUT, self.client.network().call(server, call)).await;
         reply.unwrap_or(Err(Error::Unreachable))
+    }
+
+    /// Calls all `servers` at once, and waits for those in `running`. The others get only a moment
+    /// longer, so that a dead one costs little. Whoever gave no answer is left out.
+    pub(super) async fn ask_all<C: Call>(
+        &self,
+        servers: impl Iterator<Item = ServerId>,
+        running: &[ServerId],
+        call: &C,
+    ) -> BTreeMap<ServerId, Result<C::Reply, Error>> {
+        let began = Instant::now();
+        let ask = |server| async move { (server, self.client.network().call(server, call).await) };
+        let mut calls: FuturesUnordered<_> = servers.map(ask).collect();
+        let (mut replies, mut deadline) = (BTreeMap::new(), began + ANSWER_LIMIT);
+        while let Ok(Some((server, reply))) = timeout_at(deadline, calls.next()).await {
+            replies.insert(server, reply);
+            if running.iter().all(|server| replies.contains_key(server)) {
+                deadline = deadline.min(Instant::now() + MIN_GRACE.max(began.elapsed()));
+            }
+        }
+        replies
     }
 
     /// The leader's status, and a map at least as new.

@@ -3,4 +3,5 @@
 pub mod buffer;
 pub mod clock;
 pub mod inline_task;
+pub mod text;
 pub mod units;

@@ -2,7 +2,7 @@
 
 use serde::Serialize;
 
-use super::{Report, State, deepest, names};
+use super::{Report, State, Survey, deepest, names};
 use crate::cluster::map::ClusterMap;
 use crate::wire::cluster::Status;
 
@@ -39,7 +39,12 @@ pub fn quorum_warning(map: &ClusterMap, depth: u16) -> Option<Finding> {
     Some(finding(what, next))
 }
 
-pub(super) fn problems(report: &Report, map: &ClusterMap, status: &Status) -> Vec<Finding> {
+pub(super) fn problems(
+    report: &Report,
+    map: &ClusterMap,
+    status: &Status,
+    survey: Option<&Survey>,
+) -> Vec<Finding> {
     let mut found = Vec::new();
     for (server, id) in report.servers.iter().zip(map.servers.keys()) {
         let name = &server.name;
@@ -49,12 +54,16 @@ pub(super) fn problems(report: &Report, map: &ClusterMap, status: &Status) -> Ve
             .filter(|(_, v)| v.unreachable.contains(id))
             .map(|(&from, _)| map.name(from))
             .collect();
+        let is_serving = matches!(server.state, State::Up | State::CatchingUp);
+        if !is_serving && survey.is_some_and(|survey| survey.explains_refusal(name)) {
+            continue;
+        }
         if let Some(refusal) = status.refusals.get(id) {
             found.push(finding(
                 format!("server {name} runs, but is not admitted"),
                 refusal.to_string(),
             ));
-        } else if !matches!(server.state, State::Up | State::CatchingUp) {
+        } else if !is_serving {
             let unreached = if cut_off_from.is_empty() {
                 String::new()
             } else {
@@ -64,6 +73,11 @@ pub(super) fn problems(report: &Report, map: &ClusterMap, status: &Status) -> Ve
                 "run `ringfs server {name}.toml --data PATH` on its host and check its network, or if it is gone for good `ringfs ring remove {name}`"
             );
             found.push(finding(format!("server {name} is down{unreached}"), next));
+        } else if survey.is_some_and(|survey| !survey.has_heard(*id)) {
+            found.push(finding(
+                format!("server {name} is up, but does not answer here, so its state is unknown"),
+                format!("let UDP through from this machine to {}", server.address),
+            ));
         } else if server.repair.blocks_unsettled > 0 {
             let blocks = server.repair.blocks_unsettled;
             found.push(finding(

@@ -1,10 +1,12 @@
 //! A cluster's state as an administrator wants it: what is where, what is wrong, and what to do.
 
 mod findings;
+mod survey;
 
 use serde::Serialize;
 
 pub use self::findings::{Finding, quorum_warning};
+pub use self::survey::{NoticeReport, Survey};
 use crate::cluster::ids::ServerId;
 use crate::cluster::layout::USUAL_DEPTH;
 use crate::cluster::map::{ClusterMap, Coverage, Health, Margin};
@@ -15,7 +17,7 @@ use crate::wire::cluster::{RepairProgress, Status};
 
 #[derive(Debug, Serialize)]
 pub struct Report {
-    /// Every server is up, and every copy is current and where it belongs.
+    /// Every server is up, every copy is current and where it belongs, and no damage is known.
     pub healthy: bool,
     pub epoch: u64,
     pub leader: String,
@@ -105,7 +107,16 @@ fn deepest(map: &ClusterMap, status: &Status) -> u16 {
 }
 
 impl Report {
+    /// From the leader's word alone. [`Self::with_survey`] may find more.
     pub fn new(map: &ClusterMap, status: &Status) -> Self {
+        Self::build(map, status, None)
+    }
+
+    pub fn with_survey(map: &ClusterMap, status: &Status, survey: &Survey) -> Self {
+        Self::build(map, status, Some(survey))
+    }
+
+    fn build(map: &ClusterMap, status: &Status, survey: Option<&Survey>) -> Self {
         let files = |class| status.files.get(&class).copied().unwrap_or(0);
         let describe = |&class: &Class| {
             let (depth, reliability) = class.parts();
@@ -135,8 +146,12 @@ impl Report {
             problems: Vec::new(),
             warnings: Vec::new(),
         };
-        report.problems = findings::problems(&report, map, status);
+        report.problems = findings::problems(&report, map, status, survey);
         report.warnings = findings::warnings(&report, map, status);
+        for notice in survey.into_iter().flat_map(|survey| survey.notices(map)) {
+            let list = if notice.problem { &mut report.problems } else { &mut report.warnings };
+            list.push(notice.finding);
+        }
         report.healthy = report.problems.is_empty();
         report
     }
