@@ -6,6 +6,9 @@ use std::path::{Path, PathBuf};
 
 use crc_fast::{CrcAlgorithm, Digest};
 use nix::fcntl::{FallocateFlags, fallocate};
+use ringfs_common::wire::rpc::{decode, encode};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 
 pub const NAMESPACE_FILE: &str = "namespace.redb";
 /// The least that redb is asked to cache, for work that touches each page once.
@@ -30,6 +33,24 @@ impl Format {
         check_version(self.name, u32::from_le_bytes(*version), self.version)?;
         Ok(rest)
     }
+
+    /// A whole file of one value: the header, a checksum and the value.
+    pub fn encode(&self, value: &impl Serialize) -> Vec<u8> {
+        let value = encode(value);
+        [&self.header(), &checksum(&[&value])[..], &value].concat()
+    }
+
+    /// `None` if there is no such file.
+    pub fn read<T: DeserializeOwned>(&self, path: &Path) -> io::Result<Option<T>> {
+        let bytes = match fs::read(path) {
+            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
+            bytes => bytes.map_err(unreadable)?,
+        };
+        let value = self.check(&bytes).map_err(unknown_version_is_damage)?.split_first_chunk();
+        let value = value.filter(|(sum, value)| **sum == checksum(&[value]));
+        let value = value.and_then(|(_, value)| decode(value).ok());
+        value.map(Some).ok_or_else(|| damaged(format!("the {} fails its checksum", self.name)))
+    }
 }
 
 pub fn check_version(name: &str, found: u32, known: u32) -> io::Result<()> {
@@ -42,6 +63,23 @@ pub fn check_version(name: &str, found: u32, known: u32) -> io::Result<()> {
 
 pub fn damaged(what: impl Into<String>) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, what.into())
+}
+
+/// Whether stored data is wrong or missing, on a disk that may well work.
+pub fn is_damage(error: &io::Error) -> bool {
+    use io::ErrorKind::{InvalidData, NotFound, UnexpectedEof};
+    matches!(error.kind(), InvalidData | NotFound | UnexpectedEof)
+}
+
+/// For the error of a read. A bad sector is damage: a disk that has failed fails its writes too.
+pub fn unreadable(error: io::Error) -> io::Error {
+    if error.raw_os_error() == Some(libc::EIO) { damaged(error.to_string()) } else { error }
+}
+
+/// For a version that no checksum covers. A later release raises the data folder's level before it
+/// writes a new one, and this build would then not have opened the folder.
+pub fn unknown_version_is_damage(error: io::Error) -> io::Error {
+    if error.kind() == io::ErrorKind::Unsupported { damaged(error.to_string()) } else { error }
 }
 
 pub fn checksum(parts: &[&[u8]]) -> [u8; 4] {

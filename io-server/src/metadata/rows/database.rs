@@ -7,13 +7,13 @@ use std::path::Path;
 use std::sync::Arc;
 
 use bytes::Bytes;
+use redb::backends::InMemoryBackend;
 use redb::{ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 
-use crate::metadata::disk::{checksum, damaged, reserve};
+use super::pages::{Backend, Pages};
+use crate::metadata::disk::{NAMESPACE_FILE, checksum, damaged, is_damage};
 
 const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("rows");
-/// Room for the next checkpoints, so that deletes still go through once the disk is full.
-const HEADROOM_BYTES: u64 = 16 << 20;
 /// Checking every page of a file up to this size delays a start by about a second.
 const FULL_CHECK_BYTES: u64 = 512 << 20;
 
@@ -24,8 +24,8 @@ pub type Changes = BTreeMap<Vec<u8>, Option<Bytes>>;
 
 pub struct Database {
     redb: redb::Database,
-    /// The same file, kept only to reserve space in it.
-    file: File,
+    /// The file under it, unless it lives in memory.
+    pages: Option<Arc<Pages>>,
 }
 
 /// The rows as one commit left them.
@@ -37,18 +37,46 @@ pub struct Image {
 impl Database {
     /// Makes an empty one, in place of any file at `path`.
     pub fn create(path: &Path, cache_bytes: usize) -> io::Result<Arc<Image>> {
-        let file = File::create(path)?;
-        let redb = redb::Builder::new().set_cache_size(cache_bytes).create(path);
-        Arc::new(Self { redb: redb.map_err(io::Error::other)?, file }).save([])
+        let file = File::options().read(true).write(true).create(true).truncate(true).open(path)?;
+        Self::on(Pages::new(file, path, FULL_CHECK_BYTES)?, cache_bytes)?.save([])
+    }
+
+    pub fn in_memory() -> io::Result<Arc<Image>> {
+        let redb = redb::Builder::new().create_with_backend(InMemoryBackend::new());
+        Arc::new(Self { redb: redb.map_err(io::Error::other)?, pages: None }).save([])
     }
 
     pub fn open(path: &Path, cache_bytes: usize) -> io::Result<Arc<Image>> {
-        let file = File::options().write(true).open(path)?;
+        Self::open_checking(path, cache_bytes, FULL_CHECK_BYTES)
+    }
+
+    /// A file of more than `full_check_bytes` is checked in full only if its checksums are lost.
+    pub(super) fn open_checking(
+        path: &Path,
+        cache_bytes: usize,
+        full_check_bytes: u64,
+    ) -> io::Result<Arc<Image>> {
+        let name = |error: io::Error| io::Error::new(error.kind(), format!("{path:?}: {error}"));
+        let file = File::options().read(true).write(true).open(path).map_err(name)?;
+        // redb would make a new database of it.
+        if file.metadata()?.len() == 0 {
+            return Err(name(damaged("the file is empty")));
+        }
+        Self::on(Pages::new(file, path, full_check_bytes)?, cache_bytes)?.image()
+    }
+
+    fn on(pages: Arc<Pages>, cache_bytes: usize) -> io::Result<Arc<Self>> {
         let redb = redb::Builder::new()
             .set_cache_size(cache_bytes)
-            .set_check_integrity_on_open(file.metadata()?.len() <= FULL_CHECK_BYTES)
-            .open(path);
-        Arc::new(Self { redb: redb.map_err(io::Error::other)?, file }).image()
+            .set_check_integrity_on_open(pages.is_learning())
+            .create_with_backend(Backend(pages.clone()))
+            .map_err(|error| explain(Some(&pages), error.into()))?;
+        pages.finish_learning();
+        Ok(Arc::new(Self { redb, pages: Some(pages) }))
+    }
+
+    fn explain(&self, error: impl Into<redb::Error>) -> io::Error {
+        explain(self.pages.as_deref(), error.into())
     }
 
     /// Stores or removes rows, atomically and durably.
@@ -56,13 +84,15 @@ impl Database {
         self: &Arc<Self>,
         changes: impl IntoIterator<Item = (&'a [u8], Option<&'a [u8]>)>,
     ) -> io::Result<Arc<Image>> {
-        self.commit(changes).map_err(io::Error::other)?;
-        reserve(&self.file, self.file.metadata()?.len() + HEADROOM_BYTES);
+        self.commit(changes).map_err(|error| self.explain(error))?;
+        self.pages.as_deref().map(Pages::reserve_headroom).transpose()?;
         self.image()
     }
 
     pub fn save_changes(self: &Arc<Self>, changes: &Changes) -> io::Result<Arc<Image>> {
-        self.save(changes.iter().map(|(key, value)| (&key[..], value.as_deref())))
+        let image = self.save(changes.iter().map(|(key, value)| (&key[..], value.as_deref())))?;
+        self.pages.iter().for_each(|pages| pages.save_sums());
+        Ok(image)
     }
 
     pub fn add(self: &Arc<Self>, rows: &[Row]) -> io::Result<Arc<Image>> {
@@ -92,8 +122,8 @@ impl Database {
     }
 
     fn image(self: &Arc<Self>) -> io::Result<Arc<Image>> {
-        let transaction = self.redb.begin_read().map_err(io::Error::other)?;
-        let table = transaction.open_table(ROWS).map_err(io::Error::other)?;
+        let transaction = self.redb.begin_read().map_err(|error| self.explain(error))?;
+        let table = transaction.open_table(ROWS).map_err(|error| self.explain(error))?;
         Ok(Arc::new(Image { table, database: self.clone() }))
     }
 }
@@ -108,7 +138,7 @@ impl Image {
         key: &[u8],
         decode: impl FnOnce(&[u8]) -> io::Result<V>,
     ) -> io::Result<Option<V>> {
-        let stored = self.table.get(key).map_err(io::Error::other)?;
+        let stored = self.table.get(key).map_err(|error| self.database.explain(error))?;
         stored.map(|stored| decode(verified(key, stored.value())?)).transpose()
     }
 
@@ -118,7 +148,7 @@ impl Image {
             Err(error) => (None, Some(Err(error))),
         };
         error.into_iter().chain(rows.into_iter().flatten()).map(|row| {
-            let (key, stored) = row.map_err(io::Error::other)?;
+            let (key, stored) = row.map_err(|error| self.database.explain(error))?;
             let value = verified(key.value(), stored.value())?;
             Ok((Bytes::copy_from_slice(key.value()), Bytes::copy_from_slice(value)))
         })
@@ -152,7 +182,21 @@ impl Image {
     }
 }
 
-/// redb checks its own checksums only when it opens a file.
+/// Tells damage, which a rebuild cures, from a disk that fails.
+fn explain(pages: Option<&Pages>, error: redb::Error) -> io::Error {
+    use redb::Error::{Corrupted, Io, TableDoesNotExist, UpgradeRequired};
+    let what = match (pages.and_then(Pages::damage), error) {
+        (Some(damage), _) => damage.into(),
+        (None, Io(error)) if !is_damage(&error) => return error,
+        (None, error @ (Corrupted(_) | Io(_) | TableDoesNotExist(_) | UpgradeRequired(_))) => {
+            error.to_string()
+        }
+        (None, error) => return io::Error::other(error),
+    };
+    damaged(format!("{NAMESPACE_FILE}: {what}"))
+}
+
+/// Also covers a row's time in redb's cache.
 fn verified<'a>(key: &[u8], stored: &'a [u8]) -> io::Result<&'a [u8]> {
     match stored.split_first_chunk() {
         Some((sum, value)) if *sum == checksum(&[key, value]) => Ok(value),

@@ -3,8 +3,11 @@
 //! The Raft log already makes each change durable, so changes gather in memory and reach redb in
 //! one transaction per checkpoint, while later entries go on being applied.
 
+#[cfg(test)]
+mod damage_tests;
 mod database;
 mod key;
+pub(super) mod pages;
 #[cfg(test)]
 mod tests;
 

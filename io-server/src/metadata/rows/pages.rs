@@ -1,0 +1,175 @@
+//! The file under redb, with a checksum in memory for each page.
+//!
+//! redb verifies its pages only as it opens a file, and trusts them afterwards: a flipped bit in a
+//! key would hide a row. So each page's checksum is noted as that check reads it or as redb writes
+//! it, and every later read must match. The file itself stays a plain redb file.
+
+use std::fs::{self, File};
+use std::io;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, OnceLock};
+
+use parking_lot::RwLock;
+use redb::{BackendError, StorageBackend};
+use serde::{Deserialize, Serialize};
+
+use crate::metadata::disk::{Format, checksum, damaged, is_damage, reserve, unreadable};
+
+const PAGE_BYTES: usize = 4096;
+/// Room for the next checkpoints, so that deletes still go through once the disk is full.
+const HEADROOM_BYTES: u64 = 16 << 20;
+const SUMS_FILE: &str = "namespace.sums";
+pub const SUMS: Format = Format { name: "list of checksums", magic: *b"ringfsPS", version: 1 };
+/// No page has this checksum.
+const UNKNOWN: u32 = 0;
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Sums {
+    /// redb's header, which names one commit and holds its root's checksum. redb never overwrites a
+    /// page of its latest commit, so `pages` is right for as long as the file has this header.
+    pub header: Vec<u8>,
+    /// By page number.
+    pub pages: Vec<u32>,
+}
+
+#[derive(Debug)]
+pub struct Pages {
+    file: File,
+    sums: RwLock<Sums>,
+    /// While redb verifies every page that it reads.
+    is_learning: AtomicBool,
+    /// The first that was met. redb's later errors do not name it.
+    damage: OnceLock<String>,
+    /// A larger file keeps its checksums in `sums_path`, to spare the next start a full check.
+    full_check_bytes: u64,
+    sums_path: PathBuf,
+}
+
+fn page_sum(page: &[u8]) -> u32 {
+    u32::from_le_bytes(checksum(&[page])).max(UNKNOWN + 1)
+}
+
+impl Pages {
+    /// `file` is the one at `path`.
+    pub fn new(file: File, path: &Path, full_check_bytes: u64) -> io::Result<Arc<Self>> {
+        file.try_lock()
+            .map_err(|error| io::Error::other(format!("{path:?} is in use: {error}")))?;
+        let sums_path = path.with_file_name(SUMS_FILE);
+        let is_current = |sums: &Sums| {
+            let mut header = vec![0; sums.header.len()];
+            file.read_exact_at(&mut header, 0).is_ok() && header == sums.header
+        };
+        let is_large = file.metadata()?.len() > full_check_bytes;
+        let saved = is_large.then(|| SUMS.read(&sums_path).ok().flatten()).flatten();
+        let saved = saved.filter(is_current);
+        Ok(Arc::new(Self {
+            file,
+            is_learning: AtomicBool::new(saved.is_none()),
+            sums: RwLock::new(saved.unwrap_or_default()),
+            damage: OnceLock::new(),
+            full_check_bytes,
+            sums_path,
+        }))
+    }
+
+    /// If so, redb must verify the whole file as it opens it.
+    pub fn is_learning(&self) -> bool {
+        self.is_learning.load(Ordering::SeqCst)
+    }
+
+    pub fn finish_learning(&self) {
+        self.is_learning.store(false, Ordering::SeqCst);
+        self.save_sums();
+    }
+
+    pub fn damage(&self) -> Option<&str> {
+        self.damage.get().map(String::as_str)
+    }
+
+    pub fn reserve_headroom(&self) -> io::Result<()> {
+        reserve(&self.file, self.file.metadata()?.len() + HEADROOM_BYTES);
+        Ok(())
+    }
+
+    /// Call it between commits. It is not flushed: a list that is torn, stale or missing only costs
+    /// the next start a full check.
+    pub fn save_sums(&self) {
+        let is_large = self.file.metadata().is_ok_and(|file| file.len() > self.full_check_bytes);
+        if is_large && !self.is_learning() && self.damage().is_none() {
+            let sums = self.sums.read().clone();
+            let _ = fs::write(&self.sums_path, SUMS.encode(&sums));
+        }
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> io::Result<()> {
+        self.file.read_exact_at(out, offset).map_err(unreadable)?;
+        // The header has checksums of its own, and is read only as the file is opened.
+        if offset < PAGE_BYTES as u64 {
+            return Ok(());
+        }
+        for (number, page) in (offset as usize / PAGE_BYTES..).zip(out.chunks(PAGE_BYTES)) {
+            let known = self.sums.read().pages.get(number).copied().unwrap_or(UNKNOWN);
+            if known == UNKNOWN && self.is_learning() {
+                self.note(number, page);
+            } else if known != page_sum(page) {
+                return Err(damaged(format!("page {number} fails its checksum")));
+            }
+        }
+        Ok(())
+    }
+
+    fn note(&self, number: usize, page: &[u8]) {
+        let sum = page_sum(page);
+        let pages = &mut self.sums.write().pages;
+        pages.resize(pages.len().max(number + 1), UNKNOWN);
+        pages[number] = sum;
+    }
+}
+
+/// What redb owns. Beyond its header, it reads and writes whole pages.
+#[derive(Debug)]
+pub struct Backend(pub Arc<Pages>);
+
+impl StorageBackend for Backend {
+    fn len(&self) -> Result<u64, BackendError> {
+        Ok(self.0.file.metadata()?.len())
+    }
+
+    fn read(&self, offset: u64, out: &mut [u8]) -> Result<(), BackendError> {
+        let note_damage = |error: &io::Error| {
+            if is_damage(error) && self.0.damage.set(error.to_string()).is_ok() {
+                // The next start must not take the file for sound.
+                let _ = fs::remove_file(&self.0.sums_path);
+            }
+        };
+        Ok(self.0.read(offset, out).inspect_err(note_damage)?)
+    }
+
+    fn set_len(&self, length: u64) -> Result<(), BackendError> {
+        self.0.file.set_len(length)?;
+        self.0.sums.write().pages.truncate(length as usize / PAGE_BYTES);
+        Ok(())
+    }
+
+    fn sync_data(&self) -> Result<(), BackendError> {
+        Ok(self.0.file.sync_data()?)
+    }
+
+    fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
+        self.0.file.write_all_at(data, offset)?;
+        if offset == 0 {
+            self.0.sums.write().header = data.into();
+            return Ok(());
+        }
+        let pages = (offset as usize / PAGE_BYTES..).zip(data.chunks(PAGE_BYTES));
+        pages.for_each(|(number, page)| self.0.note(number, page));
+        Ok(())
+    }
+
+    fn close(&self) -> Result<(), BackendError> {
+        self.0.save_sums();
+        Ok(self.0.file.unlock()?)
+    }
+}
