@@ -43,7 +43,7 @@ enum Command {
         #[command(flatten)]
         takeover: Takeover,
     },
-    /// Let a server with damaged metadata start, and wait for a recovery that is made on another
+    /// Give up a stopped server's metadata, to be rebuilt by a majority or after a recovery on another
     Discard(Stopped),
 }
 
@@ -116,7 +116,9 @@ pub fn run(args: Args) -> Result<()> {
         }
         Command::Discard(server) => {
             let added = recovery::discard(&server.lock()?.metadata())?;
-            println!("This server can start, and will not vote until another has been recovered.");
+            println!(
+                "This server can start, and will not vote until the others have rebuilt its metadata."
+            );
             println!("To undo this before then, remove {added:?}.");
         }
     }

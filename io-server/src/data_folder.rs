@@ -131,9 +131,10 @@ impl DataFolder {
             return Err(Problem::OtherServer(found.name.clone()));
         }
         let is_finished = file == IDENTITY;
-        // Starting either part afresh under the old disk id would pass nothing off as everything.
+        // Starting the blocks afresh under the old disk id would pass nothing off as everything.
+        // Lost metadata is rebuilt from the other servers.
         let exists = |part| fs::read_dir(path.join(part)).is_ok_and(|mut all| all.next().is_some());
-        match [BLOCKS, METADATA].into_iter().find(|part| is_finished && !exists(*part)) {
+        match Some(BLOCKS).filter(|part| is_finished && !exists(*part)) {
             Some(part) => Err(Problem::Damaged(part)),
             None => Ok(Some(Self { path: path.into(), directory, identity, is_finished })),
         }
@@ -259,11 +260,17 @@ mod tests {
 
     #[test]
     fn a_folder_that_has_lost_a_part_never_starts_empty() {
-        for (part, message) in [(BLOCKS, "its blocks"), (METADATA, "its metadata")] {
+        for part in [BLOCKS, METADATA] {
             let scratch = tempfile::tempdir().unwrap();
             drop(finished(scratch.path()));
             fs::remove_file(scratch.path().join(part).join("file")).unwrap();
-            assert!(refusal(scratch.path(), &owner()).contains(message));
+            match part {
+                BLOCKS => assert!(refusal(scratch.path(), &owner()).contains("its blocks")),
+                // That it is finished tells the metadata not to start blank.
+                _ => assert!(
+                    DataFolder::open(scratch.path(), &owner()).unwrap().unwrap().is_finished()
+                ),
+            }
             fs::remove_file(scratch.path().join(IDENTITY)).unwrap();
             assert!(refusal(scratch.path(), &owner()).contains("not empty"));
         }

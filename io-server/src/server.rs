@@ -101,7 +101,7 @@ pub async fn run(
         founding_map: config.bootstrap_map(),
         cache_bytes: memory / 8,
     };
-    let metadata = Metadata::start(settings, cluster.clone()).await?;
+    let metadata = Metadata::start_in(settings, cluster.clone(), must_exist).await?;
     folder.finish()?;
     let folder = Arc::new(folder);
 
@@ -126,11 +126,12 @@ pub async fn run(
     let scrubber = Arc::new(Scrubber::new(node.repair(), folder.scrub_record(), schedule));
     let mut background = JoinSet::new();
     background.spawn(quic.clone().follow_revocations(cluster.clone()));
-    let notices = Notices::default();
+    let mut notices = Notices::default();
+    notices.0.push(metadata.clone());
     quic.serve(Arc::new(Services { node: node.clone(), scrubber: scrubber.clone(), notices }));
     log::info!("server {} listens at {}", config.name, config.address);
 
-    background.spawn(node.clone().keep_membership());
+    background.spawn(serve_until_contradicted(node.clone(), metadata.clone()));
     background.spawn(node.clone().keep_repairing());
     background.spawn(scrubber.run());
     background.spawn(raise_folder_on_request(folder.clone(), node.clone()));
@@ -160,6 +161,14 @@ pub async fn run(
     }
     log::info!("server {} has handed over and stopped", config.name);
     Ok(())
+}
+
+async fn serve_until_contradicted(node: Arc<Node>, metadata: Arc<Metadata>) {
+    tokio::select! {
+        biased;
+        () = metadata.contradicted() => node.hand_over().await,
+        () = node.clone().keep_membership() => {}
+    }
 }
 
 /// Never returns.

@@ -80,9 +80,9 @@ fn an_old_backup_gives_the_old_names_with_todays_blocks() {
     cluster.kill(&[1, 2]);
     for server in [1, 2] {
         fs::write(cluster.data(server).join("metadata/era-0/namespace.redb"), "damaged").unwrap();
-        assert!(fail(&mut cluster.server_command(server)).contains("cannot use the metadata"));
-        succeed(&mut offline(&cluster, server, &["discard"]));
     }
+    // One is told of its damage, and the other finds it.
+    succeed(&mut offline(&cluster, 1, &["discard"]));
     succeed(&mut offline(&cluster, 0, &["restore", &backup]));
     (0..3).for_each(|server| cluster.start_server(server));
     cluster.wait_healthy();

@@ -123,6 +123,8 @@ methods! {
     63 RaftPreVote Servers Control 1;
     64 RaftSnapshot Servers Data 1;
     65 RaftTransfer Servers Control 1;
+    70 RaftMarks Servers Control 2;
+    71 Rejoin Servers Control 2;
 }
 
 impl Method {

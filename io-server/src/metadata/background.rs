@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use bytes::Bytes;
 use openraft::ServerState;
 use openraft::async_runtime::WatchReceiver;
 use ringfs_common::cluster::ids::{Epoch, Term};
@@ -12,6 +13,7 @@ use ringfs_common::wire::cluster::Leader;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, sleep_until};
 
+use super::blocking::blocking;
 use super::leader::{LeaderSlot, Leadership};
 use super::raft::types::elected;
 use super::raft_node::RaftNode;
@@ -23,6 +25,11 @@ const LOG_BYTES_KEPT_FOR_SNAPSHOT: usize = 96 << 20;
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
 /// A `NotVoter` reply may be out of date when it arrives, and must not silence a voter for good.
 const VOTED_OUT_PAUSE: Duration = Duration::from_secs(3);
+/// Before the first check of all rows, so that a start does not share the disk with it.
+const FIRST_CHECK_DELAY: Duration = Duration::from_secs(600);
+const CHECK_INTERVAL: Duration = Duration::from_secs(24 * 3600);
+/// After each MiB of that check.
+const CHECK_PAUSE: Duration = Duration::from_millis(100);
 
 impl RaftNode {
     /// Never returns: drop it before closing the node.
@@ -36,8 +43,25 @@ impl RaftNode {
             self.follow_elections(slot),
             self.announce_maps(),
             self.trim_log(),
+            self.check_rows(),
             self.watch_raft(),
         );
+    }
+
+    /// Most rows are seldom read, and their damage must show while the other voters are sound.
+    async fn check_rows(&self) {
+        sleep(FIRST_CHECK_DELAY).await;
+        let mut after = Bytes::new();
+        loop {
+            let image = self.machine.read().saved().clone();
+            let rows = blocking(move || image.chunk_after(&after)).await;
+            let Ok(mut rows) = rows.map_err(|error| self.watchdog.fail_reading(&error)) else {
+                return;
+            };
+            after = rows.pop().map(|(key, _)| key).unwrap_or_default();
+            drop(rows);
+            sleep(if after.is_empty() { CHECK_INTERVAL } else { CHECK_PAUSE }).await;
+        }
     }
 
     async fn watch_raft(&self) {
@@ -50,6 +74,8 @@ impl RaftNode {
 
     async fn stand_for_election(&self) {
         tokio::join!(sleep_until(self.no_vote_until), self.look_for_later_era());
+        let mut summaries = self.machine.summary.subscribe();
+        let _ = summaries.wait_for(|summary| summary.header.applied >= self.removed_at).await;
         let mut voted_out = self.peers.is_voted_out.subscribe();
         loop {
             let is_voted_out = *voted_out.borrow_and_update();

@@ -13,6 +13,15 @@ impl Era {
         Self((epoch.0 >> ERA_SHIFT) as u32)
     }
 
+    /// No cluster runs in an odd era, so a node in one cannot be taken for the voter that it was.
+    pub fn discarded(self) -> Self {
+        Self(self.0 | 1)
+    }
+
+    pub fn is_discarded(self) -> bool {
+        self == self.discarded()
+    }
+
     /// The lowest term, epoch or generation of this era.
     pub fn first_count(self) -> u64 {
         u64::from(self.0) << ERA_SHIFT

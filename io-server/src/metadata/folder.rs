@@ -5,18 +5,31 @@ use std::io::{self, Write};
 use std::path::{Path, PathBuf};
 
 use ringfs_common::cluster::map::ClusterMap;
-use ringfs_common::wire::rpc::{decode, encode};
 
 use super::disk::{
-    Format, NAMESPACE_FILE, SMALL_CACHE_BYTES, checksum, damaged, numbered, rename_durably,
-    sync_parent,
+    Format, NAMESPACE_FILE, SMALL_CACHE_BYTES, is_damage, numbered, rename_durably, sync_parent,
 };
 use super::era::Era;
 use super::raft::log::Log;
+use super::raft::messages::Removal;
 use super::rows::Database;
+use super::stored::Position;
+use crate::data_folder::replace_file;
 
 const LAST_MAP_FILE: &str = "last-map";
 const LAST_MAP: Format = Format { name: "stored map", magic: *b"ringfsMP", version: 1 };
+/// Holds what the latest rebuild has replaced.
+pub const DAMAGED_FOLDER: &str = "damaged";
+/// In an era's folder, it keeps the server from using that era.
+pub const CONTRADICTED_FILE: &str = "contradicted";
+const REMOVAL_FILE: &str = "removed-at";
+pub const REMOVAL: Format = Format { name: "record of removal", magic: *b"ringfsRM", version: 1 };
+
+pub struct Survey {
+    pub era: Era,
+    pub last_map: Option<ClusterMap>,
+    pub is_map_damaged: bool,
+}
 
 #[derive(Clone)]
 pub struct Folder(pub PathBuf);
@@ -56,16 +69,86 @@ impl Folder {
         Ok(value)
     }
 
+    /// Finds what to start from. `has_run` says that an era was made here once.
+    pub fn survey(&self, has_run: bool) -> io::Result<Survey> {
+        let (mut last_map, is_map_damaged) = match self.last_map() {
+            Err(error) if is_damage(&error) => {
+                // The vote and the log do not rest on it, and the next map replaces it.
+                log::warn!("{error}: going on without it");
+                let path = self.0.join(LAST_MAP_FILE);
+                let _ = fs::copy(&path, path.with_extension(DAMAGED_FOLDER));
+                (None, true)
+            }
+            map => (map?, false),
+        };
+        let seen = last_map.as_ref().map(|map| Era::of(map.epoch));
+        let era = match self.latest_era()? {
+            Some(era) if era.is_discarded() || Some(era) >= seen => era,
+            None if !has_run && seen.is_none() && !is_map_damaged => {
+                self.create_era(Era(0)).map(|()| Era(0))?
+            }
+            // The era is lost. An empty folder keeps any release from starting it afresh.
+            _ => {
+                let era = seen.unwrap_or_default();
+                fs::create_dir_all(self.era_path(era))?;
+                sync_parent(&self.era_path(era)).map(|()| era)?
+            }
+        };
+        if era.is_discarded() && self.contradiction(Era(era.0 - 1)).is_some() {
+            // It is of the history that was given up, and could outrank the leader's.
+            last_map = None;
+        }
+        Ok(Survey { era, last_map, is_map_damaged })
+    }
+
+    /// Puts a blank era in place of what this server has forgotten or must not use.
+    pub fn start_afresh(&self, removal: &Removal) -> io::Result<()> {
+        self.create_era_with(|draft| {
+            Log::start_following(draft, removal.leader.into())?;
+            replace_file(&draft.join(REMOVAL_FILE), &REMOVAL.encode(&removal.applied))?;
+            self.set_aside_from(removal.era)?;
+            Ok((removal.era, ()))
+        })
+    }
+
+    fn set_aside_from(&self, first: Era) -> io::Result<()> {
+        let mut kept = Vec::new();
+        for (era, path) in numbered(&self.0, "era-")? {
+            let era = Era(era as u32);
+            if era >= first && (era.is_discarded() || fs::read_dir(&path)?.next().is_none()) {
+                fs::remove_dir_all(path)?;
+            } else if era >= first {
+                kept.push(era);
+            }
+        }
+        let damaged = Self(self.0.join(DAMAGED_FOLDER));
+        if !kept.is_empty() {
+            if damaged.0.try_exists()? {
+                fs::remove_dir_all(&damaged.0)?;
+            }
+            fs::create_dir(&damaged.0)?;
+        }
+        kept.into_iter()
+            .try_for_each(|era| rename_durably(&self.era_path(era), &damaged.era_path(era)))
+    }
+
+    /// How far the log was committed when this era was made in place of a forgotten one.
+    pub fn removed_at(&self, era: Era) -> io::Result<Option<Position>> {
+        REMOVAL.read(&self.era_path(era).join(REMOVAL_FILE))
+    }
+
+    pub fn contradiction(&self, era: Era) -> Option<String> {
+        let evidence = fs::read(self.era_path(era).join(CONTRADICTED_FILE)).ok()?;
+        Some(String::from_utf8_lossy(&evidence).escape_debug().collect())
+    }
+
+    pub fn note_contradiction(&self, era: Era, evidence: &str) -> io::Result<()> {
+        replace_file(&self.era_path(era).join(CONTRADICTED_FILE), evidence.as_bytes())
+    }
+
     /// The newest map that this server has seen, voter or not.
     pub fn last_map(&self) -> io::Result<Option<ClusterMap>> {
-        let bytes = match fs::read(self.0.join(LAST_MAP_FILE)) {
-            Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(None),
-            bytes => bytes?,
-        };
-        let map = LAST_MAP.check(&bytes)?.split_first_chunk();
-        let map = map.filter(|(sum, map)| **sum == checksum(&[map]));
-        let map = map.and_then(|(_, map)| decode(map).ok());
-        map.map(Some).ok_or_else(|| damaged(format!("{LAST_MAP_FILE} fails its checksum")))
+        LAST_MAP.read(&self.0.join(LAST_MAP_FILE))
     }
 
     pub fn remove_last_map(&self) -> io::Result<()> {
@@ -73,10 +156,9 @@ impl Folder {
     }
 
     pub fn save_last_map(&self, map: &ClusterMap) -> io::Result<()> {
-        let map = encode(map);
         let draft = self.0.join("last-map.draft");
         let mut file = File::create(&draft)?;
-        file.write_all(&[&LAST_MAP.header(), &checksum(&[&map])[..], &map].concat())?;
+        file.write_all(&LAST_MAP.encode(map))?;
         file.sync_data()?;
         rename_durably(&draft, &self.0.join(LAST_MAP_FILE))
     }

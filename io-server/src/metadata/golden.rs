@@ -22,10 +22,12 @@ use ringfs_golden::Golden;
 use super::backup::{self, Backup};
 use super::disk::SMALL_CACHE_BYTES;
 use super::era::Era;
-use super::folder::Folder;
+use super::folder::{Folder, REMOVAL};
+use super::namespace::TermMark;
 use super::node_id::NodeId;
 use super::raft::messages::*;
 use super::raft::types::{Entry, LogId, Proposal, Vote};
+use super::rows::pages::{SUMS, Sums};
 use super::rows::{Database, Image, Row};
 use super::stored::Position;
 use crate::golden::CallCases;
@@ -38,6 +40,7 @@ pub async fn cases(golden: &mut Golden) {
     super::raft::log::golden::cases(golden);
     super::namespace::golden::cases(golden);
     last_map(golden);
+    rebuilds(golden);
     copies_of_rows(golden).await;
 }
 
@@ -141,6 +144,21 @@ fn other_calls(golden: &mut Golden) {
         reply([true, true, false], Some(map().into())),
     );
     golden.request("hello/farewell", Hello::ShuttingDown);
+}
+
+pub fn term_mark() -> TermMark {
+    TermMark { term: TERM, nonce: 1 << 63, first: 1 << 35, last: 1 << 36 }
+}
+
+fn rebuilds(golden: &mut Golden) {
+    let marks = RaftMarks { to: address(), vote: vote(51).into(), marks: vec![term_mark()] };
+    golden.call("raft-marks", marks, Ok(()));
+    golden.reply::<RaftMarks>("raft-marks/rejected", Err(RaftRejection::NotVoter));
+    let removal = Removal { era: Era(204), leader: vote(52).into(), applied: position(53) };
+    golden.call("rejoin", Rejoin { node: node(2) }, removal);
+    golden.bytes("removed-at", &REMOVAL.encode(&removal.applied));
+    let sums = Sums { header: "header".into(), pages: vec![0, 1 << 31] };
+    golden.bytes("namespace-sums", &SUMS.encode(&sums));
 }
 
 fn last_map(golden: &mut Golden) {

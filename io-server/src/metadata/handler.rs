@@ -18,7 +18,7 @@ use super::era::Era;
 use super::leader::Leadership;
 use super::namespace::{Access, Namespace, OpResult};
 use super::raft::messages::{
-    Hello, HelloReply, RaftAppend, RaftPreVote, RaftSnapshot, RaftTransfer, RaftVote,
+    Hello, HelloReply, RaftAppend, RaftMarks, RaftPreVote, RaftSnapshot, RaftTransfer, RaftVote,
 };
 use super::{Metadata, trace};
 
@@ -29,6 +29,7 @@ impl Handler for Metadata {
         match method {
             Method::Hello => answer(request, |call| async move { self.on_hello(peer, call) }).await,
             Method::RaftAppend => answer(request, |c: RaftAppend| node.on_append(peer, c)).await,
+            Method::RaftMarks => answer(request, |c: RaftMarks| node.on_marks(peer, c)).await,
             Method::RaftVote => answer(request, |c: RaftVote| node.on_vote(peer, c)).await,
             Method::RaftPreVote => {
                 answer(request, |c: RaftPreVote| node.on_pre_vote(peer, c)).await
@@ -95,6 +96,7 @@ async fn serve(leader: &Leadership, peer: Peer, method: Method, request: Frame) 
             answer(request, |c: ListInodes| async move { leader.read(|n| n.list_inodes(c.from)) })
                 .await
         }
+        Method::Rejoin => answer(request, |call| leader.rejoin(peer, call)).await,
         Method::Backup => answer_with(request, |call: Backup, _| leader.backup(call)).await,
         _ => refusal(Error::Malformed),
     }

@@ -1,10 +1,12 @@
 //! The namespace and the cluster map, replicated by Raft, and the services of its leader.
 
+mod aside;
 mod background;
 pub mod backup;
 mod blocking;
 mod bootstrap;
 mod consensus;
+mod contradiction;
 mod disk;
 mod era;
 mod folder;
@@ -14,6 +16,7 @@ mod handler;
 mod leader;
 mod namespace;
 mod node_id;
+mod notices;
 mod raft;
 mod raft_handler;
 mod raft_node;
@@ -36,12 +39,14 @@ use parking_lot::{Mutex, RwLock};
 use ringfs_common::cluster::ids::Epoch;
 use ringfs_common::net::client::ClusterClient;
 use ringfs_common::wire::Error;
+use tokio::sync::watch;
 use tokio::task::JoinSet;
 use tokio::time::{sleep, timeout};
 
+use self::aside::{Cause, Rebuilds};
 use self::blocking::blocking;
 use self::era::Era;
-use self::folder::Folder;
+use self::folder::{Folder, Survey};
 use self::leader::{LeaderSlot, Leadership};
 pub(crate) use self::raft::log::is_frame;
 use self::raft::messages::Hello;
@@ -64,16 +69,13 @@ pub struct StartError {
 
 fn remedy(cause: &io::Error) -> &'static str {
     match cause.kind() {
-        io::ErrorKind::InvalidData => {
-            "; start this server with an empty data folder, and the others will refill it"
-        }
         io::ErrorKind::Unsupported => "; run the build that wrote it",
-        _ => "",
+        _ => "; fix that and start it again, and keep its data folder, which may hold last copies",
     }
 }
 
 pub struct Metadata {
-    /// Replaced by a blank one if the cluster was recovered without this server's vote.
+    /// Replaced when it steps aside or is rebuilt, and when the cluster was recovered without it.
     node: RwLock<Arc<RaftNode>>,
     /// The leader's services, while `node` leads.
     leadership: LeaderSlot,
@@ -81,6 +83,8 @@ pub struct Metadata {
     cluster: Arc<ClusterClient>,
     /// Outlives each `node`, as a disk that has failed stays failed.
     watchdog: Arc<DiskWatchdog>,
+    rebuilds: Mutex<Rebuilds>,
+    is_contradicted: watch::Sender<bool>,
     /// Ended at shutdown.
     tasks: Mutex<JoinSet<()>>,
 }
@@ -91,20 +95,27 @@ impl Metadata {
         settings: Settings,
         cluster: Arc<ClusterClient>,
     ) -> Result<Arc<Self>, StartError> {
-        let folder = settings.folder.clone();
-        Self::open(settings, cluster).await.map_err(|cause| StartError { folder, cause })
+        Self::start_in(settings, cluster, false).await
     }
 
-    async fn open(settings: Settings, cluster: Arc<ClusterClient>) -> io::Result<Arc<Self>> {
+    /// `has_run` says that the folder has held metadata under this disk's id, so that none means lost.
+    pub(crate) async fn start_in(
+        settings: Settings,
+        cluster: Arc<ClusterClient>,
+        has_run: bool,
+    ) -> Result<Arc<Self>, StartError> {
+        let folder = settings.folder.clone();
+        Self::open(settings, cluster, has_run).await.map_err(|cause| StartError { folder, cause })
+    }
+
+    async fn open(
+        settings: Settings,
+        cluster: Arc<ClusterClient>,
+        has_run: bool,
+    ) -> io::Result<Arc<Self>> {
         let folder = Folder(settings.folder.clone());
-        let (era, last_map) = blocking(move || {
-            let era = match folder.latest_era()? {
-                Some(era) => era,
-                None => folder.create_era(Era(0)).map(|()| Era(0))?,
-            };
-            io::Result::Ok((era, folder.last_map()?))
-        })
-        .await?;
+        let Survey { era, last_map, is_map_damaged } =
+            blocking(move || folder.survey(has_run)).await?;
         let known = cluster.network().servers();
         let initial_servers = settings.founding_map.iter().flat_map(|map| &map.servers);
         for (&id, server) in initial_servers.filter(|(id, _)| !known.contains(id)) {
@@ -112,13 +123,20 @@ impl Metadata {
         }
         last_map.into_iter().for_each(|map| cluster.offer_map(Arc::new(map)));
         let watchdog = Arc::<DiskWatchdog>::default();
-        let node = RaftNode::open(&settings, era, cluster.clone(), watchdog.clone()).await?;
+        let node = RaftNode::open_or_stand_in(&settings, era, &cluster, &watchdog).await?;
+        if is_map_damaged {
+            node.note_bootstrapped();
+        }
+        let cause = node.aside.as_ref().map(|aside| &aside.cause);
+        let is_contradicted = watch::Sender::new(matches!(cause, Some(Cause::Contradicted(_))));
         cluster.offer_map(node.machine.map());
         let metadata = Arc::new(Self {
             node: RwLock::new(node),
             leadership: LeaderSlot::default(),
             cluster,
             watchdog,
+            rebuilds: Mutex::default(),
+            is_contradicted,
             tasks: Mutex::default(),
         });
         let mut tasks = metadata.tasks.lock();
@@ -128,35 +146,58 @@ impl Metadata {
         Ok(metadata)
     }
 
+    /// Each turn ends with another node in place.
     async fn run(self: Arc<Self>, settings: Settings) {
         loop {
             let node = self.node();
-            let mut eras = node.peers.latest_era.subscribe();
-            let era = tokio::select! {
-                () = node.run(&self.leadership) => return,
+            let replaced = match &node.aside {
+                Some(aside) => self.wait_aside(&settings, aside).await,
+                None => self.take_part(&settings, &node).await,
+            };
+            if let Err(error) = replaced {
+                return self.watchdog.fail(format!("cannot start afresh: {error}"));
+            }
+        }
+    }
+
+    async fn take_part(&self, settings: &Settings, node: &Arc<RaftNode>) -> io::Result<()> {
+        let mut eras = node.peers.latest_era.subscribe();
+        let later_era = async {
+            tokio::select! {
                 Ok(era) = eras.wait_for(|&era| era > node.peers.era) => *era,
                 map = self.cluster.map_where(|map| Era::of(map.epoch) > node.peers.era) => {
                     Era::of(map.epoch)
                 }
-            };
-            if node.log.last().is_some() {
-                log::warn!(
-                    "the cluster was recovered without this server's vote: joining it as a new \
-                     member; {} is no longer used",
-                    node.path.display()
-                );
             }
-            self.close_node().await;
-            let folder = Folder(settings.folder.clone());
-            let begun = async {
-                blocking(move || folder.create_era(era)).await?;
-                RaftNode::open(&settings, era, self.cluster.clone(), self.watchdog.clone()).await
-            };
-            match begun.await {
-                Ok(node) => *self.node.write() = node,
-                Err(error) => return self.watchdog.fail(format!("cannot start afresh: {error}")),
+        };
+        tokio::select! {
+            () = node.run(&self.leadership) => unreachable!("a node runs until it is dropped"),
+            cause = node.watchdog.distrust() => self.step_aside(settings, cause).await,
+            era = later_era => {
+                if node.log.last().is_some() {
+                    log::warn!(
+                        "the cluster was recovered without this server's vote: joining it as a \
+                         new member; {} is no longer used",
+                        node.path.display()
+                    );
+                }
+                self.replace_node(settings, move |folder| folder.create_era(era)).await
             }
         }
+    }
+
+    /// Closes the node, lets `change` add or remove eras, and opens the latest.
+    async fn replace_node(
+        &self,
+        settings: &Settings,
+        change: impl FnOnce(&Folder) -> io::Result<()> + Send + 'static,
+    ) -> io::Result<()> {
+        self.close_node().await;
+        let folder = Folder(settings.folder.clone());
+        let era = blocking(move || change(&folder).and_then(|()| folder.survey(true))).await?.era;
+        let node = RaftNode::open_or_stand_in(settings, era, &self.cluster, &self.watchdog).await?;
+        *self.node.write() = node;
+        Ok(())
     }
 
     fn node(&self) -> Arc<RaftNode> {

@@ -10,11 +10,12 @@ use ringfs_common::wire::rpc::{Peer, Role, decode};
 use tokio::time::{Instant, timeout};
 
 use super::blocking::blocking;
+use super::contradiction::Objection;
 use super::era::Era;
 use super::raft::machine::snapshot_meta;
 use super::raft::messages::{
-    Address, AppendReply, RaftAppend, RaftPreVote, RaftRejection, RaftSnapshot, RaftTransfer,
-    RaftVote, TransferRefusal, VoteReply, WireVote,
+    Address, AppendReply, RaftAppend, RaftMarks, RaftPreVote, RaftRejection, RaftSnapshot,
+    RaftTransfer, RaftVote, TransferRefusal, VoteReply, WireVote,
 };
 use super::raft::snapshot::{Incoming, SnapshotData};
 use super::raft::types::{LogId, Types, Vote, elected};
@@ -43,6 +44,9 @@ impl RaftNode {
         if peer.role != Role::Server(vote.leader_id.voted_for.server()) {
             return Err(Error::Forbidden);
         }
+        if self.watchdog.has_failed() {
+            return Err(stopped(()));
+        }
         if to.era != self.peers.era {
             self.peers.note_era(to.era);
             // A recovery ends the former era only once it has found that era's cluster dead.
@@ -60,6 +64,12 @@ impl RaftNode {
         Ok(if to.node == self.id { Ok(()) } else { Err(RaftRejection::WrongNode) })
     }
 
+    pub async fn on_marks(&self, peer: Peer, call: RaftMarks) -> Reply<()> {
+        let vote = Vote::from(call.vote);
+        admit!(self, peer, call.to, &vote);
+        self.compare_marks(vote, &call.marks).map(Ok)
+    }
+
     pub async fn on_append(&self, peer: Peer, call: RaftAppend) -> Reply<AppendReply> {
         let arrived = Instant::now();
         let reply = self.append(peer, call).await;
@@ -75,8 +85,15 @@ impl RaftNode {
         if !is_well_formed(&request) {
             return Err(Error::Malformed);
         }
-        self.peers.set_voted_out(false);
         let vote = request.vote;
+        match self.check_leader(vote, request.leader_commit.map(Into::into), Some(&request)) {
+            Ok(()) => self.peers.set_voted_out(false),
+            Err(Objection::NotCompared) => return Err(Error::NotReady),
+            Err(Objection::Contradicted) => {
+                let above = self.vote_above(vote).ok_or(Error::NotReady)?;
+                return Ok(Ok(AppendReply::HigherVote(above.into())));
+            }
+        }
         let last = request.entries.last().map(|entry| entry.log_id).or(request.prev_log_id);
         let is_known = |(known_vote, known)| known_vote == vote && last <= known;
         let is_heartbeat =
@@ -107,6 +124,7 @@ impl RaftNode {
         if request.vote.committed {
             return Err(Error::Malformed);
         }
+        self.check_candidate(&request)?;
         if !request.leadership_transfer {
             self.check_free_to_vote()?;
         }
@@ -126,7 +144,13 @@ impl RaftNode {
         if is_led && !self.has_member(request.vote.leader_id.voted_for) {
             return Ok(Err(RaftRejection::NotVoter));
         }
+        self.check_candidate(&request)?;
         Ok(Ok(self.raft.pre_vote(request).await.map_err(stopped)?.into()))
+    }
+
+    fn check_candidate(&self, request: &VoteRequest<Types>) -> Result<(), Error> {
+        let is_stale = request.last_log_id.map(Into::into) < self.removed_at;
+        if is_stale { Err(Error::NotReady) } else { Ok(()) }
     }
 
     fn check_free_to_vote(&self) -> Result<(), Error> {
@@ -156,6 +180,7 @@ impl RaftNode {
     ) -> Reply<Option<WireVote>> {
         let vote = Vote::from(call.vote);
         admit!(self, peer, call.to, &vote);
+        self.check_leader(vote, None, None).map_err(stopped)?;
         let rows: Vec<Row> = decode(&payload)?;
         let is_last = rows.is_empty();
         let mut receiving = self.inbound.receiving.lock().await;
@@ -185,6 +210,7 @@ impl RaftNode {
         if !is_from(&vote, meta.last_log_id) {
             return Err(Error::Malformed);
         }
+        self.check_leader(vote, meta.last_log_id.map(Into::into), None).map_err(stopped)?;
         let snapshot = openraft::Snapshot { meta, snapshot: SnapshotData::Received(incoming) };
         let response = self.raft.install_full_snapshot(vote, snapshot).await;
         Ok(Ok(Some(response.map_err(stopped)?.vote.into())))

@@ -19,7 +19,9 @@ use ringfs_common::wire::rpc::encode;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout};
 
+use super::aside::{Aside, Cause};
 use super::blocking::blocking;
+use super::disk::{damaged, unknown_version_is_damage};
 use super::era::Era;
 use super::folder::Folder;
 use super::namespace::{Applied, Command, LeaderCommand, Namespace, Recovery};
@@ -33,6 +35,7 @@ use super::raft::outbound::Peers;
 use super::raft::snapshot::Incoming;
 use super::raft::types::{Proposal, Types};
 use super::settings::Settings;
+use super::stored::Position;
 use super::watchdog::DiskWatchdog;
 
 /// Proposals beyond this wait for room, which holds their senders back.
@@ -69,6 +72,11 @@ pub struct RaftNode {
     pub bootstrap_map: Option<Arc<ClusterMap>>,
     /// An earlier process may have promised its leader to elect no other until then.
     pub no_vote_until: Instant,
+    /// Set if this node is blank, and only stands in for one that cannot be trusted.
+    pub aside: Option<Aside>,
+    /// Set if this node replaces one of the same id whose log is forgotten. Former sets of voters
+    /// still name it, so it helps nobody to lead, not even itself, whose log ends before this.
+    pub removed_at: Option<Position>,
     /// Set once an entry of this node's own term is applied, and so all earlier ones are.
     leading_term: RwLock<Option<Term>>,
     /// The servers that have told this leader that they are shutting down, and when.
@@ -81,6 +89,14 @@ pub struct RaftNode {
     room: Semaphore,
 }
 
+/// What a node is made from.
+struct Stored {
+    machine: Arc<StateMachine>,
+    log: Log,
+    removed_at: Option<Position>,
+    aside: Option<Aside>,
+}
+
 impl RaftNode {
     pub async fn open(
         settings: &Settings,
@@ -88,36 +104,75 @@ impl RaftNode {
         cluster: Arc<ClusterClient>,
         watchdog: Arc<DiskWatchdog>,
     ) -> io::Result<Arc<Self>> {
-        let id = NodeId::new(settings.me, settings.disk);
-        let path = Folder(settings.folder.clone()).era_path(era);
         let (folder, cache_bytes, its_watchdog) =
-            (path.clone(), settings.cache_bytes, watchdog.clone());
-        let (machine, log) = blocking(move || {
-            // First, because redb's lock keeps a second process away from the log too.
-            let machine = StateMachine::open(&folder, cache_bytes, its_watchdog.clone())?;
-            Incoming::discard_all(&folder)?;
-            io::Result::Ok((machine, Log::open(&folder, its_watchdog)?))
+            (Folder(settings.folder.clone()), settings.cache_bytes, watchdog.clone());
+        let stored = blocking(move || {
+            let path = folder.era_path(era);
+            // First, because the database's lock keeps a second process away from the log too.
+            let machine = StateMachine::open(&path, cache_bytes, its_watchdog.clone())?;
+            Incoming::discard_all(&path)?;
+            let log = Log::open(&path, its_watchdog).map_err(unknown_version_is_damage)?;
+            let applied = machine.summary.borrow().header.applied;
+            log.inspect(|log| log.check_follows(applied))?;
+            io::Result::Ok(Stored {
+                machine,
+                log,
+                removed_at: folder.removed_at(era)?,
+                aside: None,
+            })
         })
         .await?;
-        let peers = Peers::new(cluster, era, watchdog.clone(), &machine);
+        Self::start(settings, era, cluster, watchdog, stored).await
+    }
+
+    pub async fn stand_in(
+        settings: &Settings,
+        era: Era,
+        cluster: Arc<ClusterClient>,
+        watchdog: Arc<DiskWatchdog>,
+        cause: Cause,
+    ) -> io::Result<Arc<Self>> {
+        let machine = StateMachine::in_memory(watchdog.clone())?;
+        let aside = Some(Aside { cause, obstacle: Mutex::default() });
+        let stored = Stored { machine, log: Log::closed(), removed_at: None, aside };
+        Self::start(settings, era, cluster, watchdog, stored).await
+    }
+
+    async fn start(
+        settings: &Settings,
+        era: Era,
+        cluster: Arc<ClusterClient>,
+        watchdog: Arc<DiskWatchdog>,
+        Stored { machine, log, removed_at, aside }: Stored,
+    ) -> io::Result<Arc<Self>> {
+        let id = NodeId::new(settings.me, settings.disk);
+        let path = Folder(settings.folder.clone()).era_path(era);
+        let era = if aside.is_some() { era.discarded() } else { era };
+        let peers = Peers::new(cluster, era, watchdog.clone(), machine.clone(), log.clone());
         let no_vote_until = Instant::now() + VOTE_HOLD_OFF * log.has_voted().into();
         let state = Applier::new(machine.clone());
         let raft = Raft::new(id, Arc::new(config()), peers.clone(), log.clone(), state).await;
+        // It replays the log, which fails if the disk does, or if the files do not fit together.
+        let raft = raft.map_err(|error| {
+            watchdog.disk_failure().map_or_else(|| damaged(error.to_string()), io::Error::other)
+        })?;
         Ok(Arc::new(Self {
             id,
-            raft: raft.map_err(|error| io::Error::other(error.to_string()))?,
+            raft,
             log,
             machine,
             peers,
             inbound: Inbound::default(),
             watchdog,
             path,
-            cache_bytes,
+            cache_bytes: settings.cache_bytes,
             bootstrap_map: settings.founding_map.clone().map(Arc::new),
             no_vote_until,
+            aside,
+            removed_at,
             leading_term: RwLock::new(None),
             shutdowns: Mutex::default(),
-            has_met_leader: AtomicBool::new(false),
+            has_met_leader: AtomicBool::new(removed_at.is_some()),
             lease: ReadLease::new(BootClock.now(), TokioInstant::now()),
             room: Semaphore::new(PROPOSED_BYTES),
         }))

@@ -155,8 +155,9 @@ fn check_was_voter(
     (was_voter || header.recovery.is_some()).then_some(()).ok_or(RecoveryError::FormerVoter)
 }
 
-/// Lets a server whose metadata is damaged start, with its blocks, and wait for a recovery that is
-/// made on another. Until then it votes for nobody. Returns the folder whose removal undoes this.
+/// Lets a server whose metadata is damaged start, with its blocks, and wait to be rebuilt by a
+/// majority, or for a recovery that is made on another. Until then it votes for nobody. Returns
+/// the folder whose removal undoes this.
 pub fn discard(folder: &Path) -> Result<PathBuf, RecoveryError> {
     let folder = Folder(folder.into());
     let seen = sound_last_map(&folder)?.map(|map| Era::of(map.epoch));
@@ -190,7 +191,9 @@ fn replay(former: &Path, draft: &Path) -> io::Result<Namespace> {
     let copy = Database::open(&draft.join(NAMESPACE_FILE), SMALL_CACHE_BYTES)?;
     let mut namespace = Namespace::load(image.copy_to(copy.database())?)?;
     let applied = namespace.header().applied;
-    for entry in Log::read(former)?.entries.into_iter().filter(|e| Some(e.position) > applied) {
+    let log = Log::read(former)?;
+    log.check_follows(applied)?;
+    for entry in log.entries.into_iter().filter(|e| Some(e.position) > applied) {
         namespace.apply(entry)?;
         namespace.save_if_large()?;
     }

@@ -1,11 +1,16 @@
-//! Notices when the metadata's disk errs or hangs.
+//! Notices when the metadata's disk errs or hangs, which ends the process, and when one node's
+//! files cannot be trusted, which ends only that node.
 
 use std::io;
+use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use ringfs_common::wire::Error;
 use tokio::sync::watch;
+
+use super::aside::Cause;
+use super::disk::is_damage;
 
 #[derive(Clone, Copy)]
 pub enum DiskWork {
@@ -34,30 +39,64 @@ impl DiskWork {
 pub struct DiskWatchdog {
     failure: watch::Sender<Option<String>>,
     /// By kind of work, of which one runs at a time.
-    started: Mutex<[Option<Instant>; 2]>,
+    started: Arc<Mutex<[Option<Instant>; 2]>>,
+    /// Why this watchdog's node must step aside.
+    distrust: watch::Sender<Option<Cause>>,
 }
 
 impl DiskWatchdog {
-    /// Keeps the first reason, as later ones follow from it.
+    /// For a new node on the same disk.
+    pub fn renewed(&self) -> Arc<Self> {
+        let (failure, started) = (self.failure.clone(), self.started.clone());
+        Arc::new(Self { failure, started, distrust: watch::Sender::new(None) })
+    }
+
+    /// Keeps the first reason, as later ones follow from it, or from the node's stepping aside.
     pub fn fail(&self, reason: String) {
-        self.failure.send_if_modified(|held| held.is_none() && held.replace(reason).is_none());
+        if self.distrust.borrow().is_none() {
+            self.failure.send_if_modified(|held| held.is_none() && held.replace(reason).is_none());
+        }
+    }
+
+    pub fn step_aside(&self, cause: Cause) {
+        self.distrust.send_if_modified(|held| held.is_none() && held.replace(cause).is_none());
+    }
+
+    fn note_error(&self, work: &str, error: &io::Error) {
+        if is_damage(error) {
+            self.step_aside(Cause::Damaged(error.to_string()));
+        } else {
+            self.fail(format!("{work} failed: {error}"));
+        }
+    }
+
+    /// Resolves once the node must step aside.
+    pub async fn distrust(&self) -> Cause {
+        let mut causes = self.distrust.subscribe();
+        let cause = causes.wait_for(Option::is_some).await.ok().and_then(|cause| cause.clone());
+        cause.expect("the watchdog owns the sender")
     }
 
     /// Returns what to tell the caller.
     pub fn fail_reading(&self, error: &io::Error) -> Error {
-        self.fail(format!("reading the namespace failed: {error}"));
+        self.note_error("reading the namespace", error);
         Error::DiskFailed
     }
 
+    /// Whether the node must answer nothing more.
     pub fn has_failed(&self) -> bool {
-        self.failure.borrow().is_some()
+        self.disk_failure().is_some() || self.distrust.borrow().is_some()
+    }
+
+    pub fn disk_failure(&self) -> Option<String> {
+        self.failure.borrow().clone()
     }
 
     pub fn watch<T>(&self, work: DiskWork, run: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
         self.started.lock()[work as usize] = Some(Instant::now());
         let result = run();
         self.started.lock()[work as usize] = None;
-        result.inspect_err(|error| self.fail(format!("{} failed: {error}", work.name())))
+        result.inspect_err(|error| self.note_error(work.name(), error))
     }
 
     pub async fn failure(&self) -> String {

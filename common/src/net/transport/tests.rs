@@ -161,6 +161,8 @@ async fn a_client_cannot_make_a_servers_or_an_administrators_calls() {
         RaftPreVote,
         RaftSnapshot,
         RaftTransfer,
+        RaftMarks,
+        Rejoin,
     ];
     for (role, also_barred) in [
         (Role::Client, &[][..]),

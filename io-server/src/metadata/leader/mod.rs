@@ -4,6 +4,7 @@ mod backups;
 mod block_jobs;
 mod calls;
 mod deleter;
+mod lag;
 mod mover;
 mod session_tracker;
 #[cfg(test)]
@@ -24,10 +25,12 @@ use tokio::sync::{Notify, RwLock};
 use tokio::time::{Instant, sleep};
 
 use self::backups::Backups;
+use self::lag::LagTracker;
 use self::session_tracker::SessionTracker;
 pub use self::voters::first_voters;
 use super::backup::Backup;
-use super::namespace::{Access, Applied, LeaderCommand, Namespace};
+use super::namespace::{Access, Applied, LeaderCommand, MARKS_LEVEL, Namespace};
+use super::node_id::NodeId;
 use super::raft_node::RaftNode;
 
 /// Adds little to the session timeout, and nothing that shows to an idle leader's load.
@@ -47,6 +50,9 @@ pub struct Leadership {
     reported: Notify,
     /// The server that is to give up its vote, as it is about to be removed, and since when.
     voter_to_remove: Mutex<Option<(ServerId, Instant)>>,
+    /// The nodes that wait to be removed, so that they can start blank.
+    rejoining: Mutex<Vec<NodeId>>,
+    lag: Mutex<LagTracker>,
     /// Wakes the task that keeps the voters.
     voters_changed: Notify,
     /// Shared by the calls that copy blocks. A copy under way could bring back what a truncate or
@@ -64,6 +70,8 @@ impl Leadership {
             sessions: Mutex::new(SessionTracker::new(live, Instant::now())),
             reported: Notify::new(),
             voter_to_remove: Mutex::default(),
+            rejoining: Mutex::default(),
+            lag: Mutex::default(),
             voters_changed: Notify::new(),
             copying: RwLock::new(()),
             backups: Backups::default(),
@@ -79,6 +87,8 @@ impl Leadership {
             restart_on_error(|| self.copy_moving_files()),
             restart_on_error(|| self.finish_truncates()),
             restart_on_error(|| self.keep_voters()),
+            restart_on_error(|| self.track_lag()),
+            restart_on_error(|| self.mark_term()),
         );
     }
 
@@ -92,6 +102,14 @@ impl Leadership {
 
     async fn commit_as_leader(&self, command: LeaderCommand) -> Result<Applied, Error> {
         self.node.commit_as_leader(self.term, command).await
+    }
+
+    async fn mark_term(&self) -> Result<(), Error> {
+        let mut summaries = self.node.machine.summary.subscribe();
+        let _ = summaries.wait_for(|summary| summary.level >= MARKS_LEVEL).await;
+        let nonce = self.node.peers.leader_marks(self.term)?[0].nonce;
+        self.commit_as_leader(LeaderCommand::MarkTerm(nonce)).await?;
+        std::future::pending().await
     }
 
     async fn expire_sessions(&self) -> Result<(), Error> {

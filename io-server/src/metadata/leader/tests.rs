@@ -7,7 +7,6 @@ use ringfs_common::wire::namespace::{Renew, SESSION_TIMEOUT};
 
 use super::voters::next_voters;
 use super::*;
-use crate::metadata::node_id::NodeId;
 use crate::metadata::tests::cluster::first_map;
 
 const SESSION: SessionId = SessionId(1);

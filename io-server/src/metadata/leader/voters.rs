@@ -9,10 +9,13 @@ use openraft::{ChangeMembers, EmptyNode};
 use ringfs_common::cluster::ids::ServerId;
 use ringfs_common::cluster::map::ClusterMap;
 use ringfs_common::wire::Error;
+use ringfs_common::wire::rpc::{Peer, Role};
 use tokio::time::{Instant, sleep};
 
 use super::Leadership;
 use crate::metadata::node_id::NodeId;
+use crate::metadata::raft::messages::{Rejoin, Removal};
+use crate::metadata::raft::types::Vote;
 use crate::metadata::raft_node::RESTART_GRACE;
 
 /// The grace when one more failure would stop the cluster.
@@ -79,7 +82,48 @@ pub(super) fn next_voters(
     Some(voters.iter().copied().filter(stays).chain(joins).collect())
 }
 
+/// Keeps a node out of the members for as long as it lives.
+struct Exclusion<'a>(&'a Leadership, NodeId);
+
+impl<'a> Exclusion<'a> {
+    fn new(leadership: &'a Leadership, node: NodeId) -> Self {
+        leadership.rejoining.lock().push(node);
+        leadership.voters_changed.notify_one();
+        Self(leadership, node)
+    }
+}
+
+impl Drop for Exclusion<'_> {
+    fn drop(&mut self) {
+        let mut rejoining = self.0.rejoining.lock();
+        if let Some(own) = rejoining.iter().position(|&node| node == self.1) {
+            rejoining.swap_remove(own);
+        }
+        self.0.voters_changed.notify_one();
+    }
+}
+
 impl Leadership {
+    /// The node is added again like any new one, and votes only once it has caught up.
+    pub async fn rejoin(&self, peer: Peer, Rejoin { node }: Rejoin) -> Result<Removal, Error> {
+        if peer.role != Role::Server(node.server()) {
+            return Err(Error::Forbidden);
+        }
+        let (_exclusion, began) = (Exclusion::new(self, node), Instant::now());
+        while self.node.confirm_leader()? == self.term && began.elapsed() < RESTART_GRACE {
+            let header = self.node.machine.summary.borrow().header.clone();
+            if let (Some(applied), Some((_, members))) = (header.applied, header.members)
+                && !members.voters.iter().any(|voters| voters.contains(&node))
+                && !self.node.has_member(node)
+            {
+                let leader = Vote::new_committed(self.term.0, self.node.id).into();
+                return Ok(Removal { era: self.node.peers.era, leader, applied });
+            }
+            sleep(PROGRESS_CHECK).await;
+        }
+        Err(Error::NotReady)
+    }
+
     pub fn note_shutdown(&self, server: ServerId) {
         self.node.note_shutdown(server);
         self.voters_changed.notify_one();
@@ -109,13 +153,17 @@ impl Leadership {
         }
     }
 
-    /// The map as it will be once `voter_to_remove` is gone.
+    /// The map as it will be once `voter_to_remove` is gone. A server that rejoins has no disk in
+    /// it, and so is no candidate.
     fn coming_map(&self) -> Arc<ClusterMap> {
         let mut map = self.node.machine.map();
         if let Some((server, _)) =
             self.voter_to_remove.lock().filter(|(_, at)| at.elapsed() < RESTART_GRACE)
         {
             Arc::make_mut(&mut map).servers.remove(&server);
+        }
+        for node in self.rejoining.lock().iter() {
+            Arc::make_mut(&mut map).servers.entry(node.server()).and_modify(|its| its.disk = None);
         }
         map
     }
@@ -137,8 +185,11 @@ impl Leadership {
                 self.node.has_shut_down(id)
                     || down_since.get(&id).is_some_and(|at| at.elapsed() >= grace)
             };
+            let mut sound = voters.clone();
+            sound.retain(|voter| !self.rejoining.lock().contains(voter));
             // A change that a former leader began is finished first.
             let next = match membership.get_joint_config().len() {
+                1 if sound != voters => Some(sound),
                 1 => next_voters(&map, &voters, self.node.id, is_gone),
                 _ => Some(voters.clone()),
             };

@@ -19,6 +19,7 @@ use crate::metadata::trace::BatchId;
 
 impl Namespace {
     pub fn apply(&mut self, entry: StoredEntry) -> io::Result<Applied> {
+        self.end_term_before(entry.position)?;
         self.header.applied = Some(entry.position);
         let command = match entry.content {
             Content::Blank => return Ok(Applied::Done),
@@ -68,6 +69,7 @@ impl Namespace {
                 check_level(level)?;
                 self.level = self.level.max(level);
             }
+            LeaderCommand::MarkTerm(nonce) => self.mark_term(nonce)?,
             LeaderCommand::DropStrayExtents(inos) => self.drop_stray_extents(&inos)?,
             LeaderCommand::RemoveOrphans(orphans) => self.remove_orphans(&orphans)?,
             LeaderCommand::FinishDeletes(tickets) => {

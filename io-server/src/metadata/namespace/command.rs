@@ -45,6 +45,8 @@ pub enum LeaderCommand {
     DropStrayExtents(Vec<Ino>),
     /// Since level 2. Every server's data folder is at this level already.
     RaiseLevel(Level),
+    /// Since level 2. A random number for this term.
+    MarkTerm(u64),
 }
 
 #[derive(Debug)]

@@ -14,7 +14,7 @@ use super::schema::*;
 use super::{Command, LeaderCommand};
 use crate::golden::samples::*;
 use crate::metadata::disk::SMALL_CACHE_BYTES;
-use crate::metadata::golden::{node, position};
+use crate::metadata::golden::{node, position, term_mark};
 use crate::metadata::rows::{Database, Image, Key, Rows, Table};
 use crate::metadata::stored::Members;
 
@@ -77,6 +77,7 @@ fn commands(golden: &mut Golden) {
         ("finish-copies", LeaderCommand::FinishCopies(vec![(INO, MOVE)])),
         ("drop-stray-extents", LeaderCommand::DropStrayExtents(vec![INO])),
         ("raise-level", LeaderCommand::RaiseLevel(Level(2))),
+        ("mark-term", LeaderCommand::MarkTerm(1 << 63)),
     ] {
         golden.value(&format!("command/{name}"), &Command::Leader(TERM, command));
     }
@@ -153,6 +154,7 @@ fn header_rows(rows: &mut RowCases) {
     rows.row("version", || LEVEL, (), Level::FIRST);
     rows.row("version-2", || LEVEL, (), Level(2));
     rows.row("header", || HEADER, (), header);
+    rows.row("term-mark", || TERM_MARKS, !TERM.0, term_mark());
     rows.row("map", || MAP, (), map());
 }
 

@@ -20,6 +20,7 @@ mod rename;
 mod restart;
 mod schema;
 mod sessions;
+mod terms;
 #[cfg(test)]
 pub mod tests;
 mod xattrs;
@@ -40,6 +41,7 @@ pub use self::schema::{
     Access, Header, Move, PendingDelete, Recovery, Truncation, TruncationPurpose,
 };
 use self::schema::{HEADER, INODES, Inode, LEVEL, MAP};
+pub use self::terms::{MARKS_LEVEL, MAX_MARKS, TermMark};
 use super::disk::{check_version, damaged};
 use super::rows::{Changes, Image, Rows};
 

@@ -11,6 +11,7 @@ use ringfs_common::wire::inode::{Attr, Name, Timestamp};
 use ringfs_common::wire::namespace::{Cookie, HeldLock};
 use serde::{Deserialize, Serialize};
 
+use super::terms::TermMark;
 use crate::metadata::rows::Table;
 use crate::metadata::stored::{Members, Position};
 
@@ -18,6 +19,8 @@ use crate::metadata::stored::{Members, Position};
 pub const LEVEL: Table<(), Level> = Table::new(b'V');
 pub const HEADER: Table<(), Header> = Table::new(b'H');
 pub const MAP: Table<(), ClusterMap> = Table::new(b'M');
+/// Since level 2. By the term's complement.
+pub const TERM_MARKS: Table<u64, TermMark> = Table::new(b'T');
 
 pub const INODES: Table<Ino, Inode> = Table::new(b'i');
 /// Directory entries by name, for lookups.

@@ -1,5 +1,7 @@
 //! What a node remembers of the leader's calls.
 
+use std::sync::OnceLock;
+
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
@@ -15,6 +17,10 @@ pub struct Inbound {
     pub receiving: tokio::sync::Mutex<Option<((u64, u64), Incoming)>>,
     /// When a leader's call was last accepted.
     pub heard: Mutex<Option<Instant>>,
+    /// The leader whose marks agree with this node's.
+    pub compared: Mutex<Option<Vote>>,
+    /// How some leader's marks have disagreed.
+    pub contradiction: OnceLock<String>,
 }
 
 impl Inbound {

@@ -69,7 +69,16 @@ impl StateMachine {
         watchdog: Arc<DiskWatchdog>,
     ) -> io::Result<Arc<Self>> {
         let path = folder.join(NAMESPACE_FILE);
-        let namespace = Namespace::load(Database::open(&path, cache_bytes)?)?;
+        Self::new(Database::open(&path, cache_bytes)?, path, watchdog)
+    }
+
+    /// A blank one with no file.
+    pub fn in_memory(watchdog: Arc<DiskWatchdog>) -> io::Result<Arc<Self>> {
+        Self::new(Database::in_memory()?, PathBuf::new(), watchdog)
+    }
+
+    fn new(image: Arc<Image>, path: PathBuf, watchdog: Arc<DiskWatchdog>) -> io::Result<Arc<Self>> {
+        let namespace = Namespace::load(image)?;
         Ok(Arc::new(Self {
             path,
             summary: watch::Sender::new(summarise(&namespace)),
@@ -96,7 +105,13 @@ impl StateMachine {
     /// Makes all that has been applied durable. Applying goes on meanwhile.
     pub async fn checkpoint(self: &Arc<Self>) -> io::Result<Arc<Image>> {
         self.with_database(|machine| {
-            let (changes, former) = machine.namespace.write().start_saving();
+            let mut namespace = machine.namespace.write();
+            // An entry may be half applied.
+            if machine.watchdog.has_failed() {
+                return Err(io::Error::other("the namespace is out of service"));
+            }
+            let (changes, former) = namespace.start_saving();
+            drop(namespace);
             let image = former.database().save_changes(&changes)?;
             machine.namespace.write().finish_saving(image.clone());
             Ok(image)

@@ -10,6 +10,7 @@ use ringfs_common::cluster::map::ClusterMap;
 use serde::{Deserialize, Serialize};
 
 use crate::metadata::era::Era;
+use crate::metadata::namespace::TermMark;
 use crate::metadata::node_id::NodeId;
 use crate::metadata::stored::Position;
 
@@ -137,6 +138,30 @@ pub struct RaftSnapshot {
     pub page: u64,
 }
 
+/// Comes before a leader's first entries or snapshot, and again after any call that failed.
+#[derive(Debug, Serialize, Deserialize)]
+pub struct RaftMarks {
+    pub to: Address,
+    pub vote: WireVote,
+    /// The latest first.
+    pub marks: Vec<TermMark>,
+}
+
+/// The caller takes no Raft call any more, and wants to start blank. The leader answers once it has
+/// committed members that leave the caller out.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Rejoin {
+    pub node: NodeId,
+}
+
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct Removal {
+    pub era: Era,
+    pub leader: WireVote,
+    /// At or after the entry that removed the caller.
+    pub applied: Position,
+}
+
 /// Any server answers, voter or not.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
 pub enum Hello {
@@ -168,4 +193,6 @@ ringfs_common::calls! {
     RaftPreVote => Result<VoteReply, RaftRejection>;
     RaftTransfer => Result<Result<(), TransferRefusal>, RaftRejection>;
     RaftSnapshot => Result<Option<WireVote>, RaftRejection>;
+    RaftMarks => Result<(), RaftRejection>;
+    Rejoin => Removal;
 }

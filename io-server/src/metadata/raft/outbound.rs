@@ -18,20 +18,25 @@ use openraft::raft::{
 };
 use openraft::type_config::alias::SnapshotOf;
 use openraft::{EmptyNode, RaftNetworkFactory};
+use parking_lot::Mutex;
+use ringfs_common::cluster::ids::Term;
 use ringfs_common::net::client::ClusterClient;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::rpc::{Call, encode};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
-use super::machine::{StateMachine, Summary};
+use super::log::Log;
+use super::machine::StateMachine;
 use super::messages::{
-    Address, RaftAppend, RaftPreVote, RaftRejection, RaftSnapshot, RaftTransfer, RaftVote,
+    Address, RaftAppend, RaftMarks, RaftPreVote, RaftRejection, RaftSnapshot, RaftTransfer,
+    RaftVote,
 };
 use super::snapshot::SnapshotData;
 use super::types::{Types, Vote};
 use crate::metadata::blocking::blocking;
 use crate::metadata::era::Era;
+use crate::metadata::namespace::{MAX_MARKS, TermMark};
 use crate::metadata::node_id::NodeId;
 use crate::metadata::rows::Image;
 use crate::metadata::stored::Position;
@@ -48,8 +53,10 @@ const BATCHING_DELAY: Duration = Duration::from_millis(3);
 pub struct Peers {
     pub cluster: Arc<ClusterClient>,
     watchdog: Arc<DiskWatchdog>,
-    /// Tells the voters, and how far the log is applied.
-    summary: watch::Receiver<Summary>,
+    machine: Arc<StateMachine>,
+    log: Log,
+    /// Those of the last term that this node has led, with its own first.
+    leader_marks: Mutex<Vec<TermMark>>,
     /// Has one more owner for each follower whose next message is delayed.
     delayed_followers: Arc<()>,
     /// This node's own.
@@ -69,12 +76,15 @@ impl Peers {
         cluster: Arc<ClusterClient>,
         era: Era,
         watchdog: Arc<DiskWatchdog>,
-        machine: &StateMachine,
+        machine: Arc<StateMachine>,
+        log: Log,
     ) -> Arc<Self> {
         Arc::new(Self {
             cluster,
             watchdog,
-            summary: machine.summary.subscribe(),
+            machine,
+            log,
+            leader_marks: Mutex::default(),
             delayed_followers: Arc::default(),
             era,
             latest_era: watch::Sender::new(era),
@@ -87,10 +97,30 @@ impl Peers {
     /// A follower whose answer came too late to matter may be delayed, and then gets many entries
     /// in one message and one flush. The followers that are not delayed always make a majority.
     fn allow_delay(&self, answered: Position) -> Option<Arc<()>> {
-        let header = &self.summary.borrow().header;
+        let header = &self.machine.summary.borrow().header;
         let voters = header.members.as_ref()?.1.voters.iter().map(BTreeSet::len).min()?;
         let token = (header.applied >= Some(answered)).then(|| self.delayed_followers.clone())?;
         (Arc::strong_count(&token) - 1 <= voters.saturating_sub(1) / 2).then_some(token)
+    }
+
+    /// Those of this node's whole log, the latest first.
+    pub fn marks(&self) -> Result<Vec<TermMark>, Error> {
+        let namespace = self.machine.read();
+        let next = namespace.header().applied.map_or(0, |applied| applied.index + 1);
+        let unapplied: Vec<_> =
+            self.log.inspect(|log| log.range(next..u64::MAX).cloned().collect());
+        namespace.term_marks(&unapplied).map_err(|error| self.watchdog.fail_reading(&error))
+    }
+
+    /// What this node sends as the leader of `term`. The first is that term's, which has no end yet.
+    pub fn leader_marks(&self, term: Term) -> Result<Vec<TermMark>, Error> {
+        let mut marks = self.leader_marks.lock();
+        if marks.first().is_none_or(|own| own.term < term) {
+            let own = TermMark { term, nonce: rand::random(), first: 0, last: u64::MAX };
+            let earlier = self.marks()?.into_iter().filter(|mark| mark.term < term);
+            *marks = std::iter::once(own).chain(earlier).take(MAX_MARKS).collect();
+        }
+        if marks[0].term == term { Ok(marks.clone()) } else { Err(Error::NotLeader { hint: None }) }
     }
 
     pub fn note_era(&self, era: Era) {
@@ -106,13 +136,15 @@ impl RaftNetworkFactory<Types> for Arc<Peers> {
     type Network = Connection;
 
     async fn new_client(&mut self, node: NodeId, _: &EmptyNode) -> Connection {
-        Connection { peers: self.clone(), to: Address { node, era: self.era } }
+        Connection { peers: self.clone(), to: Address { node, era: self.era }, marks_sent: None }
     }
 }
 
 pub struct Connection {
     peers: Arc<Peers>,
     to: Address,
+    /// For this vote, and no call has failed since, as one does when the other has restarted.
+    marks_sent: Option<Vote>,
 }
 
 impl Connection {
@@ -132,7 +164,14 @@ impl Connection {
         let exchange =
             self.peers.cluster.network().call_with(self.to.node.server(), &call, payload);
         let reply = timeout(limit, exchange).await.unwrap_or(Err(Error::Unreachable));
-        reply.map_err(|error| Unreachable::new(&error))?.0.map_err(|rejection| {
+        self.accept(reply.map(|(reply, _)| reply))
+    }
+
+    fn accept<T>(
+        &self,
+        reply: Result<Result<T, RaftRejection>, Error>,
+    ) -> Result<T, Unreachable<Types>> {
+        reply.map_err(|error| Unreachable::new(&error))?.map_err(|rejection| {
             match rejection {
                 RaftRejection::Superseded(era) => self.peers.note_era(era),
                 RaftRejection::NotVoter => self.peers.set_voted_out(true),
@@ -142,7 +181,30 @@ impl Connection {
         })
     }
 
-    async fn send_image(&self, vote: Vote, image: &Arc<Image>) -> Result<Vote, Unreachable<Types>> {
+    async fn send_marks(&mut self, vote: Vote) -> Result<(), Unreachable<Types>> {
+        if self.marks_sent == Some(vote) {
+            return Ok(());
+        }
+        let marks = self.peers.leader_marks(Term(vote.leader_id.term));
+        let marks = marks.map_err(|error| Unreachable::new(&error))?;
+        let call = RaftMarks { to: self.to, vote: vote.into(), marks };
+        let exchange = self.peers.cluster.network().call(self.to.node.server(), &call);
+        match timeout(CALL_LIMIT, exchange).await.unwrap_or(Err(Error::Unreachable)) {
+            // An earlier release, which has no marks to compare.
+            Err(Error::UnknownProtocol(_)) => {}
+            reply => self.accept(reply)?,
+        }
+        self.marks_sent = Some(vote);
+        Ok(())
+    }
+
+    async fn send_image(
+        &mut self,
+        vote: Vote,
+        image: &Arc<Image>,
+    ) -> Result<Vote, Unreachable<Types>> {
+        self.marks_sent = None;
+        self.send_marks(vote).await?;
         let _sending = self.peers.snapshots_in_flight.clone();
         let transfer = rand::random();
         let mut after = Bytes::new();
@@ -173,7 +235,9 @@ impl RaftNetworkV2<Types> for Connection {
         _: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
         let last = request.entries.last().map(|entry| Position::from(entry.log_id));
-        let response = self.call(RaftAppend(self.to, request.into())).await?.into();
+        self.send_marks(request.vote).await?;
+        let response = self.call(RaftAppend(self.to, request.into())).await;
+        let response = response.inspect_err(|_| self.marks_sent = None)?.into();
         if let Some(_delayed) = last.and_then(|last| self.peers.allow_delay(last)) {
             sleep(BATCHING_DELAY).await;
         }

@@ -2,6 +2,7 @@
 
 pub mod cluster;
 mod consensus;
+mod damage;
 mod mount;
 mod recovery;
 mod services;

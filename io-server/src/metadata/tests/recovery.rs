@@ -114,10 +114,12 @@ async fn an_old_backup_reuses_no_number_and_trusts_no_stale_copy() {
         cluster.kill(id).await;
         let folder = cluster.settings(id).folder;
         std::fs::write(folder.join("era-0").join(NAMESPACE_FILE), "damaged").unwrap();
-        let link = cluster.link(Role::Server(ServerId(id)));
-        assert!(Metadata::start(cluster.settings(id), link).await.is_err());
-        discard(&folder).unwrap();
+        // It makes no difference whether a server finds the damage, or is told of it.
+        if id == 1 {
+            discard(&folder).unwrap();
+        }
         cluster.start(id).await;
+        assert!(cluster.server(id).node().aside.is_some());
     }
     // On the server that missed the writes, and believes that its copies are current.
     recover(&plan(&cluster, 0, from_backup(&path), &[])).unwrap();

@@ -4,6 +4,7 @@ use std::collections::VecDeque;
 use std::io;
 use std::ops::Range;
 
+use ringfs_common::cluster::ids::Term;
 use serde::{Deserialize, Serialize};
 
 use super::segment::SECTOR_BYTES;
@@ -70,6 +71,30 @@ impl Contents {
 
     pub fn last(&self) -> Option<Position> {
         self.entries.back().map(|entry| entry.position).or(self.purged)
+    }
+
+    pub fn get(&self, index: u64) -> Option<&StoredEntry> {
+        self.entries.get(self.count_below(index)).filter(|entry| entry.position.index == index)
+    }
+
+    pub fn holds(&self, position: Position) -> bool {
+        self.get(position.index).is_some_and(|entry| entry.position == position)
+    }
+
+    /// Fails unless this log goes on from a checkpoint that has applied so far. One of the two is
+    /// otherwise older than it was.
+    pub fn check_follows(&self, applied: Option<Position>) -> io::Result<()> {
+        if self.purged > applied {
+            return Err(damaged("the namespace is older than the log's first entry"));
+        }
+        let is_unknown = |applied: Position| {
+            applied.term > self.vote.map_or(Term(0), |vote| vote.term)
+                || self.get(applied.index).is_some_and(|entry| entry.position != applied)
+        };
+        if applied.is_some_and(is_unknown) {
+            return Err(damaged("the log is older than the namespace"));
+        }
+        Ok(())
     }
 
     pub fn range(&self, indexes: Range<u64>) -> impl Iterator<Item = &StoredEntry> {

@@ -56,7 +56,7 @@ impl Files {
     pub fn open(folder: &Path) -> io::Result<(Self, Contents)> {
         let mut contents = Contents::default();
         let mut segments = VecDeque::<SegmentInfo>::new();
-        let mut current = None;
+        let mut current = None::<Segment>;
         for (number, path) in numbered(folder, "log-")? {
             if segments.back().is_some_and(|span| span.number + 1 != number) {
                 return Err(damaged(format!("the segment before {} is missing", path.display())));
@@ -68,6 +68,9 @@ impl Files {
             };
             current = Some(segment.map_err(name)?);
             segments.push_back(span);
+        }
+        if current.as_ref().is_some_and(|last| last.has_successor) {
+            return Err(damaged("the log's last segment is missing"));
         }
         let first_index = contents.purged.map_or(0, |purged| purged.index + 1);
         let is_whole = contents.entries.front().is_none_or(|e| e.position.index == first_index);
@@ -112,7 +115,8 @@ impl Files {
         let opening = standing.fold(Vec::new(), |bytes, record| encoded(&record, bytes));
         let number = self.segments.back().map_or(0, |span| span.number + 1);
         let spare = self.spares.pop().unwrap_or_else(|| spare_path(&self.folder));
-        self.current = Segment::begin(&spare, &segment_path(&self.folder, number), &opening)?;
+        let next = Segment::begin(&spare, &segment_path(&self.folder, number), &opening)?;
+        std::mem::replace(&mut self.current, next).note_successor()?;
         self.segments.push_back(SegmentInfo { number, last_index: None });
         Ok(())
     }

@@ -59,6 +59,16 @@ impl Log {
         Files::open(folder)?.0.write(&[Record::Voted(vote), Record::Purged(last)])
     }
 
+    /// Makes a blank log refuse the leaders of earlier terms than this one's.
+    pub fn start_following(folder: &Path, leader: Vote) -> io::Result<()> {
+        Files::open(folder)?.0.write(&[Record::Voted(leader.into())])
+    }
+
+    /// A blank one with no files, whose every write fails.
+    pub fn closed() -> Self {
+        Self { contents: Arc::default(), jobs: mpsc::channel().0, unsaved_commit: None }
+    }
+
     /// For use while no server runs on the folder.
     pub fn read(folder: &Path) -> io::Result<Contents> {
         Ok(Files::open(folder)?.1)
@@ -70,6 +80,10 @@ impl Log {
         let thread = std::thread::Builder::new().name("metadata-log".into());
         thread.spawn(move || write_until_closed(files, &queue, &watchdog))?;
         Ok(Self { contents: Arc::new(Mutex::new(contents)), jobs, unsaved_commit: None })
+    }
+
+    pub fn inspect<T>(&self, look: impl FnOnce(&Contents) -> T) -> T {
+        look(&self.contents.lock())
     }
 
     pub fn has_voted(&self) -> bool {

@@ -8,7 +8,7 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
-use crate::metadata::disk::{Format, checksum, damaged, rename_durably};
+use crate::metadata::disk::{Format, checksum, damaged, rename_durably, unreadable};
 
 /// Holds the largest entry, and takes only milliseconds to fill with zeros.
 pub const SEGMENT_BYTES: usize = 4 << 20;
@@ -16,6 +16,8 @@ pub const SEGMENT_BYTES: usize = 4 << 20;
 pub const SECTOR_BYTES: usize = 512;
 /// The salt, the length and the checksum.
 const FRAME_HEADER_BYTES: usize = 16;
+/// Where the salt is repeated once the next segment exists, so that the loss of that one shows.
+const SUCCESSOR_OFFSET: usize = 20;
 const FORMAT: Format = Format { name: "metadata log", magic: *b"ringfsLG", version: 1 };
 
 /// Drawn anew for each use of a file. It tells frames from what the file held before, and from
@@ -26,13 +28,18 @@ pub struct Segment {
     file: File,
     salt: Salt,
     end: usize,
+    /// As it was when the file was opened.
+    pub has_successor: bool,
 }
 
 impl Segment {
     /// Turns the file `spare` into a segment at `path`, with `opening` as its first frame.
     pub fn begin(spare: &Path, path: &Path, opening: &[u8]) -> io::Result<Self> {
         let file = File::options().write(true).create(true).truncate(false).open(spare)?;
-        if file.metadata()?.len() < SEGMENT_BYTES as u64 {
+        let length = file.metadata()?.len();
+        if length > SEGMENT_BYTES as u64 {
+            file.set_len(SEGMENT_BYTES as u64)?;
+        } else if length < SEGMENT_BYTES as u64 {
             // Larger writes would make larger cache pages, each flushed whole.
             let page = [0; 4096];
             for offset in (0..SEGMENT_BYTES as u64).step_by(page.len()) {
@@ -41,7 +48,7 @@ impl Segment {
         }
         let salt: Salt = rand::random();
         file.write_all_at(&[&FORMAT.header()[..], &salt].concat(), 0)?;
-        let mut segment = Self { file, salt, end: SECTOR_BYTES };
+        let mut segment = Self { file, salt, end: SECTOR_BYTES, has_successor: false };
         segment.append(opening)?;
         rename_durably(spare, path)?;
         Ok(segment)
@@ -50,7 +57,7 @@ impl Segment {
     /// Passes each frame to `visit`, and stops at a torn one. No frame is written before the one
     /// ahead of it is flushed, so a sound frame behind a bad one proves damage.
     pub fn open(path: &Path, mut visit: impl FnMut(&[u8]) -> io::Result<()>) -> io::Result<Self> {
-        let bytes = std::fs::read(path)?;
+        let bytes = std::fs::read(path).map_err(unreadable)?;
         let salt = FORMAT.check(&bytes)?.first_chunk().filter(|_| bytes.len() == SEGMENT_BYTES);
         let salt = *salt.ok_or_else(|| damaged("the file has the wrong length"))?;
         let mut end = SECTOR_BYTES;
@@ -65,7 +72,12 @@ impl Segment {
         let file = File::options().write(true).open(path)?;
         // A killed process may have left frames that only the page cache holds.
         file.sync_data()?;
-        Ok(Self { file, salt, end })
+        Ok(Self { file, salt, end, has_successor: bytes[SUCCESSOR_OFFSET..].starts_with(&salt) })
+    }
+
+    pub fn note_successor(&self) -> io::Result<()> {
+        self.file.write_all_at(&self.salt, SUCCESSOR_OFFSET as u64)?;
+        self.file.sync_data()
     }
 
     /// Whether a frame of this length fits, with a sector left for the closing one.

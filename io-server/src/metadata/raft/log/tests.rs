@@ -116,7 +116,7 @@ fn an_unknown_version_is_refused_by_name() {
 
 #[test]
 fn a_missing_segment_is_refused() {
-    for missing in [0, 1] {
+    for missing in [0, 1, 2] {
         let (folder, mut files) = log_of(0);
         (0..3).for_each(|index| files.write(&[entry(index, 3 << 20)]).unwrap());
         fs::remove_file(&numbered(folder.path(), "log-").unwrap()[missing].1).unwrap();

@@ -1,0 +1,173 @@
+//! A server whose metadata cannot be trusted steps aside, and is rebuilt from the others.
+//!
+//! Meanwhile a blank node in memory stands in for its own. That one has an odd era, so it takes no
+//! Raft call, and it writes nothing. The files stay as they are until a leader has committed this
+//! server's removal.
+
+use std::io;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use ringfs_common::net::client::ClusterClient;
+use ringfs_common::wire::Error;
+use tokio::time::{Instant, sleep, timeout};
+
+use super::Metadata;
+use super::blocking::blocking;
+use super::disk::is_damage;
+use super::era::Era;
+use super::folder::Folder;
+use super::raft::messages::Rejoin;
+use super::raft_node::{RESTART_GRACE, RaftNode};
+use super::settings::Settings;
+use super::watchdog::DiskWatchdog;
+
+/// The leader may hold the call for `RESTART_GRACE`.
+const ASK_LIMIT: Duration = Duration::from_secs(4);
+/// After an answer that asking again at once would not change.
+const ASK_PAUSE: Duration = Duration::from_millis(500);
+const REMINDER: Duration = Duration::from_secs(60);
+/// Between the rebuilds of a disk that damages each new copy.
+const MAX_REBUILD_PAUSE: Duration = Duration::from_secs(600);
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Cause {
+    Damaged(String),
+    /// By `ringfs metadata discard`.
+    Discarded,
+    /// The leader's log contradicts what this server knows to be committed. Only an administrator
+    /// can tell which of the two should go on.
+    Contradicted(String),
+}
+
+/// What keeps a rebuild from starting.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Obstacle {
+    NoMajority,
+    /// Its release cannot rebuild another server.
+    OldLeader,
+    DiskFull,
+}
+
+pub struct Aside {
+    pub cause: Cause,
+    pub obstacle: Mutex<Option<Obstacle>>,
+}
+
+/// This process's rebuilds.
+#[derive(Clone, Copy, Default)]
+pub struct Rebuilds {
+    count: u32,
+    /// When the last one for damage began.
+    pub after_damage: Option<Instant>,
+}
+
+impl RaftNode {
+    pub async fn open_or_stand_in(
+        settings: &Settings,
+        era: Era,
+        cluster: &Arc<ClusterClient>,
+        watchdog: &DiskWatchdog,
+    ) -> io::Result<Arc<Self>> {
+        let folder = Folder(settings.folder.clone());
+        let cause = match blocking(move || folder.contradiction(era)).await {
+            _ if era.is_discarded() => Cause::Discarded,
+            Some(evidence) => Cause::Contradicted(evidence),
+            None => match Self::open(settings, era, cluster.clone(), watchdog.renewed()).await {
+                Err(error) if is_damage(&error) => Cause::Damaged(error.to_string()),
+                opened => return opened,
+            },
+        };
+        Self::stand_in(settings, era, cluster.clone(), watchdog.renewed(), cause).await
+    }
+}
+
+impl Metadata {
+    pub(super) async fn step_aside(&self, settings: &Settings, cause: Cause) -> io::Result<()> {
+        let (node, folder) = (self.node(), Folder(settings.folder.clone()));
+        let era = node.peers.era;
+        node.hand_over().await;
+        self.close_node().await;
+        if let Cause::Contradicted(evidence) = cause.clone() {
+            self.is_contradicted.send_replace(true);
+            // No leader may call after a restart, as this server will lose its vote.
+            blocking(move || folder.note_contradiction(era, &evidence)).await?;
+        }
+        let (cluster, watchdog) = (self.cluster.clone(), self.watchdog.renewed());
+        let stand_in = RaftNode::stand_in(settings, era, cluster, watchdog, cause).await?;
+        *self.node.write() = stand_in;
+        Ok(())
+    }
+
+    /// Returns once a blank node has taken the stand-in's place.
+    pub(super) async fn wait_aside(&self, settings: &Settings, aside: &Aside) -> io::Result<()> {
+        let remind = async {
+            loop {
+                let notice = self.aside_notice(aside);
+                log::error!("{}; {}", notice.what, notice.next);
+                let told = *aside.obstacle.lock();
+                let changed = async {
+                    while *aside.obstacle.lock() == told {
+                        sleep(ASK_PAUSE).await;
+                    }
+                };
+                let _ = timeout(REMINDER, changed).await;
+            }
+        };
+        let may_rebuild = !matches!(aside.cause, Cause::Contradicted(_));
+        tokio::select! {
+            biased;
+            () = remind => {}
+            made = self.make_blank_era(settings, aside), if may_rebuild => made?,
+        }
+        self.replace_node(settings, |_| Ok(())).await?;
+        log::info!("this server's metadata is blank now, and the leader refills it as needed");
+        let mut rebuilds = self.rebuilds.lock();
+        rebuilds.count += 1;
+        if aside.cause != Cause::Discarded {
+            rebuilds.after_damage = Some(Instant::now());
+        }
+        Ok(())
+    }
+
+    async fn make_blank_era(&self, settings: &Settings, aside: &Aside) -> io::Result<()> {
+        let doublings = self.rebuilds.lock().count.min(16);
+        sleep(Duration::from_secs((1 << doublings) - 1).min(MAX_REBUILD_PAUSE)).await;
+        let node = self.node();
+        let call = Rejoin { node: node.id };
+        loop {
+            let asked = self.cluster.call_leader_held(&call, RESTART_GRACE);
+            let reply = timeout(ASK_LIMIT, asked).await.unwrap_or(Err(Error::Unreachable));
+            let (folder, seen) =
+                (Folder(settings.folder.clone()), Era::of(self.cluster.map().epoch));
+            let obstacle = match reply {
+                // The leader of an earlier era has been given up for lost.
+                Ok(removal) if removal.era >= seen => {
+                    match blocking(move || folder.start_afresh(&removal)).await {
+                        Err(error) if error.kind() == io::ErrorKind::StorageFull => {
+                            Obstacle::DiskFull
+                        }
+                        made => return made,
+                    }
+                }
+                Err(Error::UnknownProtocol(_)) => {
+                    // It has never voted in an era that began after it was discarded.
+                    if aside.cause == Cause::Discarded && seen > node.peers.era {
+                        return blocking(move || folder.create_era(seen)).await;
+                    }
+                    Obstacle::OldLeader
+                }
+                _ => Obstacle::NoMajority,
+            };
+            *aside.obstacle.lock() = Some(obstacle);
+            sleep(ASK_PAUSE).await;
+        }
+    }
+
+    /// Resolves if the cluster goes on from another history than this server's. Its map and its
+    /// blocks then belong to neither, so it must not serve. Only a restart ends that.
+    pub(crate) async fn contradicted(&self) {
+        let _ = self.is_contradicted.subscribe().wait_for(|&is_contradicted| is_contradicted).await;
+    }
+}

@@ -1,0 +1,117 @@
+//! What the metadata has to tell an administrator.
+
+use std::time::Duration;
+
+use ringfs_common::cluster::ids::ServerId;
+use ringfs_common::wire::notice::Notice;
+
+use super::Metadata;
+use super::aside::{Aside, Cause, Obstacle};
+use super::folder::{CONTRADICTED_FILE, DAMAGED_FOLDER};
+use crate::notices::NoticeSource;
+
+/// Long enough for a daily look at the status.
+const REBUILT_WARNING: Duration = Duration::from_secs(24 * 3600);
+
+impl NoticeSource for Metadata {
+    fn notices(&self) -> Vec<Notice> {
+        let node = self.node();
+        if let Some(aside) = &node.aside {
+            return vec![self.aside_notice(aside)];
+        }
+        let rebuilt = self.rebuilds.lock().after_damage.filter(|at| at.elapsed() < REBUILT_WARNING);
+        let rebuilt = rebuilt.map(|_| {
+            let name = self.name(node.id.server());
+            Notice::warning(
+                "metadata_rebuilt",
+                format!("the metadata of server {name:?} was damaged, and has been replaced"),
+                format!(
+                    "check its disk and its memory; what was left of the former files is in \
+                     metadata/{DAMAGED_FOLDER} in its data folder"
+                ),
+            )
+        });
+        let behind = self.voters_behind().into_iter().map(|server| {
+            Notice::problem(
+                "voter_behind",
+                format!(
+                    "voter {:?} is far behind the leader, or takes no entries, so it would not \
+                     count if another voter failed",
+                    self.name(server)
+                ),
+                "stop no other voter until it has caught up; if it does not, read its log, and \
+                 check its disk and its network",
+            )
+        });
+        rebuilt.into_iter().chain(behind).collect()
+    }
+}
+
+impl Metadata {
+    /// The voters that are up, and yet could not make a majority now. Only the leader knows of any.
+    pub(crate) fn voters_behind(&self) -> Vec<ServerId> {
+        self.leadership().map(|leadership| leadership.voters_behind()).unwrap_or_default()
+    }
+
+    fn name(&self, server: ServerId) -> String {
+        let (map, first_map) = (self.cluster.map(), self.node().bootstrap_map.clone());
+        first_map.filter(|_| !map.servers.contains_key(&server)).unwrap_or(map).name(server)
+    }
+
+    pub(super) fn aside_notice(&self, aside: &Aside) -> Notice {
+        let node = self.node();
+        let name = self.name(node.id.server());
+        let (kind, state) = match &aside.cause {
+            Cause::Damaged(why) => ("metadata_damaged", format!("is damaged ({why})")),
+            Cause::Discarded => ("metadata_discarded", "was discarded".into()),
+            Cause::Contradicted(evidence) => {
+                return Notice::problem(
+                    "metadata_contradicted",
+                    format!(
+                        "server {name:?} holds committed changes that the leader lacks \
+                         ({evidence}), as when other voters are put back from old copies, so it \
+                         keeps its metadata and its blocks and does not serve"
+                    ),
+                    format!(
+                        "choose one history, which loses the other's changes. For that of \
+                         {name:?}: unmount every client, stop every server, run `ringfs metadata \
+                         discard` on each of the others and `ringfs metadata recover` on {name:?}, \
+                         and start all. For the leader's: stop {name:?}, run `ringfs metadata \
+                         discard` on it, and start it. If you put the others' newer folders back \
+                         instead, remove {:?} and restart {name:?}",
+                        node.path.join(CONTRADICTED_FILE)
+                    ),
+                );
+            }
+        };
+        let servers = match self.cluster.map().servers.len() {
+            0 => node.bootstrap_map.as_ref().map(|map| map.servers.len()),
+            known => Some(known),
+        };
+        let next = match (*aside.obstacle.lock(), servers) {
+            (_, Some(1)) => {
+                "there is no other server to rebuild it from: stop it, run `ringfs metadata \
+                 restore` on it with the newest backup, and start it"
+            }
+            (None, _) => "it is rebuilt by itself if a majority of the other voters is sound",
+            (Some(Obstacle::NoMajority), Some(2)) => {
+                "one voter of two is no majority: unmount every client, stop the other server, run \
+                 `ringfs metadata recover` on that one, and start it; if its metadata is damaged \
+                 too, use `ringfs metadata restore` with the newest backup"
+            }
+            (Some(Obstacle::NoMajority), _) => {
+                "start every stopped server, as it is rebuilt by itself once a majority of sound \
+                 voters runs; if there can be none, run `ringfs metadata recover` on the newest \
+                 sound voter, or else `ringfs metadata restore`, as docs/recovery.md says"
+            }
+            (Some(Obstacle::OldLeader), _) => {
+                "upgrade the other servers, as the leader's release cannot rebuild it"
+            }
+            (Some(Obstacle::DiskFull), _) => {
+                "delete files to make room on its disk, and it is rebuilt by itself"
+            }
+        };
+        let what = format!("the metadata of server {name:?} {state}, so it does not vote");
+        Notice::problem(kind, what, format!("keep its data folder; {next}"))
+    }
+}
