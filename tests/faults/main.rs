@@ -5,4 +5,5 @@ mod demand;
 mod disk;
 mod disks;
 mod healing;
+mod metadata;
 mod rot;
