@@ -13,6 +13,7 @@ mod mount;
 mod plan;
 mod ring;
 mod runtime;
+mod salvage;
 mod scrub;
 mod server;
 mod status;
@@ -45,6 +46,7 @@ enum Command {
     Layout(layout::Args),
     Depth(depth::Args),
     Scrub(scrub::Args),
+    Salvage(salvage::Args),
     Ring(ring::Args),
     Plan(plan::Args),
     Metadata(metadata::Args),
@@ -66,6 +68,7 @@ fn main() -> ExitCode {
             Command::Layout(args) => layout::run(args),
             Command::Depth(args) => depth::run(args),
             Command::Scrub(args) => scrub::run(args),
+            Command::Salvage(args) => salvage::run(args),
             Command::Ring(args) => ring::run(args),
             Command::Plan(args) => plan::run(args),
             Command::Metadata(args) => metadata::run(args),

@@ -17,7 +17,7 @@ pub struct Args {
     /// The folder for its blocks and metadata; an empty one is refilled from the other servers
     #[arg(long, value_name = "PATH")]
     data: PathBuf,
-    /// Give up the blocks whose last current copy was on this server's former disk
+    /// Give up the writes that only this server's former disk had; older copies are set aside for `salvage`
     #[arg(long)]
     accept_loss: bool,
 }

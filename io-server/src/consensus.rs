@@ -6,7 +6,7 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use ringfs_common::cluster::ids::{ServerId, Term};
 use ringfs_common::cluster::level::Level;
-use ringfs_common::cluster::map::{ClusterMap, MapChange};
+use ringfs_common::cluster::map::{ClusterMap, CopyRecords, MapChange, RecordChange};
 use ringfs_common::cluster::placement::Class;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::cluster::Leader;
@@ -42,6 +42,17 @@ pub trait Consensus: Send + Sync {
     /// `term`: what a leader has seen of leases holds for that one term. After `NotLeader` the change
     /// may still commit. Every map that is applied is also offered to the server's cluster client.
     async fn propose(&self, term: Term, change: MapChange) -> Result<Arc<ClusterMap>, Error>;
+
+    /// The records and the map of one moment, from memory. Current on the leader. `None` at a level
+    /// that keeps no records.
+    fn copy_records(&self) -> Option<(Arc<ClusterMap>, Arc<CopyRecords>)> {
+        None
+    }
+
+    /// Commits a change of the records, on the terms of [`Self::propose`].
+    async fn record(&self, _term: Term, _change: RecordChange) -> Result<Arc<ClusterMap>, Error> {
+        Err(Error::NotReady)
+    }
 
     /// The active level, from memory. Current on the leader.
     fn level(&self) -> Level {

@@ -182,6 +182,14 @@ impl DataFolder {
         self.path.join(METADATA)
     }
 
+    pub(crate) fn restores(&self) -> PathBuf {
+        self.path.join("restores")
+    }
+
+    pub(crate) fn set_aside(&self) -> PathBuf {
+        self.path.join("set-aside")
+    }
+
     pub fn scrub_record(&self) -> PathBuf {
         self.path.join("scrub")
     }

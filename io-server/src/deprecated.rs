@@ -49,7 +49,7 @@ pub mod heartbeat {
         lease: &Lease,
         describe: impl Fn() -> Heartbeat,
     ) {
-        send_heartbeats(cluster, lease, &FolderLevel::default(), describe).await
+        send_heartbeats(cluster, lease, &FolderLevel::default(), None, describe).await
     }
 }
 

@@ -14,6 +14,8 @@ pub mod metadata;
 pub mod node;
 mod notices;
 pub mod repair;
+mod restore_file;
 pub mod server;
+mod set_aside;
 pub mod store;
 mod target_controller;

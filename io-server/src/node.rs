@@ -1,6 +1,7 @@
 //! A server's logic, joined up over any network, disk, clock and consensus.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU32;
 use std::time::Duration;
 
 use async_trait::async_trait;
@@ -15,6 +16,8 @@ use ringfs_common::wire::block::{InspectBlock, Settle, Stamp, WriteBlock};
 use ringfs_common::wire::cluster::{
     Administer, GetStatus, Heartbeat, Locate, Report, ServerMetrics, UseClass, WatchMap,
 };
+use ringfs_common::wire::copies::KeepCopy;
+use ringfs_common::wire::notice::Notice;
 use ringfs_common::wire::rpc::{Frame, Handler, Peer, Role, answer, answer_with, refusal};
 use ringfs_common::wire::upgrade::{GetVersion, GetVersions, ServerVersion};
 use ringfs_common::wire::{Error, Method};
@@ -24,11 +27,14 @@ use crate::chain::Replica;
 use crate::consensus::Consensus;
 use crate::demand::targets::keep_targets;
 use crate::demand::{self, HotBlocks};
+use crate::membership::disk_count::RestoreCount;
 use crate::membership::folder_level::FolderLevel;
 use crate::membership::heartbeat::send_heartbeats;
 use crate::membership::lease::{LEASE_EXPIRY, Lease};
 use crate::membership::service::MembershipService;
+use crate::notices::NoticeSource;
 use crate::repair::Repair;
+use crate::set_aside::SetAside;
 use crate::store::Store;
 
 /// What this process tells the leader about itself.
@@ -80,9 +86,24 @@ pub struct Node {
 
 impl Node {
     pub fn new(parts: Parts) -> Arc<Self> {
+        Self::with_restore_count(parts, Arc::new(AtomicU32::new(0)))
+    }
+
+    pub fn with_restore_count(parts: Parts, restores: Arc<dyn RestoreCount>) -> Arc<Self> {
+        Self::with_set_aside(parts, restores, None)
+    }
+
+    pub(crate) fn with_set_aside(
+        parts: Parts,
+        restores: Arc<dyn RestoreCount>,
+        set_aside: Option<Arc<SetAside>>,
+    ) -> Arc<Self> {
         let me = parts.identity.server;
         let lease = Lease::new(parts.clock.clone());
-        let replica = Arc::new(Replica::new(me, parts.link.clone(), parts.store.clone(), lease));
+        let mut replica = Replica::new(me, parts.link.clone(), parts.store.clone(), lease);
+        replica.set_aside = set_aside;
+        replica.disk_counter.restores = restores;
+        let replica = Arc::new(replica);
         let membership = MembershipService::new(
             me,
             parts.consensus.clone(),
@@ -102,11 +123,20 @@ impl Node {
 
     /// The control loops. They never return, and never wait for this server's blocks.
     pub async fn keep_membership(self: Arc<Self>) {
-        let cluster = &self.parts.link;
+        let (cluster, replica) = (&self.parts.link, &self.replica);
         futures::join!(
             cluster.follow_map(),
-            send_heartbeats(cluster, &self.replica.lease, &self.folder_level, || self.heartbeat()),
+            send_heartbeats(
+                cluster,
+                &replica.lease,
+                &self.folder_level,
+                Some(&replica.disk_counter),
+                || self.heartbeat()
+            ),
+            replica.disk_counter.follow_requests(),
             self.membership.run(),
+            self.membership.keep_recording_counts(),
+            self.membership.keep_preparing_losses(cluster),
             self.replica.prober.probe(),
         );
     }
@@ -172,6 +202,12 @@ impl Node {
     }
 }
 
+impl NoticeSource for Node {
+    fn notices(&self) -> Vec<Notice> {
+        self.membership.notices()
+    }
+}
+
 #[async_trait]
 impl Handler for Node {
     async fn handle(&self, peer: Peer, method: Method, request: Frame) -> Frame {
@@ -210,6 +246,20 @@ impl Node {
             (Method::VerifyBlock, _) => answer(request, |call| replica.verify(call)).boxed(),
             (Method::InspectBlock, _) => answer(request, |call| self.inspect(call)).boxed(),
 
+            (Method::Adopt, _) => answer(request, |call| replica.adopt(call)).boxed(),
+            (Method::KeepCopy, _) => {
+                answer(request, |KeepCopy { key, reason }| replica.keep_copy(key, reason)).boxed()
+            }
+            (Method::SetAsideMissed, _) => {
+                answer(request, |call| repair.set_aside_missed(parts.identity.incarnation, call))
+                    .boxed()
+            }
+            (Method::RecordMissed, _) => {
+                answer(request, |call| membership.record_missed(call)).boxed()
+            }
+            (Method::GetFormerMembers, _) => {
+                answer(request, |call| membership.former_members(call)).boxed()
+            }
             (Method::Locate, _) => {
                 let known = parts.consensus.leader().max(parts.link.leader());
                 answer(request, move |_: Locate| ready(Ok(known))).boxed()

@@ -25,6 +25,8 @@ use crate::metadata::{self, Metadata};
 use crate::node::{Identity, Node, Parts};
 use crate::notices::Notices;
 use crate::repair::scrub::{Schedule, Scrubber};
+use crate::restore_file::RestoreFile;
+use crate::set_aside::SetAside;
 use crate::store::{self, DiskStore, Store, StoreSettings};
 
 /// For a disk that is full.
@@ -58,6 +60,8 @@ struct Services {
     node: Arc<Node>,
     scrubber: Arc<Scrubber>,
     notices: Notices,
+    set_aside: Arc<SetAside>,
+    cluster: Arc<ClusterClient>,
 }
 
 #[async_trait]
@@ -67,6 +71,12 @@ impl Handler for Services {
             Method::Scrub => answer(request, |call| async { Ok(self.scrubber.handle(call)) }).await,
             Method::GetNotices => {
                 answer(request, |_: GetNotices| async { Ok(self.notices.all()) }).await
+            }
+            Method::ListSetAside
+            | Method::ListSetAsideBlocks
+            | Method::ReadSetAside
+            | Method::DiscardSetAside => {
+                Box::pin(self.set_aside.handle(&self.cluster, method, request)).await
             }
             _ => self.node.handle(peer, method, request).await,
         }
@@ -105,7 +115,8 @@ pub async fn run(
     folder.finish()?;
     let folder = Arc::new(folder);
 
-    let node = Node::new(Parts {
+    let set_aside = SetAside::open(folder.set_aside(), config.name.clone(), store.clone());
+    let parts = Parts {
         identity: Identity {
             server: config.id,
             disk: folder.disk(),
@@ -120,20 +131,29 @@ pub async fn run(
         clock: Arc::new(BootClock),
         grace_period: config.grace_period,
         demand: demand::Settings::new(config.hot_memory, config.reliability_period),
-    });
+    };
+    let restores = Arc::new(RestoreFile::open(folder.restores()));
+    let node = Node::with_set_aside(parts, restores, Some(set_aside.clone()));
     node.folder_level.set_stored(folder.level());
     let schedule = Schedule { interval: config.scrub_interval, rate: config.scrub_rate };
     let scrubber = Arc::new(Scrubber::new(node.repair(), folder.scrub_record(), schedule));
     let mut background = JoinSet::new();
     background.spawn(quic.clone().follow_revocations(cluster.clone()));
-    let mut notices = Notices::default();
+    let mut notices = Notices(vec![node.clone(), set_aside.clone()]);
     notices.0.push(metadata.clone());
-    quic.serve(Arc::new(Services { node: node.clone(), scrubber: scrubber.clone(), notices }));
+    quic.serve(Arc::new(Services {
+        node: node.clone(),
+        scrubber: scrubber.clone(),
+        notices,
+        set_aside: set_aside.clone(),
+        cluster: cluster.clone(),
+    }));
     log::info!("server {} listens at {}", config.name, config.address);
 
     background.spawn(serve_until_contradicted(node.clone(), metadata.clone()));
     background.spawn(node.clone().keep_repairing());
     background.spawn(scrubber.run());
+    background.spawn(set_aside.keep_expiring(cluster.clone()));
     background.spawn(raise_folder_on_request(folder.clone(), node.clone()));
     if let Some(listener) = scrapes {
         let node = node.clone();

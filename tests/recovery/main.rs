@@ -1,5 +1,8 @@
 //! The steps of docs/recovery.md, with real servers and real mounts.
 
+mod accidents;
+mod lost_copies;
+
 use std::fs;
 use std::io::Write;
 use std::process::Command;
@@ -105,6 +108,14 @@ fn an_old_backup_gives_the_old_names_with_todays_blocks() {
     let damaged: Vec<_> = damaged.map(|file| file["path"].as_str().unwrap()).collect();
     assert_eq!((is_clean, damaged), (false, vec!["/deleted", "/deepened"]));
     assert_eq!(report["blocks_damaged"], 6);
+
+    // No user deleted what the restore has orphaned or trimmed.
+    let salvaged = cluster.sandbox.path().join("salvaged");
+    succeed(cluster.admin(&["salvage", "copy"]).arg(&salvaged));
+    assert!(fs::read(salvaged.join("files/deepened")).unwrap() == old);
+    assert!(fs::read(salvaged.join("files/extended")).unwrap() == [&old[..], &new].concat());
+    let orphan = fs::read_dir(salvaged.join("inodes")).unwrap().next().unwrap().unwrap();
+    assert!(fs::read(orphan.path()).unwrap() == new);
 }
 
 fn files(cluster: &Cluster) -> u64 {

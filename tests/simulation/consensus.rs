@@ -1,21 +1,23 @@
 //! Stands in for Raft: one log that every leader extends, and elections that follow the faults.
 
 use std::collections::BTreeMap;
+use std::fmt::Debug;
 use std::sync::Arc;
 
 use async_trait::async_trait;
 use ringfs_common::cluster::ids::{ServerId, Term};
-use ringfs_common::cluster::map::{ClusterMap, MapChange};
+use ringfs_common::cluster::map::{ClusterMap, CopyRecords, MapChange, RecordChange, Refusal};
 use ringfs_common::wire::cluster::Leader;
 use ringfs_common::wire::rpc::{Frame, Handler, Peer, refusal};
 use ringfs_common::wire::{Error, Method};
 use ringfs_io_server::consensus::{Consensus, MetadataStats};
 
 use crate::network::HostId;
-use crate::world::World;
+use crate::world::{Planted, World};
 
 pub struct Log {
     pub map: Arc<ClusterMap>,
+    pub records: Arc<CopyRecords>,
     pub term: Term,
     pub leader: Option<HostId>,
     /// What each server has heard. One that is cut off goes on believing it.
@@ -76,6 +78,29 @@ impl Voter {
         let leads = log.leader == Some(self.host) && quorum_of(&self.world, self.host).is_some();
         leads.then(|| (log.term, log.map.clone())).ok_or(Error::NotLeader { hint: None })
     }
+
+    async fn commit(
+        &self,
+        term: Term,
+        change: &(dyn Debug + Sync),
+        apply: impl FnOnce(&mut CopyRecords, &ClusterMap) -> Result<Option<ClusterMap>, Refusal>,
+    ) -> Result<Arc<ClusterMap>, Error> {
+        let world = &self.world;
+        world.rng.sleep(0..world.rng.pick(&[5, 5, 5, 300])).await;
+        let (_, map) = self
+            .confirm_term()
+            .ok()
+            .filter(|s| s.0 == term)
+            .ok_or(Error::NotLeader { hint: None })?;
+        let next = apply(Arc::make_mut(&mut world.log.lock().records), &map);
+        let (former, map) = (map.clone(), next.map_err(Error::Refused)?.map_or(map, Arc::new));
+        world.log_event(format_args!("epoch {}: {change:?}", map.epoch));
+        world.log.lock().map = map.clone();
+        world.history.lock().update_map(&former, &map);
+        world.rng.sleep(0..5).await;
+        world.server(self.host, |server| server.cluster.clone()).offer_map(map.clone());
+        self.confirm_term().map(|_| map)
+    }
 }
 
 #[async_trait]
@@ -93,20 +118,22 @@ impl Consensus for Voter {
     }
 
     async fn propose(&self, term: Term, change: MapChange) -> Result<Arc<ClusterMap>, Error> {
-        let world = &self.world;
-        world.rng.sleep(0..world.rng.pick(&[5, 5, 5, 300])).await;
-        let (_, map) = self
-            .confirm_term()
-            .ok()
-            .filter(|s| s.0 == term)
-            .ok_or(Error::NotLeader { hint: None })?;
-        let map = Arc::new(map.changed(&change).map_err(Error::Refused)?);
-        world.log_event(format_args!("epoch {}: {change:?}", map.epoch));
-        world.log.lock().map = map.clone();
-        world.history.lock().update_map(&map);
-        world.rng.sleep(0..5).await;
-        world.server(self.host, |server| server.cluster.clone()).offer_map(map.clone());
-        self.confirm_term().map(|_| map)
+        self.commit(term, &change, |records, map| records.change_map(map, &change).map(Some)).await
+    }
+
+    fn copy_records(&self) -> Option<(Arc<ClusterMap>, Arc<CopyRecords>)> {
+        let log = self.world.log.lock();
+        Some((log.map.clone(), log.records.clone()))
+    }
+
+    async fn record(&self, term: Term, change: RecordChange) -> Result<Arc<ClusterMap>, Error> {
+        let is_ignored = self.world.planted == Some(Planted::NoMissedWrites)
+            && matches!(change, RecordChange::Missed(_));
+        let apply = |records: &mut CopyRecords, map: &ClusterMap| match is_ignored {
+            true => Ok(None),
+            false => records.change(map, &change),
+        };
+        self.commit(term, &change, apply).await
     }
 
     fn census(&self) -> MetadataStats {

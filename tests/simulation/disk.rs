@@ -7,10 +7,12 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 use parking_lot::Mutex;
-use ringfs_common::cluster::ids::{BlockIndex, DiskId, Ino};
+use ringfs_common::cluster::ids::{BlockIndex, ChangeCount, DiskId, Ino};
+use ringfs_common::cluster::map::DiskCount;
 use ringfs_common::cluster::placement::{BlockKey, ChainId, Class};
 use ringfs_common::wire::block::*;
 use ringfs_common::wire::cluster::Space;
+use ringfs_io_server::membership::disk_count::RestoreCount;
 use ringfs_io_server::store::{Store, StoreError, block_digest, page_sum};
 
 use crate::host::SeededRng;
@@ -38,6 +40,7 @@ pub struct Contents {
     pub blocks: BTreeMap<BlockKey, Block>,
     /// What a crash goes back to, when the planted bug leaves flushing for later.
     flushed: BTreeMap<BlockKey, Block>,
+    pub count: DiskCount,
     pub full: bool,
     pub slow: bool,
     /// Changes wait until this is cleared.
@@ -81,6 +84,7 @@ impl Disk {
                 contents.flushed = contents.blocks.clone();
             }
             edit(&mut contents.blocks);
+            contents.count.changes = contents.count.changes.next();
         }
         self.rng.sleep(0..2).await;
     }
@@ -89,6 +93,18 @@ impl Disk {
         let contents = self.contents.lock();
         let blocks = contents.blocks.iter().filter(|(key, _)| key.chain() == chain);
         blocks.map(|(&key, block)| (key, block.state.stamp)).collect()
+    }
+}
+
+#[async_trait]
+impl RestoreCount for Disk {
+    fn get(&self) -> u32 {
+        self.contents.lock().count.restores
+    }
+
+    async fn raise_to(&self, restores: u32) {
+        self.work().await;
+        self.contents.lock().count.restores = restores;
     }
 }
 
@@ -198,6 +214,10 @@ impl Store for Disk {
     fn space(&self) -> Space {
         let free_bytes = if self.contents.lock().full { 0 } else { 1 << 30 };
         Space { free_bytes, ..Space::default() }
+    }
+
+    fn change_count(&self) -> ChangeCount {
+        self.contents.lock().count.changes
     }
 
     async fn failure(&self) -> String {

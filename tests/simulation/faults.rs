@@ -19,6 +19,8 @@ enum Fault {
     Crash,
     PowerCut,
     Wipe,
+    /// Its disk is put back to an earlier state.
+    Restore,
     Terminate,
     Freeze,
     Isolate,
@@ -36,9 +38,9 @@ enum Fault {
 
 use Fault::*;
 
-const ALL: [Fault; 14] = [
-    Split, Crash, PowerCut, Wipe, Terminate, Freeze, Isolate, Maroon, CutOneWay, Noise, SlowDisk,
-    FullDisk, Election, Reshape,
+const ALL: [Fault; 15] = [
+    Restore, Split, Crash, PowerCut, Wipe, Terminate, Freeze, Isolate, Maroon, CutOneWay, Noise,
+    SlowDisk, FullDisk, Election, Reshape,
 ];
 
 /// Each run draws from its own few kinds of fault, so that each kind also meets itself often.
@@ -78,6 +80,33 @@ async fn run_fault(world: Arc<World>, fault: Fault, host: HostId) {
             world.restart(host);
         }
         Crash | Wipe | Terminate => {}
+        Restore => {
+            let snapshot = {
+                let contents = disk.contents.lock();
+                (contents.blocks.clone(), contents.count)
+            };
+            a_while().await;
+            // So that the server can return as a last current member.
+            let all: Vec<_> = (0..servers)
+                .filter(|&other| other != host && world.rng.chance(0.4))
+                .chain([host])
+                .collect();
+            all.iter().for_each(|&host| world.crash(host));
+            a_while().await;
+            let recorded = world.log.lock().records.count(disk.id);
+            // A snapshot from the last moment before the crash cannot be told.
+            let is_told = snapshot.1 < recorded;
+            let is_off = world.server(host, |server| server.process.has_crashed());
+            if is_told && is_off && is_expendable(&world, host) {
+                world.log_event(format_args!("{host} gets its earlier disk"));
+                let mut contents = disk.contents.lock();
+                (contents.blocks, contents.count) = snapshot;
+            }
+            for &host in all.iter().rev() {
+                world.restart(host);
+                world.rng.sleep(0..500).await;
+            }
+        }
         PowerCut => {
             (0..servers).for_each(|host| world.crash(host));
             for offset in 0..servers {
@@ -124,17 +153,24 @@ async fn run_fault(world: Arc<World>, fault: Fault, host: HostId) {
     world.log_event(format_args!("{fault:?} at {host} is over"));
 }
 
-/// Losing the disk is within the tolerance: each of its chains has a copy on another.
+/// Each chain that needs this disk has another with every acknowledged write, current or not.
 fn is_expendable(world: &World, host: HostId) -> bool {
-    let map = world.log.lock().map.clone();
-    let me = ServerId(host as u16);
-    let has_its_disk = |id: &ServerId| {
-        map.servers[id].disk == Some(world.server(id.0.into(), |server| server.disk.id))
+    let (map, records) = {
+        let log = world.log.lock();
+        (log.map.clone(), log.records.clone())
     };
-    // An admission may be about to commit, so a chain that merely waits for it counts as needing it.
+    let me = ServerId(host as u16);
+    let has_its_disk = |&id: &ServerId| {
+        let disk = world.server(id.0.into(), |server| server.disk.clone());
+        map.servers[&id].disk == Some(disk.id)
+            && disk.contents.lock().count >= records.count(disk.id)
+    };
     !map.is_up(me)
-        && map.chains().all(|(_, chain)| {
-            !chain.current.contains(&me) && chain.current.iter().any(has_its_disk)
+        && map.chains().all(|(id, chain)| {
+            let whole = records.usable(&map, id).filter(|former| former.missed.is_empty());
+            let mut holders =
+                chain.current.iter().copied().chain(whole.map(|former| former.server));
+            holders.any(|holder| holder != me && has_its_disk(&holder))
         })
 }
 

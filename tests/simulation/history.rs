@@ -65,9 +65,11 @@ impl History {
 
     /// When all of a chain's members fail together, a write that was read but never acknowledged
     /// may be missing from the one that returns first.
-    pub fn update_map(&mut self, map: &ClusterMap) {
+    pub fn update_map(&mut self, former: &ClusterMap, map: &ClusterMap) {
         for (key, cells) in &mut self.blocks {
-            if map.chain(key.chain()).is_some_and(|chain| !chain.is_available()) {
+            let (before, now) =
+                (former.chain(key.chain()).unwrap(), map.chain(key.chain()).unwrap());
+            if !now.is_available() || !now.current.iter().any(|s| before.current.contains(s)) {
                 cells.iter_mut().for_each(|cell| cell.seen = 0);
                 self.amnesties += 1;
             }

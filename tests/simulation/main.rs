@@ -82,3 +82,8 @@ fn catches_an_extra_copy_that_outlives_a_change() {
 fn catches_a_catch_up_that_ignores_deletes() {
     assert_caught(Planted::CatchUpKeepsDeleted, "deleted");
 }
+
+#[test]
+fn catches_a_former_member_that_serves_without_a_write() {
+    assert_caught(Planted::NoMissedWrites, "stale read");
+}

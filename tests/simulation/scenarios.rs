@@ -219,3 +219,64 @@ fn a_member_that_cannot_settle_one_block_still_deletes_those_that_it_heads() {
         assert!(!scenario.disk(scenario.tail).contents.lock().blocks.contains_key(&second));
     });
 }
+
+/// As when the snapshot is from the last moment before the crash, so that no count tells of it.
+#[test]
+fn a_disk_that_is_put_back_unnoticed_takes_the_newer_copy_of_its_mirror() {
+    run_scenario(async |scenario| {
+        let (world, cluster) = (scenario.world, &scenario.client.cluster);
+        scenario.write(scenario.key, 0).await.unwrap();
+        let earlier = scenario.copy_on(scenario.head).unwrap();
+        scenario.finish(scenario.truncate_to(0, 1)).await;
+        let servers = world.server_ids().count();
+        (0..servers).for_each(|host| world.crash(host));
+        scenario.disk(scenario.head).contents.lock().blocks.insert(scenario.key, earlier);
+        (0..servers).filter(|&host| host != scenario.tail).for_each(|host| world.restart(host));
+        let alone = [ServerId(scenario.head as u16)];
+        cluster.map_where(|map| map.chain(scenario.key.chain()).unwrap().readers() == alone).await;
+        world.restart(scenario.tail);
+        cluster.map_where(|map| map.is_healthy()).await;
+        for host in [scenario.head, scenario.tail] {
+            assert_eq!(scenario.copy_on(host).unwrap().state.generation, Generation(1));
+        }
+    });
+}
+
+#[test]
+fn a_truncate_that_reached_only_the_tail_is_not_undone_by_the_former_head() {
+    run_scenario(async |scenario| {
+        let (world, head) = (scenario.world, ServerId(scenario.head as u16));
+        scenario.write(scenario.key, 0).await.unwrap();
+        let untrimmed = scenario.copy_on(scenario.head).unwrap();
+        scenario.finish(scenario.truncate_to(0, 1)).await;
+        world.crash(scenario.head);
+        scenario.disk(scenario.head).contents.lock().blocks.insert(scenario.key, untrimmed);
+        scenario.client.cluster.map_where(|map| !map.is_up(head)).await;
+        let still_current = || {
+            let log = world.log.lock();
+            log.records.still_current(&log.map, scenario.key.chain())
+        };
+        assert_eq!(still_current(), Some(head));
+        scenario.finish(scenario.truncate_to(0, 1)).await;
+        assert_eq!(still_current(), None);
+    });
+}
+
+#[test]
+fn a_process_that_is_put_back_with_its_memory_is_brought_up_to_date() {
+    run_scenario(async |scenario| {
+        if scenario.world.classes.contains(&Class::Depth(1)) {
+            // It would hold last copies, and so wait for an administrator.
+            return;
+        }
+        let disk = scenario.disk(scenario.head);
+        scenario.write(scenario.key, 0).await.unwrap();
+        let earlier = (scenario.copy_on(scenario.head).unwrap(), disk.contents.lock().count);
+        scenario.finish(scenario.truncate_to(0, 1)).await;
+        sleep(Duration::from_secs(1)).await;
+        disk.contents.lock().blocks.insert(scenario.key, earlier.0);
+        disk.contents.lock().count = earlier.1;
+        sleep(Duration::from_secs(10)).await;
+        assert_eq!(scenario.copy_on(scenario.head).unwrap().state.generation, Generation(1));
+    });
+}

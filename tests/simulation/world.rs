@@ -37,6 +37,7 @@ pub enum Planted {
     NoRetryIdentity,
     CatchUpKeepsDeleted,
     NoRecall,
+    NoMissedWrites,
 }
 
 #[derive(Debug, PartialEq)]
@@ -152,7 +153,13 @@ impl World {
             start: Instant::now(),
             classes,
             network: Mutex::default(),
-            log: Mutex::new(Log { map, term: Term(0), leader: None, beliefs: BTreeMap::new() }),
+            log: Mutex::new(Log {
+                map,
+                records: Arc::default(),
+                term: Term(0),
+                leader: None,
+                beliefs: BTreeMap::new(),
+            }),
             history: Mutex::default(),
             next_ino: AtomicU64::new(seed << 20),
             deleted: Mutex::default(),
@@ -247,7 +254,7 @@ impl World {
             Some(Planted::EndlessLease) if host % 2 == 1 => 0.01,
             _ => self.rng.pick(&[0.96, 1.0, 1.04]),
         };
-        let node = Node::new(Parts {
+        let parts = Parts {
             identity: Identity {
                 server: ServerId(host as u16),
                 disk: disk.id,
@@ -271,7 +278,8 @@ impl World {
                 }),
                 spare_cpu: || 1000,
             },
-        });
+        };
+        let node = Node::with_restore_count(parts, disk.clone());
         let process = Arc::new(Process::default());
         drop(process.spawn(node.clone().keep_membership()));
         drop(process.spawn(node.clone().keep_repairing()));

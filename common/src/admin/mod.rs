@@ -4,6 +4,7 @@ mod connection;
 pub mod health;
 pub mod reliability;
 pub mod resize;
+pub mod salvage;
 pub mod upgrade;
 
 pub use self::connection::{Connection, ConnectionError};

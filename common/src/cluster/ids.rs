@@ -70,6 +70,11 @@ impl Generation {
     pub fn is_recovered(self) -> bool {
         self.0 >> ERA_SHIFT != 0
     }
+
+    /// How many truncates and moves came after the recovery's own, if there was one.
+    pub fn since_recovery(self) -> Option<u64> {
+        self.is_recovered().then_some(self.0 % (1 << ERA_SHIFT))
+    }
 }
 
 impl BlockIndex {

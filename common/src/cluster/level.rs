@@ -14,6 +14,9 @@ impl Level {
     /// docs/formats.md says what each level adds.
     pub const LATEST: Self = Self(2);
 
+    /// From here on, Raft keeps [`CopyRecords`](super::map::CopyRecords).
+    pub const COPY_RECORDS: Self = Self(2);
+
     pub fn is_supported(self) -> bool {
         (Self::FIRST..=Self::LATEST).contains(&self)
     }

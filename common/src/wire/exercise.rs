@@ -5,11 +5,13 @@ use serde::de::DeserializeOwned;
 
 use super::block::*;
 use super::cluster::*;
+use super::copies::*;
 use super::demand::*;
 use super::error::Error;
 use super::namespace::*;
 use super::notice::*;
 use super::rpc::{Call, decode, encode};
+use super::salvage::*;
 use super::scrub::*;
 use super::upgrade::*;
 
@@ -23,6 +25,8 @@ pub fn decode_as_everything(bytes: &[u8]) -> usize {
         HeartbeatV2 GetVersion GetVersions GetNotices
         ReadBlock WriteBlock Inherit Forward Settle FetchPages GetDigests ListChain Reclaim
         InspectBlock VerifyBlock Scrub Borrow Recall
+        RecordMissed GetFormerMembers Adopt KeepCopy SetAsideMissed
+        ListSetAside ListSetAsideBlocks ReadSetAside DiscardSetAside
         Submit Renew Lookup GetAttr Open ReadDir ReadLink GetXattr ListXattrs GetExtents TestLock
         AwaitInode IsAlone ClearClass DescribeFiles ListInodes
     }

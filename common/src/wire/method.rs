@@ -82,6 +82,8 @@ methods! {
     9 GetVersion Anyone Control 2;
     10 GetVersions Anyone Control 2;
     11 GetNotices Anyone Control 2;
+    12 RecordMissed Servers Control 2;
+    13 GetFormerMembers Servers Control 2;
 
     20 ReadBlock Anyone Data 1;
     21 WriteBlock Writers Data 1;
@@ -97,6 +99,14 @@ methods! {
     31 Borrow Servers Data 1;
     32 Recall Servers Control 1;
     33 Inherit Servers Data 1;
+    34 Adopt Servers Data 2;
+    35 KeepCopy Servers Data 2;
+    36 SetAsideMissed Servers Data 2;
+
+    14 ListSetAside Admins Data 2;
+    15 ListSetAsideBlocks Admins Data 2;
+    16 ReadSetAside Admins Data 2;
+    17 DiscardSetAside Admins Data 2;
 
     // A read-only client needs a session and read locks, so `Submit` checks each operation.
     40 Submit Anyone Control 1;

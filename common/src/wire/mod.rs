@@ -2,6 +2,7 @@
 
 pub mod block;
 pub mod cluster;
+pub mod copies;
 pub mod demand;
 mod error;
 #[doc(hidden)]
@@ -12,6 +13,7 @@ pub mod namespace;
 pub mod notice;
 mod peer;
 pub mod rpc;
+pub mod salvage;
 pub mod scrub;
 pub mod upgrade;
 

@@ -7,6 +7,7 @@ use serde::{Deserialize, Serialize};
 use super::cluster::{Heartbeat, LeaseStatus};
 use crate::cluster::ids::ServerId;
 use crate::cluster::level::Level;
+use crate::cluster::map::DiskCount;
 
 /// What a server runs, and what its data folder allows.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -35,6 +36,7 @@ impl ServerVersion {
 pub struct HeartbeatV2 {
     pub heartbeat: Heartbeat,
     pub version: ServerVersion,
+    pub count: DiskCount,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -42,6 +44,8 @@ pub struct HeartbeatReply {
     pub lease: LeaseStatus,
     /// The server is to raise its data folder to this level, if it supports it.
     pub folder_level: Level,
+    /// The folder is to count at least this many. Zero for a process that is not admitted.
+    pub restores: u32,
 }
 
 /// Asks any server about itself.

@@ -72,15 +72,20 @@ impl Replica {
             !self.copy_leases.lock().contains_key(&change.key),
             "no extra copy outlives a change"
         );
-        let successor = {
+        let (view, successor) = {
             // Under the lock, so that whoever has seen a newer map also sees this change.
             let mut applying = self.applying.lock();
             let view = self.check_serving(change.key.chain(), change.epoch)?;
             let other = applying.insert(change.key, change.epoch);
             debug_assert!(other.is_none(), "a block takes one change at a time");
-            self.successor(&view)
+            let successor = self.successor(&view);
+            (view, successor)
         };
-        let result = self.replicate(lock, successor, change, payload).await;
+        let (replicated, recorded) = futures::join!(
+            self.replicate(lock, successor, change, payload),
+            self.record_missed(&view, change.key)
+        );
+        let result = replicated.and(recorded);
         self.set_unsettled(lock, result.is_err());
         self.applying.lock().remove(&change.key);
         result
@@ -119,10 +124,11 @@ impl Replica {
     async fn store_locally(&self, change: &BlockChange, payload: Bytes) -> Result<(), Error> {
         let BlockChange { key, from, to, runs, priority, .. } = change;
         match to {
-            _ if *from == to.as_ref().map(|state| state.stamp) => {}
+            _ if *from == to.as_ref().map(|state| state.stamp) => return Ok(()),
             Some(state) => self.store.write(*key, state.clone(), runs, payload, *priority).await?,
             None => self.store.remove(*key).await?,
         }
+        self.disk_counter.note_change();
         Ok(())
     }
 

@@ -11,10 +11,12 @@ use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{
     BlockState, Edit, IfAbsent, PageRun, SpacePriority, Stamp, WriteBlock,
 };
+use ringfs_common::wire::salvage::SetAsideReason;
 
 use super::change::BlockChange;
 use super::locks::Exclusive;
 use super::{ChainView, Replica, TraceId, count, pages};
+use crate::store::StoreError;
 
 /// A retry is applied twice only if this many other clients write the block before it arrives.
 const REMEMBERED_WRITERS: usize = 16;
@@ -136,9 +138,16 @@ impl Replica {
         let Some(old) = block.state.clone().filter(|state| state.generation < generation) else {
             if self.is_unsettled(key) {
                 self.restamp(block).await?;
+            } else if block.state.is_some() {
+                // An interrupted attempt may have reached this member, and not a former one.
+                self.record_missed(&block.view, key).await?;
             }
             return Ok(false);
         };
+        if generation.since_recovery() == Some(0) && self.has_bytes_from(&block, keep).await? {
+            // No user asked for this: the recovered namespace may merely be older than the block.
+            self.keep_copy(key, SetAsideReason::Freed).await?;
+        }
         // The block stays, even if empty: its generation is what turns a late write away.
         let state = BlockState { stamp: self.next_stamp(&block), generation, ..old };
         let end = block.view.map.block_size.bytes();
@@ -159,6 +168,16 @@ impl Replica {
         Ok(true)
     }
 
+    async fn has_bytes_from(&self, block: &HeadLock<'_>, from: u32) -> Result<bool, Error> {
+        let pages = from / PAGE_BYTES..block.view.map.block_size.pages();
+        match self.store.read(block.lock.key(), pages).await {
+            Err(StoreError::Damaged) => Ok(true),
+            read => Ok(read?.is_some_and(|(_, bytes)| {
+                bytes.iter().skip((from % PAGE_BYTES) as usize).any(|&byte| byte != 0)
+            })),
+        }
+    }
+
     /// Removes the block if it is from a generation before `before`, and tells whether it was.
     pub(crate) async fn delete(
         &self,
@@ -169,6 +188,10 @@ impl Replica {
         let block = self.lock_as_head(key, epoch).await?;
         if block.state.as_ref().is_some_and(|state| state.generation >= before) {
             return Ok(false);
+        }
+        if before.since_recovery() == Some(1) {
+            // The file may have moved to this class after the recovered namespace was saved.
+            self.keep_copy(key, SetAsideReason::Freed).await?;
         }
         self.edit_block(&block, None, &[], Bytes::new(), SpacePriority::Upkeep).await.map(|()| true)
     }

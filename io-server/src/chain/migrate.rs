@@ -32,6 +32,10 @@ impl Replica {
             // The former copy is about to be freed, so this one must be on every member.
             return self.restamp(block).await;
         }
+        if block.state.is_some() {
+            // An interrupted attempt may have reached this member, and not a former one.
+            return self.record_missed(&block.view, call.key).await;
+        }
         self.copy_from_class(call.former_class, call.generation, &mut block).await
     }
 

@@ -3,6 +3,7 @@
 //! The rule that makes any member safe to read from: while a member has a change that the members
 //! after it may lack, it either holds the block's lock or has marked the block unsettled.
 
+mod adopt;
 mod change;
 mod copy_leases;
 mod fences;
@@ -10,6 +11,7 @@ mod forward;
 mod head;
 pub mod locks;
 mod migrate;
+mod missed;
 mod page_repair;
 pub mod pages;
 mod read;
@@ -30,13 +32,16 @@ use ringfs_common::net::client::ClusterClient;
 use ringfs_common::net::prober::PeerProber;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::rpc::Call;
+use ringfs_common::wire::salvage::SetAsideReason;
 use tokio::sync::{Notify, Semaphore};
 use tokio::time::timeout;
 
 pub(crate) use self::forward::PeerCopy;
 use self::locks::BlockLocks;
 pub(crate) use self::trace::TraceId;
+use crate::membership::disk_count::DiskCounter;
 use crate::membership::lease::Lease;
+use crate::set_aside::SetAside;
 use crate::store::Store;
 
 /// How long a request waits for a map or a lease that should be on its way.
@@ -62,6 +67,12 @@ pub struct Replica {
     pub(crate) cluster: Arc<ClusterClient>,
     /// This server's copies.
     pub(crate) store: Arc<dyn Store>,
+    /// Where copies go that are not to be erased yet. A simulated server has none.
+    pub(crate) set_aside: Option<Arc<SetAside>>,
+    /// What the leader is told of this disk's changes.
+    pub(crate) disk_counter: DiskCounter,
+    /// The changed blocks that former members are known to lack.
+    missed: missed::MissedRecorder,
     /// Nothing is served without it.
     pub(crate) lease: Lease,
     /// Notices the members that this server cannot reach.
@@ -113,7 +124,10 @@ impl Replica {
             me,
             prober: PeerProber::new(cluster.clone()),
             cluster,
+            disk_counter: DiskCounter::new(store.clone()),
             store,
+            set_aside: None,
+            missed: Default::default(),
             lease,
             locks: BlockLocks::default(),
             counters: Counters::default(),
@@ -171,6 +185,16 @@ impl Replica {
             reply = reply => reply,
             error = self.cluster.chain_changed(id, epoch) => Err(error),
         }
+    }
+
+    /// Sets a copy of this server's block aside. The block itself stays.
+    pub(crate) async fn keep_copy(
+        &self,
+        key: BlockKey,
+        reason: SetAsideReason,
+    ) -> Result<(), Error> {
+        let Some(set_aside) = &self.set_aside else { return Ok(()) };
+        Box::pin(set_aside.keep(key, self.cluster.map().block_size, reason)).await
     }
 
     /// From now on, writes in this epoch go on to the joining member too.

@@ -14,6 +14,7 @@ use ringfs_common::wire::upgrade::*;
 use ringfs_golden::Golden;
 
 use super::CallCases;
+use super::copy_calls::DISK_COUNT;
 use super::samples::*;
 
 pub async fn cases(golden: &mut Golden) {
@@ -93,8 +94,12 @@ fn upgrade_calls(golden: &mut Golden, heartbeat: Heartbeat) {
         supported: Level(131),
         folder_level: Level(132),
     };
-    let beat = HeartbeatV2 { heartbeat, version: version() };
-    let reply = HeartbeatReply { lease: LeaseStatus::Leased(EPOCH), folder_level: Level(133) };
+    let beat = HeartbeatV2 { heartbeat, version: version(), count: DISK_COUNT };
+    let reply = HeartbeatReply {
+        lease: LeaseStatus::Leased(EPOCH),
+        folder_level: Level(133),
+        restores: 135,
+    };
     golden.call("heartbeat-v2", beat, reply);
     golden.call("get-version", GetVersion, version());
     let versions = Versions { active: Level(134), servers: [(SERVER, version())].into() };

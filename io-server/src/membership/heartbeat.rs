@@ -7,8 +7,9 @@ use ringfs_common::net::client::ClusterClient;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::cluster::{Heartbeat, LeaseStatus};
 use ringfs_common::wire::upgrade::{HeartbeatV2, ServerVersion};
-use tokio::time::{Instant, sleep_until, timeout};
+use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
+use super::disk_count::DiskCounter;
 use super::folder_level::FolderLevel;
 use super::lease::{HEARTBEAT_PERIOD, LEASE, Lease};
 #[doc(hidden)]
@@ -19,6 +20,7 @@ pub(crate) async fn send_heartbeats(
     cluster: &ClusterClient,
     lease: &Lease,
     folder: &FolderLevel,
+    counter: Option<&DiskCounter>,
     describe: impl Fn() -> Heartbeat,
 ) {
     let mut logged: Option<Refusal> = None;
@@ -27,7 +29,7 @@ pub(crate) async fn send_heartbeats(
         let sent = lease.now();
         let known = cluster.map().epoch;
         // A grant that takes longer is of little use: a new heartbeat earns a later lease.
-        match timeout(LEASE / 2, send(cluster, describe(), folder)).await {
+        match timeout(LEASE / 2, send(cluster, describe(), folder, counter)).await {
             Ok(Ok(LeaseStatus::Leased(epoch))) => {
                 // The grant says nothing of what happened before it. The map does.
                 if timeout(LEASE / 2, cluster.map_at(epoch)).await.is_ok() {
@@ -49,7 +51,12 @@ pub(crate) async fn send_heartbeats(
             Ok(Err(error)) if error.is_transient() => continue,
             Ok(Err(_)) | Err(_) => {}
         }
-        sleep_until(next_beat).await;
+        match counter {
+            Some(counter) => {
+                drop(timeout_at(next_beat, counter.changed_after_pause.notified()).await)
+            }
+            None => sleep_until(next_beat).await,
+        }
     }
 }
 
@@ -57,8 +64,11 @@ async fn send(
     cluster: &ClusterClient,
     heartbeat: Heartbeat,
     folder: &FolderLevel,
+    counter: Option<&DiskCounter>,
 ) -> Result<LeaseStatus, Error> {
-    let beat = HeartbeatV2 { heartbeat, version: ServerVersion::of_this_build(folder.stored()) };
+    let count = counter.map(DiskCounter::get).unwrap_or_default();
+    let beat =
+        HeartbeatV2 { heartbeat, version: ServerVersion::of_this_build(folder.stored()), count };
     let reply = match cluster.try_leader(&beat, Duration::ZERO).await {
         Err(Error::UnknownProtocol(1)) => {
             return cluster.try_leader(&beat.heartbeat, Duration::ZERO).await;
@@ -66,5 +76,8 @@ async fn send(
         reply => reply?,
     };
     folder.request(reply.folder_level);
+    if let Some(counter) = counter.filter(|_| count.restores < reply.restores) {
+        counter.requested_restores.send_replace(reply.restores);
+    }
     Ok(reply.lease)
 }

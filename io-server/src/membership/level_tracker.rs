@@ -18,7 +18,7 @@ pub struct LevelTracker {
     /// The active level, or a higher one that was proposed: a proposal that seemed to fail may
     /// still commit. Only a folder at this level is admitted.
     required: Level,
-    /// What every server supports, while all are serving.
+    /// The higher level that every server supports, while all are serving.
     supported_by_all: Option<Level>,
 }
 
@@ -49,15 +49,21 @@ impl LevelTracker {
 
     /// The level to commit now, if any. `servers` has each server of the map, and whether it serves.
     pub fn decide(&mut self, servers: impl Iterator<Item = (ServerId, bool)>) -> Option<Level> {
-        let reported =
-            |(id, is_serving): (ServerId, bool)| self.servers.get(&id).filter(|_| is_serving);
-        let all: Vec<_> = servers.map(reported).collect::<Option<_>>().unwrap_or_default();
-        self.supported_by_all = all.iter().map(|server| server.supported).min();
-        let next = self.supported_by_all.filter(|&level| level > self.active)?;
-        all.iter().all(|server| server.folder_level >= next).then(|| {
+        let servers: Vec<_> = servers.collect();
+        self.supported_by_all = self.next_level(servers.iter().copied());
+        let next = self.supported_by_all?;
+        servers.iter().all(|(id, _)| self.servers[id].folder_level >= next).then(|| {
             self.required = self.required.max(next);
             next
         })
+    }
+
+    /// The higher level that the cluster is on its way to, if all servers serve and support one.
+    pub fn next_level(&self, servers: impl Iterator<Item = (ServerId, bool)>) -> Option<Level> {
+        let supported = |(id, is_serving): (ServerId, bool)| {
+            self.servers.get(&id).filter(|_| is_serving).map(|server| server.supported)
+        };
+        servers.map(supported).min()?.filter(|&level| level > self.active)
     }
 
     pub fn versions(&self) -> Versions {

@@ -1,11 +1,14 @@
 //! Which servers may serve: each one's lease, and the leader's decisions about them.
 
+mod applicant;
+pub mod disk_count;
 mod failure_detector;
 mod failure_history;
 pub(crate) mod folder_level;
 pub mod heartbeat;
 pub mod lease;
 mod level_tracker;
+mod records;
 pub mod service;
 
 #[doc(hidden)]

@@ -7,14 +7,19 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use ringfs_common::cluster::ids::{Epoch, ServerId, Term};
 use ringfs_common::cluster::level::Level;
-use ringfs_common::cluster::map::{AdminChange, ClusterMap, MapChange, Refusal};
+use ringfs_common::cluster::map::{
+    AdminChange, ClusterMap, DiskCount, MapChange, RecordChange, Refusal,
+};
 use ringfs_common::cluster::placement::Class;
 use ringfs_common::util::clock::Clock;
 use ringfs_common::wire::Error;
-use ringfs_common::wire::cluster::{Heartbeat, LeaseStatus, Report, ServerMetrics, Status};
+use ringfs_common::wire::cluster::{Heartbeat, Leader, LeaseStatus, Report, ServerMetrics, Status};
+use ringfs_common::wire::notice::Notice;
 use ringfs_common::wire::upgrade::{HeartbeatReply, HeartbeatV2, ServerVersion, Versions};
+use tokio::sync::Notify;
 use tokio::time::sleep;
 
+use super::applicant::Decision;
 use super::failure_detector::FailureDetector;
 use crate::consensus::Consensus;
 use crate::target_controller::first_plans;
@@ -27,12 +32,16 @@ pub type ServingServers = (Term, Arc<ClusterMap>, BTreeMap<ServerId, ServerMetri
 
 pub struct MembershipService {
     me: ServerId,
-    consensus: Arc<dyn Consensus>,
+    pub(super) consensus: Arc<dyn Consensus>,
     clock: Arc<dyn Clock>,
     /// How long a server may be down before it is bridged.
     grace_period: Duration,
     /// That of the latest term in which this server led.
     detector: Mutex<Option<(Term, FailureDetector)>>,
+    /// A heartbeat has brought a count of changes that the records lack.
+    pub(super) count_changed: Notify,
+    /// A process that accepts a loss is waiting to be admitted.
+    pub(super) loss_accepted: Notify,
 }
 
 impl MembershipService {
@@ -42,11 +51,19 @@ impl MembershipService {
         clock: Arc<dyn Clock>,
         grace_period: Duration,
     ) -> Self {
-        Self { me, consensus, clock, grace_period, detector: Mutex::new(None) }
+        Self {
+            me,
+            consensus,
+            clock,
+            grace_period,
+            detector: Mutex::new(None),
+            count_changed: Notify::new(),
+            loss_accepted: Notify::new(),
+        }
     }
 
     /// Runs `act` on this term's failure detector, if this server leads.
-    async fn with_detector<T>(
+    pub(super) async fn with_detector<T>(
         &self,
         act: impl FnOnce(&mut FailureDetector, Duration) -> T,
     ) -> Result<(Term, T), Error> {
@@ -61,6 +78,7 @@ impl MembershipService {
             return Err(Error::NotLeader { hint: None });
         }
         detector.update_map(now, map);
+        detector.update_records(self.consensus.copy_records().map(|(_, records)| records));
         detector.update_level(self.consensus.level());
         Ok((term, act(detector, now)))
     }
@@ -81,10 +99,17 @@ impl MembershipService {
         let decide = |detector: &mut FailureDetector, now| {
             detector.decide(now, &self.consensus.census().files)
         };
-        let (term, Some(change)) = self.with_detector(decide).await? else {
+        let (term, Some(decision)) = self.with_detector(decide).await? else {
             return self.raise_level().await;
         };
-        let map = self.commit(term, change).await?;
+        let map = match decision {
+            Decision::Map(change) => self.commit(term, change).await?,
+            Decision::Records(change) => {
+                let map = self.consensus.record(term, change.clone()).await?;
+                log_record_change(&change, &map);
+                map
+            }
+        };
         // Now, and not at the next tick: a server that went down may be admitted again by then.
         self.with_detector(|detector, now| detector.update_map(now, map)).await?;
         Ok(true)
@@ -128,7 +153,8 @@ impl MembershipService {
         from: ServerId,
         heartbeat: Heartbeat,
     ) -> Result<LeaseStatus, Error> {
-        let beat = HeartbeatV2 { heartbeat, version: ServerVersion::of_protocol_1() };
+        let version = ServerVersion::of_protocol_1();
+        let beat = HeartbeatV2 { heartbeat, version, count: DiskCount::default() };
         Ok(self.heartbeat_v2(from, beat).await?.lease)
     }
 
@@ -137,7 +163,29 @@ impl MembershipService {
         from: ServerId,
         beat: HeartbeatV2,
     ) -> Result<HeartbeatReply, Error> {
-        Ok(self.with_detector(|detector, now| detector.heartbeat(now, from, beat)).await?.1)
+        let accepts_loss = beat.heartbeat.accept_loss;
+        let take = |detector: &mut FailureDetector, now| {
+            (detector.heartbeat(now, from, beat), detector.new_count(from))
+        };
+        let (_, (reply, new_count)) = self.with_detector(take).await?;
+        if new_count.is_some() {
+            self.count_changed.notify_one();
+        }
+        if accepts_loss && reply.lease == LeaseStatus::Waiting {
+            self.loss_accepted.notify_one();
+        }
+        Ok(reply)
+    }
+
+    /// None unless this server leads.
+    pub(crate) fn notices(&self) -> Vec<Notice> {
+        let leader = self.consensus.leader();
+        match &*self.detector.lock() {
+            Some((term, detector)) if leader == Some(Leader { term: *term, server: self.me }) => {
+                detector.notices(self.clock.now())
+            }
+            _ => Vec::new(),
+        }
     }
 
     pub async fn report(&self, from: ServerId, report: Report) -> Result<Epoch, Error> {
@@ -197,6 +245,23 @@ impl MembershipService {
             files: stats.files,
             sessions: stats.sessions,
         })
+    }
+}
+
+fn log_record_change(change: &RecordChange, map: &ClusterMap) {
+    let RecordChange::Admit { admission, is_restored, takeovers } = change else { return };
+    let name = map.name(admission.server);
+    log::info!("server {name} is up (epoch {})", map.epoch);
+    if *is_restored {
+        log::warn!(
+            "the data folder of server {name} was put back to an earlier state, so none of its copies counts as current"
+        );
+    }
+    if !takeovers.is_empty() {
+        log::warn!(
+            "the last copies that server {name} had in {} chains are given up",
+            takeovers.len()
+        );
     }
 }
 

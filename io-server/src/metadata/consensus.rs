@@ -6,13 +6,27 @@ use async_trait::async_trait;
 use openraft::async_runtime::WatchReceiver;
 use ringfs_common::cluster::ids::Term;
 use ringfs_common::cluster::level::Level;
-use ringfs_common::cluster::map::{AdminChange, ClusterMap, MapChange};
+use ringfs_common::cluster::map::{AdminChange, ClusterMap, CopyRecords, MapChange, RecordChange};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::cluster::Leader;
 
 use super::Metadata;
 use super::namespace::{Applied, LeaderCommand};
 use crate::consensus::{Consensus, MetadataStats};
+
+impl Metadata {
+    async fn commit_for_map(
+        &self,
+        term: Term,
+        command: LeaderCommand,
+    ) -> Result<Arc<ClusterMap>, Error> {
+        let Applied::Map(map) = self.node().commit_as_leader(term, command).await? else {
+            unreachable!("a change of the map or its records gives a map or fails");
+        };
+        self.cluster.offer_map(map.clone());
+        Ok(map)
+    }
+}
 
 #[async_trait]
 impl Consensus for Metadata {
@@ -34,13 +48,17 @@ impl Consensus for Metadata {
             self.node().machine.map().changed(&change).map_err(Error::Refused)?;
             self.leadership()?.remove_voter(server).await?;
         }
-        let Applied::Map(map) =
-            self.node().commit_as_leader(term, LeaderCommand::ChangeMap(change)).await?
-        else {
-            unreachable!("a change of the map gives a map or fails");
-        };
-        self.cluster.offer_map(map.clone());
-        Ok(map)
+        self.commit_for_map(term, LeaderCommand::ChangeMap(change)).await
+    }
+
+    fn copy_records(&self) -> Option<(Arc<ClusterMap>, Arc<CopyRecords>)> {
+        let node = self.node();
+        let summary = node.machine.summary.borrow();
+        Some((summary.map.clone(), summary.records.clone()?))
+    }
+
+    async fn record(&self, term: Term, change: RecordChange) -> Result<Arc<ClusterMap>, Error> {
+        self.commit_for_map(term, LeaderCommand::ChangeRecords(change)).await
     }
 
     fn level(&self) -> Level {

@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use bytes::Bytes;
 use futures::future::join_all;
 use futures::{StreamExt, stream};
 use parking_lot::Mutex;
@@ -17,6 +16,7 @@ use ringfs_common::wire::cluster::Report;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Repair;
+use super::listings::ComparedPage;
 use super::throttle::COPIES_AT_ONCE;
 use crate::chain::PeerCopy;
 
@@ -151,11 +151,13 @@ impl Repair {
         let mut after = None;
         loop {
             let list = ListChain { chain: id, epoch, after };
-            let (theirs, _) =
-                replica.call_member(joining, (id, epoch), &list, Bytes::new()).await?;
-            let ours = replica.store.list_chain(id, after, ListChain::PAGE).await?;
-            let (differing, last) = compare_listings(&ours, &theirs);
-            for (key, theirs) in differing {
+            let ComparedPage { mut blocks, last } = self.compare_with(joining, list).await?;
+            blocks.retain(|_, stamps| stamps.ours != stamps.theirs);
+            let behind = blocks.iter().filter(|(_, stamps)| stamps.ours < stamps.theirs);
+            let better = behind.filter_map(|(&key, stamps)| Some((key, stamps.theirs?))).collect();
+            self.protect_joining_copies((id, epoch), joining, better).await?;
+            for (key, stamps) in blocks {
+                let theirs = stamps.theirs.map_or(PeerCopy::Absent, |_| PeerCopy::Unknown);
                 let copy = replica.copy_to(joining, key, epoch, theirs);
                 self.throttle.run(&replica.counters.client_requests, copy).await?;
             }
@@ -184,46 +186,5 @@ impl Repair {
         self.replica.check_serving(list.chain, list.epoch)?;
         drop(self.evicting.write().await);
         Ok(self.replica.store.list_chain(list.chain, list.after, ListChain::PAGE).await?)
-    }
-}
-
-/// The blocks that differ as far as both pages reach, and that last key if either has more.
-fn compare_listings(
-    ours: &[(BlockKey, Stamp)],
-    theirs: &[(BlockKey, Stamp)],
-) -> (Vec<(BlockKey, PeerCopy)>, Option<BlockKey>) {
-    let full_pages = [ours, theirs].into_iter().filter_map(|page| page.get(ListChain::PAGE - 1));
-    let last = full_pages.map(|&(key, _)| key).min();
-    let mut stamps: BTreeMap<BlockKey, [Option<Stamp>; 2]> = BTreeMap::new();
-    for (side, page) in [ours, theirs].into_iter().enumerate() {
-        for &(key, stamp) in page.iter().filter(|(key, _)| last.is_none_or(|last| *key <= last)) {
-            stamps.entry(key).or_default()[side] = Some(stamp);
-        }
-    }
-    let differing = stamps.into_iter().filter(|(_, [ours, theirs])| ours != theirs);
-    let describe = |theirs: Option<Stamp>| theirs.map_or(PeerCopy::Absent, |_| PeerCopy::Unknown);
-    (differing.map(|(key, [_, theirs])| (key, describe(theirs))).collect(), last)
-}
-
-#[cfg(test)]
-mod tests {
-    use ringfs_common::cluster::ids::{BlockIndex, Ino};
-    use ringfs_common::cluster::placement::Class;
-
-    use super::*;
-
-    fn page(indexes: impl Iterator<Item = u64>) -> Vec<(BlockKey, Stamp)> {
-        let key =
-            |index| BlockKey { class: Class::Depth(2), ino: Ino(2), index: BlockIndex(index) };
-        indexes.map(|index| (key(index), Stamp { epoch: Epoch(1), counter: index })).collect()
-    }
-
-    #[test]
-    fn blocks_past_the_shorter_full_page_wait_for_the_next_listing() {
-        let full = ListChain::PAGE as u64;
-        let (ours, theirs) = (page(0..full), page(1..full + 1));
-        let (differing, last) = compare_listings(&ours, &theirs);
-        assert_eq!(differing.iter().map(|(key, _)| key.index.0).collect::<Vec<_>>(), [0]);
-        assert_eq!(last.unwrap().index.0, full - 1);
     }
 }

@@ -5,9 +5,14 @@ use std::time::Duration;
 use futures::future::join_all;
 use ringfs_common::cluster::map::ClusterMap;
 use ringfs_common::cluster::placement::{BlockKey, ChainId};
+use ringfs_common::wire::Error;
+use ringfs_common::wire::block::{ListChain, Stamp};
+use ringfs_common::wire::salvage::SetAsideReason;
 use tokio::time::{sleep, timeout};
 
 use super::Repair;
+use super::listings::compare;
+use super::unmatched::for_each_block;
 use crate::store::StoreError;
 
 /// Removals in one batch share a flush.
@@ -23,12 +28,14 @@ impl Repair {
         loop {
             replica.lease.valid().await;
             let map = replica.cluster.map();
+            let mut has_failed = false;
             for id in replica.store.chains().into_iter().filter(|&id| self.is_surplus(&map, id)) {
-                // A failed store ends the process.
-                let _ = self.evict_chain(id).await;
+                has_failed |= self.evict_chain(id).await.is_err();
             }
             sleep(PAUSE).await;
-            let _ = timeout(RESCAN, replica.cluster.map_at(map.epoch.next())).await;
+            if !has_failed {
+                let _ = timeout(RESCAN, replica.cluster.map_at(map.epoch.next())).await;
+            }
         }
     }
 
@@ -39,23 +46,71 @@ impl Repair {
         })
     }
 
-    async fn evict_chain(&self, id: ChainId) -> Result<(), StoreError> {
-        while self.is_surplus(&self.replica.cluster.map(), id) {
-            let blocks = self.replica.store.list_chain(id, None, BATCH).await?;
-            if blocks.is_empty() {
-                break;
+    /// A block is erased if the chain's head has it as new, or lacks it as the namespace expects.
+    /// Any other is set aside.
+    async fn evict_chain(&self, id: ChainId) -> Result<(), Error> {
+        let mut after = None;
+        loop {
+            let map = self.replica.cluster.map();
+            if !self.is_surplus(&map, id) {
+                return Ok(());
             }
-            let evictions = join_all(blocks.into_iter().map(|(key, _)| self.evict(key))).await;
-            evictions.into_iter().collect::<Result<(), _>>()?;
+            let head = map.chain(id).and_then(|chain| Some((chain.head()?, chain.epoch)));
+            let page = match head {
+                Some((head, epoch)) => {
+                    self.compare_with(head, ListChain { chain: id, epoch, after }).await?
+                }
+                None => {
+                    compare(&self.replica.store.list_chain(id, after, ListChain::PAGE).await?, &[])
+                }
+            };
+            let (mut evictions, mut absent) = (Vec::new(), Vec::new());
+            for (key, stamps) in page.blocks {
+                let Some(ours) = stamps.ours else { continue };
+                match stamps.theirs {
+                    Some(theirs) if theirs >= ours => evictions.push((key, ours, None)),
+                    None if head.is_some() => absent.push((key, ours)),
+                    _ => evictions.push((key, ours, Some(SetAsideReason::Freed))),
+                }
+            }
+            let needs = self.needs(&absent.iter().map(|&(key, _)| key).collect::<Vec<_>>()).await?;
+            let judged = absent.into_iter().zip(needs);
+            evictions
+                .extend(judged.map(|((key, stamp), need)| (key, stamp, need.reason_to_keep())));
+            let (kept, erased): (Vec<_>, Vec<_>) =
+                evictions.into_iter().partition(|(.., keep)| keep.is_some());
+            for_each_block(kept, |(key, stamp, keep)| self.evict(key, stamp, keep)).await?;
+            for batch in erased.chunks(BATCH) {
+                let evictions = batch.iter().map(|&(key, stamp, _)| self.evict(key, stamp, None));
+                join_all(evictions).await.into_iter().collect::<Result<(), _>>()?;
+            }
+            after = page.last;
+            if after.is_none() {
+                return Ok(());
+            }
         }
-        Ok(())
     }
 
-    async fn evict(&self, key: BlockKey) -> Result<(), StoreError> {
-        let _block = self.replica.locks.exclusive(key).await;
+    /// The verdict holds for the copy with this stamp alone.
+    async fn evict(
+        &self,
+        key: BlockKey,
+        stamp: Stamp,
+        keep: Option<SetAsideReason>,
+    ) -> Result<(), Error> {
+        let replica = &self.replica;
+        let _block = replica.locks.exclusive(key).await;
+        match replica.store.state(key).await {
+            Ok(Some(state)) if state.stamp != stamp => return Err(Error::NotReady),
+            Ok(_) | Err(StoreError::Damaged) => {}
+            Err(error) => return Err(error.into()),
+        }
+        if let Some(reason) = keep {
+            replica.keep_copy(key, reason).await?;
+        }
         let _evicting = self.evicting.read().await;
-        if self.is_surplus(&self.replica.cluster.map(), key.chain()) {
-            self.replica.store.remove(key).await?;
+        if self.is_surplus(&replica.cluster.map(), key.chain()) {
+            replica.store.remove(key).await?;
         }
         Ok(())
     }

@@ -2,9 +2,11 @@
 
 mod catch_up;
 mod evict;
+mod listings;
 mod reclaim;
 pub mod scrub;
 mod throttle;
+mod unmatched;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU32, Ordering};

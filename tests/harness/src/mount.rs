@@ -47,7 +47,13 @@ impl Mount {
 
     /// Unmounts as a user would, and waits for the client to end cleanly.
     pub fn unmount(mut self) {
-        succeed(Command::new("fusermount3").arg("-u").arg(&self.path));
+        // A program that another test is starting holds all our files until its `exec`.
+        wait_until("the mount is not busy", || {
+            let output = Command::new("fusermount3").arg("-u").arg(&self.path).output().unwrap();
+            let errors = String::from_utf8_lossy(&output.stderr);
+            assert!(output.status.success() || errors.contains("busy"), "{errors}");
+            output.status.success()
+        });
         wait_until("the client has ended", || self.process.try_wait().unwrap().is_some());
         assert!(self.process.wait().unwrap().success());
     }

@@ -107,6 +107,16 @@ impl ClusterMap {
     pub fn changed(&self, change: &MapChange) -> Result<Self, Refusal> {
         let mut next = self.clone();
         next.edit(change)?;
+        Ok(self.followed_by(next, |_, _| false))
+    }
+
+    /// Reconciles the chains of an edited map, and numbers what has changed. Only a server that
+    /// `was_member` of a chain can have been made current without a catch-up.
+    pub(super) fn followed_by(
+        &self,
+        mut next: Self,
+        was_member: impl Fn(ChainId, ServerId) -> bool,
+    ) -> Self {
         let mut classes = std::mem::take(&mut next.classes);
         for (&class, chains) in &mut classes {
             for (slot, chain) in slots().zip(chains) {
@@ -122,12 +132,12 @@ impl ClusterMap {
             next.epoch = self.epoch.next();
         }
         if cfg!(debug_assertions) {
-            next.assert_follows(self);
+            next.assert_follows(self, was_member);
         }
-        Ok(next)
+        next
     }
 
-    fn edit(&mut self, change: &MapChange) -> Result<(), Refusal> {
+    pub(super) fn edit(&mut self, change: &MapChange) -> Result<(), Refusal> {
         match *change {
             MapChange::Down(ref processes) => {
                 for (id, incarnation) in processes {
@@ -191,7 +201,7 @@ impl ClusterMap {
         Ok(())
     }
 
-    fn server_mut(&mut self, id: ServerId) -> Result<&mut Server, Refusal> {
+    pub(super) fn server_mut(&mut self, id: ServerId) -> Result<&mut Server, Refusal> {
         self.servers.get_mut(&id).ok_or(Refusal::UnknownServer)
     }
 

@@ -4,10 +4,15 @@
 //! same changes, so in production a failed check would stop them all, again at each start.
 
 use super::{Chain, ClusterMap};
+use crate::cluster::ids::ServerId;
 use crate::cluster::placement::ChainId;
 
 impl ClusterMap {
-    pub(super) fn assert_follows(&self, former: &Self) {
+    pub(super) fn assert_follows(
+        &self,
+        former: &Self,
+        was_member: impl Fn(ChainId, ServerId) -> bool,
+    ) {
         assert!(self.epoch == former.epoch.next() || self == former, "a change takes one epoch");
         assert!(self.next_server >= former.next_server, "a server's id is never given twice");
         assert!(self.revoked.is_superset(&former.revoked), "a revocation is for good");
@@ -19,7 +24,10 @@ impl ClusterMap {
             self.assert_consistent(id, chain);
             if let Some(former) = former.chain(id).filter(|&former| former != chain) {
                 assert_eq!(chain.epoch, self.epoch, "{id:?} changed within an epoch");
-                chain.assert_follows(id, former);
+                assert!(chain.lost_data || !former.lost_data, "{id:?} forgot a loss");
+                if !matches!(chain.current[..], [only] if was_member(id, only)) {
+                    chain.assert_follows(id, former);
+                }
             }
         }
     }
@@ -44,6 +52,5 @@ impl Chain {
         assert!(self.current.iter().all(was_member), "{id:?} gained a member with no catch-up");
         let keeps_a_copy = self.current.iter().any(|server| former.current.contains(server));
         assert!(keeps_a_copy, "{id:?} dropped its last current copy");
-        assert!(self.lost_data || !former.lost_data, "{id:?} forgot a loss");
     }
 }

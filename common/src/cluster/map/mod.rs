@@ -5,6 +5,8 @@ mod change;
 mod coverage;
 mod invariants;
 mod margin;
+mod missed;
+mod records;
 #[cfg(test)]
 mod tests;
 
@@ -16,6 +18,8 @@ pub use self::chain::Chain;
 pub use self::change::{AdminChange, Admission, MapChange, Refusal};
 pub use self::coverage::Coverage;
 pub use self::margin::{Margin, SharedZone};
+pub use self::missed::MissedBlocks;
+pub use self::records::{CopyRecords, DiskCount, FormerMember, RecordChange, Takeover};
 use crate::cluster::ids::{DiskId, Epoch, Incarnation, Serial, ServerId};
 use crate::cluster::layout::{Layout, Member};
 use crate::cluster::placement::{BlockSize, ChainId, Class, slots};

@@ -49,10 +49,12 @@ impl Namespace {
         match command {
             LeaderCommand::Bootstrap { map, uid, gid, at } => self.bootstrap(map, uid, gid, at),
             LeaderCommand::ChangeMap(change) => {
-                return Ok(match self.change_map(&change) {
-                    Ok(()) => Applied::Map(self.map.clone()),
-                    Err(refusal) => Applied::Failed(Error::Refused(refusal)),
-                });
+                let result = self.change_map(&change);
+                return Ok(self.map_after(result));
+            }
+            LeaderCommand::ChangeRecords(change) => {
+                let result = self.change_records(&change);
+                return Ok(self.map_after(result));
             }
             LeaderCommand::Expire(sessions) => {
                 sessions.into_iter().try_for_each(|id| self.expire(id))?
@@ -84,13 +86,23 @@ impl Namespace {
         Ok(Applied::Done)
     }
 
+    fn map_after(&self, result: Result<(), Refusal>) -> Applied {
+        match result {
+            Ok(()) => Applied::Map(self.map.clone()),
+            Err(refusal) => Applied::Failed(Error::Refused(refusal)),
+        }
+    }
+
     pub(super) fn change_map(&mut self, change: &MapChange) -> Result<(), Refusal> {
         if let MapChange::DropClass(class) = change
             && self.header.counts.files.contains_key(class)
         {
             return Err(Refusal::StillInUse);
         }
-        let map = self.map.changed(change)?;
+        let map = match self.copy_records() {
+            Some(_) => Arc::make_mut(&mut self.records.now).change_map(&self.map, change)?,
+            None => self.map.changed(change)?,
+        };
         if map.epoch != self.map.epoch {
             self.map = Arc::new(map);
         }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use ringfs_common::cluster::ids::{Ino, SessionId, Term};
 use ringfs_common::cluster::level::Level;
-use ringfs_common::cluster::map::{ClusterMap, MapChange};
+use ringfs_common::cluster::map::{ClusterMap, MapChange, RecordChange};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::inode::Timestamp;
 use ringfs_common::wire::namespace::Submit;
@@ -47,6 +47,8 @@ pub enum LeaderCommand {
     RaiseLevel(Level),
     /// Since level 2. A random number for this term.
     MarkTerm(u64),
+    /// Since level 2.
+    ChangeRecords(RecordChange),
 }
 
 #[derive(Debug)]

@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use ringfs_common::cluster::ids::*;
 use ringfs_common::cluster::level::Level;
-use ringfs_common::cluster::map::{AdminChange, Admission, MapChange};
+use ringfs_common::cluster::map::{AdminChange, Admission, MapChange, RecordChange, Takeover};
 use ringfs_common::wire::namespace::{Cookie, Operation, Submit, TimedOperation};
 use ringfs_golden::{Golden, assert_same};
 use serde::Serialize;
@@ -12,6 +12,7 @@ use serde::de::DeserializeOwned;
 
 use super::schema::*;
 use super::{Command, LeaderCommand};
+use crate::golden::copy_calls::{DISK_COUNT, former_member};
 use crate::golden::samples::*;
 use crate::metadata::disk::SMALL_CACHE_BYTES;
 use crate::metadata::golden::{node, position, term_mark};
@@ -91,6 +92,24 @@ fn map_changes(golden: &mut Golden) {
         address: "host:7402".into(),
         expendable: [DEPTH, TARGET].into(),
     };
+    let takeover =
+        Takeover { chain: CHAIN, epoch: EPOCH, server: SERVER, incarnation: INCARNATION };
+    for (name, change) in [
+        ("missed", RecordChange::Missed(vec![(KEY, EPOCH)])),
+        ("counted", RecordChange::Counted(vec![(SERVER, INCARNATION, DISK_COUNT)])),
+        ("outdate", RecordChange::Outdate(DISK)),
+        (
+            "admit",
+            RecordChange::Admit {
+                admission: admission.clone(),
+                is_restored: true,
+                takeovers: vec![takeover],
+            },
+        ),
+    ] {
+        let command = Command::Leader(TERM, LeaderCommand::ChangeRecords(change));
+        golden.value(&format!("command/change-records/{name}"), &command);
+    }
     for (name, change) in [
         ("down", MapChange::Down(vec![(SERVER, INCARNATION)])),
         ("admit", MapChange::Admit(admission)),
@@ -156,6 +175,9 @@ fn header_rows(rows: &mut RowCases) {
     rows.row("header", || HEADER, (), header);
     rows.row("term-mark", || TERM_MARKS, !TERM.0, term_mark());
     rows.row("map", || MAP, (), map());
+    rows.row("former-members", || FORMER_MEMBERS, (3, 152), (CHAIN, vec![former_member()]));
+    let disks = [(DISK, DISK_COUNT)];
+    rows.row("disks", || DISKS, (), disks.into());
 }
 
 fn inode_rows(rows: &mut RowCases) {

@@ -7,6 +7,7 @@ mod acl;
 mod apply;
 mod attributes;
 mod command;
+mod copy_records;
 mod entries;
 mod error;
 mod extents;
@@ -35,6 +36,7 @@ use ringfs_common::wire::inode::{Attr, Kind, Timestamp};
 use ringfs_common::wire::namespace::FsError;
 
 pub use self::command::{Applied, Command, LeaderCommand};
+use self::copy_records::StoredRecords;
 use self::error::require;
 pub use self::error::{OpResult, split_disk_error};
 pub use self::schema::{
@@ -59,6 +61,8 @@ pub struct Namespace {
     header: Header,
     /// Likewise.
     map: Arc<ClusterMap>,
+    /// Likewise.
+    records: StoredRecords,
     /// Likewise. What an entry does may depend on this, and never on the build that applies it.
     level: Level,
 }
@@ -85,7 +89,8 @@ impl Namespace {
         let rows = Rows::new(image);
         let map = Arc::new(rows.get(MAP, ())?.unwrap_or_else(ClusterMap::unknown));
         let level = rows.get(LEVEL, ())?.unwrap_or(Level::FIRST);
-        Ok(Self { rows, header, map, level })
+        let records = StoredRecords::load(&rows)?;
+        Ok(Self { rows, header, map, records, level })
     }
 
     pub fn header(&self) -> &Header {
@@ -114,6 +119,7 @@ impl Namespace {
         self.rows.put(LEVEL, (), &self.level);
         self.rows.put(HEADER, (), &self.header);
         self.rows.put(MAP, (), &self.map);
+        self.records.save(&mut self.rows);
         (self.rows.start_saving(), self.saved().clone())
     }
 

@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use ringfs_common::cluster::ids::{Generation, Ino, Sequence, ServerId, SessionId};
+use ringfs_common::cluster::ids::{DiskId, Generation, Ino, Sequence, ServerId, SessionId};
 use ringfs_common::cluster::level::Level;
-use ringfs_common::cluster::map::ClusterMap;
-use ringfs_common::cluster::placement::Class;
+use ringfs_common::cluster::map::{ClusterMap, DiskCount, FormerMember};
+use ringfs_common::cluster::placement::{ChainId, Class};
 use ringfs_common::wire::inode::{Attr, Name, Timestamp};
 use ringfs_common::wire::namespace::{Cookie, HeldLock};
 use serde::{Deserialize, Serialize};
@@ -22,6 +22,10 @@ pub const MAP: Table<(), ClusterMap> = Table::new(b'M');
 /// Since level 2. By the term's complement.
 pub const TERM_MARKS: Table<u64, TermMark> = Table::new(b'T');
 
+/// By the code of the chain's class, and its slot. Since level 2.
+pub const FORMER_MEMBERS: Table<(u64, u64), (ChainId, Vec<FormerMember>)> = Table::new(b'f');
+/// Since level 2.
+pub const DISKS: Table<(), BTreeMap<DiskId, DiskCount>> = Table::new(b'D');
 pub const INODES: Table<Ino, Inode> = Table::new(b'i');
 /// Directory entries by name, for lookups.
 pub const NAMES: Table<(Ino, Name), (Ino, Cookie)> = Table::new(b'n');

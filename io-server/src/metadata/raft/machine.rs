@@ -10,7 +10,7 @@ use openraft::type_config::alias::{SnapshotMetaOf, SnapshotOf, StoredMembershipO
 use openraft::{RaftSnapshotBuilder, StoredMembership};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
 use ringfs_common::cluster::level::Level;
-use ringfs_common::cluster::map::ClusterMap;
+use ringfs_common::cluster::map::{ClusterMap, CopyRecords};
 use tokio::sync::{Notify, watch};
 
 use super::snapshot::SnapshotData;
@@ -36,6 +36,7 @@ pub struct Summary {
     pub map: Arc<ClusterMap>,
     /// The cluster's active level.
     pub level: Level,
+    pub records: Option<Arc<CopyRecords>>,
 }
 
 /// The applied state, shared by Raft and by queries.
@@ -169,6 +170,7 @@ fn summarise(namespace: &Namespace) -> Summary {
         header: namespace.header().clone(),
         map: namespace.map().clone(),
         level: namespace.level(),
+        records: namespace.copy_records().cloned(),
     }
 }
 

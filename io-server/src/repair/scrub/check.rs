@@ -11,7 +11,9 @@ use ringfs_common::cluster::placement::{BlockKey, ChainId};
 use ringfs_common::util::buffer::PAGE_BYTES;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{BlockManifest, ListChain, Page, PageSum};
+use ringfs_common::wire::copies::KeepCopy;
 use ringfs_common::wire::namespace::{DescribeFiles, Ownership};
+use ringfs_common::wire::salvage::SetAsideReason;
 use ringfs_common::wire::scrub::{Findings, Verified, VerifyBlock};
 use tokio::time::{Instant, sleep_until};
 
@@ -65,7 +67,7 @@ impl Repair {
         }
     }
 
-    pub(super) async fn describe(
+    pub(in crate::repair) async fn describe(
         &self,
         inos: Vec<Ino>,
         with_paths: bool,
@@ -87,10 +89,15 @@ impl Repair {
             Ownership::File { attr, .. } => attr.leftovers_before(key.class),
             Ownership::Reserved => None,
         };
-        if let Some(before) = unowned_before
-            && replica.delete(key, epoch, before).await?
-        {
-            return Ok(Findings { blocks_freed: 1, ..found });
+        if let Some(before) = unowned_before {
+            // Only the namespace says that nobody owns it.
+            let keep = KeepCopy { key, reason: SetAsideReason::Freed };
+            for &member in members {
+                self.call_if_known(member, (key.chain(), epoch), &keep).await?;
+            }
+            if replica.delete(key, epoch, before).await? {
+                return Ok(Findings { blocks_freed: 1, ..found });
+            }
         }
 
         // With the head's lock held, no change is on its way down the chain.

@@ -1,3 +1,5 @@
+mod records;
+
 use super::*;
 
 const DEPTH_2: Class = Class::Depth(2);
@@ -33,7 +35,7 @@ impl ClusterMap {
     }
 
     fn up(self, server: u16) -> Self {
-        self.then(MapChange::Admit(admission(server, 1)))
+        self.then(MapChange::Admit(admission(server, 10 + u64::from(server))))
     }
 
     fn down(self, servers: &[u16]) -> Self {
@@ -118,5 +120,5 @@ fn the_invariants_catch_a_member_that_never_joined() {
     let former = ClusterMap::of_four();
     let mut map = former.clone().down(&[0]);
     map.classes.get_mut(&DEPTH_2).unwrap()[0].current.push(ServerId(3));
-    map.assert_follows(&former);
+    map.assert_follows(&former, |_, _| false);
 }

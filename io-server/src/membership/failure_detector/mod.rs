@@ -1,16 +1,22 @@
 //! The leader's decisions about servers, for one term. It does no I/O and reads no clock.
 
+mod admissions;
+
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
 use ringfs_common::cluster::ids::{Epoch, Incarnation, ServerId};
 use ringfs_common::cluster::level::Level;
-use ringfs_common::cluster::map::{Admission, ClusterMap, Health, MapChange, Refusal, Server};
+use ringfs_common::cluster::map::{
+    ClusterMap, CopyRecords, DiskCount, Health, MapChange, Refusal, Server, Takeover,
+};
 use ringfs_common::cluster::placement::Class;
+use ringfs_common::wire::Error;
 use ringfs_common::wire::cluster::{Heartbeat, LeaseStatus, ServerMetrics};
 use ringfs_common::wire::upgrade::{HeartbeatReply, HeartbeatV2, Versions};
 
+use super::applicant::Decision;
 use super::failure_history::FailureHistory;
 use super::lease::{HEARTBEAT_PERIOD, LEASE, LEASE_EXPIRY};
 use super::level_tracker::LevelTracker;
@@ -31,6 +37,11 @@ struct LastHeartbeat {
     /// When it arrived.
     at: Duration,
     heartbeat: Heartbeat,
+    count: DiskCount,
+    /// Prepared for this process, which has accepted a loss.
+    takeovers: Vec<Takeover>,
+    /// Which server failed when they were last being prepared.
+    loss_failure: Option<(ServerId, Error)>,
     /// Why the map would not admit this process, if that was tried.
     refusal: Option<Refusal>,
 }
@@ -56,6 +67,10 @@ impl GrantedLease {
 pub struct FailureDetector {
     /// The newest that this leader has seen.
     map: Arc<ClusterMap>,
+    /// `None` at a level that keeps none.
+    records: Option<Arc<CopyRecords>>,
+    /// When this leader found a server's data folder put back to an earlier state.
+    found_restored: BTreeMap<ServerId, Duration>,
     /// How long a server may be down before it is bridged.
     grace_period: Duration,
     /// From any process of each server, admitted or not.
@@ -83,6 +98,8 @@ impl FailureDetector {
     pub fn new(now: Duration, map: Arc<ClusterMap>, grace_period: Duration) -> Self {
         let mut detector = Self {
             map: Arc::new(ClusterMap::unknown()),
+            records: None,
+            found_restored: BTreeMap::new(),
             grace_period,
             last_heartbeats: BTreeMap::new(),
             leases: BTreeMap::new(),
@@ -145,6 +162,10 @@ impl FailureDetector {
             && self.map.servers.iter().all(matches)
     }
 
+    pub fn update_records(&mut self, records: Option<Arc<CopyRecords>>) {
+        self.records = records;
+    }
+
     pub fn update_level(&mut self, active: Level) {
         self.levels.set_active(active);
     }
@@ -157,7 +178,8 @@ impl FailureDetector {
     ) -> HeartbeatReply {
         HeartbeatReply {
             folder_level: self.levels.record(server, beat.version),
-            lease: self.renew_lease(now, server, beat.heartbeat),
+            restores: self.recorded_count(server, &beat.heartbeat).restores,
+            lease: self.renew_lease(now, server, beat.heartbeat, beat.count),
         }
     }
 
@@ -166,18 +188,29 @@ impl FailureDetector {
         now: Duration,
         server: ServerId,
         heartbeat: Heartbeat,
+        count: DiskCount,
     ) -> LeaseStatus {
         if !self.map.servers.contains_key(&server) {
             return LeaseStatus::Refused(Refusal::UnknownServer);
         }
+        // A process that was put back with its memory must lose its lease, and apply again.
+        let is_behind = count < self.recorded_count(server, &heartbeat);
         let incarnation = heartbeat.incarnation;
         let former =
             self.last_heartbeats.remove(&server).filter(|c| c.heartbeat.incarnation == incarnation);
-        let refusal = former.and_then(|last| last.refusal);
-        self.last_heartbeats
-            .insert(server, LastHeartbeat { at: now, heartbeat, refusal: refusal.clone() });
+        let (refusal, takeovers, loss_failure) = former
+            .map(|last| (last.refusal, last.takeovers, last.loss_failure))
+            .unwrap_or_default();
+        // It has done what the refusal would tell it to.
+        let told = refusal
+            .clone()
+            .filter(|why| !(heartbeat.accept_loss && matches!(why, Refusal::LastCopy(_))));
+        self.last_heartbeats.insert(
+            server,
+            LastHeartbeat { at: now, heartbeat, count, takeovers, loss_failure, refusal },
+        );
         match self.leases.get_mut(&server) {
-            Some(lease) if lease.incarnation == incarnation && !lease.revoked => {
+            Some(lease) if lease.incarnation == incarnation && !lease.revoked && !is_behind => {
                 assert_eq!(
                     self.map.servers[&server].health,
                     Health::Up(incarnation),
@@ -186,7 +219,7 @@ impl FailureDetector {
                 lease.extend(now, incarnation);
                 LeaseStatus::Leased(self.map.epoch)
             }
-            _ => refusal.map_or(LeaseStatus::Waiting, LeaseStatus::Refused),
+            _ => told.map_or(LeaseStatus::Waiting, LeaseStatus::Refused),
         }
     }
 
@@ -229,18 +262,20 @@ impl FailureDetector {
     }
 
     /// The most urgent change. The caller commits it, and calls `update_map`, before it asks again.
-    pub fn decide(&mut self, now: Duration, files: &BTreeMap<Class, u64>) -> Option<MapChange> {
+    pub fn decide(&mut self, now: Duration, files: &BTreeMap<Class, u64>) -> Option<Decision> {
         if now.saturating_sub(self.last_decision) > RECENT {
             self.listening_until = now + RECENT;
         }
         self.last_decision = now;
         self.end_partition(now);
-        self.expire(now)
-            .or_else(|| self.admit(now, files))
-            .or_else(|| self.release())
-            .or_else(|| self.mark_full())
-            .or_else(|| self.bridge(now))
-            .or_else(|| self.history.due_change(now))
+        let urgent = self.expire(now).map(Decision::Map).or_else(|| self.admit(now, files));
+        urgent.or_else(|| {
+            self.release()
+                .or_else(|| self.mark_full())
+                .or_else(|| self.bridge(now))
+                .or_else(|| self.history.due_change(now))
+                .map(Decision::Map)
+        })
     }
 
     fn expire(&mut self, now: Duration) -> Option<MapChange> {
@@ -302,37 +337,6 @@ impl FailureDetector {
         {
             lease.revoked = true;
         }
-    }
-
-    fn admit(&mut self, now: Duration, files: &BTreeMap<Class, u64>) -> Option<MapChange> {
-        for server in self.down_since.keys().copied() {
-            let Some(heartbeat) = self.recent(now, server) else { continue };
-            if self.stopped_cleanly.get(&server) == Some(&heartbeat.incarnation)
-                || self.partitioned_from(now, server).next().is_some()
-                || !self.levels.may_admit(server)
-            {
-                continue;
-            }
-            let is_empty = |class: &Class| files.get(class).is_none_or(|&count| count == 0);
-            let classes = self.map.classes.keys().copied();
-            let change = MapChange::Admit(Admission {
-                server,
-                disk: heartbeat.disk,
-                incarnation: heartbeat.incarnation,
-                address: heartbeat.address.clone(),
-                expendable: classes.filter(|c| heartbeat.accept_loss || is_empty(c)).collect(),
-            });
-            let last = self.last_heartbeats.get_mut(&server)?;
-            last.refusal = self.map.changed(&change).err();
-            if last.refusal.is_none() {
-                assert!(
-                    !self.leases.contains_key(&server),
-                    "a process is admitted only once the former one has no lease"
-                );
-                return Some(change);
-            }
-        }
-        None
     }
 
     fn release(&self) -> Option<MapChange> {

@@ -2,10 +2,12 @@
 //!
 //! `RINGFS_CHAOS_SECONDS` makes it run longer, and `RINGFS_CHAOS_SEED` chooses other faults.
 
+mod dying_client;
+mod own_files;
+mod shared_files;
+
 use std::collections::BTreeMap;
-use std::fs::{self, File};
-use std::io::Write;
-use std::os::unix::fs::FileExt;
+use std::fs;
 use std::path::Path;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::time::{Duration, Instant};
@@ -15,10 +17,12 @@ use rand::seq::SliceRandom;
 use rand::{Rng, SeedableRng};
 use ringfs_harness::*;
 
+use self::dying_client::DyingClient;
+use self::own_files::{Files, change, check};
+use self::shared_files::{Writer, Written};
 use crate::disk::Disk;
 
 const SERVERS: usize = 5;
-const MAX_FILE_BYTES: usize = 600_000;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Fault {
@@ -29,7 +33,10 @@ enum Fault {
     Partition,
     PacketLoss,
     PowerCut,
+    /// Of every server.
     Blackout,
+    /// Of a client too, and the servers come back one by one.
+    TotalBlackout,
 }
 
 use Fault::*;
@@ -62,68 +69,22 @@ impl Progress {
     }
 }
 
-type Files = BTreeMap<String, Vec<u8>>;
-
-fn change(folder: &Path, files: &mut Files, rng: &mut SmallRng) {
-    let mut any_name = || format!("f{}", rng.random_range(0..12));
-    let (name, other) = (any_name(), any_name());
-    let (path, data) =
-        (folder.join(&name), random_bytes(rng.random(), rng.random_range(1..150_000)));
-    let open =
-        |append| File::options().create(true).write(true).append(append).open(&path).unwrap();
-    let at = rng.random_range(0..MAX_FILE_BYTES - data.len());
-    match (rng.random_range(0..10), files.get_mut(&name)) {
-        (0, Some(_)) => {
-            fs::remove_file(&path).unwrap();
-            files.remove(&name);
-        }
-        (1, Some(_)) => {
-            fs::rename(&path, folder.join(&other)).unwrap();
-            let moved = files.remove(&name).unwrap();
-            files.insert(other, moved);
-        }
-        (2, Some(contents)) => {
-            open(false).set_len(at as u64).unwrap();
-            contents.resize(at, 0);
-        }
-        (3 | 4, Some(contents)) if contents.len() < MAX_FILE_BYTES => {
-            let mut file = open(true);
-            file.write_all(&data).and_then(|()| file.sync_all()).unwrap();
-            contents.extend(data);
-        }
-        _ => {
-            let file = open(false);
-            file.write_all_at(&data, at as u64).and_then(|()| file.sync_all()).unwrap();
-            let contents = files.entry(name).or_default();
-            contents.resize(contents.len().max(at + data.len()), 0);
-            contents[at..][..data.len()].copy_from_slice(&data);
-        }
-    }
-    File::open(folder).unwrap().sync_all().unwrap();
-}
-
-fn check(folder: &Path, files: &Files, name: &str) {
-    let found = match fs::read(folder.join(name)) {
-        Err(error) if error.kind() == std::io::ErrorKind::NotFound => None,
-        read => Some(read.unwrap()),
-    };
-    assert!(found.as_ref() == files.get(name), "{name} in {folder:?} is wrong");
-}
-
-fn work(mounts: [&Path; 2], worker: usize, seed: u64, progress: &Progress) -> Files {
+fn work(mounts: [&Path; 2], worker: usize, seed: u64, progress: &Progress) -> (Files, Written) {
     let _stopper = Stopper(progress);
     // A program that the test starts would inherit our files, and closing them waits for the servers.
     nix::sched::unshare(nix::sched::CloneFlags::CLONE_FILES).unwrap();
     let [ours, theirs] = [worker, 1 - worker].map(|mount| mounts[mount].join(worker.to_string()));
     fs::create_dir(&ours).unwrap();
     let (mut files, mut rng) = (Files::new(), SmallRng::seed_from_u64(seed * 2 + worker as u64));
+    let mut shared = Writer::open(mounts[worker], worker);
     while !progress.stop.load(Ordering::Relaxed) {
         change(&ours, &mut files, &mut rng);
         check(&theirs, &files, &format!("f{}", rng.random_range(0..12)));
+        shared.change([mounts[worker], mounts[1 - worker]], &mut rng);
         progress.operations[worker].fetch_add(1, Ordering::Relaxed);
         std::thread::sleep(Duration::from_millis(rng.random_range(0..80)));
     }
-    files
+    (files, shared.sync())
 }
 
 fn inject(cluster: &Cluster, disks: &[Disk], fault: Fault, server: usize, progress: &Progress) {
@@ -160,11 +121,15 @@ fn inject(cluster: &Cluster, disks: &[Disk], fault: Fault, server: usize, progre
             endure();
             hosts.stop_dropping(server);
         }
-        PowerCut | Blackout => {
-            let victims: Vec<_> =
-                (0..SERVERS).filter(|&other| fault == Blackout || other == server).collect();
+        PowerCut | Blackout | TotalBlackout => {
+            let client = (fault == TotalBlackout).then(|| DyingClient::start(cluster));
+            let victims: Vec<_> = (server..)
+                .take(if fault == PowerCut { 1 } else { SERVERS })
+                .map(|n| n % SERVERS)
+                .collect();
             // Stopped first, so that none can act on its disk's errors.
             victims.iter().for_each(|&victim| cluster.signal(victim, Signal::SIGSTOP));
+            client.iter().for_each(DyingClient::kill);
             victims.iter().for_each(|&victim| disks[victim].cut_power());
             cluster.kill(&victims);
             if fault == PowerCut {
@@ -173,6 +138,14 @@ fn inject(cluster: &Cluster, disks: &[Disk], fault: Fault, server: usize, progre
             for victim in victims {
                 disks[victim].restore_power();
                 cluster.start_server(victim);
+                if fault == TotalBlackout {
+                    std::thread::sleep(Duration::from_millis(700));
+                }
+            }
+            if let Some(client) = client {
+                let fresh = cluster.mount(2);
+                client.check(&fresh);
+                fresh.unmount();
             }
         }
     }
@@ -189,6 +162,7 @@ fn nothing_is_lost_or_wrong_and_no_call_fails() {
     let (a, b, progress) = (cluster.mount(2), cluster.mount(2), Progress::default());
     let (began, mut rng, mut counts) =
         (Instant::now(), SmallRng::seed_from_u64(seed), BTreeMap::new());
+    shared_files::create(&a);
 
     let files = std::thread::scope(|scope| {
         let (mounts, progress) = ([&*a, &*b], &progress);
@@ -196,8 +170,17 @@ fn nothing_is_lost_or_wrong_and_no_call_fails() {
             [0, 1].map(|worker| scope.spawn(move || work(mounts, worker, seed, progress)));
         let stopper = Stopper(progress);
         while counts.is_empty() || began.elapsed().as_secs() < seconds {
-            let mut faults =
-                [Kill, Terminate, Freeze, CutCable, Partition, PacketLoss, PowerCut, Blackout];
+            let mut faults = [
+                Kill,
+                Terminate,
+                Freeze,
+                CutCable,
+                Partition,
+                PacketLoss,
+                PowerCut,
+                Blackout,
+                TotalBlackout,
+            ];
             faults.shuffle(&mut rng);
             for fault in faults {
                 progress.await_more(3);
@@ -217,7 +200,8 @@ fn nothing_is_lost_or_wrong_and_no_call_fails() {
     });
 
     let fresh = cluster.mount(2);
-    for (worker, files) in files.iter().enumerate() {
+    for (worker, (files, shared)) in files.iter().enumerate() {
+        shared.check(&fresh);
         let folder = fresh.join(worker.to_string());
         assert_eq!(fs::read_dir(&folder).unwrap().count(), files.len());
         files.keys().for_each(|name| check(&folder, files, name));

@@ -1,0 +1,248 @@
+//! What Raft knows of the copies beyond the map: former members, and each disk's count of changes.
+//!
+//! Being out of a chain does not make a copy stale; missing an acknowledged write does. So while a
+//! chain is short of members, its head has each changed block recorded before it acknowledges.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::{Deserialize, Serialize};
+
+use super::{Admission, ClusterMap, Health, MapChange, MissedBlocks, Refusal};
+use crate::cluster::ids::{ChangeCount, DiskId, Epoch, Incarnation, ServerId};
+use crate::cluster::placement::{BlockKey, ChainId, slots};
+
+/// A disk that was current in a chain which has been short of members ever since.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct FormerMember {
+    pub server: ServerId,
+    pub disk: DiskId,
+    pub missed: MissedBlocks,
+    /// It went down with all the others. No member then ran on to report its count of changes.
+    pub was_last: bool,
+}
+
+/// It only rises, so a folder that shows less than its server once reported was put back.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct DiskCount {
+    /// Raised each time that is found, so that no other copy of the folder can catch up.
+    pub restores: u32,
+    pub changes: ChangeCount,
+}
+
+/// Who takes over a chain whose last current copy is given up. That process has set aside the
+/// blocks that it cannot show to be current.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Takeover {
+    pub chain: ChainId,
+    pub epoch: Epoch,
+    pub server: ServerId,
+    pub incarnation: Incarnation,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum RecordChange {
+    /// Each block changes in that epoch of its chain.
+    Missed(Vec<(BlockKey, Epoch)>),
+    Counted(Vec<(ServerId, Incarnation, DiskCount)>),
+    /// No folder of this disk can pass for current any more, until one has been admitted.
+    Outdate(DiskId),
+    /// As [`MapChange::Admit`], where the server's copies are not all what the map takes them for.
+    Admit {
+        admission: Admission,
+        is_restored: bool,
+        takeovers: Vec<Takeover>,
+    },
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct CopyRecords {
+    /// No list is empty.
+    pub former_members: BTreeMap<ChainId, Vec<FormerMember>>,
+    pub disks: BTreeMap<DiskId, DiskCount>,
+}
+
+impl ClusterMap {
+    /// Whether the chain's head must have its changes recorded.
+    pub fn is_short(&self, id: ChainId) -> bool {
+        self.chain(id).is_some_and(|chain| chain.current.len() < self.copies(id))
+    }
+
+    fn disk_of(&self, server: ServerId) -> Option<DiskId> {
+        self.servers.get(&server)?.disk
+    }
+
+    fn current_disks(&self, id: ChainId) -> impl Iterator<Item = (ServerId, DiskId)> {
+        let current = self.chain(id).into_iter().flat_map(|chain| &chain.current);
+        current.filter_map(|&server| Some((server, self.disk_of(server)?)))
+    }
+}
+
+impl CopyRecords {
+    pub fn former_members_of(&self, id: ChainId) -> &[FormerMember] {
+        self.former_members.get(&id).map_or(&[], Vec::as_slice)
+    }
+
+    pub fn count(&self, disk: DiskId) -> DiskCount {
+        self.disks.get(&disk).copied().unwrap_or_default()
+    }
+
+    /// Those whose servers still have that disk.
+    pub fn usable(&self, map: &ClusterMap, id: ChainId) -> impl Iterator<Item = &FormerMember> {
+        self.former_members_of(id).iter().filter(|f| map.disk_of(f.server) == Some(f.disk))
+    }
+
+    /// A former member that has missed nothing. One that is up comes first.
+    pub fn still_current(&self, map: &ClusterMap, id: ChainId) -> Option<ServerId> {
+        let whole = self.usable(map, id).filter(|former| former.missed.is_empty());
+        whole.map(|former| former.server).min_by_key(|&server| !map.is_up(server))
+    }
+
+    /// As [`ClusterMap::changed`], but a chain whose members are all gone goes on with a former
+    /// member that is still current. After a refusal nothing has changed.
+    pub fn change_map(
+        &mut self,
+        map: &ClusterMap,
+        change: &MapChange,
+    ) -> Result<ClusterMap, Refusal> {
+        if let MapChange::Admit(admission) = change {
+            return self.admit(map, admission, false, &[]);
+        }
+        let mut next = map.clone();
+        next.edit(change)?;
+        Ok(self.finish(map, next, &BTreeSet::new(), None))
+    }
+
+    /// Returns the next map, if there is one. After a refusal nothing has changed.
+    pub fn change(
+        &mut self,
+        map: &ClusterMap,
+        change: &RecordChange,
+    ) -> Result<Option<ClusterMap>, Refusal> {
+        match change {
+            RecordChange::Missed(blocks) => {
+                for &(key, epoch) in blocks {
+                    if map.chain(key.chain()).is_some_and(|chain| chain.epoch == epoch) {
+                        let formers = self.former_members.get_mut(&key.chain());
+                        formers.into_iter().flatten().for_each(|former| former.missed.insert(key));
+                    }
+                }
+            }
+            RecordChange::Counted(counts) => {
+                for &(id, incarnation, count) in counts {
+                    if let Some(server) = map.servers.get(&id)
+                        && server.health == Health::Up(incarnation)
+                        && let Some(disk) = server.disk
+                    {
+                        self.disks.insert(disk, count.max(self.count(disk)));
+                    }
+                }
+            }
+            RecordChange::Outdate(disk) => self.outdate(*disk),
+            RecordChange::Admit { admission, is_restored, takeovers } => {
+                return self.admit(map, admission, *is_restored, takeovers).map(Some);
+            }
+        }
+        Ok(None)
+    }
+
+    fn outdate(&mut self, disk: DiskId) {
+        let restores = self.count(disk).restores.saturating_add(1);
+        self.disks.insert(disk, DiskCount { restores, changes: ChangeCount(0) });
+    }
+
+    fn admit(
+        &mut self,
+        map: &ClusterMap,
+        admission: &Admission,
+        is_restored: bool,
+        takeovers: &[Takeover],
+    ) -> Result<ClusterMap, Refusal> {
+        let (id, disk) = (admission.server, admission.disk);
+        let mut next = map.clone();
+        // So that the map's own admission finds nothing to forget.
+        let former_disk = next.server_mut(id)?.disk.replace(disk);
+        next.edit(&MapChange::Admit(admission.clone()))?;
+        let mut given_up = BTreeSet::new();
+        let mut records = self.clone();
+        if is_restored {
+            records.former_members.values_mut().for_each(|all| all.retain(|f| f.disk != disk));
+            records.outdate(disk);
+        }
+        if is_restored || former_disk.is_some_and(|former| former != disk) {
+            let runs = |server, incarnation| {
+                next.servers.get(&server).is_some_and(|s| s.health == Health::Up(incarnation))
+            };
+            let takeovers: BTreeMap<_, _> = takeovers
+                .iter()
+                .filter(|takeover| runs(takeover.server, takeover.incarnation))
+                .map(|takeover| ((takeover.chain, takeover.epoch), takeover.server))
+                .collect();
+            let mut classes = std::mem::take(&mut next.classes);
+            for (&class, chains) in &mut classes {
+                for (slot, chain) in slots().zip(chains) {
+                    let chain_id = ChainId { class, slot };
+                    if chain.current != [id] {
+                        chain.current.retain(|&member| member != id);
+                    } else if let Some(former) = records.still_current(&next, chain_id) {
+                        chain.current = vec![former];
+                    } else {
+                        let taker = takeovers.get(&(chain_id, chain.epoch)).copied();
+                        let taker = taker.or(admission.expendable.contains(&class).then_some(id));
+                        chain.current = vec![taker.ok_or(Refusal::LastCopy(class))?];
+                        chain.lost_data = true;
+                        given_up.insert(chain_id);
+                    }
+                }
+            }
+            next.classes = classes;
+        }
+        *self = records;
+        Ok(self.finish(map, next, &given_up, is_restored.then_some(disk)))
+    }
+
+    /// From the edited map to the next one, and to the records that go with it.
+    fn finish(
+        &mut self,
+        map: &ClusterMap,
+        mut next: ClusterMap,
+        given_up: &BTreeSet<ChainId>,
+        restored: Option<DiskId>,
+    ) -> ClusterMap {
+        for &id in self.former_members.keys().filter(|id| !given_up.contains(id)) {
+            let waits = next.chain(id).is_some_and(|c| !c.current.iter().any(|&s| next.is_up(s)));
+            if let Some(former) = self.still_current(&next, id).filter(|&s| waits && next.is_up(s))
+                && let Some(chains) = next.classes.get_mut(&id.class)
+            {
+                chains[usize::from(id.slot.0)].current = vec![former];
+            }
+        }
+        let was_member = |id, server| self.former_members_of(id).iter().any(|f| f.server == server);
+        let next = map.followed_by(next, was_member);
+        let mut former_members = BTreeMap::new();
+        // A truncate passes a lost block by, so no record survives a loss.
+        let short = next.chains().filter(|(id, _)| next.is_short(*id) && !given_up.contains(id));
+        for (id, _) in short {
+            let mut formers = self.former_members.remove(&id).unwrap_or_default();
+            formers.extend(map.current_disks(id).map(|(server, disk)| FormerMember {
+                server,
+                disk,
+                missed: MissedBlocks::default(),
+                was_last: map.chain(id).is_some_and(|chain| !chain.is_available()),
+            }));
+            formers.retain(|former| {
+                next.servers.contains_key(&former.server)
+                    && Some(former.disk) != restored
+                    && next.current_disks(id).all(|(_, disk)| disk != former.disk)
+            });
+            if !formers.is_empty() {
+                former_members.insert(id, formers);
+            }
+        }
+        self.former_members = former_members;
+        let former_disks = self.former_members.values().flatten().map(|former| former.disk);
+        let known: BTreeSet<_> =
+            next.servers.values().filter_map(|server| server.disk).chain(former_disks).collect();
+        self.disks.retain(|disk, _| known.contains(disk));
+        next
+    }
+}

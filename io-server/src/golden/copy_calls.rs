@@ -1,0 +1,43 @@
+//! Calls about former members, and about the blocks that are set aside.
+
+use ringfs_common::cluster::ids::ChangeCount;
+use ringfs_common::cluster::map::{DiskCount, FormerMember, MissedBlocks};
+use ringfs_common::wire::copies::*;
+use ringfs_common::wire::namespace::Ownership;
+use ringfs_common::wire::salvage::*;
+use ringfs_golden::Golden;
+
+use super::CallCases;
+use super::samples::*;
+
+pub const DISK_COUNT: DiskCount = DiskCount { restores: 145, changes: ChangeCount(146) };
+
+/// Its bytes also freeze which bit stands for a block.
+pub fn former_member() -> FormerMember {
+    let mut missed = MissedBlocks::default();
+    missed.insert(KEY);
+    FormerMember { server: SERVER, disk: DISK, missed, was_last: true }
+}
+
+pub fn cases(golden: &mut Golden) {
+    let (key, chain, epoch, ino) = (KEY, CHAIN, EPOCH, INO);
+    golden.call("record-missed", RecordMissed { blocks: vec![(key, epoch)] }, vec![true]);
+    golden.call("get-former-members", GetFormerMembers { chain }, vec![former_member()]);
+    golden.call("adopt", Adopt { key, epoch }, ());
+    golden.call("keep-copy", KeepCopy { key, reason: SetAsideReason::Freed }, ());
+    let missed = MissedBlocks::default();
+    golden.call(
+        "set-aside-missed",
+        SetAsideMissed { chain, epoch, missed, incarnation: INCARNATION },
+        (),
+    );
+
+    let reason = SetAsideReason::Doubtful;
+    let file = SetAsideFile { ino, owner: Ownership::Nobody, reason, blocks: 141, at_seconds: 142 };
+    golden.call("list-set-aside", ListSetAside { from: ino }, vec![file]);
+    let block = SetAsideBlock { index: key.index, stamp: STAMP, reason };
+    let list = ListSetAsideBlocks { ino, after: Some(block) };
+    golden.call("list-set-aside-blocks", list, vec![block]);
+    golden.call("read-set-aside", ReadSetAside { ino, block }, vec![143]);
+    golden.call("discard-set-aside", DiscardSetAside { ino }, 144);
+}
