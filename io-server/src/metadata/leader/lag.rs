@@ -46,9 +46,12 @@ impl LagTracker {
         let old = if is_full { self.applied.pop_front().flatten() } else { None };
         self.applied.push_back(applied);
         let update = |(id, Progress { matched, has_answered })| {
-            let mut lag = self.voters.get(&id).copied().unwrap_or_default();
+            let known = self.voters.get(&id).copied();
+            let mut lag = known.unwrap_or_default();
             lag.silent_samples = if has_answered { 0 } else { lag.silent_samples + 1 };
-            lag.is_behind |= matched < old || lag.silent_samples >= LATE_SAMPLES;
+            // One that has just joined gets a moment.
+            lag.is_behind |=
+                (known.is_some() && matched < old) || lag.silent_samples >= LATE_SAMPLES;
             lag.is_behind &= matched < recent || !has_answered;
             (id, lag)
         };
@@ -77,7 +80,11 @@ impl Leadership {
                 let has_answered = heard.is_some_and(|at| at.elapsed() < SAMPLE_PERIOD);
                 (id, Progress { matched: matched.map(|entry| entry.index), has_answered })
             };
-            let followers = metrics.membership_config.voter_ids().filter(|&id| id != self.node.id);
+            let members = metrics.membership_config.membership();
+            // A learner counts if it is to fill an empty place, as after a rebuild.
+            let is_short = members.voter_ids().count() < self.node.machine.map().wanted_voters();
+            let voters = members.voter_ids().chain(members.learner_ids().filter(|_| is_short));
+            let followers = voters.filter(|&id| id != self.node.id);
             let applied = metrics.last_applied.map(|entry| entry.index);
             self.lag.lock().sample(applied, followers.map(progress));
         }

@@ -274,7 +274,9 @@ impl RaftStateMachine<Types> for Applier {
     async fn get_current_snapshot(
         &mut self,
     ) -> io::Result<Option<SnapshotOf<Types, SnapshotData>>> {
-        let current = snapshot(self.machine.read().saved().clone())?;
+        let current = snapshot(self.machine.read().saved().clone()).inspect_err(|error| {
+            self.machine.watchdog.fail_reading(error);
+        })?;
         Ok(Some(current).filter(|current| current.meta.last_log_id.is_some()))
     }
 }

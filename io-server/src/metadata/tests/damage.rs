@@ -139,8 +139,8 @@ async fn with_two_histories(level: Level) -> Cluster {
     start(&cluster, &[0, 1]).await;
     cluster.leader().await;
     cluster.start(2).await;
-    if level == Level::FIRST {
-        // With no marks, only another term can show it.
+    // With no marks, only other terms can show it.
+    for _ in 0..if level == Level::FIRST { 3 } else { 0 } {
         cluster.server(cluster.leader().await).hand_over().await;
     }
     let mut mount = Mount::new(&cluster).await;
