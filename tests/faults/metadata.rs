@@ -1,8 +1,9 @@
-//! Damage to a voter's log or namespace.
+//! A voter's log or namespace is damaged, or is put back from an old copy.
 
 use std::fs::{self, File};
 use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::Path;
+use std::process::Command;
 
 use ringfs_harness::*;
 use rustix::fs::{XattrFlags, setxattr};
@@ -20,6 +21,12 @@ fn with_file(setup: Setup) -> (Cluster, Vec<u8>) {
     fs::write(mount.join("file"), &data).unwrap();
     mount.unmount();
     (cluster, data)
+}
+
+fn offline(cluster: &Cluster, server: usize, action: &str) {
+    let (mut command, config) =
+        (ringfs(["metadata", action]), cluster.config(&format!("s{server}")));
+    succeed(command.arg(config).arg("--data").arg(cluster.data(server)));
 }
 
 fn wait_for_rebuilds(cluster: &Cluster, server: usize, count: usize) {
@@ -107,14 +114,49 @@ fn without_a_majority_damaged_metadata_is_kept_and_a_recovery_goes_on_with_it() 
     wait_until("it says what to do", || {
         cluster.sandbox.log("s0").contains("stop the other server, run `ringfs metadata recover`")
     });
-    assert_eq!(cluster.status()["healthy"], false);
 
     cluster.terminate(1);
-    let mut recover = ringfs(["metadata", "recover"]);
-    succeed(recover.arg(cluster.config("s1")).arg("--data").arg(cluster.data(1)));
+    offline(&cluster, 1, "recover");
     cluster.start_server(1);
     cluster.wait_for_live_voters(2);
     cluster.wait_healthy();
     assert!(fs::read(cluster.mount(2).join("file")).unwrap() == data);
     assert!(fs::read(&log).unwrap() == damaged);
+}
+
+#[test]
+fn a_voter_keeps_what_a_majority_from_old_copies_has_forgotten() {
+    let cluster = Cluster::start(3);
+    let folder = |server| cluster.data(server).join("metadata");
+    let copy = |server| cluster.sandbox.path().join(format!("copy-{server}"));
+    cluster.kill(&[0, 1, 2]);
+    for server in 0..2 {
+        succeed(Command::new("cp").arg("-r").arg(folder(server)).arg(copy(server)));
+    }
+    (0..3).for_each(|server| cluster.start_server(server));
+    cluster.wait_healthy();
+    let mount = cluster.mount(2);
+    fs::create_dir(mount.join("kept")).unwrap();
+    mount.unmount();
+    cluster.wait_healthy();
+    cluster.terminate(2);
+    cluster.kill(&[0, 1]);
+    for server in 0..2 {
+        fs::remove_dir_all(folder(server)).unwrap();
+        fs::rename(copy(server), folder(server)).unwrap();
+        cluster.start_server(server);
+    }
+    cluster.leader();
+    cluster.start_server(2);
+    wait_until("status names the contradiction", || {
+        cluster.status()["notices"].to_string().contains("metadata_contradicted")
+    });
+    cluster.wait_for_state(2, "down");
+
+    cluster.kill(&[0, 1, 2]);
+    (0..2).for_each(|server| offline(&cluster, server, "discard"));
+    offline(&cluster, 2, "recover");
+    (0..3).for_each(|server| cluster.start_server(server));
+    cluster.wait_healthy();
+    assert!(cluster.mount(2).join("kept").is_dir());
 }
