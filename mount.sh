@@ -121,9 +121,19 @@ make_cluster() {
     flags+=(--server "$name=127.0.0.1:$((port++))")
   done
   # Renamed when whole, so that an interrupted run leaves no half of a cluster.
-  rm -rf -- "$data/cluster.unfinished"
-  "$ringfs" init "$data/cluster.unfinished" "${flags[@]}" >/dev/null
-  mv -T -- "$data/cluster.unfinished" "$data/cluster"
+  local draft
+  draft=$(mktemp -d -- "$data/cluster.XXXXXX")
+  "$ringfs" init "$draft" "${flags[@]}" >/dev/null || { rm -rf -- "$draft"; exit 1; }
+  mv -T -- "$draft" "$data/cluster"
+}
+
+# The shell writes these files itself, so ringfs cannot check them.
+spare_credentials() {
+  local file
+  for file; do
+    [[ ! -f $file ]] || ! grep -qs -- '^-----.*PRIVATE KEY-----' <(head -c 1M -- "$file") ||
+      die "$file holds a private key, and would be written to: move it away"
+  done
 }
 
 # Prints a server's process id if it runs. Ids are reused, so its arguments must match too.
@@ -207,6 +217,7 @@ start() {
   [[ -n $occupant ]] || mkdir -p -- "$mountpoint"
   mkdir -p -- "$data" "$home/mounts"
   lock_data
+  spare_credentials "$link" "$record" "$data"/*.pid "$data"/*.log
   [[ -d $data/cluster ]] || make_cluster
   ln -sfn -- "$data" "$link"
   printf %s "$mountpoint" >"$record"

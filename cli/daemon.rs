@@ -7,6 +7,7 @@ use std::path::Path;
 use anyhow::{Result, anyhow};
 use nix::sys::wait::{WaitStatus, waitpid};
 use nix::unistd::{ForkResult, dup2_stderr, dup2_stdin, dup2_stdout, fork, setsid};
+use ringfs_common::config::output;
 
 use crate::logging;
 
@@ -20,8 +21,7 @@ impl Daemon {
     /// Returns only in the child. Call it before any thread is started.
     pub fn start(log: Option<&Path>) -> Result<Self> {
         let open = |path| {
-            let file = OpenOptions::new().create(true).append(true).open(path);
-            file.map_err(|cause| {
+            output::append(path).map_err(|cause| {
                 anyhow!("cannot write the log {path:?}: {cause}; give another --log")
             })
         };

@@ -14,7 +14,7 @@ use ringfs_common::admin::reliability::{
 };
 use ringfs_common::admin::resize::{files_by_depth, main_depth};
 use ringfs_common::cluster::layout::USUAL_DEPTH;
-use ringfs_common::config::ClientConfig;
+use ringfs_common::config::{ClientConfig, output};
 use ringfs_common::util::units::{parse_duration, parse_size};
 
 /// With no depth given, these are shown side by side.
@@ -125,7 +125,7 @@ pub fn run(args: Args) -> Result<()> {
     };
     let report = args.report(subject)?;
     if let Some(path) = &args.plot {
-        std::fs::write(path, plot::svg(&report))
+        output::write(path, plot::svg(&report))
             .with_context(|| format!("cannot write {path:?}"))?;
     }
     if args.json {

@@ -222,7 +222,7 @@ impl Identity {
 /// Durably, and so that a crash leaves the old contents or the new.
 pub(crate) fn replace_file(path: &Path, contents: &[u8]) -> io::Result<()> {
     let temporary = path.with_extension("tmp");
-    let mut file = File::create(&temporary)?;
+    let mut file = ringfs_common::config::output::create(&temporary)?;
     file.write_all(contents)?;
     file.sync_all()?;
     fs::rename(temporary, path)?;

@@ -5,5 +5,6 @@ mod git_install;
 mod logging;
 mod machine;
 mod options;
+mod overwriting;
 mod restarts;
 mod watching;

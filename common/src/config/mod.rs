@@ -1,6 +1,7 @@
 //! The files that `init` writes: one for each server, one for clients and one for administrators.
 
 pub mod credentials;
+pub mod output;
 mod read;
 mod source;
 #[cfg(test)]

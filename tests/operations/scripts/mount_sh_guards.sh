@@ -28,6 +28,13 @@ cp two/s1.pid one/s1.pid
 echo served >c/file
 sync c/file
 
+# No file that the script writes may lead to credentials.
+cp one/cluster/admin.toml admin.copy
+ln -sf cluster/admin.toml one/s1.pid
+refuses 'holds a private key' "$script" b
+cmp one/cluster/admin.toml admin.copy
+rm one/s1.pid
+
 # A server that cannot start says why.
 sed -i '1a memroy = "1G"' one/cluster/s1.toml
 refuses 's1.toml:2:' "$script" b

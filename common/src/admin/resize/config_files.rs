@@ -83,16 +83,20 @@ impl ConfigFiles {
         leavers: &[ServerId],
         report: &dyn Fn(Event),
     ) {
-        let mut admin = self.admin.clone();
-        admin.client.servers = config::seeds(map);
-        admin.client.servers.retain(|seed| !leavers.contains(&seed.id));
-        let servers = admin.client.servers.clone();
-        if servers != self.admin.client.servers {
+        let mut servers = config::seeds(map);
+        servers.retain(|seed| !leavers.contains(&seed.id));
+        let cluster = self.admin.client.cluster;
+        // Read again: a move takes hours, and the file may have got a new key meanwhile.
+        if let Ok(mut admin) = AdminConfig::load(&self.admin_path)
+            && admin.client.cluster == cluster
+            && admin.client.servers != servers
+        {
+            admin.client.servers.clone_from(&servers);
             report(Event::SeedsReplaced(&self.admin_path, admin.replace(&self.admin_path)));
         }
         let path = self.admin_path.with_file_name("client.toml");
         if let Ok(client) = ClientConfig::load(&path)
-            && client.cluster == admin.client.cluster
+            && client.cluster == cluster
             && client.credentials.role() != Role::Admin
             && client.servers != servers
         {
