@@ -1,5 +1,6 @@
 //! The `ringfs` command.
 
+mod affected;
 mod cluster;
 mod credentials;
 mod daemon;
@@ -42,6 +43,7 @@ enum Command {
     Server(server::Args),
     Mount(mount::Args),
     Status(status::Args),
+    Affected(affected::Args),
     Upgrade(upgrade::Args),
     Layout(layout::Args),
     Depth(depth::Args),
@@ -64,6 +66,7 @@ fn main() -> ExitCode {
             Command::Server(args) => server::run(args),
             Command::Mount(args) => mount::run(args),
             Command::Status(args) => status::run(args),
+            Command::Affected(args) => affected::run(args),
             Command::Upgrade(args) => upgrade::run(args),
             Command::Layout(args) => layout::run(args),
             Command::Depth(args) => depth::run(args),

@@ -1,6 +1,7 @@
 //! From a configuration file and options to a running mount.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::{fmt, io};
 
 use ringfs_common::admin::health::{Finding, quorum_warning};
@@ -8,6 +9,7 @@ use ringfs_common::admin::{Connection, ConnectionError};
 use ringfs_common::cluster::map::{MapChange, Refusal};
 use ringfs_common::cluster::placement::Class;
 use ringfs_common::config::{ClientConfig, ConfigError};
+use ringfs_common::net::leader_watch::LeaderWatch;
 use ringfs_common::net::metrics::{self, MetricsError};
 use ringfs_common::net::transport::TransportError;
 use ringfs_common::wire::cluster::UseClass;
@@ -88,17 +90,16 @@ impl MountPlan {
     pub async fn start(self, warn: impl FnMut(Warning)) -> Result<RunningMount, StartError> {
         let mut connection = Connection::dial(&self.config)?;
         connection.timeout = self.options.wait();
+        let leader_watch = LeaderWatch::new(connection.client.clone());
         if let Some(address) = &self.options.metrics {
-            let (listener, cluster) = (metrics::bind(address).await?, connection.client.clone());
-            tokio::spawn(metrics::serve(listener, move |readings| {
-                readings.add_map(&cluster.map())
-            }));
+            let (listener, watch) = (metrics::bind(address).await?, leader_watch.clone());
+            tokio::spawn(metrics::serve(listener, move |readings| readings.add_cluster(&watch)));
         }
         let class = self.prepare_class(&connection, warn).await?;
         let cluster = connection.client.clone();
         let mount = Mount::new(cluster, class, &self.options, &self.source, self.mount_point);
         let mount = connection.in_time(mount).await??;
-        Ok(RunningMount { connection, mount, class })
+        Ok(RunningMount { connection, leader_watch, mount, class })
     }
 
     /// Chooses the class of new files, and has the cluster make chains for it.
@@ -126,6 +127,7 @@ impl MountPlan {
 
 pub struct RunningMount {
     connection: Connection,
+    leader_watch: Arc<LeaderWatch>,
     mount: Mount,
     class: Class,
 }
@@ -138,7 +140,9 @@ impl RunningMount {
 
     /// As [`Mount::serve`], and then closes the connection.
     pub async fn serve(self, stop: impl Future<Output = ()>) -> Result<(), MountError> {
+        let watching = tokio::spawn(async move { self.leader_watch.run().await });
         let served = self.mount.serve(stop).await;
+        watching.abort();
         self.connection.close().await;
         served
     }

@@ -9,6 +9,7 @@ mod deprecated;
 pub mod exercise;
 #[cfg(test)]
 mod golden;
+mod health;
 pub mod membership;
 pub mod metadata;
 pub mod node;

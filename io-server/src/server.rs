@@ -9,6 +9,7 @@ use futures::future::OptionFuture;
 use ringfs_common::cluster::ids::Incarnation;
 use ringfs_common::config::ServerConfig;
 use ringfs_common::net::client::ClusterClient;
+use ringfs_common::net::leader_watch::LeaderWatch;
 use ringfs_common::net::metrics::{self, MetricsError, Readings};
 use ringfs_common::net::transport::{Quic, TransportError};
 use ringfs_common::util::clock::BootClock;
@@ -21,6 +22,7 @@ use tokio::time::sleep;
 
 use crate::data_folder::{DataFolder, FolderError, Owner};
 use crate::demand;
+use crate::health::HealthService;
 use crate::metadata::{self, Metadata};
 use crate::node::{Identity, Node, Parts};
 use crate::notices::Notices;
@@ -59,6 +61,7 @@ pub enum ServerError {
 struct Services {
     node: Arc<Node>,
     scrubber: Arc<Scrubber>,
+    health: HealthService,
     notices: Notices,
     set_aside: Arc<SetAside>,
     cluster: Arc<ClusterClient>,
@@ -77,6 +80,9 @@ impl Handler for Services {
             | Method::ReadSetAside
             | Method::DiscardSetAside => {
                 Box::pin(self.set_aside.handle(&self.cluster, method, request)).await
+            }
+            Method::GetVoters | Method::GetDamage | Method::FindMissing | Method::ReportLost => {
+                Box::pin(self.health.handle(method, request)).await
             }
             _ => self.node.handle(peer, method, request).await,
         }
@@ -141,10 +147,13 @@ pub async fn run(
     background.spawn(quic.clone().follow_revocations(cluster.clone()));
     let mut notices = Notices(vec![node.clone(), set_aside.clone()]);
     notices.0.push(metadata.clone());
+    notices.0.push(scrubber.monitor.clone());
+    let health = HealthService { metadata: metadata.clone(), scrubber: scrubber.clone() };
     quic.serve(Arc::new(Services {
         node: node.clone(),
         scrubber: scrubber.clone(),
-        notices,
+        health: health.clone(),
+        notices: notices.clone(),
         set_aside: set_aside.clone(),
         cluster: cluster.clone(),
     }));
@@ -155,15 +164,20 @@ pub async fn run(
     background.spawn(scrubber.run());
     background.spawn(set_aside.keep_expiring(cluster.clone()));
     background.spawn(raise_folder_on_request(folder.clone(), node.clone()));
+    let leader_watch = LeaderWatch::new(cluster.clone());
     if let Some(listener) = scrapes {
-        let node = node.clone();
+        let (node, leader_watch) = (node.clone(), leader_watch.clone());
         background.spawn(metrics::serve(listener, move |readings| {
-            readings.add_map(&cluster.map());
+            readings.add_cluster(&leader_watch);
+            readings.add_notices(&notices.all());
+            health.add_readings(readings);
             add_report(readings, &node.report());
         }));
     }
     let failure = tokio::select! {
         () = stop => None,
+        // Here, so that it has ended before the hand-over silences this server.
+        () = leader_watch.run() => None,
         cause = store.failure() => Some(cause),
         cause = metadata.failure() => Some(cause),
     };

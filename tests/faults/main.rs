@@ -5,5 +5,6 @@ mod demand;
 mod disk;
 mod disks;
 mod healing;
+mod known_damage;
 mod metadata;
 mod rot;

@@ -5,7 +5,7 @@ use ringfs_harness::*;
 use serde_json::json;
 
 /// Flips a bit in the stored page that starts with these bytes, and tells whether there was one.
-fn damage(cluster: &Cluster, server: usize, page: &[u8]) -> bool {
+pub fn damage(cluster: &Cluster, server: usize, page: &[u8]) -> bool {
     let path = cluster.data(server).join("blocks/pages");
     let found = fs::read(&path).unwrap().chunks(4096).position(|stored| stored[..64] == page[..64]);
     let file = File::options().write(true).open(path).unwrap();
@@ -14,7 +14,7 @@ fn damage(cluster: &Cluster, server: usize, page: &[u8]) -> bool {
     found.is_some()
 }
 
-fn pair() -> Cluster {
+pub fn pair() -> Cluster {
     Cluster::start_with(Setup { servers: 2, witnesses: 1, ..Setup::default() })
 }
 

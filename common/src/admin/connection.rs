@@ -8,7 +8,7 @@ use futures::StreamExt;
 use futures::future::join_all;
 use futures::stream::FuturesUnordered;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, timeout, timeout_at};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use crate::cluster::ids::ServerId;
 use crate::cluster::map::ClusterMap;
@@ -20,7 +20,7 @@ use crate::wire::cluster::{GetStatus, Locate, Status};
 use crate::wire::rpc::Call;
 
 /// For one server to say whether it runs.
-const PROBE_TIMEOUT: Duration = Duration::from_millis(500);
+pub(super) const PROBE_TIMEOUT: Duration = Duration::from_millis(500);
 /// For a server that is known to run, on a machine that may be busy.
 const ANSWER_LIMIT: Duration = Duration::from_secs(2);
 /// For the servers that may be dead, once the others have answered.
@@ -143,6 +143,22 @@ impl Connection {
         let status = self.ask(&GetStatus).await?;
         let map = self.in_time(self.client.map_at(status.epoch)).await?;
         Ok((status, map))
+    }
+
+    /// As [`Self::snapshot`], once each silent server has been heard or marked down. A new leader
+    /// has heard nobody at first.
+    pub(super) async fn settled_snapshot(
+        &self,
+    ) -> Result<(Status, Arc<ClusterMap>), ConnectionError> {
+        let began = Instant::now();
+        loop {
+            let (status, map) = self.snapshot().await?;
+            let is_silent = |id| map.is_up(id) && !status.serving.contains(&id);
+            if !map.servers.keys().copied().any(is_silent) || began.elapsed() > ANSWER_LIMIT {
+                return Ok((status, map));
+            }
+            sleep(MIN_GRACE).await;
+        }
     }
 
     pub async fn close(&self) {

@@ -1,5 +1,6 @@
 //! What the administrator's commands do. Nothing here prints.
 
+pub mod affected;
 mod connection;
 pub mod health;
 pub mod reliability;

@@ -7,7 +7,7 @@ use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use tokio::sync::{Notify, watch};
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use crate::cluster::ids::{Epoch, ServerId};
 use crate::cluster::map::ClusterMap;
@@ -34,6 +34,11 @@ pub struct ClusterClient {
     changed: Notify,
     /// Held during a search, so that many waiting callers share one.
     search: tokio::sync::Mutex<()>,
+    /// When a leader last answered a call, which it does only while it has a majority.
+    leader_heard: Mutex<Option<Instant>>,
+    /// When the server taken to lead last gave its map or had no newer one. At first, the start.
+    map_compared: Mutex<Instant>,
+    started: Instant,
 }
 
 impl ClusterClient {
@@ -44,6 +49,9 @@ impl ClusterClient {
             leader: Mutex::new(None),
             changed: Notify::new(),
             search: tokio::sync::Mutex::new(()),
+            leader_heard: Mutex::new(None),
+            map_compared: Mutex::new(Instant::now()),
+            started: Instant::now(),
         })
     }
 
@@ -116,6 +124,18 @@ impl ClusterClient {
         }
     }
 
+    /// The time since a leader last answered. `None` if none ever has.
+    pub fn leader_silence(&self) -> Option<Duration> {
+        self.leader_heard.lock().map(|at| at.elapsed())
+    }
+
+    /// The time since the map was last known to be current. A leader that has lost its majority
+    /// still answers `WatchMap`, so that alone proves nothing.
+    pub(crate) fn map_age(&self) -> Duration {
+        let heard = self.leader_heard.lock().unwrap_or(self.started);
+        heard.min(*self.map_compared.lock()).elapsed()
+    }
+
     /// Keeps the map fresh. Never returns: spawn it.
     pub async fn follow_map(&self) {
         loop {
@@ -129,8 +149,10 @@ impl ClusterClient {
                 None => Err(Error::NotReady),
             };
             match asked {
-                Ok(Some(map)) => self.offer_map(map),
-                Ok(None) => {}
+                Ok(newer) => {
+                    newer.into_iter().for_each(|map| self.offer_map(map));
+                    *self.map_compared.lock() = Instant::now();
+                }
                 Err(_) => drop(self.find_leader().await),
             }
         }
@@ -167,7 +189,7 @@ impl ClusterClient {
             self.find_leader().await?;
             return Err(Error::Unreachable);
         }
-        result
+        result.inspect(|_| *self.leader_heard.lock() = Some(Instant::now()))
     }
 
     async fn attempt<C: Call>(

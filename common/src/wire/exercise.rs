@@ -8,6 +8,7 @@ use super::cluster::*;
 use super::copies::*;
 use super::demand::*;
 use super::error::Error;
+use super::health::*;
 use super::namespace::*;
 use super::notice::*;
 use super::rpc::{Call, decode, encode};
@@ -29,6 +30,7 @@ pub fn decode_as_everything(bytes: &[u8]) -> usize {
         ListSetAside ListSetAsideBlocks ReadSetAside DiscardSetAside
         Submit Renew Lookup GetAttr Open ReadDir ReadLink GetXattr ListXattrs GetExtents TestLock
         AwaitInode IsAlone ClearClass DescribeFiles ListInodes
+        GetVoters GetDamage FindFiles FindMissing ReportLost
     }
 }
 

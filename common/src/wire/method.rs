@@ -135,6 +135,12 @@ methods! {
     65 RaftTransfer Servers Control 1;
     70 RaftMarks Servers Control 2;
     71 Rejoin Servers Control 2;
+
+    90 GetVoters Anyone Control 2;
+    91 GetDamage Anyone Control 2;
+    92 FindFiles Admins Data 2;
+    93 FindMissing Anyone Data 2;
+    94 ReportLost Anyone Control 2;
 }
 
 impl Method {

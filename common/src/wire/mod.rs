@@ -7,6 +7,7 @@ pub mod demand;
 mod error;
 #[doc(hidden)]
 pub mod exercise;
+pub mod health;
 pub mod inode;
 mod method;
 pub mod namespace;

@@ -104,6 +104,7 @@ impl File {
                 Some(_) => return Ok(found),
                 None if has_had_data && self.state.lock().key(index) == key => {
                     log::error!("{key} is lost: no current member has it");
+                    Box::pin(self.fs.cluster.report_lost(key)).await;
                     return Err(Error::Lost.into());
                 }
                 // The data may have been published just after the read, so it is read once more.

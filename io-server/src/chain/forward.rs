@@ -129,6 +129,7 @@ impl Replica {
             None => self.store.remove(*key).await?,
         }
         self.disk_counter.note_change();
+        to.iter().for_each(|state| self.damage.note_write(*key, state.stamp, runs));
         Ok(())
     }
 

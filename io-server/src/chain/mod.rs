@@ -6,6 +6,7 @@
 mod adopt;
 mod change;
 mod copy_leases;
+pub(crate) mod damage;
 mod fences;
 mod forward;
 mod head;
@@ -80,6 +81,8 @@ pub struct Replica {
     /// A change holds its block exclusively until all later members have it.
     pub(crate) locks: BlockLocks,
     pub(crate) counters: Counters,
+    /// What could not be repaired, until it is gone.
+    pub(crate) damage: damage::Damage,
     /// Recent truncates and removals, which refuse late messages for absent blocks.
     pub(crate) fences: Mutex<fences::Fences>,
     /// For the next stamp that this server gives as a head.
@@ -131,6 +134,7 @@ impl Replica {
             lease,
             locks: BlockLocks::default(),
             counters: Counters::default(),
+            damage: damage::Damage::default(),
             fences: Mutex::default(),
             stamp_counter: AtomicU64::new(0),
             forward_counter: AtomicU64::new(0),

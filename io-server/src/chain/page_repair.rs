@@ -24,7 +24,7 @@ const FETCHES_AT_ONCE: usize = 32;
 
 impl Replica {
     /// Verifies the whole block, repairs what it can, and describes the result.
-    pub(crate) async fn repair_block(&self, lock: &Exclusive<'_>) -> Result<Verified, Error> {
+    pub(super) async fn verify_and_repair(&self, lock: &Exclusive<'_>) -> Result<Verified, Error> {
         let key = lock.key();
         let Some(mut manifest) = self.store.inventory(key).await? else {
             return Ok(Verified::default());

@@ -6,6 +6,7 @@
 mod block_calls;
 mod cluster_calls;
 pub mod copy_calls;
+mod health_calls;
 mod identity;
 mod namespace_calls;
 mod placement;
@@ -27,6 +28,7 @@ async fn calls_and_metadata_keep_their_bytes() {
     cluster_calls::cases(&mut golden).await;
     block_calls::cases(&mut golden);
     copy_calls::cases(&mut golden);
+    health_calls::cases(&mut golden);
     namespace_calls::cases(&mut golden);
     crate::metadata::golden::cases(&mut golden).await;
     golden.finish();

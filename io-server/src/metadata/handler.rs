@@ -4,6 +4,7 @@ use std::fmt::Debug;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use ringfs_common::wire::health::FindFiles;
 use ringfs_common::wire::namespace::{
     AwaitInode, DescribeFiles, FsResult, GetAttr, GetExtents, GetXattr, ListInodes, ListXattrs,
     Lookup, Open, ReadDir, ReadLink, Renew, TestLock,
@@ -97,6 +98,10 @@ async fn serve(leader: &Leadership, peer: Peer, method: Method, request: Frame) 
                 .await
         }
         Method::Rejoin => answer(request, |call| leader.rejoin(peer, call)).await,
+        Method::FindFiles => {
+            answer(request, |call: FindFiles| async move { leader.read(|n| n.find_files(&call)) })
+                .await
+        }
         Method::Backup => answer_with(request, |call: Backup, _| leader.backup(call)).await,
         _ => refusal(Error::Malformed),
     }

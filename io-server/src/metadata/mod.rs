@@ -28,6 +28,7 @@ mod stored;
 #[cfg(test)]
 mod tests;
 mod trace;
+mod voter_view;
 mod watchdog;
 
 use std::io;

@@ -170,7 +170,7 @@ impl Cluster {
         command
     }
 
-    /// `status --json`, healthy or not. With no leader it has only `healthy` and `error`.
+    /// `status --json`, healthy or not. With no leader it has an `error`, and no server is up.
     pub fn status(&self) -> Value {
         serde_json::from_slice(&self.admin(&["status", "--json"]).output().unwrap().stdout).unwrap()
     }
@@ -191,7 +191,8 @@ impl Cluster {
     /// The sum over all servers of a number in their status, such as `/repair/bytes_copied`.
     pub fn total(&self, pointer: &str) -> u64 {
         let servers = self.status()["servers"].as_array().cloned().unwrap_or_default();
-        servers.iter().map(|server| server.pointer(pointer).unwrap().as_u64().unwrap()).sum()
+        let known = servers.iter().filter(|server| server.get("repair").is_some());
+        known.map(|server| server.pointer(pointer).unwrap().as_u64().unwrap()).sum()
     }
 
     #[track_caller]

@@ -94,8 +94,10 @@ pub(super) fn problems(
             format!("{}% of the data at {name}", (100 * chains).div_ceil(coverage.chains))
         };
         if coverage.unavailable > 0 && class.files > 0 {
+            let next = format!("{next}; `ringfs affected` lists the files");
             found.push(finding(format!("{} cannot be reached", share(coverage.unavailable)), next));
         } else if coverage.below_depth > 0 {
+            let next = format!("{next}; `ringfs affected --short` lists the files");
             found
                 .push(finding(format!("{} has too few copies", share(coverage.below_depth)), next));
         } else if coverage.moving > 0 {
@@ -110,7 +112,12 @@ pub(super) fn problems(
     found
 }
 
-pub(super) fn warnings(report: &Report, map: &ClusterMap, status: &Status) -> Vec<Finding> {
+pub(super) fn warnings(
+    report: &Report,
+    map: &ClusterMap,
+    status: &Status,
+    survey: Option<&Survey>,
+) -> Vec<Finding> {
     let depth = deepest(map, status);
     let mut found = Vec::from_iter(quorum_warning(map, depth));
     for server in &report.servers {
@@ -131,7 +138,9 @@ pub(super) fn warnings(report: &Report, map: &ClusterMap, status: &Status) -> Ve
             found.push(finding(format!("server {name} is in no ring"), next));
         }
     }
-    for class in report.classes.iter().filter(|class| class.files > 0) {
+    let checked = survey.map(Survey::checked_losses).unwrap_or_default();
+    for (class, &key) in report.classes.iter().zip(map.classes.keys()).filter(|(c, _)| c.files > 0)
+    {
         if class.coverage.missing_target > 0 {
             let what = format!(
                 "{} cannot be met for {} of {} chains",
@@ -142,9 +151,14 @@ pub(super) fn warnings(report: &Report, map: &ClusterMap, status: &Status) -> Ve
                 "repair the unreliable servers, add servers, or mount with a higher --max-copies",
             ));
         }
-        if class.coverage.lost_data > 0 {
+        // Once a chain has been checked, its head tells of the files that still lack a block.
+        let mut lost = map.chains().filter(|(id, chain)| id.class == key && chain.lost_data);
+        if lost.any(|(id, _)| !checked.contains(&id)) {
             let what = format!("blocks at {} were given up with a disk", class.name);
-            found.push(finding(what, "reading them gives EIO; restore those files from a backup"));
+            found.push(finding(
+                what,
+                "reading them gives EIO; `ringfs affected` lists the files to restore",
+            ));
         }
     }
     for shared in map.layout.shared_zones(map, depth) {

@@ -1,15 +1,20 @@
 //! A cluster's state as an administrator wants it: what is where, what is wrong, and what to do.
 
 mod findings;
+mod margin;
+mod outage;
 mod survey;
+#[cfg(test)]
+mod tests;
 
 use serde::Serialize;
 
 pub use self::findings::{Finding, quorum_warning};
+pub use self::outage::{OutageReport, OutageServer, OutageState};
 pub use self::survey::{NoticeReport, Survey};
 use crate::cluster::ids::ServerId;
 use crate::cluster::layout::USUAL_DEPTH;
-use crate::cluster::map::{ClusterMap, Coverage, Health, Margin};
+use crate::cluster::map::{ClusterMap, Coverage, Health};
 use crate::cluster::placement::Class;
 #[doc(hidden)]
 pub use crate::deprecated::health::*;
@@ -128,16 +133,12 @@ impl Report {
                 coverage: map.coverage(class),
             }
         };
-        let has_files = status.files.values().any(|&files| files > 0);
         let mut report = Self {
             healthy: false,
             epoch: map.epoch.0,
             leader: map.name(status.leader),
             voters: names(map, &status.voters),
-            failures_tolerated: Margin::of(map, &status.voters, |class| {
-                !has_files || files(class) > 0
-            })
-            .failures(),
+            failures_tolerated: margin::failures_tolerated(map, status, survey),
             rings: map.layout.rings.iter().map(|ring| names(map, ring)).collect(),
             servers: map.servers.keys().map(|&id| ServerReport::new(map, status, id)).collect(),
             classes: map.classes.keys().map(describe).collect(),
@@ -147,10 +148,9 @@ impl Report {
             warnings: Vec::new(),
         };
         report.problems = findings::problems(&report, map, status, survey);
-        report.warnings = findings::warnings(&report, map, status);
-        for notice in survey.into_iter().flat_map(|survey| survey.notices(map)) {
-            let list = if notice.problem { &mut report.problems } else { &mut report.warnings };
-            list.push(notice.finding);
+        report.warnings = findings::warnings(&report, map, status, survey);
+        if let Some(survey) = survey {
+            survey.add_findings(map, &mut report.problems, &mut report.warnings);
         }
         report.healthy = report.problems.is_empty();
         report

@@ -163,6 +163,7 @@ async fn a_client_cannot_make_a_servers_or_an_administrators_calls() {
         Recall,
         DescribeFiles,
         ListInodes,
+        FindFiles,
         Backup,
         Hello,
         RaftAppend,

@@ -11,6 +11,7 @@ mod copy_records;
 mod entries;
 mod error;
 mod extents;
+mod find_files;
 #[cfg(test)]
 pub mod golden;
 mod locks;

@@ -137,6 +137,7 @@ impl Repair {
                 _ => Bytes::new(),
             };
             log::error!("{key}, of \"{}\", is damaged beyond repair", path.escape_ascii());
+            stamps[0].into_iter().for_each(|stamp| replica.damage.note_beyond_repair(key, stamp));
             found.blocks_damaged = 1;
             found.damaged_files.insert(key.ino, path);
         }

@@ -1,7 +1,10 @@
 //! Walks the chains that this server heads: on a schedule, or when an administrator asks.
 
 mod check;
+mod checked_file;
+mod history;
 mod missing_blocks;
+mod monitor;
 mod record;
 
 use std::path::PathBuf;
@@ -12,18 +15,28 @@ use parking_lot::Mutex;
 use ringfs_common::cluster::ids::Ino;
 use ringfs_common::cluster::map::Chain;
 use ringfs_common::cluster::placement::ChainId;
+use ringfs_common::wire::health::KnownDamage;
+use ringfs_common::wire::inode::Timestamp;
 use ringfs_common::wire::scrub::{Findings, Pass, PassId, Scrub};
 use tokio::sync::Notify;
 use tokio::time::{Instant, sleep, timeout};
 
+use self::checked_file::save_in_background;
+use self::history::History;
+use self::missing_blocks::LackingFile;
+use self::monitor::DamageMonitor;
 use self::record::Record;
 use super::Repair;
+use crate::chain::damage::{Coverage, Gap};
 
 /// A restart repeats at most this much of a pass, and the chain that it was in.
 const SAVE_PERIOD: Duration = Duration::from_secs(2);
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 /// The schedule goes by the wall clock, which may be set meanwhile.
 const MAX_SLEEP: Duration = Duration::from_secs(3600);
+/// Beside the record.
+const HISTORY_FILE: &str = "scrub-history";
+const DAMAGE_FILE: &str = "damage";
 
 pub struct Schedule {
     /// From the end of one pass to the start of the next. Zero means never.
@@ -41,12 +54,41 @@ pub struct Scrubber {
     record: Mutex<Record>,
     /// An administrator has started a pass.
     started: Notify,
+    history: Mutex<History>,
+    /// Remembers what scrubs and reads have found, until it is gone.
+    pub(crate) monitor: Arc<DamageMonitor>,
 }
 
 impl Scrubber {
     pub fn new(repair: Arc<Repair>, path: PathBuf, schedule: Schedule) -> Self {
-        let record = Mutex::new(Record::load(&path));
-        Self { repair, path, schedule, record, started: Notify::new() }
+        let record = Record::load(&path);
+        let history = History::load_or_begin(&path.with_file_name(HISTORY_FILE), &record);
+        Self {
+            monitor: Arc::new(DamageMonitor::new(repair.clone(), path.with_file_name(DAMAGE_FILE))),
+            repair,
+            path,
+            schedule,
+            record: Mutex::new(record),
+            started: Notify::new(),
+            history: Mutex::new(history),
+        }
+    }
+
+    pub(crate) fn known_damage(&self) -> KnownDamage {
+        let last_scrub = self.history.lock().last_complete;
+        KnownDamage { last_scrub, ..self.monitor.known_damage() }
+    }
+
+    /// `None` on a witness, which has nothing to scrub.
+    pub(crate) fn history(&self) -> Option<History> {
+        let (map, me) = (self.repair.replica.cluster.map(), self.repair.replica.me);
+        let is_witness = map.servers.get(&me).is_some_and(|server| server.spec.witness);
+        (!is_witness).then(|| self.history.lock().clone())
+    }
+
+    fn start(&self, record: &mut Record, pass: PassId, rate: Option<u64>) {
+        record.start(pass, rate);
+        self.repair.replica.damage.change_coverage(Coverage::Partial, Coverage::Rescanning);
     }
 
     pub fn handle(&self, call: Scrub) -> Pass {
@@ -54,7 +96,7 @@ impl Scrubber {
         if let Scrub::Start { pass, rate } = call
             && record.pass.id != pass
         {
-            record.start(pass, rate);
+            self.start(&mut record, pass, rate);
             self.started.notify_one();
         }
         record.pass.clone()
@@ -62,7 +104,20 @@ impl Scrubber {
 
     /// Never returns.
     pub async fn run(self: Arc<Self>) {
+        futures::join!(self.keep_scrubbing(), self.monitor.run());
+    }
+
+    async fn keep_scrubbing(&self) {
+        let mut saved = None;
         loop {
+            // First, so that a pass never goes on from a record that its history lags behind.
+            let history = self.history.lock().clone();
+            if saved.as_ref() != Some(&history)
+                && save_in_background(history.clone(), &self.path.with_file_name(HISTORY_FILE))
+                    .await
+            {
+                saved = Some(history);
+            }
             self.save().await;
             if self.record.lock().pass.is_running {
                 self.continue_pass().await;
@@ -73,7 +128,7 @@ impl Scrubber {
             if interval.is_zero() {
                 self.started.notified().await;
             } else if wait.is_zero() {
-                self.record.lock().start(PassId(rand::random()), Some(rate));
+                self.start(&mut self.record.lock(), PassId(rand::random()), Some(rate));
             } else {
                 let _ = timeout(wait.min(MAX_SLEEP), self.started.notified()).await;
             }
@@ -95,11 +150,16 @@ impl Scrubber {
         if chains.is_empty() {
             let missing = self.find_missing_blocks(pass).await;
             self.note(pass, None, missing);
+            self.monitor.refresh().await;
             return self.finish(pass);
         }
         for id in chains {
             let mut findings = Findings::default();
+            let was_whole = self.has_all_copies(id);
             let checked = self.repair.scrub_chain(id, rate, &mut findings).await;
+            if checked.is_ok() && !(was_whole && self.has_all_copies(id)) {
+                self.history.lock().incomplete_pass = Some(pass);
+            }
             if !self.note(pass, checked.is_ok().then_some(id), findings)
                 || Instant::now() > next_save
             {
@@ -111,6 +171,11 @@ impl Scrubber {
                 sleep(RETRY_PAUSE).await;
             }
         }
+    }
+
+    fn has_all_copies(&self, id: ChainId) -> bool {
+        let map = self.repair.replica.cluster.map();
+        map.chain(id).is_some_and(|chain| chain.current.len() >= map.copies(id))
     }
 
     /// A restart repeats all of this, as it reads no data.
@@ -126,14 +191,21 @@ impl Scrubber {
             let chains = self.record.lock().pass.chains_checked.clone();
             let check = repair.check_files(&chains, from);
             match repair.throttle.run(&repair.replica.counters.client_requests, check).await {
-                Ok((found, after)) => {
-                    all.add(found);
-                    next = after;
+                Ok(page) => {
+                    page.lacking.into_iter().for_each(|file| all.add(self.note_lacking(file)));
+                    next = page.next;
                 }
                 Err(_) => sleep(RETRY_PAUSE).await,
             }
         }
         all
+    }
+
+    fn note_lacking(&self, LackingFile { path, first, blocks }: LackingFile) -> Findings {
+        log::error!("\"{}\" has lost {blocks} block(s)", path.escape_ascii());
+        self.repair.replica.damage.note_gap(Gap { block: first, is_met: true });
+        let damaged_files = [(first.ino, path)].into();
+        Findings { blocks_damaged: blocks, damaged_files, ..Findings::default() }
     }
 
     /// Tells whether the pass is still the current one.
@@ -150,12 +222,24 @@ impl Scrubber {
         let mut record = self.record.lock();
         if record.pass.id == pass {
             record.finish();
+            if self.is_complete(&record.pass) {
+                self.history.lock().last_complete = Some(Timestamp::now());
+                self.repair.replica.damage.change_coverage(Coverage::Rescanning, Coverage::Whole);
+            }
             let Findings { blocks, pages_mended, blocks_damaged, .. } = record.pass.findings;
             log::info!(
                 "the scrub checked {blocks} blocks: {pages_mended} pages repaired, \
                  {blocks_damaged} blocks beyond repair"
             );
         }
+    }
+
+    /// Whether it has read every copy in every chain that this server should head.
+    fn is_complete(&self, pass: &Pass) -> bool {
+        let (map, me) = (self.repair.replica.cluster.map(), self.repair.replica.me);
+        let mut own = map.chains().filter(|&(id, _)| map.wanted(id).first() == Some(&me));
+        self.history.lock().incomplete_pass != Some(pass.id)
+            && own.all(|(id, _)| pass.chains_checked.contains(&id))
     }
 
     async fn save(&self) {

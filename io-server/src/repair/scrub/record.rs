@@ -7,6 +7,7 @@ use std::io;
 use std::path::Path;
 use std::time::{Duration, SystemTime};
 
+use ringfs_common::wire::inode::Timestamp;
 use ringfs_common::wire::rpc::{decode, encode};
 use ringfs_common::wire::scrub::{Pass, PassId};
 use serde::{Deserialize, Serialize};
@@ -51,6 +52,13 @@ impl Record {
     pub fn finish(&mut self) {
         self.pass.is_running = false;
         self.finished = SystemTime::now();
+    }
+
+    /// The end of the latest pass, if there has been one and it is over.
+    pub fn finished_at(&self) -> Option<Timestamp> {
+        let seconds = self.finished.duration_since(SystemTime::UNIX_EPOCH).ok()?.as_secs();
+        let finished = Timestamp { seconds: seconds.try_into().ok()?, nanoseconds: 0 };
+        (self.pass.id != PassId::default() && !self.pass.is_running).then_some(finished)
     }
 
     /// The time since the last pass ended.

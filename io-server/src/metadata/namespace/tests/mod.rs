@@ -2,6 +2,7 @@
 
 pub mod build;
 mod entries;
+mod find_files;
 mod inodes;
 mod random;
 mod sessions;
