@@ -9,6 +9,7 @@ need_cargo
 need_packages fusermount3:fuse3 fio ip:iproute2 nft:nftables mkfs.ext4:e2fsprogs \
   rsync sqlite3 setfacl:acl setfattr:attr git tar python3 setpriv:util-linux dpkg-deb:dpkg \
   strip:binutils pgrep:procps flock:util-linux
+need_promtool
 need_crates pjdfstest@0.2.2 fsx@0.3.2
 # Now, so that the build does not starve running tests. With no history, the tests say so.
 tests/upgrade/build-release.sh >/dev/null || (($? == 3))

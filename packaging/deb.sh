@@ -24,6 +24,7 @@ install -d "$root/sbin" "$root/etc/ringfs"
 ln -s /usr/bin/ringfs "$root/sbin/mount.ringfs"
 install -Dm644 -t "$root/lib/systemd/system" "$source/packaging/ringfs-server@.service"
 install -Dm644 "$source/packaging/sysctl.conf" "$root/usr/lib/sysctl.d/30-ringfs.conf"
+install -Dm644 -t "$share/ringfs" "$source/packaging/alerts.yml"
 install -D -t "$root/DEBIAN" "$source"/packaging/{postinst,prerm}
 
 "$binary" manual "$work/manual"

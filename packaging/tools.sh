@@ -42,3 +42,17 @@ need_crates() {
     has "${wanted%@*}" || CARGO_PROFILE_DEV_DEBUG=false cargo install --locked --debug --root "$tools" "$wanted"
   done
 }
+
+# Only the program is unpacked: installing its package would start a Prometheus.
+need_promtool() {
+  ! has promtool || return 0
+  has apt-get || die "install promtool, which comes with Prometheus"
+  as_root apt-get update -qq
+  local package=prometheus folder
+  # Later releases of Debian give it a package of its own.
+  [[ -z $(apt-cache madison promtool 2>/dev/null) ]] || package=promtool
+  folder=$(mktemp -d)
+  (cd "$folder" && apt-get download -qq "$package" && dpkg-deb --extract ./*.deb .)
+  install -D -t "$tools/bin" "$folder/usr/bin/promtool"
+  rm -r "$folder"
+}

@@ -5,7 +5,7 @@ use std::process::{Command, Stdio};
 
 use ringfs_harness::{Sandbox, binary, succeed, wait_until};
 
-fn checkout() -> PathBuf {
+pub fn checkout() -> PathBuf {
     std::env::var_os("RINGFS_SOURCE").unwrap_or(env!("CARGO_MANIFEST_DIR").into()).into()
 }
 

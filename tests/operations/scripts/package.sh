@@ -6,6 +6,7 @@ install_package
 [[ $(command -v ringfs) == /usr/bin/ringfs ]]
 zgrep -q 'mirror.*depth' /usr/share/man/man8/mount.ringfs.8.gz
 grep -q wait-healthy /usr/share/bash-completion/completions/ringfs
+grep -q RingfsNoLeader /usr/share/ringfs/alerts.yml
 make_hosts 3
 run_section docs/operations.md 'Set up a cluster'
 rm -r "$SOURCE"
