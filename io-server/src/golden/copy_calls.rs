@@ -25,7 +25,7 @@ pub fn cases(golden: &mut Golden) {
     golden.call("get-former-members", GetFormerMembers { chain }, vec![former_member()]);
     golden.call("adopt", Adopt { key, epoch }, ());
     golden.call("keep-copy", KeepCopy { key, reason: SetAsideReason::Freed }, ());
-    let missed = MissedBlocks::default();
+    let missed = former_member().missed;
     golden.call(
         "set-aside-missed",
         SetAsideMissed { chain, epoch, missed, incarnation: INCARNATION },
