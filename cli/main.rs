@@ -1,6 +1,7 @@
 //! The `ringfs` command.
 
 mod affected;
+mod backups;
 mod cluster;
 mod credentials;
 mod daemon;

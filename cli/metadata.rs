@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, bail};
 use ringfs_common::admin::Connection;
 use ringfs_common::config::ServerConfig;
 use ringfs_common::util::units::format_size;
@@ -10,6 +10,7 @@ use ringfs_io_server::data_folder::{DataFolder, Owner};
 use ringfs_io_server::metadata::backup;
 use ringfs_io_server::metadata::recovery::{self, Plan, Source};
 
+use crate::backups;
 use crate::cluster::ClusterArgs;
 
 /// Back up the namespace, or bring a cluster back after it has lost a majority of its voters
@@ -26,6 +27,21 @@ enum Command {
         file: PathBuf,
         #[command(flatten)]
         cluster: ClusterArgs,
+    },
+    /// List the backups that the servers have made on their schedule, newest first
+    Backups {
+        #[command(flatten)]
+        cluster: ClusterArgs,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
+    },
+    /// Check a backup without a cluster, and say when and of what it was made
+    Verify {
+        file: PathBuf,
+        /// Print JSON
+        #[arg(long)]
+        json: bool,
     },
     /// Show how new a stopped server's namespace is
     Inspect {
@@ -45,6 +61,17 @@ enum Command {
     },
     /// Give up a stopped server's metadata, to be rebuilt by a majority or after a recovery on another
     Discard(Stopped),
+    /// Give up a restore or a recovery that waits on a stopped server
+    Cancel(Stopped),
+    /// Write the namespace that a restore has replaced on a stopped server to a new backup file
+    Export {
+        file: PathBuf,
+        #[command(flatten)]
+        server: Stopped,
+        /// The N of a folder metadata/era-N; by default, the one that was replaced last
+        #[arg(long, value_name = "N")]
+        era: Option<u32>,
+    },
 }
 
 #[derive(clap::Args)]
@@ -63,7 +90,7 @@ struct Takeover {
     /// A server that is gone, and is not to be waited for; repeat it for each
     #[arg(long, value_name = "NAME")]
     lost: Vec<String>,
-    /// Go on even if another server turns out to hold a newer namespace
+    /// Give up a newer namespace on another server, as long as it does not change from now on
     #[arg(long)]
     discard_newer: bool,
 }
@@ -93,6 +120,20 @@ pub fn run(args: Args) -> Result<()> {
                 anyhow::Ok(saved?)
             })?;
             println!("Wrote {} to {file:?}.", format_size(bytes));
+            backup::verify(&file).with_context(|| format!("{file:?} is not a sound backup"))?;
+        }
+        Command::Backups { cluster, json } => backups::list(&cluster.admin()?.client, json)?,
+        Command::Verify { file, json } => backups::verify(&file, json)?,
+        Command::Cancel(server) => match recovery::cancel(&server.lock()?.metadata())? {
+            Some(kept) => println!("It is cancelled, and its files are kept in {kept:?}."),
+            None => bail!("no restore or recovery waits on this server"),
+        },
+        Command::Export { file, server, era } => {
+            let folder = server.lock()?;
+            let exported = backup::export(&folder.metadata(), &server.owner()?, era, &file);
+            let era = exported.with_context(|| format!("cannot export to {file:?}"))?;
+            println!("Wrote the namespace of {era:?} to {file:?}.");
+            backups::verify(&file, false)?;
         }
         Command::Inspect { server, json } => match recovery::inspect(&server.lock()?.metadata())? {
             inspection if json => println!("{}", serde_json::to_string_pretty(&inspection)?),
@@ -112,6 +153,7 @@ pub fn run(args: Args) -> Result<()> {
             let (owner, data) = (takeover.server.owner()?, &takeover.server.data);
             let folder = DataFolder::open(data, &owner)?;
             let folder = folder.map_or_else(|| DataFolder::create(data, &owner), Ok)?;
+            backup::check_restorable(&file, owner.cluster, &folder)?;
             take_over(takeover, &folder, Source::Backup { path: file, cluster: owner.cluster })?;
         }
         Command::Discard(server) => {
@@ -139,6 +181,7 @@ fn take_over(takeover: Takeover, folder: &DataFolder, source: Source) -> Result<
         [] => println!("Unmount every client, then start it."),
         others => println!("Unmount every client, then start it and {others:?}."),
     }
-    println!("To undo this before the cluster serves again, remove {:?}.", recovered.folder);
+    println!("It is cancelled if the cluster turns out to run on without it, or after a day.");
+    println!("To undo this before you start it, run `ringfs metadata cancel`.");
     Ok(())
 }

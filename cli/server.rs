@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::Result;
-use ringfs_common::config::ServerConfig;
+use ringfs_common::config::{ServerConfig, UpkeepConfig};
 use ringfs_io_server::server::{self, Options};
 
 use crate::runtime;
@@ -24,6 +24,9 @@ pub struct Args {
 
 pub fn run(args: Args) -> Result<()> {
     let config = ServerConfig::load(&args.config)?;
+    let upkeep = UpkeepConfig::load(&args.config)?;
     let options = Options { data: args.data, accept_loss: args.accept_loss };
-    runtime::run(async { Ok(server::run(config, options, runtime::stop_signal()?).await?) })
+    runtime::run(async {
+        Ok(server::run_with(config, upkeep, options, runtime::stop_signal()?).await?)
+    })
 }

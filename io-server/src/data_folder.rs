@@ -7,8 +7,10 @@ use std::path::{Path, PathBuf};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
+use parking_lot::Mutex;
 use ringfs_common::cluster::ids::{DiskId, ServerId};
 use ringfs_common::cluster::level::Level;
+use ringfs_common::wire::origin::BootstrapId;
 
 /// A process that has just been killed keeps its lock until the kernel has cleared it away.
 const LOCK_WAIT: Duration = Duration::from_secs(1);
@@ -61,6 +63,16 @@ struct Identity {
     level: Level,
     owner: Owner,
     disk: DiskId,
+    /// Earlier releases pass over its lines, and write none.
+    bootstrap: Option<Bootstrap>,
+}
+
+/// The first start of the cluster that a folder belongs to.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) struct Bootstrap {
+    pub id: BootstrapId,
+    /// It was over when the folder joined, so the folder must never take part in one with this id.
+    pub was_over: bool,
 }
 
 /// Locked for as long as it lives.
@@ -68,6 +80,8 @@ pub struct DataFolder {
     path: PathBuf,
     directory: File,
     identity: Identity,
+    /// What the file says now. Held while the file is replaced.
+    stored: Mutex<Identity>,
     is_finished: bool,
 }
 
@@ -94,12 +108,18 @@ impl DataFolder {
             }
             let disk = DiskId(rand::random::<u64>() >> 16);
             // Any release may open it, until the cluster asks for more.
-            let identity = Identity { level: Level::FIRST, owner: owner.clone(), disk };
+            let identity =
+                Identity { level: Level::FIRST, owner: owner.clone(), disk, bootstrap: None };
             replace_file(&path.join(UNFINISHED), identity.text().as_bytes())?;
             File::open(path.join(".."))?.sync_all()?;
-            Ok(Self { path: path.into(), directory, identity, is_finished: false })
+            Ok(Self::new(path, directory, identity, false))
         };
         create().map_err(|problem| FolderError { path: path.into(), problem })
+    }
+
+    fn new(path: &Path, directory: File, identity: Identity, is_finished: bool) -> Self {
+        let stored = Mutex::new(identity.clone());
+        Self { path: path.into(), directory, identity, stored, is_finished }
     }
 
     fn lock_and_check(
@@ -136,7 +156,7 @@ impl DataFolder {
         let exists = |part| fs::read_dir(path.join(part)).is_ok_and(|mut all| all.next().is_some());
         match Some(BLOCKS).filter(|part| is_finished && !exists(*part)) {
             Some(part) => Err(Problem::Damaged(part)),
-            None => Ok(Some(Self { path: path.into(), directory, identity, is_finished })),
+            None => Ok(Some(Self::new(path, directory, identity, is_finished))),
         }
     }
 
@@ -168,10 +188,33 @@ impl DataFolder {
 
     /// From now on, programs that lack this level refuse the folder.
     pub(crate) fn raise(&self, level: Level) -> Result<(), FolderError> {
+        self.change_identity(|former| Identity { level, ..former })
+    }
+
+    /// As it was when the folder was opened.
+    pub(crate) fn bootstrap(&self) -> Option<Bootstrap> {
+        self.identity.bootstrap
+    }
+
+    pub(crate) fn set_bootstrap(&self, bootstrap: Bootstrap) -> Result<(), FolderError> {
+        self.change_identity(|former| Identity { bootstrap: Some(bootstrap), ..former })
+    }
+
+    fn change_identity(
+        &self,
+        change: impl FnOnce(Identity) -> Identity,
+    ) -> Result<(), FolderError> {
         assert!(self.is_finished, "the identity is put in place last");
-        let text = Identity { level, ..self.identity.clone() }.text();
-        replace_file(&self.path.join(IDENTITY), text.as_bytes())
-            .map_err(|error| FolderError { path: self.path.clone(), problem: error.into() })
+        let mut stored = self.stored.lock();
+        let changed = change(stored.clone());
+        replace_file(&self.path.join(IDENTITY), changed.text().as_bytes())
+            .map_err(|error| FolderError { path: self.path.clone(), problem: error.into() })?;
+        *stored = changed;
+        Ok(())
+    }
+
+    pub(crate) fn backups(&self) -> PathBuf {
+        self.path.join("backups")
     }
 
     pub fn blocks(&self) -> PathBuf {
@@ -197,9 +240,12 @@ impl DataFolder {
 
 impl Identity {
     fn text(&self) -> String {
-        let Self { level, owner: Owner { cluster, server, name }, disk } = self;
+        let Self { level, owner: Owner { cluster, server, name }, disk, bootstrap } = self;
+        let lines =
+            |Bootstrap { id, was_over }| format!("bootstrap {id}\njoined-later {was_over}\n");
         format!(
-            "ringfs-format {level}\ncluster {cluster}\nserver {server}\ndisk {disk}\nname {name}\n"
+            "ringfs-format {level}\ncluster {cluster}\nserver {server}\ndisk {disk}\nname {name}\n{}",
+            bootstrap.map(lines).unwrap_or_default()
         )
     }
 
@@ -215,7 +261,10 @@ impl Identity {
         }
         let server = ServerId(field(text, "server")?);
         let owner = Owner { cluster: field(text, "cluster")?, server, name: field(text, "name")? };
-        Ok(Self { level, owner, disk: DiskId(field(text, "disk")?) })
+        // A damaged id is found again as a missing one is.
+        let was_over = field(text, "joined-later").unwrap_or(true);
+        let bootstrap = field(text, "bootstrap").ok().map(|id| Bootstrap { id, was_over });
+        Ok(Self { level, owner, disk: DiskId(field(text, "disk")?), bootstrap })
     }
 }
 

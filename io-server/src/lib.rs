@@ -14,6 +14,7 @@ pub mod membership;
 pub mod metadata;
 pub mod node;
 mod notices;
+mod origin;
 pub mod repair;
 mod restore_file;
 pub mod server;

@@ -7,15 +7,17 @@ use std::time::Duration;
 use async_trait::async_trait;
 use futures::future::OptionFuture;
 use ringfs_common::cluster::ids::Incarnation;
-use ringfs_common::config::ServerConfig;
+use ringfs_common::config::{ServerConfig, UpkeepConfig};
 use ringfs_common::net::client::ClusterClient;
 use ringfs_common::net::leader_watch::LeaderWatch;
 use ringfs_common::net::metrics::{self, MetricsError, Readings};
 use ringfs_common::net::transport::{Quic, TransportError};
 use ringfs_common::util::clock::BootClock;
 use ringfs_common::wire::Method;
+use ringfs_common::wire::backup::ListBackups;
 use ringfs_common::wire::cluster::ServerMetrics;
 use ringfs_common::wire::notice::GetNotices;
+use ringfs_common::wire::origin::GetOrigin;
 use ringfs_common::wire::rpc::{Frame, Handler, Peer, answer};
 use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::sleep;
@@ -23,9 +25,11 @@ use tokio::time::sleep;
 use crate::data_folder::{DataFolder, FolderError, Owner};
 use crate::demand;
 use crate::health::HealthService;
-use crate::metadata::{self, Metadata};
+use crate::metadata::backup::ScheduledBackups;
+use crate::metadata::{self, Metadata, RecoveryNotices};
 use crate::node::{Identity, Node, Parts};
 use crate::notices::Notices;
+use crate::origin::OriginKeeper;
 use crate::repair::scrub::{Schedule, Scrubber};
 use crate::restore_file::RestoreFile;
 use crate::set_aside::SetAside;
@@ -65,6 +69,8 @@ struct Services {
     notices: Notices,
     set_aside: Arc<SetAside>,
     cluster: Arc<ClusterClient>,
+    origin: Arc<OriginKeeper>,
+    backups: Arc<ScheduledBackups>,
 }
 
 #[async_trait]
@@ -84,6 +90,12 @@ impl Handler for Services {
             Method::GetVoters | Method::GetDamage | Method::FindMissing | Method::ReportLost => {
                 Box::pin(self.health.handle(method, request)).await
             }
+            Method::GetOrigin => {
+                answer(request, |_: GetOrigin| async { Ok(self.origin.report()) }).await
+            }
+            Method::ListBackups => {
+                answer(request, |_: ListBackups| async { Ok(self.backups.list().await) }).await
+            }
             _ => self.node.handle(peer, method, request).await,
         }
     }
@@ -96,6 +108,16 @@ pub async fn run(
     options: Options,
     stop: impl Future<Output = ()>,
 ) -> Result<(), ServerError> {
+    run_with(config, UpkeepConfig::default(), options, stop).await
+}
+
+/// As [`run`], with the rest of the server's file.
+pub async fn run_with(
+    config: ServerConfig,
+    upkeep: UpkeepConfig,
+    options: Options,
+    stop: impl Future<Output = ()>,
+) -> Result<(), ServerError> {
     let owner = Owner { cluster: config.cluster.0, server: config.id, name: config.name.clone() };
     // In this order, a refusal of either the folder or the port leaves nothing behind.
     let existing = DataFolder::open(&options.data, &owner)?;
@@ -103,6 +125,7 @@ pub async fn run(
     let scrapes =
         OptionFuture::from(config.metrics.as_deref().map(metrics::bind)).await.transpose()?;
     let mut folder = existing.map_or_else(|| DataFolder::create(&options.data, &owner), Ok)?;
+    quic.origins().set(OriginKeeper::stored_origin(&folder));
 
     // A quarter goes to requests, a quarter to the store, and an eighth to the namespace.
     let memory = usize::try_from(config.memory).unwrap_or(usize::MAX);
@@ -120,6 +143,16 @@ pub async fn run(
     let metadata = Metadata::start_in(settings, cluster.clone(), must_exist).await?;
     folder.finish()?;
     let folder = Arc::new(folder);
+    let origin = OriginKeeper::new(
+        &config,
+        quic.clone(),
+        cluster.clone(),
+        folder.clone(),
+        metadata.clone(),
+        store.clone(),
+    );
+    let backups = ScheduledBackups::new(&config, &upkeep, metadata.clone(), folder.backups());
+    let recovery = RecoveryNotices::new(config.name.clone(), metadata.clone(), folder.metadata());
 
     let set_aside = SetAside::open(folder.set_aside(), config.name.clone(), store.clone());
     let parts = Parts {
@@ -149,6 +182,12 @@ pub async fn run(
     notices.0.push(metadata.clone());
     notices.0.push(scrubber.monitor.clone());
     let health = HealthService { metadata: metadata.clone(), scrubber: scrubber.clone() };
+    notices.0.push(origin.clone());
+    notices.0.push(recovery.clone());
+    notices.0.push(backups.clone());
+    background.spawn(origin.clone().run());
+    background.spawn(recovery.run());
+    background.spawn(backups.clone().run());
     quic.serve(Arc::new(Services {
         node: node.clone(),
         scrubber: scrubber.clone(),
@@ -156,6 +195,8 @@ pub async fn run(
         notices: notices.clone(),
         set_aside: set_aside.clone(),
         cluster: cluster.clone(),
+        origin,
+        backups,
     }));
     log::info!("server {} listens at {}", config.name, config.address);
 

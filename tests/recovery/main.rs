@@ -1,7 +1,11 @@
 //! The steps of docs/recovery.md, with real servers and real mounts.
 
 mod accidents;
+mod backups;
+mod bootstraps;
 mod lost_copies;
+mod restores;
+mod support;
 
 use std::fs;
 use std::io::Write;

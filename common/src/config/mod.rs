@@ -6,6 +6,7 @@ mod read;
 mod source;
 #[cfg(test)]
 mod tests;
+mod upkeep;
 mod values;
 mod write;
 
@@ -14,6 +15,7 @@ use std::time::Duration;
 
 pub use self::credentials::ClusterId;
 use self::credentials::{Authority, CredentialError, Credentials, DEFAULT_VALIDITY};
+pub use self::upkeep::UpkeepConfig;
 pub use self::values::{ValueError, check_address, check_name, check_servers, parse_server};
 use crate::cluster::ids::ServerId;
 use crate::cluster::layout::{Layout, Member};

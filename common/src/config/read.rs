@@ -1,5 +1,6 @@
 //! The keys of each file, and the checks on their values.
 
+use std::num::NonZeroU16;
 use std::path::Path;
 use std::time::Duration;
 
@@ -41,6 +42,7 @@ checked! {
     };
     Size(u64) = |text| Ok(parse_size(text)?);
     Interval(Duration) = |text| Ok(parse_duration(text)?);
+    Count(NonZeroU16) = |text| Ok(text.parse().map_err(|_| "this is not a count: give a whole number from 1 to 65535")?);
     Rate(u64) = |text| match parse_size(text.trim_end_matches("/s"))? {
         0 => Err("a rate of 0 would never finish: give a higher one, such as \"16MiB/s\"".into()),
         bytes => Ok(bytes),
@@ -111,6 +113,8 @@ struct ServerFile {
     reliability_period: Option<Period>,
     scrub_rate: Option<Rate>,
     metrics: Option<Bindable>,
+    backup_interval: Option<Interval>,
+    backup_keep: Option<Count>,
     founding: Option<Spanned<BootstrapTable>>,
 }
 
@@ -239,6 +243,17 @@ impl ServerConfig {
             credentials,
             servers,
             founding: file.founding.map(|table| bootstrap(&source, table)).transpose()?,
+        })
+    }
+}
+
+impl UpkeepConfig {
+    /// From a server's file.
+    pub fn load(path: &Path) -> Result<Self, ConfigError> {
+        let (file, default): (ServerFile, _) = (Source::read(path)?.parse()?, Self::default());
+        Ok(Self {
+            backup_interval: file.backup_interval.map_or(default.backup_interval, |time| time.0),
+            backup_keep: file.backup_keep.map_or(default.backup_keep, |count| count.0),
         })
     }
 }

@@ -115,3 +115,16 @@ fn bad_server_descriptions_are_refused() {
     let twins = ["a=h:1", "b=h:1"].map(|text| parse_server(text).unwrap());
     assert_eq!(check_servers(&twins), Err(ValueError::Duplicate("h:1".into())));
 }
+
+#[test]
+fn backup_settings_are_checked_and_outlive_a_rewrite_of_the_file() {
+    let files = Files::new();
+    let path = files.path("a");
+    assert_eq!(UpkeepConfig::load(&path).unwrap(), UpkeepConfig::default());
+    let refusal = files.load(files.text().replace("# backup_keep = 8", "backup_keep = 0"));
+    assert!(refusal.unwrap_err().to_string().contains("from 1 to"));
+    fs::write(&path, files.text().replace("# backup_keep = 8", "backup_keep = 3")).unwrap();
+    files.server.replace(&path).unwrap();
+    assert_eq!(UpkeepConfig::load(&path).unwrap().backup_keep.get(), 3);
+    assert!(files.text().contains("# backup_interval"));
+}

@@ -19,7 +19,8 @@ macro_rules! files {
 
             /// Replaces a file in one step, and keeps its owner and mode.
             pub fn replace(&self, path: &Path) -> Result<(), ConfigError> {
-                replace(path, &self.text()).map_err(|cause| unwritable(path, cause))
+                let text = UpkeepConfig::load(path).unwrap_or_default().set_in(&self.text());
+                replace(path, &text).map_err(|cause| unwritable(path, cause))
             }
         }
     )*};
@@ -145,6 +146,7 @@ impl ServerConfig {
             scrub_interval = format_duration(self.scrub_interval),
             scrub_rate = format_exact_size(self.scrub_rate),
         );
+        let settings = settings + &UpkeepConfig::comments();
         let bootstrap = self.founding.as_ref().map(BootstrapConfig::text).unwrap_or_default();
         document(&self.credentials, &self.servers, &settings) + &bootstrap
     }

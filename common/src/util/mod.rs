@@ -2,6 +2,7 @@
 
 pub mod buffer;
 pub mod clock;
+pub mod date;
 pub mod inline_task;
 pub mod text;
 pub mod units;

@@ -3,6 +3,7 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::backup::*;
 use super::block::*;
 use super::cluster::*;
 use super::copies::*;
@@ -11,6 +12,7 @@ use super::error::Error;
 use super::health::*;
 use super::namespace::*;
 use super::notice::*;
+use super::origin::*;
 use super::rpc::{Call, decode, encode};
 use super::salvage::*;
 use super::scrub::*;
@@ -31,6 +33,7 @@ pub fn decode_as_everything(bytes: &[u8]) -> usize {
         Submit Renew Lookup GetAttr Open ReadDir ReadLink GetXattr ListXattrs GetExtents TestLock
         AwaitInode IsAlone ClearClass DescribeFiles ListInodes
         GetVoters GetDamage FindFiles FindMissing ReportLost
+        GetOrigin ListBackups
     }
 }
 

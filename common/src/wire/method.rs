@@ -141,6 +141,9 @@ methods! {
     92 FindFiles Admins Data 2;
     93 FindMissing Anyone Data 2;
     94 ReportLost Anyone Control 2;
+    75 GetOrigin Anyone Control 2;
+    76 GetActivity Servers Control 2;
+    77 ListBackups Admins Control 2;
 }
 
 impl Method {

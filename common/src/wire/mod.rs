@@ -1,5 +1,6 @@
 //! Every message. Variant and field order is the wire format, which golden bytes freeze.
 
+pub mod backup;
 pub mod block;
 pub mod cluster;
 pub mod copies;
@@ -12,6 +13,7 @@ pub mod inode;
 mod method;
 pub mod namespace;
 pub mod notice;
+pub mod origin;
 mod peer;
 pub mod rpc;
 pub mod salvage;

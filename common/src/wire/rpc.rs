@@ -10,6 +10,7 @@ use serde::de::DeserializeOwned;
 use super::error::Error;
 pub use super::method::Lane;
 use super::method::Method;
+use super::origin::Origin;
 pub use super::peer::{Peer, Role};
 use crate::cluster::ids::ServerId;
 use crate::cluster::placement::BlockSize;
@@ -62,6 +63,11 @@ pub trait Network: Send + Sync {
 
     /// Every server whose address is known.
     fn servers(&self) -> Vec<ServerId>;
+
+    /// `None` if nobody has given this process one.
+    fn origin(&self) -> Option<Origin> {
+        None
+    }
 }
 
 #[async_trait]

@@ -6,7 +6,7 @@ use ringfs_common::cluster::level::Level;
 use ringfs_golden::Golden;
 
 use super::samples::{DISK, SERVER};
-use crate::data_folder::{DataFolder, Owner};
+use crate::data_folder::{Bootstrap, DataFolder, Owner};
 
 #[test]
 fn the_identity_keeps_its_bytes() {
@@ -33,5 +33,10 @@ fn the_identity_keeps_its_bytes() {
     open().raise(Level(2)).unwrap();
     golden.bytes("identity-2", &fs::read(&path).unwrap());
     assert_eq!(read(open()), (DISK, Level(2)));
+
+    let bootstrap = Bootstrap { id: "1a2b3c4d1e6f7081".parse().unwrap(), was_over: false };
+    open().set_bootstrap(bootstrap).unwrap();
+    golden.bytes("identity-2/bootstrap", &fs::read(&path).unwrap());
+    assert_eq!(open().bootstrap(), Some(bootstrap));
     golden.finish();
 }

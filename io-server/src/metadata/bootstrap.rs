@@ -4,11 +4,14 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use futures::future::join_all;
-use ringfs_common::cluster::ids::{ServerId, Term};
+use openraft::async_runtime::WatchReceiver;
+use ringfs_common::cluster::ids::{DiskId, Ino, ServerId, Term};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::inode::Timestamp;
+use ringfs_common::wire::origin::{BootstrapId, Origin};
 use tokio::time::{Instant, sleep, timeout};
 
+use super::Metadata;
 use super::leader::first_voters;
 use super::namespace::LeaderCommand;
 use super::raft::config::VOTE_HOLD_OFF;
@@ -16,7 +19,7 @@ use super::raft::messages::{Hello, HelloReply};
 use super::raft_node::RaftNode;
 
 /// Servers that are started together answer within a few of these.
-const ASK_PAUSE: Duration = Duration::from_millis(50);
+const ASK_PAUSE: Duration = Duration::from_millis(25);
 /// Allows for a handshake on a busy machine.
 const ASK_LIMIT: Duration = Duration::from_secs(1);
 /// How often to say whom this server waits for.
@@ -24,7 +27,51 @@ const REMINDER: Duration = Duration::from_secs(10);
 /// Ends a second cluster soon after it can reach the recovered one, at a cost that does not show.
 const ERA_CHECK: Duration = Duration::from_secs(2);
 
+/// What the metadata shows of the bootstrap that it comes from.
+pub(crate) struct Lineage {
+    /// Those that the map and Raft's members name.
+    pub disks: BTreeSet<DiskId>,
+    pub is_bootstrapped: bool,
+    /// It has no vote, no log entry and no map but the configuration's.
+    pub is_empty: bool,
+    pub has_leader: bool,
+    pub inodes: u64,
+}
+
+impl Metadata {
+    pub(crate) fn lineage(&self) -> Lineage {
+        let (node, map) = (self.node(), self.cluster.map());
+        let members = node.raft.server_metrics().borrow_watched().membership_config.clone();
+        let disks = map.servers.values().filter_map(|server| server.disk);
+        let inodes = node.machine.summary.borrow().header.counts.inodes;
+        let is_blank = node.log.last().is_none() && !node.log.has_voted();
+        Lineage {
+            disks: disks.chain(members.voter_ids().map(|voter| voter.disk())).collect(),
+            is_bootstrapped: node.is_bootstrapped(),
+            is_empty: is_blank && node.aside.is_none() && map.epoch.0 <= 1,
+            has_leader: node.has_leader(),
+            inodes,
+        }
+    }
+
+    /// `None` if this server holds no namespace.
+    pub(crate) fn bootstrap_id(&self) -> Option<BootstrapId> {
+        let root = self.node().read(|namespace| namespace.attr(Ino::ROOT));
+        Some(BootstrapId::of_root(root.ok()??.btime))
+    }
+
+    /// Keeps this server from bootstrapping the cluster, and from letting another do so.
+    pub(crate) fn note_bootstrapped(&self) {
+        self.node().note_bootstrapped();
+    }
+}
+
 impl RaftNode {
+    /// Whether it leads, or has just heard from the leader.
+    pub fn has_leader(&self) -> bool {
+        self.confirm_leader().is_ok() || self.inbound.hears_leader()
+    }
+
     pub async fn send_hello(&self, server: ServerId, hello: Hello) -> Option<HelloReply> {
         let result = timeout(ASK_LIMIT, self.peers.cluster.network().call(server, &hello)).await;
         let reply = result.ok()?.ok().filter(|reply| reply.node.server() == server)?;
@@ -48,6 +95,10 @@ impl RaftNode {
         if waiting.is_empty() && !self.is_bootstrapped() {
             // Servers that were added later are unknown here, but their leader calls this one.
             sleep(VOTE_HOLD_OFF).await;
+        }
+        // Only servers that have stored the same origin answer the calls below.
+        while self.peers.cluster.network().origin() == Some(Origin::Blank) {
+            sleep(ASK_PAUSE).await;
         }
         let mut others = Vec::new();
         let mut reminder = Instant::now() + ASK_LIMIT;
@@ -83,12 +134,9 @@ impl RaftNode {
     pub async fn commit_first_map(&self, term: Term) -> Result<(), Error> {
         let map = self.bootstrap_map.clone().ok_or(Error::NotReady)?;
         let (uid, gid) = (nix::unistd::geteuid().as_raw(), nix::unistd::getegid().as_raw());
-        self.commit_as_leader(
-            term,
-            LeaderCommand::Bootstrap { map, uid, gid, at: Timestamp::now() },
-        )
-        .await
-        .map(drop)
+        let id = self.peers.cluster.network().origin().and_then(Origin::id);
+        let at = id.map_or_else(Timestamp::now, BootstrapId::time);
+        self.commit_as_leader(term, LeaderCommand::Bootstrap { map, uid, gid, at }).await.map(drop)
     }
 
     /// Voters that were given up for lost must learn of it before they can elect one another.

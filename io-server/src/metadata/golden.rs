@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::sync::Arc;
+use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -13,13 +14,17 @@ use openraft::raft::{
 use openraft::{EntryPayload, Membership};
 use ringfs_common::cluster::ids::ServerId;
 use ringfs_common::net::client::ClusterClient;
+use ringfs_common::wire::backup::{BackupFile, BackupList, ListBackups};
 use ringfs_common::wire::cluster::Leader;
+use ringfs_common::wire::inode::Timestamp;
 use ringfs_common::wire::namespace::ListXattrs;
+use ringfs_common::wire::origin::{GetOrigin, Origin, OriginReport, Stranger};
 use ringfs_common::wire::rpc::{Frame, Network, answer, answer_with, decode, encode};
 use ringfs_common::wire::{Error, Method};
 use ringfs_golden::Golden;
 
-use super::backup::{self, Backup};
+use super::activity::{Activity, GetActivity};
+use super::backup::{self, Backup, Label};
 use super::disk::SMALL_CACHE_BYTES;
 use super::era::Era;
 use super::folder::{Folder, REMOVAL};
@@ -144,6 +149,33 @@ fn other_calls(golden: &mut Golden) {
         reply([true, true, false], Some(map().into())),
     );
     golden.request("hello/farewell", Hello::ShuttingDown);
+
+    let activity = Activity { has_leader: true, can_vote: false, idle: Duration::new(45, 46) };
+    golden.call("get-activity", GetActivity, activity);
+    let made = Timestamp { seconds: 47, nanoseconds: 48 };
+    golden.value("backup-label", &Label { made, server: "s1".into() }.before(&[]));
+    let file = BackupFile { path: "path".into(), made, bytes: 49, is_current: true };
+    let list = BackupList { interval: Duration::new(50, 51), files: vec![file] };
+    golden.call("list-backups", ListBackups, list);
+    for (name, [has_run, has_leader, sees_two]) in
+        [("get-origin", [true, false, false]), ("get-origin/led", [true, true, false])]
+    {
+        let report = OriginReport {
+            origin: 0x1a2b_3c4d_1e6f_7081.into(),
+            disks: [DISK].into(),
+            has_run,
+            has_leader,
+            sees_two,
+            stranger: Some(Stranger {
+                origin: Origin::Unnamed,
+                host: "host".into(),
+                is_server: false,
+            }),
+            inodes: 52,
+            stored_bytes: 53,
+        };
+        golden.call(name, GetOrigin, report);
+    }
 }
 
 pub fn term_mark() -> TermMark {

@@ -14,6 +14,7 @@ use ringfs_common::wire::rpc::{
 };
 use ringfs_common::wire::{Error, Method};
 
+use super::activity::GetActivity;
 use super::backup::Backup;
 use super::era::Era;
 use super::leader::Leadership;
@@ -29,6 +30,9 @@ impl Handler for Metadata {
         let node = &self.node();
         match method {
             Method::Hello => answer(request, |call| async move { self.on_hello(peer, call) }).await,
+            Method::GetActivity => {
+                answer(request, |_: GetActivity| async { Ok(node.activity().await) }).await
+            }
             Method::RaftAppend => answer(request, |c: RaftAppend| node.on_append(peer, c)).await,
             Method::RaftMarks => answer(request, |c: RaftMarks| node.on_marks(peer, c)).await,
             Method::RaftVote => answer(request, |c: RaftVote| node.on_vote(peer, c)).await,
@@ -125,12 +129,15 @@ impl Metadata {
             leadership.note_shutdown(caller);
         }
         let (node, map) = (self.node(), self.cluster.map());
+        let is_recovering = node.recovery().is_some();
+        // A recovery has the others enter its era before it makes that era's first map.
+        let entered = Some(node.peers.era).filter(|era| !era.is_discarded() && !is_recovering);
         Ok(HelloReply {
             node: node.id,
-            era: Era::of(map.epoch),
+            era: Era::of(map.epoch).max(entered.unwrap_or_default()),
             is_bootstrapped: node.is_bootstrapped(),
             is_leading: node.confirm_leader().is_ok(),
-            is_recovering: node.recovery().is_some(),
+            is_recovering,
             last_entry: node.log.last(),
             map: matches!(hello, Hello::AskForMap(after) if map.epoch > after).then_some(map),
         })

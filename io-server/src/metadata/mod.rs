@@ -1,5 +1,6 @@
 //! The namespace and the cluster map, replicated by Raft, and the services of its leader.
 
+mod activity;
 mod aside;
 mod background;
 pub mod backup;
@@ -17,10 +18,12 @@ mod leader;
 mod namespace;
 mod node_id;
 mod notices;
+mod pending;
 mod raft;
 mod raft_handler;
 mod raft_node;
 pub mod recovery;
+mod recovery_notices;
 mod resume;
 mod rows;
 mod settings;
@@ -52,6 +55,7 @@ use self::leader::{LeaderSlot, Leadership};
 pub(crate) use self::raft::log::is_frame;
 use self::raft::messages::Hello;
 use self::raft_node::RaftNode;
+pub(crate) use self::recovery_notices::RecoveryNotices;
 pub use self::settings::Settings;
 use self::watchdog::DiskWatchdog;
 use crate::consensus::Consensus;
@@ -174,6 +178,10 @@ impl Metadata {
         tokio::select! {
             () = node.run(&self.leadership) => unreachable!("a node runs until it is dropped"),
             cause = node.watchdog.distrust() => self.step_aside(settings, cause).await,
+            reason = node.resumption.cancelled() => {
+                let era = node.peers.era;
+                self.replace_node(settings, move |folder| pending::cancel(folder, era, &reason).map(drop)).await
+            }
             era = later_era => {
                 if node.log.last().is_some() {
                     log::warn!(

@@ -18,6 +18,10 @@ impl NodeId {
         Self((u64::from(server.0) << Self::DISK_BITS) | (disk.0 % (1 << Self::DISK_BITS)))
     }
 
+    pub fn disk(self) -> DiskId {
+        DiskId(self.0 % (1 << Self::DISK_BITS))
+    }
+
     pub fn server(self) -> ServerId {
         ServerId((self.0 >> Self::DISK_BITS) as u16)
     }

@@ -34,6 +34,7 @@ use super::raft::machine::{Applier, StateMachine};
 use super::raft::outbound::Peers;
 use super::raft::snapshot::Incoming;
 use super::raft::types::{Proposal, Types};
+use super::resume::Resumption;
 use super::settings::Settings;
 use super::stored::Position;
 use super::watchdog::DiskWatchdog;
@@ -77,6 +78,8 @@ pub struct RaftNode {
     /// Set if this node replaces one of the same id whose log is forgotten. Former sets of voters
     /// still name it, so it helps nobody to lead, not even itself, whose log ends before this.
     pub removed_at: Option<Position>,
+    /// For a recovery that has not taken effect yet.
+    pub resumption: Resumption,
     /// Set once an entry of this node's own term is applied, and so all earlier ones are.
     leading_term: RwLock<Option<Term>>,
     /// The servers that have told this leader that they are shutting down, and when.
@@ -150,6 +153,7 @@ impl RaftNode {
         let era = if aside.is_some() { era.discarded() } else { era };
         let peers = Peers::new(cluster, era, watchdog.clone(), machine.clone(), log.clone());
         let no_vote_until = Instant::now() + VOTE_HOLD_OFF * log.has_voted().into();
+        let resumption = Resumption::new(&path, log.last());
         let state = Applier::new(machine.clone());
         let raft = Raft::new(id, Arc::new(config()), peers.clone(), log.clone(), state).await;
         // It replays the log, which fails if the disk does, or if the files do not fit together.
@@ -170,6 +174,7 @@ impl RaftNode {
             no_vote_until,
             aside,
             removed_at,
+            resumption,
             leading_term: RwLock::new(None),
             shutdowns: Mutex::default(),
             has_met_leader: AtomicBool::new(removed_at.is_some()),

@@ -3,13 +3,12 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
+use std::time::SystemTime;
 
 use ringfs_common::cluster::ids::{DiskId, Epoch, ServerId, Term};
 use ringfs_common::cluster::map::ClusterMap;
-use ringfs_common::wire::inode::Timestamp;
 use serde::Serialize;
 
-use super::backup;
 use super::disk::{NAMESPACE_FILE, SMALL_CACHE_BYTES};
 use super::era::Era;
 use super::folder::Folder;
@@ -18,12 +17,9 @@ use super::node_id::NodeId;
 use super::raft::log::Log;
 use super::rows::Database;
 use super::stored::{Content, Position};
+use super::{backup, pending};
 #[doc(hidden)]
 pub use crate::deprecated::recovery::*;
-
-/// The start of 2026. Eras count the seconds since, so that two recoveries from the same backup,
-/// which know nothing of each other, still get different ones.
-const ERA_ORIGIN_SECONDS: i64 = 1_767_225_600;
 
 /// A voter applies each map within moments of hearing of it. A failover makes a few in a row.
 const MAX_MISSED_MAPS: u64 = 16;
@@ -106,7 +102,7 @@ pub fn inspect(folder: &Path) -> Result<Option<Inspection>, RecoveryError> {
 /// Makes this server the only voter. When it is next started, it waits for the others, takes the
 /// newest map that any of them has, and then has them join it.
 pub fn recover(plan: &Plan) -> Result<Recovered, RecoveryError> {
-    let folder = Folder(plan.folder.clone());
+    let (folder, now) = (Folder(plan.folder.clone()), SystemTime::now());
     let last_map = sound_last_map(&folder)?;
     let own_era = folder.latest_era()?;
     folder.create_era_with(|draft| {
@@ -134,12 +130,25 @@ pub fn recover(plan: &Plan) -> Result<Recovered, RecoveryError> {
         let awaited = map.servers.keys().filter(|&id| *id != plan.me && !lost.contains(id));
         let awaited = awaited.map(|&server| map.name(server)).collect();
 
-        let era = era_after(Era::of(map.epoch).max(own_era.unwrap_or_default()));
+        let era = Era::of(map.epoch).max(own_era.unwrap_or_default()).successor(now);
+        pending::save_request_time(draft, now)?;
         let voter = NodeId::new(plan.me, plan.disk);
         let recovery = Recovery { lost, source, discards_newer: plan.discards_newer };
         Log::start_after(draft, namespace.restart(era, voter, recovery)?, voter)?;
         Ok((era, Recovered { inodes: header.counts.inodes, awaited, folder: folder.era_path(era) }))
     })
+}
+
+/// Gives up a recovery that has not taken effect. Returns where its files are kept, or `None` if
+/// none is waiting.
+pub fn cancel(folder: &Path) -> Result<Option<PathBuf>, RecoveryError> {
+    let folder = Folder(folder.into());
+    match folder.latest_era()? {
+        Some(era) if pending::is_pending(&folder.era_path(era))? => {
+            Ok(Some(pending::cancel(&folder, era, "the administrator gave it up")?))
+        }
+        _ => Ok(None),
+    }
 }
 
 /// A server that was out of reach when it lost its vote has only its later maps to show that.
@@ -170,11 +179,6 @@ pub fn discard(folder: &Path) -> Result<PathBuf, RecoveryError> {
     Ok(folder.era_path(era))
 }
 
-fn era_after(known: Era) -> Era {
-    let seconds = (Timestamp::now().seconds - ERA_ORIGIN_SECONDS).clamp(0, i32::MAX.into());
-    Era((seconds as u32).max(known.0 + 1).next_multiple_of(2))
-}
-
 /// A damaged one is removed, as it would stop the server and the others have theirs.
 fn sound_last_map(folder: &Folder) -> io::Result<Option<ClusterMap>> {
     match folder.last_map() {
@@ -186,7 +190,7 @@ fn sound_last_map(folder: &Folder) -> io::Result<Option<ClusterMap>> {
 }
 
 /// Entries that this server never saw committed are applied too: a client may have been told so.
-fn replay(former: &Path, draft: &Path) -> io::Result<Namespace> {
+pub(super) fn replay(former: &Path, draft: &Path) -> io::Result<Namespace> {
     let image = Database::open(&former.join(NAMESPACE_FILE), SMALL_CACHE_BYTES)?;
     let copy = Database::open(&draft.join(NAMESPACE_FILE), SMALL_CACHE_BYTES)?;
     let mut namespace = Namespace::load(image.copy_to(copy.database())?)?;
@@ -202,6 +206,8 @@ fn replay(former: &Path, draft: &Path) -> io::Result<Namespace> {
 
 fn load_backup(path: &Path, cluster: u64, draft: &Path) -> io::Result<Namespace> {
     let mut image = Database::open(&draft.join(NAMESPACE_FILE), SMALL_CACHE_BYTES)?;
-    backup::read(path, cluster, |rows| image.database().add(rows).map(|next| image = next))?;
+    backup::read(path, cluster, |rows| {
+        image.database().add(backup::without_label(rows)).map(|next| image = next)
+    })?;
     Namespace::load(image)
 }

@@ -16,6 +16,7 @@ use super::{tls, tuning};
 use crate::cluster::ids::ServerId;
 use crate::config::credentials::{Identity, SERVER_NAME};
 use crate::util::clock::{BootClock, Clock, TICK_INTERVAL};
+use crate::wire::origin::Origin;
 use crate::wire::rpc::{Frame, Role};
 use crate::wire::{Error, Method};
 
@@ -101,14 +102,21 @@ pub struct Channel {
 }
 
 impl Channel {
-    pub async fn exchange(&self, method: Method, request: Frame) -> Result<Frame, Error> {
+    /// The reply comes with the server's origin, if the protocol carries one.
+    pub async fn exchange(
+        &self,
+        method: Method,
+        origin: Origin,
+        request: Frame,
+    ) -> Result<(Option<Origin>, Frame), Error> {
         let mut _wait = None;
         if method == Method::AwaitInode {
             _wait = self.waits.acquire().await.ok();
         }
         let (send, mut receive) =
             self.connection.open_bi().await.map_err(|error| tls::explain(&error))?;
-        Sender::new(send, self.version).send(method as u8, request, &self.long_messages).await?;
+        let sender = Sender::new(send, self.version);
+        sender.send(method as u8, origin, request, &self.long_messages).await?;
         frame::read(&mut receive, self.version).await
     }
 }

@@ -1,4 +1,5 @@
-//! One message on one stream: a method number, two lengths, a namespace group, the head and the payload.
+//! One message on one stream: a method number, two lengths, a namespace group, the sender's origin,
+//! the head and the payload.
 
 use bytes::{BufMut, Bytes};
 use quinn::{ReadError, ReadExactError, RecvStream, SendStream, VarInt, WriteError};
@@ -7,10 +8,12 @@ use tokio::sync::Mutex;
 use super::tls::explain;
 use crate::util::buffer::AlignedBuffer;
 use crate::wire::Error;
+use crate::wire::origin::Origin;
 use crate::wire::rpc::{Frame, MAX_HEAD_BYTES, MAX_PAYLOAD_BYTES};
 
-/// Protocol 1 lacks the last, the group.
-const HEADER_BYTES: usize = 10;
+/// Protocol 1's header ends here, and lacks the group and the origin.
+const GROUP_AT: usize = 9;
+const HEADER_BYTES: usize = 18;
 /// The namespace group that a call is for, as in the top byte of an inode number. There is only this
 /// one, and the byte lets a later release split the namespace with no new framing.
 const GROUP: u8 = 0;
@@ -31,11 +34,12 @@ pub struct Header {
     pub method: u8,
     pub head_bytes: usize,
     pub payload_bytes: usize,
+    pub origin: Origin,
 }
 
 impl Header {
     fn len(version: u32) -> usize {
-        HEADER_BYTES - usize::from(version == 1)
+        if version == 1 { GROUP_AT } else { HEADER_BYTES }
     }
 
     pub fn encode(self, version: u32, into: &mut Vec<u8>) {
@@ -44,6 +48,7 @@ impl Header {
         into.put_u32_le(self.payload_bytes as u32);
         if version > 1 {
             into.put_u8(GROUP);
+            into.put_u64_le(self.origin.into());
         }
     }
 
@@ -51,12 +56,14 @@ impl Header {
     pub async fn read(stream: &mut RecvStream, version: u32) -> Result<Self, Error> {
         let mut bytes = [GROUP; HEADER_BYTES];
         read_exact(stream, &mut bytes[..Self::len(version)]).await?;
-        if bytes[HEADER_BYTES - 1] != GROUP {
+        if bytes[GROUP_AT] != GROUP {
             return Err(Error::Malformed);
         }
         let length =
             |at: usize| u32::from_le_bytes(std::array::from_fn(|i| bytes[at + i])) as usize;
-        let header = Self { method: bytes[0], head_bytes: length(1), payload_bytes: length(5) };
+        let origin = u64::from_le_bytes(std::array::from_fn(|i| bytes[GROUP_AT + 1 + i])).into();
+        let header =
+            Self { method: bytes[0], head_bytes: length(1), payload_bytes: length(5), origin };
         check_size(header.head_bytes, header.payload_bytes)?;
         Ok(header)
     }
@@ -88,9 +95,10 @@ impl Header {
     }
 }
 
-pub async fn read(stream: &mut RecvStream, version: u32) -> Result<Frame, Error> {
+pub async fn read(stream: &mut RecvStream, version: u32) -> Result<(Option<Origin>, Frame), Error> {
     let header = Header::read(stream, version).await?;
-    Ok(Frame { head: header.read_head(stream).await?, payload: header.read_payload(stream).await? })
+    let (head, payload) = (header.read_head(stream).await?, header.read_payload(stream).await?);
+    Ok(((version > 1).then_some(header.origin), Frame { head, payload }))
 }
 
 async fn read_exact(stream: &mut RecvStream, bytes: &mut [u8]) -> Result<(), Error> {
@@ -128,6 +136,7 @@ impl Sender {
     pub async fn send(
         mut self,
         method: u8,
+        origin: Origin,
         frame: Frame,
         long_messages: &LongMessageLock,
     ) -> Result<(), Error> {
@@ -138,7 +147,8 @@ impl Sender {
             // This fails only if the stream is closed, which the write reports.
             let _ = self.stream.set_priority(-1);
         }
-        let header = Header { method, head_bytes: head.len(), payload_bytes: payload.len() };
+        let header =
+            Header { method, head_bytes: head.len(), payload_bytes: payload.len(), origin };
         let short_head =
             if head.len() <= SHORT_BYTES { std::mem::take(&mut head) } else { Bytes::new() };
         let mut start = Vec::with_capacity(HEADER_BYTES + short_head.len());

@@ -7,6 +7,7 @@ use super::tls;
 use crate::cluster::ids::ServerId;
 use crate::config::credentials::{Authority, DEFAULT_VALIDITY, SERVER_NAME};
 use crate::wire::Method;
+use crate::wire::origin::Origin;
 use crate::wire::rpc::{Frame, Role};
 
 #[tokio::test]
@@ -37,8 +38,9 @@ async fn cases(golden: &mut Golden, version: u32, suffix: &str) {
         [("frame/request", Method::WriteBlock as u8), ("frame/reply", frame::REPLY)]
     {
         let sent = Frame { head: "head".into(), payload: "payload".into() };
+        let origin = Origin::from(0x1a2b_3c4d_1e6f_7081);
         let sender = Sender::new(client.open_bi().await.unwrap().0, version);
-        sender.send(method, sent.clone(), &LongMessageLock::default()).await.unwrap();
+        sender.send(method, origin, sent.clone(), &LongMessageLock::default()).await.unwrap();
         let bytes = server.accept_bi().await.unwrap().1.read_to_end(1024).await.unwrap();
         golden.bytes(&format!("{name}{suffix}"), &bytes);
 
@@ -46,6 +48,7 @@ async fn cases(golden: &mut Golden, version: u32, suffix: &str) {
         let (_, mut stream) = server.accept_bi().await.unwrap();
         let header = Header::read(&mut stream, version).await.unwrap();
         assert_eq!(header.method, method);
+        assert_eq!(header.origin, if version > 1 { origin } else { Origin::Blank });
         assert_eq!(header.read_head(&mut stream).await.unwrap(), sent.head);
         assert_eq!(header.read_payload(&mut stream).await.unwrap(), sent.payload);
     }

@@ -2,10 +2,12 @@
 
 mod batch;
 mod budget;
+mod choice;
 mod dial;
 mod frame;
 #[cfg(test)]
 mod golden;
+mod origins;
 mod route;
 mod serve;
 mod socket;
@@ -24,9 +26,11 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use parking_lot::RwLock;
+use tokio::time::Instant;
 
 use self::budget::Budgets;
 use self::dial::Dialler;
+pub use self::origins::OriginFilter;
 use self::route::Route;
 use self::socket::Endpoints;
 use self::tls::PeerFilter;
@@ -35,7 +39,8 @@ use crate::config::credentials::{CredentialError, Credentials};
 use crate::config::{Seed, ServerConfig};
 use crate::net::client::ClusterClient;
 use crate::net::metrics::Timer;
-use crate::wire::rpc::{Frame, Handler, Network, Peer, Role};
+use crate::wire::origin::Origin;
+use crate::wire::rpc::{Frame, Handler, Network, Peer, Role, decode, refusal};
 use crate::wire::{Error, Method};
 
 /// Time for the last packets to leave. Nobody waits for an answer to them.
@@ -69,6 +74,10 @@ pub struct Quic {
     routes: RwLock<BTreeMap<ServerId, Arc<Route>>>,
     /// Refuses revoked certificates and removed servers.
     peer_filter: PeerFilter,
+    /// Refuses the calls and the replies of another bootstrap.
+    origins: OriginFilter,
+    /// When a client last looked for its origin. Held while it does, so that its calls share that.
+    last_choice: tokio::sync::Mutex<Option<Instant>>,
     /// Bounds the memory of incoming requests.
     budgets: Budgets,
     /// Set while this process serves calls.
@@ -106,6 +115,8 @@ impl Quic {
             dialler: Arc::new(Dialler { endpoints, config: tls::client(credentials, versions)? }),
             routes: RwLock::default(),
             peer_filter: PeerFilter::default(),
+            origins: OriginFilter::default(),
+            last_choice: tokio::sync::Mutex::default(),
             budgets,
             handler: RwLock::default(),
         });
@@ -145,6 +156,55 @@ impl Quic {
         let _ = tokio::time::timeout(CLOSE_WAIT, sent).await;
     }
 
+    /// A server sets its own origin here. A client's is chosen for it.
+    pub fn origins(&self) -> &OriginFilter {
+        &self.origins
+    }
+
+    fn is_server(&self) -> bool {
+        matches!(self.identity.role, Role::Server(_))
+    }
+
+    /// Also tells whether the server turned the call away for its origin.
+    async fn send(
+        &self,
+        to: ServerId,
+        method: Method,
+        request: Frame,
+    ) -> Result<(Frame, bool), Error> {
+        let route = self.route(to).ok_or(Error::Unreachable)?;
+        let timer = Timer::start("sent", method, &request);
+        let channel = route.channel(method.lane(), &self.dialler).await?;
+        self.peer_filter.check(&channel.server)?;
+        if channel.version < method.since() {
+            Timer::cancel(timer);
+            return Err(Error::UnknownProtocol(channel.version));
+        }
+        if channel.version == 1 && !self.is_server() {
+            self.origins.meet_protocol_1();
+        } else if channel.version == 1 && !self.origins.allows_protocol_1(method) {
+            return Err(Error::Unreachable);
+        }
+        let own = self.origins.own();
+        let (theirs, mut reply) = channel.exchange(method, own, request).await?;
+        let foreign = theirs.filter(|&theirs| theirs != own && method != Method::GetOrigin);
+        let is_turned_away = foreign.is_some()
+            && decode::<Result<(), Error>>(&reply.head) == Ok(Err(Error::Unreachable));
+        if let Some(theirs) = foreign {
+            let (role, address) = (channel.server.peer.role, channel.connection.remote_address());
+            if self.origins.note_stranger(theirs, role, address) && own.id().is_some() {
+                log::warn!(
+                    "the server at {address} is of {theirs}, and this process of {own}: not using it"
+                );
+            }
+            if !reply.is_refusal() {
+                reply = refusal(Error::Unreachable);
+            }
+        }
+        Timer::stop(timer, &reply);
+        Ok((reply, is_turned_away))
+    }
+
     fn route(&self, server: ServerId) -> Option<Arc<Route>> {
         self.routes.read().get(&server).cloned()
     }
@@ -168,15 +228,14 @@ impl Network for Quic {
             }
             return self.call_self(method, request).await;
         }
-        let route = self.route(to).ok_or(Error::Unreachable)?;
-        let timer = Timer::start("sent", method, &request);
-        let channel = route.channel(method.lane(), &self.dialler).await?;
-        self.peer_filter.check(&channel.server)?;
-        if channel.version < method.since() {
-            Timer::cancel(timer);
-            return Err(Error::UnknownProtocol(channel.version));
+        let may_choose = !self.is_server() && self.origins.own().id().is_none();
+        let spare = may_choose.then(|| request.clone());
+        let (reply, is_turned_away) = self.send(to, method, request).await?;
+        match spare.filter(|_| is_turned_away) {
+            // Boxed, so that the usual call's future stays small.
+            Some(request) => Box::pin(self.choose_and_repeat(to, method, request)).await,
+            None => Ok(reply),
         }
-        channel.exchange(method, request).await.inspect(|reply| Timer::stop(timer, reply))
     }
 
     fn set_address(&self, server: ServerId, address: &str) {
@@ -187,5 +246,9 @@ impl Network for Quic {
 
     fn servers(&self) -> Vec<ServerId> {
         self.routes.read().keys().copied().collect()
+    }
+
+    fn origin(&self) -> Option<Origin> {
+        self.origins.given()
     }
 }

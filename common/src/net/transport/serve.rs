@@ -15,6 +15,7 @@ use super::frame::{self, Header, LongMessageLock, Sender};
 use super::{Quic, tls};
 use crate::config::credentials::Identity;
 use crate::net::metrics::Timer;
+use crate::wire::origin::Origin;
 use crate::wire::rpc::{Frame, Handler, Lane, Role, refusal};
 use crate::wire::{Error, Method, PROTOCOL_VERSION};
 
@@ -152,7 +153,23 @@ impl Inbound {
             reply = refusal(error);
         }
         // If this fails, the caller has gone or stalled, and sees the stream reset.
-        let _ = in_time(sender.send(frame::REPLY, reply, &self.long_messages)).await;
+        let origin = self.acceptor.quic.origins.own();
+        let _ = in_time(sender.send(frame::REPLY, origin, reply, &self.long_messages)).await;
+    }
+
+    /// To a caller of another bootstrap, this server is as good as down.
+    fn check_origin(&self, method: Method, origin: Origin) -> Result<(), Error> {
+        let (origins, role) = (&self.acceptor.quic.origins, self.identity.peer.role);
+        let passes = match (self.version, role) {
+            (1, Role::Server(_)) => origins.allows_protocol_1(method),
+            (1, _) => true,
+            _ if origin == origins.own() || method == Method::GetOrigin => true,
+            _ => {
+                origins.note_stranger(origin, role, self.connection.remote_address());
+                false
+            }
+        };
+        passes.then_some(()).ok_or(Error::Unreachable)
     }
 
     async fn receive(
@@ -168,6 +185,7 @@ impl Inbound {
         if !method.allows(role) {
             return Err(Error::Forbidden);
         }
+        self.check_origin(method, header.origin)?;
         if matches!((role, method.lane()), (Role::Server(_), Lane::Data)) {
             let streams = quic.budgets.server_data_streams().into();
             self.stream_limit_raised

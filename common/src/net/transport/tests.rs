@@ -32,7 +32,7 @@ impl Handler for Echo {
 struct Bench {
     admin: AdminConfig,
     echo: Arc<Echo>,
-    _server: Arc<Quic>,
+    server: Arc<Quic>,
 }
 
 impl Bench {
@@ -48,7 +48,7 @@ impl Bench {
         let echo = Arc::new(Echo { handled: 0.into(), gate: Semaphore::new(open_gate.into()) });
         let server = Quic::listen(&config).unwrap();
         server.serve(echo.clone());
-        Self { admin, echo, _server: server }
+        Self { admin, echo, server }
     }
 
     fn credentials(&self, role: Role) -> Credentials {
@@ -73,7 +73,7 @@ impl Bench {
             connection.open_bi().await.map_err(|error| tls::explain(&error))?;
         let _ = send.write_all(bytes).await;
         drop(send);
-        decode(&frame::read(&mut receive, PROTOCOL_VERSION).await?.head)?
+        decode(&frame::read(&mut receive, PROTOCOL_VERSION).await?.1.head)?
     }
 }
 
@@ -85,7 +85,8 @@ async fn call(quic: &Quic, method: Method, payload: Bytes) -> Result<Bytes, Erro
 
 fn header(method: u8, head_bytes: usize, payload_bytes: usize) -> Vec<u8> {
     let mut bytes = Vec::new();
-    frame::Header { method, head_bytes, payload_bytes }.encode(PROTOCOL_VERSION, &mut bytes);
+    let header = frame::Header { method, head_bytes, payload_bytes, origin: Origin::Blank };
+    header.encode(PROTOCOL_VERSION, &mut bytes);
     bytes
 }
 
@@ -173,6 +174,8 @@ async fn a_client_cannot_make_a_servers_or_an_administrators_calls() {
         RaftTransfer,
         RaftMarks,
         Rejoin,
+        GetActivity,
+        ListBackups,
     ];
     for (role, also_barred) in [
         (Role::Client, &[][..]),
@@ -218,6 +221,33 @@ async fn a_connection_of_protocol_1_carries_only_its_own_calls() {
 }
 
 #[tokio::test]
+async fn no_call_but_the_question_for_its_origin_reaches_a_server_of_another() {
+    let bench = Bench::new(true);
+    let (own, other) = (Origin::from(77), Origin::from(78));
+    bench.server.origins().set(own);
+    let credentials = bench.credentials(Role::Server(ServerId(1)));
+    let caller = bench.dial(&credentials);
+    for origin in [Origin::Blank, Origin::Unnamed, other] {
+        caller.origins().set(origin);
+        for &method in Method::ALL.iter().filter(|method| method.allows(credentials.role())) {
+            let expected =
+                if method == Method::GetOrigin { Ok(()) } else { Err(Error::Unreachable) };
+            assert_eq!(call(&caller, method, Bytes::new()).await.map(drop), expected, "{method:?}");
+        }
+    }
+    assert_eq!(bench.handled(), 3);
+    assert_eq!(bench.server.origins().stranger().unwrap().origin, other);
+    caller.origins().set(own);
+    assert_eq!(call(&caller, Method::Forward, "data".into()).await, Ok("data".into()));
+
+    let seeds = &bench.admin.client.servers;
+    let old = Quic::new(&credentials, seeds, Endpoints::default(), Budgets::new(0), 1..=1).unwrap();
+    assert!(call(&old, Method::RaftAppend, Bytes::new()).await.is_ok());
+    bench.server.origins().bar_protocol_1(true);
+    assert_eq!(call(&old, Method::RaftAppend, Bytes::new()).await, Err(Error::Unreachable));
+}
+
+#[tokio::test]
 async fn frames_that_lie_about_their_length_never_reach_the_handler() {
     let bench = Bench::new(true);
     let config = tls::client(&bench.credentials(Role::Client), tls::ALL_VERSIONS).unwrap();
@@ -226,7 +256,7 @@ async fn frames_that_lie_about_their_length_never_reach_the_handler() {
         vec![write],
         header(255, 0, 0),
         // Another namespace group.
-        [&header(write, 0, 0)[..9], &[1]].concat(),
+        [&header(write, 0, 0)[..9], &[1], &[0; 8]].concat(),
         header(write, u32::MAX as usize, 0),
         header(write, 0, u32::MAX as usize),
         [header(write, 4, 0), vec![1, 2]].concat(),

@@ -4,6 +4,7 @@
 //! plain `ringfs`. If they can agree only on that, the server closes the connection with a code that
 //! holds its own latest version.
 
+use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::ops::RangeInclusive;
 use std::sync::Arc;
@@ -20,6 +21,7 @@ use rustls::pki_types::CertificateDer;
 use rustls::server::WebPkiClientVerifier;
 
 use super::{TransportError, tuning};
+use crate::cluster::ids::DiskId;
 use crate::cluster::map::ClusterMap;
 use crate::config::credentials::{Credentials, Identity};
 use crate::wire::rpc::Role;
@@ -44,6 +46,12 @@ pub struct PeerFilter(RwLock<Option<Arc<ClusterMap>>>);
 impl PeerFilter {
     pub fn follow(&self, map: Arc<ClusterMap>) {
         *self.0.write() = Some(map);
+    }
+
+    /// Those that the map names.
+    pub fn disks(&self) -> BTreeSet<DiskId> {
+        let map = self.0.read();
+        map.iter().flat_map(|map| map.servers.values()).filter_map(|server| server.disk).collect()
     }
 
     pub fn check(&self, identity: &Identity) -> Result<(), Error> {

@@ -6,10 +6,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use ringfs_common::wire::Error;
+use ringfs_common::wire::inode::Timestamp;
 use ringfs_common::wire::rpc::encode;
 use tokio::time::Instant;
 
-use crate::metadata::backup::Backup;
+use crate::metadata::backup::{Backup, Label};
 use crate::metadata::blocking::blocking;
 use crate::metadata::raft_node::RaftNode;
 use crate::metadata::rows::Image;
@@ -46,8 +47,13 @@ impl Backups {
             backups.push(Running { id: call.id, image, used: Instant::now() });
         }
         let Some(image) = find() else { return Ok((false, Bytes::new())) };
+        let is_first = call.after.is_empty();
         let rows = blocking(move || image.chunk_after(&call.after)).await;
-        let rows = rows.map_err(|error| node.watchdog.fail_reading(&error))?;
+        let mut rows = rows.map_err(|error| node.watchdog.fail_reading(&error))?;
+        if is_first {
+            let server = node.machine.map().name(node.id.server());
+            rows = Label { made: Timestamp::now(), server }.before(&rows);
+        }
         if rows.is_empty() {
             self.running.lock().retain(|running| running.id != call.id);
         }

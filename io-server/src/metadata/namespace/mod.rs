@@ -6,6 +6,7 @@
 mod acl;
 mod apply;
 mod attributes;
+mod audit;
 mod command;
 mod copy_records;
 mod entries;
@@ -36,6 +37,7 @@ use ringfs_common::cluster::map::ClusterMap;
 use ringfs_common::wire::inode::{Attr, Kind, Timestamp};
 use ringfs_common::wire::namespace::FsError;
 
+pub use self::audit::Audit;
 pub use self::command::{Applied, Command, LeaderCommand};
 use self::copy_records::StoredRecords;
 use self::error::require;

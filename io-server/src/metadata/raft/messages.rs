@@ -175,7 +175,7 @@ pub enum Hello {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct HelloReply {
     pub node: NodeId,
-    /// That of the newest map that the server has seen.
+    /// The latest that the server has entered, or has seen a map of.
     pub era: Era,
     /// It is or was part of a running cluster.
     pub is_bootstrapped: bool,

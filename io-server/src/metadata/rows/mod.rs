@@ -39,6 +39,16 @@ impl<K: Key, V> Table<K, V> {
         Self(tag, PhantomData)
     }
 
+    /// `None` for a row of another table.
+    pub fn parse(&self, (key, value): &Row) -> io::Result<Option<(K, V)>>
+    where
+        V: DeserializeOwned,
+    {
+        let Some(mut rest) = key.strip_prefix(&[self.0]) else { return Ok(None) };
+        let key = K::read(&mut rest).filter(|_| rest.is_empty());
+        Ok(Some((key.ok_or_else(|| damaged("a key has the wrong length"))?, decode_value(value)?)))
+    }
+
     fn key(&self, key: &K) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(32);
         bytes.push(self.0);

@@ -12,13 +12,13 @@ use ringfs_common::wire::rpc::Role;
 
 use super::cluster::{Cluster, eventually, until};
 use super::mount::Mount;
-use crate::metadata::Metadata;
 use crate::metadata::backup::{self, BackupError};
 use crate::metadata::disk::NAMESPACE_FILE;
 use crate::metadata::era::Era;
 use crate::metadata::folder::Folder;
 use crate::metadata::namespace::tests::build::{CLASS, publish, truncate};
 use crate::metadata::recovery::{Plan, RecoveryError, Source, discard, inspect, recover};
+use crate::metadata::{Metadata, pending};
 
 const CLUSTER: u64 = 77;
 
@@ -146,34 +146,6 @@ async fn an_old_backup_reuses_no_number_and_trusts_no_stale_copy() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
-async fn a_recovery_made_by_mistake_harms_nothing_and_can_be_undone() {
-    let cluster = Cluster::running(3, 0).await;
-    let mut mount = Mount::new(&cluster).await;
-    settle(&cluster).await;
-    cluster.kill(0).await;
-    let mut forced = Plan { discards_newer: true, ..plan(&cluster, 0, Source::OwnLog, &[1, 2]) };
-    let recovered = eventually("the files are closed", async || recover(&forced).ok()).await;
-    mount.create("meanwhile").await;
-    cluster.start(0).await;
-    assert_recovery_waits(&cluster, 0, 1).await;
-
-    // With no leader left, it is the newer namespace on another server that holds it up.
-    cluster.kill(0).await;
-    cluster.kill(2).await;
-    std::fs::remove_dir_all(recovered.folder).unwrap();
-    forced.discards_newer = false;
-    let recovered = recover(&forced).unwrap();
-    cluster.start(0).await;
-    assert_recovery_waits(&cluster, 0, 1).await;
-
-    cluster.kill(0).await;
-    std::fs::remove_dir_all(recovered.folder).unwrap();
-    cluster.start(0).await;
-    assert!(mount.lookup("meanwhile").await.unwrap().is_some());
-    assert_eq!(Era::of(cluster.current_map().await.epoch), Era(0));
-}
-
-#[tokio::test(flavor = "multi_thread")]
 async fn a_backup_that_is_not_whole_or_not_ours_is_refused() {
     let cluster = Cluster::running(1, 0).await;
     let scratch = tempfile::tempdir().unwrap();
@@ -219,4 +191,73 @@ async fn a_server_that_has_lost_its_vote_is_not_recovered_from_unasked() {
     assert!(matches!(recover(&plan), Err(RecoveryError::FormerVoter)));
     plan.discards_newer = true;
     recover(&plan).unwrap();
+}
+
+async fn assert_cancelled(cluster: &Cluster, id: u16, reason: &str) {
+    until("it is back in its era", || cluster.server(id).node().peers.era == Era(0)).await;
+    let cancelled = pending::last_cancelled(&Folder(cluster.settings(id).folder)).unwrap();
+    assert!(cancelled.reason.contains(reason), "{}", cancelled.reason);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_recovery_made_by_mistake_harms_nothing_and_is_cancelled() {
+    let cluster = Cluster::running(3, 0).await;
+    let mut mount = Mount::new(&cluster).await;
+    settle(&cluster).await;
+    cluster.kill(0).await;
+    let mut forced = Plan { discards_newer: true, ..plan(&cluster, 0, Source::OwnLog, &[1, 2]) };
+    eventually("the files are closed", async || recover(&forced).ok()).await;
+    // A second one lies on top of the first, as 0.1.0 would have left it.
+    std::fs::remove_file(recover(&forced).unwrap().folder.join("requested")).unwrap();
+    mount.create("meanwhile").await;
+    cluster.start(0).await;
+    assert_cancelled(&cluster, 0, "has a leader").await;
+
+    // With no leader left, it is the newer namespace on another server that ends it.
+    settle(&cluster).await;
+    cluster.kill(0).await;
+    forced.discards_newer = false;
+    eventually("the files are closed", async || recover(&forced).ok()).await;
+    mount.create("later").await;
+    cluster.kill(2).await;
+    until("there is no leader", || !cluster.server(1).node().has_leader()).await;
+    cluster.start(0).await;
+    assert_cancelled(&cluster, 0, "newer namespace").await;
+    assert!(mount.lookup("meanwhile").await.unwrap().is_some());
+    assert!(mount.lookup("later").await.unwrap().is_some());
+    assert_eq!(Era::of(cluster.current_map().await.epoch), Era(0));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_recovery_that_is_too_old_or_half_cancelled_never_takes_effect() {
+    let cluster = Cluster::running(1, 0).await;
+    for (file, contents, reason) in [("requested", "1000", "a day"), ("cancelled", "why", "why")] {
+        cluster.kill(0).await;
+        let plan = plan(&cluster, 0, Source::OwnLog, &[]);
+        let recovered = eventually("the files are closed", async || recover(&plan).ok()).await;
+        std::fs::write(recovered.folder.join(file), contents).unwrap();
+        cluster.start(0).await;
+        assert_cancelled(&cluster, 0, reason).await;
+    }
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_crash_after_one_server_has_entered_the_new_era_does_not_revive_the_old() {
+    let cluster = Cluster::running(5, 0).await;
+    let file = Mount::new(&cluster).await.create("file").await;
+    settle(&cluster).await;
+    for id in 0..5 {
+        cluster.kill(id).await;
+    }
+    let plan = plan(&cluster, 0, Source::OwnLog, &[]);
+    eventually("the files are closed", async || recover(&plan).ok()).await;
+    let era = Folder(plan.folder).latest_era().unwrap().unwrap();
+    Folder(cluster.settings(1).folder).create_era(era).unwrap();
+    for id in 1..5 {
+        cluster.start(id).await;
+    }
+    until("all have heard", || (2..5).all(|id| cluster.server(id).node().peers.era == era)).await;
+    cluster.start(0).await;
+    assert_eq!(Mount::new(&cluster).await.lookup("file").await.unwrap().unwrap().ino, file.ino);
+    assert_eq!(Era::of(cluster.current_map().await.epoch), era);
 }

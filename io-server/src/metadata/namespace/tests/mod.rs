@@ -140,6 +140,22 @@ impl Bench {
         ));
     }
 
+    /// The audit passes the rows, and misses none of those that make the tree.
+    fn assert_audited(&mut self) {
+        self.namespace.save().unwrap();
+        let rows: Vec<_> = self.namespace.saved().rows(&[]).map(Result::unwrap).collect();
+        let is_sound = |left_out: Option<usize>| {
+            let mut audit = super::Audit::default();
+            let kept = rows.iter().enumerate().filter(|(at, _)| Some(*at) != left_out);
+            kept.for_each(|(_, row)| audit.add(row).unwrap());
+            audit.finish().is_ok_and(|findings| findings.inconsistency.is_none())
+        };
+        assert!(is_sound(None));
+        for (at, (key, _)) in rows.iter().enumerate() {
+            assert!(!b"HMVincbot".contains(&key[0]) || !is_sound(Some(at)), "{key:?}");
+        }
+    }
+
     /// The tag of each stored row.
     fn tags(&mut self) -> String {
         self.namespace.save().unwrap();

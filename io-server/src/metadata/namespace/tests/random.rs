@@ -94,6 +94,7 @@ proptest! {
         }
         bench.tags();
         bench.make(ROOT, "link", Kind::Symlink).unwrap();
+        bench.assert_audited();
         bench.run(unlink(ROOT, "link")).unwrap();
         let all = bench.compare(ROOT, ".", host.path());
         for (path, attr) in all[1..].iter().rev() {
