@@ -12,7 +12,7 @@ use ringfs_common::cluster::ids::{DiskId, Incarnation, ServerId};
 use ringfs_common::cluster::map::ClusterMap;
 use ringfs_common::net::client::ClusterClient;
 use ringfs_common::util::clock::Clock;
-use ringfs_common::wire::block::{InspectBlock, Settle, Stamp, WriteBlock};
+use ringfs_common::wire::block::{FetchManifest, InspectBlock, Settle, Stamp, WriteBlock};
 use ringfs_common::wire::cluster::{
     Administer, GetStatus, Heartbeat, Locate, Report, ServerMetrics, UseClass, WatchMap,
 };
@@ -31,6 +31,7 @@ use crate::membership::disk_count::RestoreCount;
 use crate::membership::folder_level::FolderLevel;
 use crate::membership::heartbeat::send_heartbeats;
 use crate::membership::lease::{LEASE_EXPIRY, Lease};
+use crate::membership::rebuild_pause::pause_for_rebuilds;
 use crate::membership::service::MembershipService;
 use crate::notices::NoticeSource;
 use crate::repair::Repair;
@@ -124,15 +125,16 @@ impl Node {
     /// The control loops. They never return, and never wait for this server's blocks.
     pub async fn keep_membership(self: Arc<Self>) {
         let (cluster, replica) = (&self.parts.link, &self.replica);
+        let heartbeats = send_heartbeats(
+            cluster,
+            &replica.lease,
+            &self.folder_level,
+            Some(&replica.disk_counter),
+            || self.heartbeat(),
+        );
         futures::join!(
             cluster.follow_map(),
-            send_heartbeats(
-                cluster,
-                &replica.lease,
-                &self.folder_level,
-                Some(&replica.disk_counter),
-                || self.heartbeat()
-            ),
+            pause_for_rebuilds(&*replica.store, heartbeats),
             replica.disk_counter.follow_requests(),
             self.membership.run(),
             self.membership.keep_recording_counts(),
@@ -244,6 +246,9 @@ impl Node {
             (Method::ListChain, _) => answer(request, |call| repair.list(call)).boxed(),
             (Method::Reclaim, _) => answer(request, |call| repair.reclaim(call)).boxed(),
             (Method::VerifyBlock, _) => answer(request, |call| replica.verify(call)).boxed(),
+            (Method::FetchManifest, _) => {
+                answer(request, |call: FetchManifest| replica.manifest(call.key)).boxed()
+            }
             (Method::InspectBlock, _) => answer(request, |call| self.inspect(call)).boxed(),
 
             (Method::Adopt, _) => answer(request, |call| replica.adopt(call)).boxed(),

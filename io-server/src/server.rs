@@ -180,6 +180,7 @@ pub async fn run_with(
     background.spawn(quic.clone().follow_revocations(cluster.clone()));
     let mut notices = Notices(vec![node.clone(), set_aside.clone()]);
     notices.0.push(metadata.clone());
+    notices.0.push(node.repair());
     notices.0.push(scrubber.monitor.clone());
     let health = HealthService { metadata: metadata.clone(), scrubber: scrubber.clone() };
     notices.0.push(origin.clone());
@@ -202,6 +203,7 @@ pub async fn run_with(
 
     background.spawn(serve_until_contradicted(node.clone(), metadata.clone()));
     background.spawn(node.clone().keep_repairing());
+    background.spawn(node.repair().keep_restoring());
     background.spawn(scrubber.run());
     background.spawn(set_aside.keep_expiring(cluster.clone()));
     background.spawn(raise_folder_on_request(folder.clone(), node.clone()));

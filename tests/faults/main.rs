@@ -5,6 +5,7 @@ mod demand;
 mod disk;
 mod disks;
 mod healing;
+mod index;
 mod known_damage;
 mod metadata;
 mod rot;

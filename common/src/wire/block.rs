@@ -203,6 +203,13 @@ pub struct FetchPages {
     pub pages: Range<u32>,
 }
 
+/// Asks any server for its copy's checksums, to restore a block whose own are lost. Unlike
+/// `VerifyBlock` it waits for no lock, so any member may ask any other.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct FetchManifest {
+    pub key: BlockKey,
+}
+
 /// Equal on two servers when they hold the same blocks of a chain, at the same stamps.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Digest(pub u128);
@@ -264,6 +271,7 @@ crate::calls! {
     Forward => Forwarded;
     Settle => ();
     FetchPages => ();
+    FetchManifest => Option<BlockManifest>;
     GetDigests => Vec<Option<Digest>>;
     ListChain => Vec<(BlockKey, Stamp)>;
     Reclaim => Progress;

@@ -27,7 +27,7 @@ pub fn decode_as_everything(bytes: &[u8]) -> usize {
         Locate WatchMap UseClass GetStatus Heartbeat Report Administer
         HeartbeatV2 GetVersion GetVersions GetNotices
         ReadBlock WriteBlock Inherit Forward Settle FetchPages GetDigests ListChain Reclaim
-        InspectBlock VerifyBlock Scrub Borrow Recall
+        InspectBlock VerifyBlock Scrub Borrow Recall FetchManifest
         RecordMissed GetFormerMembers Adopt KeepCopy SetAsideMissed
         ListSetAside ListSetAsideBlocks ReadSetAside DiscardSetAside
         Submit Renew Lookup GetAttr Open ReadDir ReadLink GetXattr ListXattrs GetExtents TestLock

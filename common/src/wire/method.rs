@@ -107,6 +107,7 @@ methods! {
     15 ListSetAsideBlocks Admins Data 2;
     16 ReadSetAside Admins Data 2;
     17 DiscardSetAside Admins Data 2;
+    85 FetchManifest Servers Data 2;
 
     // A read-only client needs a session and read locks, so `Submit` checks each operation.
     40 Submit Anyone Control 1;

@@ -53,8 +53,9 @@ impl Replica {
         let lock = self.locks.exclusive(key).await;
         let held = self.store.state(key).await?.map(|state| state.stamp);
         if !self.fences.lock().record_and_check(&forward) || held != forward.from {
-            return Ok(Forwarded::Diverged(self.store.inventory(key).await?));
+            return Ok(Forwarded::Diverged(self.manifest(key).await?));
         }
+        self.keep_before_loss(&forward).await?;
         self.apply(&lock, &forward.into(), payload).await?;
         Ok(Forwarded::Applied)
     }
@@ -208,6 +209,7 @@ impl Replica {
     ) -> Result<(), Error> {
         let key = lock.key();
         let ours = self.repair_block(lock).await?.copy;
+        self.check_may_replace((other, key), &ours, &theirs)?;
         let their_pages = theirs.as_ref().map_or(&[][..], |theirs| &theirs.pages);
         let runs = ours.as_ref().map(|ours| pages::difference(&ours.pages, their_pages));
         let runs = runs.unwrap_or_default();

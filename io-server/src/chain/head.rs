@@ -215,7 +215,11 @@ impl Replica {
         epoch: Epoch,
     ) -> Result<HeadLock<'_>, Error> {
         let lock = self.locks.exclusive(key).await;
-        let state = self.store.state(key).await?;
+        let mut state = self.store.state(key).await?;
+        if self.store.is_lost(key) {
+            Box::pin(self.restore_lost(&lock)).await?;
+            state = self.store.state(key).await?;
+        }
         let view = self.check_serving(key.chain(), epoch)?;
         if view.chain().head() != Some(self.me) {
             return Err(Error::WrongEpoch(view.map.epoch));
@@ -240,6 +244,7 @@ impl Replica {
         payload: Bytes,
         priority: SpacePriority,
     ) -> Result<(), Error> {
+        self.check_editable(block, edits)?;
         // Only the head reads before it writes: the other members get whole pages.
         let partial = if block.state.is_some() { pages::partial_pages(edits) } else { Vec::new() };
         let old = self.read_with_repair(&block.lock, &partial).await?;

@@ -11,6 +11,7 @@ mod fences;
 mod forward;
 mod head;
 pub mod locks;
+mod lost_block;
 mod migrate;
 mod missed;
 mod page_repair;
@@ -39,6 +40,7 @@ use tokio::time::timeout;
 
 pub(crate) use self::forward::PeerCopy;
 use self::locks::BlockLocks;
+pub(crate) use self::lost_block::unknown_pages;
 pub(crate) use self::trace::TraceId;
 use crate::membership::disk_count::DiskCounter;
 use crate::membership::lease::Lease;

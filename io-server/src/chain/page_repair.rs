@@ -17,21 +17,45 @@ use ringfs_common::wire::scrub::{Verified, VerifyBlock};
 use super::head::HeadLock;
 use super::locks::Exclusive;
 use super::{Replica, count, pages};
-use crate::store::{StoreError, page_sum};
+use crate::store::{StoreError, UNKNOWN_SUM, page_sum};
 
 /// Pages are fetched singly, because another copy may be damaged in other pages.
 const FETCHES_AT_ONCE: usize = 32;
+
+impl HeadLock<'_> {
+    /// Whether every server that may have a good copy is a current member.
+    pub(super) fn has_every_holder(&self) -> bool {
+        let map = &self.view.map;
+        let is_current = |member| self.view.chain().current.contains(member);
+        map.wanted(self.lock.key().chain()).iter().all(is_current)
+            && map.servers.values().all(|it| it.health != Health::Bridged || it.spec.witness)
+    }
+}
 
 impl Replica {
     /// Verifies the whole block, repairs what it can, and describes the result.
     pub(super) async fn verify_and_repair(&self, lock: &Exclusive<'_>) -> Result<Verified, Error> {
         let key = lock.key();
-        let Some(mut manifest) = self.store.inventory(key).await? else {
-            return Ok(Verified::default());
-        };
+        let (mut copy, mut restored) = (self.manifest(key).await?, 0);
+        if self.store.is_lost(key) {
+            restored = Box::pin(self.restore_pages(lock)).await? as u32;
+            copy = self.manifest(key).await?;
+        }
+        let Some(manifest) = copy else { return Ok(Verified::default()) };
+        let verified = self.repair_pages(key, manifest).await?;
+        Ok(Verified { pages_mended: verified.pages_mended + restored, ..verified })
+    }
+
+    async fn repair_pages(
+        &self,
+        key: BlockKey,
+        mut manifest: BlockManifest,
+    ) -> Result<Verified, Error> {
         let mut wanted: BTreeMap<u32, PageSum> = BTreeMap::new();
         for (index, page) in (0..).zip(&manifest.pages) {
-            if let Page::Damaged(sum) = page {
+            if let Page::Damaged(sum) = page
+                && *sum != UNKNOWN_SUM
+            {
                 wanted.insert(index, *sum);
             }
         }
@@ -99,16 +123,10 @@ impl Replica {
         block: &HeadLock<'_>,
         page: u32,
     ) -> Result<bool, Error> {
-        let (key, map) = (block.lock.key(), &block.view.map);
-        let is_current = |member| block.view.chain().current.contains(member);
-        if !map.wanted(key.chain()).iter().all(is_current)
-            || map
-                .servers
-                .values()
-                .any(|server| server.health == Health::Bridged && !server.spec.witness)
-        {
+        if !block.has_every_holder() {
             return Ok(false);
         }
+        let key = block.lock.key();
         let copy = self.store.inventory(key).await?;
         match copy.and_then(|copy| copy.pages.get(page as usize).copied()) {
             Some(Page::Damaged(sum)) => {

@@ -97,6 +97,7 @@ fn repair(golden: &mut Golden) {
     }
     let verified = Verified { copy: Some(manifest()), pages_mended: 43 };
     golden.call("verify-block", VerifyBlock { key, epoch }, verified);
+    golden.call("fetch-manifest", FetchManifest { key }, Some(manifest()));
     golden.call("scrub", Scrub::Look, scrub_pass());
     golden.request("scrub/start", Scrub::Start { pass: PassId(1 << 61), rate: Some(1 << 33) });
 }

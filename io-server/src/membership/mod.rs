@@ -8,6 +8,7 @@ pub(crate) mod folder_level;
 pub mod heartbeat;
 pub mod lease;
 mod level_tracker;
+pub(crate) mod rebuild_pause;
 mod records;
 pub mod service;
 

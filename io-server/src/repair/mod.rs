@@ -3,6 +3,7 @@
 mod catch_up;
 mod evict;
 mod listings;
+mod lost_blocks;
 mod reclaim;
 pub mod scrub;
 mod throttle;
@@ -55,7 +56,8 @@ impl Repair {
             chains_waiting: self.chains_waiting.load(Ordering::Relaxed),
             blocks_unsettled: self.replica.unsettled_blocks() as u32,
             bytes_copied: counters.bytes_copied.load(Ordering::Relaxed),
-            checksum_errors: counters.checksum_errors.load(Ordering::Relaxed),
+            checksum_errors: counters.checksum_errors.load(Ordering::Relaxed)
+                + self.replica.store.index_damage().errors(),
             pages_mended: counters.pages_mended.load(Ordering::Relaxed),
         }
     }

@@ -13,7 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use super::disk::Usage;
 use super::extents::{Extent, ExtentSet, PageNumber};
-use super::format::{PAGE, damaged};
+use super::format::{PAGE, damaged_index};
 
 /// A punch locks the whole file, so each is kept to 16 MiB.
 pub const MAX_PUNCHED_PAGES: u64 = 4096;
@@ -47,6 +47,8 @@ pub struct Allocator {
     punching: Option<Extent>,
     /// Free, and given back to the filesystem.
     cold: ExtentSet,
+    /// Punched, and neither free nor in use in the index. The next checkpoint spills them.
+    pub orphans: Vec<Extent>,
     /// No page from here on has been used.
     end: PageNumber,
     /// For each of `warm` and `cold`, which bounds their memory.
@@ -151,7 +153,7 @@ impl Allocator {
         if self.warm.remove(extent) + self.cold.remove(extent) == extent.pages {
             Ok(())
         } else {
-            Err(damaged("the log and the index disagree on which pages are free"))
+            Err(damaged_index("it and the log disagree on which pages are free"))
         }
     }
 
@@ -199,17 +201,18 @@ impl Allocator {
     }
 
     pub fn needs_spill(&self) -> bool {
-        self.cold.count() > self.max_extents
+        self.cold.count() > self.max_extents || !self.orphans.is_empty()
     }
 
     /// No allocation may be waiting for its flush.
     pub fn checkpoint(&mut self) -> (FreeSpace, SpillAction) {
         let bundle = self.max_extents / 4;
-        let mut bundles = Vec::new();
+        let mut bundles: Vec<_> =
+            std::mem::take(&mut self.orphans).chunks(bundle).map(Vec::from).collect();
         while self.cold.count() > 3 * bundle {
             bundles.push((0..bundle).filter_map(|_| self.cold.take_smallest()).collect());
         }
-        let spill = if self.cold.count() < bundle {
+        let spill = if bundles.is_empty() && self.cold.count() < bundle {
             SpillAction::TakeOne
         } else {
             SpillAction::Put(bundles)

@@ -9,6 +9,7 @@ use std::time::{Duration, Instant};
 use super::disk::DiskFile;
 use super::format::{DATA_FILE, damaged};
 use super::index::{Checkpoint, Index, Summary};
+use super::index_repair::PanicMark;
 use super::intent_log::LogPosition;
 use super::shared::Shared;
 
@@ -21,7 +22,8 @@ pub fn spawn<T: Send + 'static>(
     name: &str,
     work: impl FnOnce() -> T + Send + 'static,
 ) -> io::Result<JoinHandle<T>> {
-    std::thread::Builder::new().name(format!("store-{name}")).spawn(work)
+    let mark = PanicMark::of_this_thread();
+    std::thread::Builder::new().name(format!("store-{name}")).spawn(move || mark.during(work))
 }
 
 /// Runs one checkpoint at a time, on its own thread.
@@ -89,11 +91,14 @@ impl Checkpointer {
     pub fn close(self) -> io::Result<()> {
         self.shared.space_wait.may_wait.store(false, Ordering::Relaxed);
         drop(self.jobs);
-        self.thread.join().map_err(|_| io::Error::other("a checkpoint panicked"))?.close()
+        let index = self.thread.join().map_err(|_| io::Error::other("a checkpoint panicked"))?;
+        let _checkpointing = self.shared.checkpointing.lock();
+        index.close()
     }
 }
 
 fn write_checkpoint(shared: &Shared, index: &Index, checkpoint: Checkpoint) -> io::Result<()> {
+    let _checkpointing = shared.checkpointing.lock();
     let reloaded = index.commit(checkpoint)?;
     shared.allocator.lock().add_reloaded(reloaded);
     let view = index.view()?;
@@ -134,5 +139,5 @@ fn check_files(shared: &Shared) -> io::Result<()> {
     if shared.data.size()? < expected {
         return Err(damaged(format!("the file `{DATA_FILE}` has been shortened")));
     }
-    shared.index_file.size().map(drop)
+    shared.index_file.file.size().map(drop)
 }

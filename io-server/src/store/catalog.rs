@@ -1,7 +1,7 @@
 //! The store's present contents: the changes since the last checkpoint, laid over the index.
 //! Nothing here waits for the disk, apart from [`Listing::finish`].
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::ops::Bound;
 use std::sync::Arc;
@@ -25,7 +25,7 @@ pub struct ChainTotals {
     pub digest: Digest,
     /// The index has no higher key in this chain. New files have high inode numbers, so this says
     /// that their blocks are new without a look at the disk.
-    max_key: Option<BlockKey>,
+    pub max_key: Option<BlockKey>,
 }
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
@@ -41,6 +41,8 @@ pub struct Changes {
     pub entries: BTreeMap<BlockKey, Entry>,
     /// Their stamps again, in the order in which chains are listed.
     pub by_chain: BTreeMap<(ChainId, BlockKey), Option<Stamp>>,
+    /// Those that have become lost, or with `None`, that no longer are.
+    pub lost: BTreeMap<BlockKey, Option<()>>,
     /// The memory that they take.
     bytes: usize,
 }
@@ -52,6 +54,8 @@ pub struct Update {
     before: Option<Stamp>,
     /// Its new record.
     after: Entry,
+    /// That record has pages of which nothing is known.
+    is_lost: bool,
     /// Newly taken in the data file.
     added_pages: u64,
     /// The pages that it replaces.
@@ -70,7 +74,8 @@ impl Update {
         };
         let added_pages = intent.extents().map(|extent| extent.pages).sum();
         let before = before.map(|record| record.state.stamp);
-        Self { key: intent.key, before, after, added_pages, freed }
+        let is_lost = after.as_deref().is_some_and(Record::is_lost);
+        Self { key: intent.key, before, after, is_lost, added_pages, freed }
     }
 }
 
@@ -87,7 +92,9 @@ pub struct Catalog {
     /// Of `view` and of finished checkpoints.
     cache: Cache,
     /// The index as the last checkpoint left it.
-    view: Arc<IndexView>,
+    pub view: Arc<IndexView>,
+    /// The blocks with pages of which nothing is known, since an index lost their rows.
+    pub lost: BTreeSet<BlockKey>,
     /// Counts and digests, with every change included.
     pub totals: Totals,
     /// Readers clone it. Each batch of changes replaces it.
@@ -96,8 +103,8 @@ pub struct Catalog {
 
 impl Catalog {
     pub fn new(view: Arc<IndexView>, totals: Totals, cache_bytes: usize) -> Self {
-        let (recent, frozen, pin) = Default::default();
-        Self { recent, frozen, cache: Cache::new(cache_bytes), view, totals, pin }
+        let (recent, frozen, lost, pin) = Default::default();
+        Self { recent, frozen, cache: Cache::new(cache_bytes), view, lost, totals, pin }
     }
 
     pub fn changed_bytes(&self) -> usize {
@@ -127,7 +134,7 @@ impl Catalog {
     /// Returns the pages that the updates free, and the pin of the readers that may be on them.
     pub fn apply(&mut self, updates: impl IntoIterator<Item = Update>) -> (ReadPin, Vec<Extent>) {
         let mut all_freed = Vec::new();
-        for Update { key, before, after, added_pages, freed } in updates {
+        for Update { key, before, after, is_lost, added_pages, freed } in updates {
             let stamp = after.as_ref().map(|record| record.state.stamp);
             let chain = self.totals.chains.entry(key.chain()).or_default();
             for stamp in before.into_iter().chain(stamp) {
@@ -140,6 +147,10 @@ impl Catalog {
             self.totals.pages -= freed.iter().map(|extent| extent.pages).sum::<u64>();
             all_freed.extend(freed);
 
+            let is_news = if is_lost { self.lost.insert(key) } else { self.lost.remove(&key) };
+            if is_news {
+                self.recent.lost.insert(key, is_lost.then_some(()));
+            }
             self.cache.remove(key);
             self.recent.by_chain.insert((key.chain(), key), stamp);
             self.recent.bytes += footprint(&after);

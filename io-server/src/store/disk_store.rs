@@ -1,53 +1,25 @@
-//! The store's async interface. It answers from memory where it can, and otherwise asks a thread.
+//! The store's async interface. Its calls outlast a damaged index: they wait for a new one.
 
-use std::io;
-use std::ops::{Bound, Range};
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
-use std::sync::atomic::Ordering;
-use std::time::Duration;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use futures::FutureExt;
 use ringfs_common::cluster::ids::{BlockIndex, ChangeCount, Ino};
 use ringfs_common::cluster::placement::{BlockKey, ChainId, Class};
 use ringfs_common::wire::block::{
     BlockManifest, BlockState, Digest, PageRun, SpacePriority, Stamp,
 };
 use ringfs_common::wire::cluster::Space;
-use tokio::sync::{SetOnce, oneshot};
 
-use super::background::{Checkpointer, reclaim_space, spawn};
-use super::catalog::Lookup;
-use super::commit::Committer;
 use super::disk::{Disk, HostDisk};
-use super::format::PAGE;
-use super::open::{OpenError, Opened, Opener};
-use super::queue::Queue;
-use super::record::Entry;
-use super::request::{Request, Write};
-use super::settings::StoreSettings;
-use super::shared::Shared;
-use super::{Store, StoreError, reading};
-
-/// Enough reads at once to keep an SSD busy.
-const READER_THREADS: usize = 8;
-
-type Job = Box<dyn FnOnce(&Shared) + Send>;
+use super::engine::Engine;
+use super::index_repair::Supervisor;
+use super::{IndexDamage, OpenError, Store, StoreError, StoreSettings};
 
 /// Dropping it without [`DiskStore::close`] loses nothing: the next start replays the log.
-pub struct DiskStore {
-    shared: Arc<Shared>,
-    /// Writes and removes, for the commit thread.
-    changes: Arc<Queue<Request>>,
-    /// Reads and listings, for the reader threads.
-    jobs: Arc<Queue<Job>>,
-    /// Set when the last change and the last checkpoint have ended.
-    closed: Arc<SetOnce<Result<(), StoreError>>>,
-    /// Equal for stores on one filesystem.
-    volume: u64,
-}
+pub struct DiskStore(Arc<Supervisor>);
 
 impl DiskStore {
     /// Makes the folder and an empty store if there is none. It blocks, and needs no runtime. The
@@ -60,138 +32,41 @@ impl DiskStore {
         disk: Arc<dyn Disk>,
         settings: StoreSettings,
     ) -> Result<Arc<Self>, OpenError> {
-        let volume = disk.volume()?;
-        let Opened { shared, index, header, log, tail } =
-            Opener { disk, watchdog: Arc::default(), settings }.open()?;
-        shared.space_wait.may_wait.store(true, Ordering::Relaxed);
-        shared.flushed_to.store(log.head.0, Ordering::Relaxed);
-        let (changes, jobs, closed) = Default::default();
-        let store = Self { shared: Arc::new(shared), changes, jobs, closed, volume };
-        let checkpointer = Checkpointer::new(store.shared.clone(), index, header.store_id, tail)?;
-        store.start_threads(Committer::new(store.shared.clone(), log, checkpointer))?;
-        Ok(Arc::new(store))
-    }
-
-    fn start_threads(&self, committer: Committer) -> io::Result<()> {
-        let (watchdog, timeout) = (self.shared.watchdog.clone(), self.shared.settings.hang_timeout);
-        spawn("watch", move || watchdog.watch(timeout))?;
-
-        let (watchdog, changes, closed) =
-            (self.shared.watchdog.clone(), self.changes.clone(), self.closed.clone());
-        spawn("commit", move || {
-            committer.run(&changes);
-            let outcome = watchdog.check();
-            watchdog.stop();
-            closed.set(outcome).ok();
-        })?;
-
-        let shared = self.shared.clone();
-        spawn("reclaim", move || {
-            reclaim_space(&shared).map_err(|error| shared.watchdog.fail(error))
-        })?;
-
-        for _ in 0..READER_THREADS {
-            let (shared, jobs) = (self.shared.clone(), self.jobs.clone());
-            spawn("read", move || {
-                loop {
-                    let mut first = true;
-                    let only_first = |_: &Job| std::mem::take(&mut first);
-                    let Some(taken) = jobs.take(Duration::MAX, only_first) else { break };
-                    taken.into_iter().for_each(|job| job(&shared));
-                }
-            })?;
-        }
-        Ok(())
+        Ok(Arc::new(Self(Supervisor::start(disk, settings)?)))
     }
 
     /// Finishes the waiting changes and checkpoints, so that the next start has nothing to replay.
     /// Later calls give [`StoreError::Failed`].
     pub async fn close(&self) -> Result<(), StoreError> {
-        self.changes.close();
-        self.unless_failed(async { *self.closed.wait().await }).await
+        self.call(|engine| async move { engine.close().await }).await
     }
 
-    /// A thread on a hung disk never answers.
-    async fn unless_failed<T>(
+    /// A change that was cut short may have been logged. Making it again has the same result.
+    async fn call<T, F: Future<Output = Result<T, StoreError>>>(
         &self,
-        work: impl Future<Output = Result<T, StoreError>>,
+        call: impl Fn(Arc<Engine>) -> F,
     ) -> Result<T, StoreError> {
-        tokio::select! {
-            biased;
-            outcome = work => outcome,
-            _ = self.shared.watchdog.failure() => Err(StoreError::Failed),
+        loop {
+            let engine = self.0.engine();
+            match call(engine.clone()).await {
+                Err(StoreError::Failed) if engine.shared.watchdog.needs_rebuild() => {}
+                outcome => return outcome,
+            }
+            engine.replaced.wait().await.as_ref().map_err(|_| StoreError::Failed)?;
         }
     }
-
-    async fn submit<T, Item>(
-        &self,
-        queue: &Queue<Item>,
-        item: Item,
-        answer: oneshot::Receiver<Result<T, StoreError>>,
-    ) -> Result<T, StoreError> {
-        self.shared.watchdog.check()?;
-        self.unless_failed(async {
-            queue.push(item).await?;
-            answer.await.unwrap_or(Err(StoreError::Failed))
-        })
-        .await
-    }
-
-    async fn on_thread<T: Send + 'static>(
-        &self,
-        work: impl FnOnce(&Shared) -> Result<T, StoreError> + Send + 'static,
-    ) -> Result<T, StoreError> {
-        let (reply, answer) = oneshot::channel();
-        let job: Job = Box::new(move |shared| {
-            if !reply.is_closed() {
-                let outcome = work(shared);
-                // Pages that a stopped store refused to read are not damaged.
-                reply.send(shared.watchdog.check().and(outcome)).ok();
-            }
-        });
-        self.submit(&self.jobs, job, answer).await
-    }
-
-    /// `None` leaves the read to a thread.
-    async fn read_quickly(&self, key: BlockKey, pages: &Range<u32>) -> Option<(BlockState, Bytes)> {
-        let (_pin, lookup) = {
-            let mut catalog = self.shared.catalog.lock();
-            (catalog.pin.clone(), catalog.lookup(key))
-        };
-        let Lookup::Known(Some(record)) = lookup else { return None };
-        let bytes =
-            reading::read_quickly(&self.shared.data, reading::select(&record, pages)).await?;
-        Some((record.state.clone(), bytes))
-    }
-
-    async fn change(&self, key: BlockKey, write: Option<Write>) -> Result<(), StoreError> {
-        let (reply, answer) = oneshot::channel();
-        self.submit(&self.changes, Request { key, write, reply }, answer).await
-    }
-}
-
-fn load(shared: &Shared, key: BlockKey) -> Result<Entry, StoreError> {
-    shared.load(key).map_err(|error| shared.watchdog.fail(error))
 }
 
 impl Drop for DiskStore {
     fn drop(&mut self) {
-        self.shared.watchdog.stop();
-        self.changes.close();
-        self.jobs.close();
+        self.0.stop();
     }
 }
 
 #[async_trait]
 impl Store for DiskStore {
     async fn state(&self, key: BlockKey) -> Result<Option<BlockState>, StoreError> {
-        self.shared.watchdog.check()?;
-        let lookup = self.shared.catalog.lock().lookup(key);
-        let entry = match lookup {
-            Lookup::Known(entry) => entry,
-            Lookup::InIndex(_) => self.on_thread(move |shared| load(shared, key)).await?,
-        };
-        Ok(entry.map(|record| record.state.clone()))
+        self.call(|engine| async move { engine.state(key).await }).await
     }
 
     async fn read(
@@ -199,28 +74,12 @@ impl Store for DiskStore {
         key: BlockKey,
         pages: Range<u32>,
     ) -> Result<Option<(BlockState, Bytes)>, StoreError> {
-        self.shared.transfers.fetch_add(1, Ordering::Relaxed);
-        if let Some(found) = self.unless_failed(self.read_quickly(key, &pages).map(Ok)).await? {
-            return Ok(Some(found));
-        }
-        self.on_thread(move |shared| {
-            let _pin = shared.catalog.lock().pin.clone();
-            let Some(record) = load(shared, key)? else { return Ok(None) };
-            let bytes = reading::read(&shared.data, reading::select(&record, &pages))?;
-            Ok(Some((record.state.clone(), bytes)))
-        })
-        .await
+        let pages = &pages;
+        self.call(|engine| async move { engine.read(key, pages.clone()).await }).await
     }
 
     async fn inventory(&self, key: BlockKey) -> Result<Option<BlockManifest>, StoreError> {
-        self.on_thread(move |shared| {
-            let _pin = shared.catalog.lock().pin.clone();
-            Ok(load(shared, key)?.map(|record| BlockManifest {
-                state: record.state.clone(),
-                pages: reading::check_pages(&shared.data, &record.page_refs),
-            }))
-        })
-        .await
+        self.call(|engine| async move { engine.inventory(key).await }).await
     }
 
     /// A malformed write changes nothing, and gives [`StoreError::Damaged`].
@@ -232,17 +91,15 @@ impl Store for DiskStore {
         payload: Bytes,
         priority: SpacePriority,
     ) -> Result<(), StoreError> {
-        self.shared.watchdog.check()?;
-        let write = Write::new(state, runs, payload, priority).map_err(|flaw| {
-            log::error!("refused a write to {key}: {flaw}");
-            StoreError::Damaged
-        })?;
-        self.shared.transfers.fetch_add(1, Ordering::Relaxed);
-        self.change(key, Some(write)).await
+        self.call(|engine| {
+            let (state, payload) = (state.clone(), payload.clone());
+            async move { engine.write(key, state, runs, payload, priority).await }
+        })
+        .await
     }
 
     async fn remove(&self, key: BlockKey) -> Result<(), StoreError> {
-        self.change(key, None).await
+        self.call(|engine| async move { engine.remove(key).await }).await
     }
 
     async fn list_chain(
@@ -251,18 +108,7 @@ impl Store for DiskStore {
         after: Option<BlockKey>,
         limit: usize,
     ) -> Result<Vec<(BlockKey, Stamp)>, StoreError> {
-        let first = BlockKey { class: chain.class, ino: Ino(0), index: BlockIndex(0) };
-        let start = match after {
-            Some(key) if key.class > chain.class => return Ok(Vec::new()),
-            Some(key) if key.class == chain.class => Bound::Excluded(key),
-            _ => Bound::Included(first),
-        };
-        self.on_thread(move |shared| {
-            let listing = shared.catalog.lock().list_chain(chain, start, limit);
-            let blocks = listing.finish(|view, limit| view.list_chain(chain, start, limit));
-            blocks.map_err(|error| shared.watchdog.fail(error))
-        })
-        .await
+        self.call(|engine| async move { engine.list_chain(chain, after, limit).await }).await
     }
 
     async fn list_file(
@@ -272,47 +118,56 @@ impl Store for DiskStore {
         from: BlockIndex,
         limit: usize,
     ) -> Result<Vec<BlockIndex>, StoreError> {
-        let from = BlockKey { class, ino, index: from };
-        self.on_thread(move |shared| {
-            let listing = shared.catalog.lock().list_file(from, limit);
-            let blocks = listing.finish(|view, limit| view.list_file(from, limit));
-            let blocks = blocks.map_err(|error| shared.watchdog.fail(error))?;
-            Ok(blocks.into_iter().map(|(key, ())| key.index).collect())
-        })
-        .await
+        self.call(|engine| async move { engine.list_file(class, ino, from, limit).await }).await
     }
 
     fn digest(&self, chain: ChainId) -> Digest {
-        let catalog = self.shared.catalog.lock();
-        catalog.totals.chains.get(&chain).map(|totals| totals.digest).unwrap_or_default()
+        self.0.engine().digest(chain)
     }
 
     fn chains(&self) -> Vec<ChainId> {
-        let catalog = self.shared.catalog.lock();
-        let chains = catalog.totals.chains.iter();
-        chains.filter(|(_, totals)| totals.blocks > 0).map(|(chain, _)| *chain).collect()
+        self.0.engine().chains()
     }
 
     fn space(&self) -> Space {
-        let allocator = self.shared.allocator.lock();
-        let free_pages = allocator.room(SpacePriority::Growth) + allocator.punching_pages();
-        let total_bytes = allocator.usage.total_bytes;
-        drop(allocator);
-        let totals = &self.shared.catalog.lock().totals;
-        Space {
-            volume: self.volume,
-            total_bytes,
-            free_bytes: free_pages * PAGE as u64,
-            stored_bytes: totals.pages * PAGE as u64,
-            blocks: totals.blocks,
-        }
+        self.0.engine().space()
     }
 
     fn change_count(&self) -> ChangeCount {
-        ChangeCount(self.shared.flushed_to.load(Ordering::Relaxed))
+        self.0.engine().change_count()
+    }
+
+    async fn check_index(&self) -> Result<(), StoreError> {
+        self.call(|engine| async move { engine.check_index().await }).await
+    }
+
+    fn index_damage(&self) -> IndexDamage {
+        self.0.damage.get()
+    }
+
+    fn lost_blocks(&self) -> Vec<BlockKey> {
+        self.0.engine().shared.catalog.lock().lost.iter().copied().collect()
+    }
+
+    fn is_lost(&self, key: BlockKey) -> bool {
+        self.0.engine().shared.catalog.lock().lost.contains(&key)
+    }
+
+    async fn wait_for_rebuild(&self) {
+        // Whoever awaits `failure` learns if it has failed.
+        let _ = self.call(|engine| async move { engine.shared.watchdog.check() }).await;
     }
 
     async fn failure(&self) -> String {
-        self.shared.watchdog.failure().await.to_owned()
+        loop {
+            let engine = self.0.engine();
+            let cause = engine.shared.watchdog.failure().await;
+            if !engine.shared.watchdog.needs_rebuild() {
+                return cause.to_owned();
+            }
+            if let Err(reason) = engine.replaced.wait().await {
+                return format!("{cause}, and it cannot be rebuilt ({reason})");
+            }
+        }
     }
 }

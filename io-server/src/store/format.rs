@@ -16,6 +16,12 @@ pub const DATA_FILE: &str = "pages";
 /// The data file's name until the store is complete.
 pub const UNFINISHED_DATA_FILE: &str = "pages.new";
 pub const INDEX_FILE: &str = "index";
+/// An index while it is rebuilt. Even an empty one has the next start rebuild the index.
+pub const UNFINISHED_INDEX_FILE: &str = "index.new";
+/// A rebuilt index, until the damaged one has been moved out of its way.
+pub const REBUILT_INDEX_FILE: &str = "index.rebuilt";
+/// With a number after it, an index that has been replaced.
+pub const DAMAGED_INDEX_FILE: &str = "index.damaged";
 
 pub const PAGE: usize = PAGE_BYTES as usize;
 pub const PROBE_PAGE: PageNumber = PageNumber(1);
@@ -72,6 +78,19 @@ pub fn damaged(what: impl Into<String>) -> io::Error {
     io::Error::new(io::ErrorKind::InvalidData, what.into())
 }
 
+#[derive(Debug, thiserror::Error)]
+#[error("the file `{INDEX_FILE}` is damaged: {0}")]
+struct NeedsRebuild(String);
+
+/// Damage that a rebuild of the index may cure.
+pub fn damaged_index(what: impl ToString) -> io::Error {
+    io::Error::new(io::ErrorKind::InvalidData, NeedsRebuild(what.to_string()))
+}
+
+pub fn needs_rebuild(error: &io::Error) -> bool {
+    error.get_ref().is_some_and(|cause| cause.is::<NeedsRebuild>())
+}
+
 /// The salt says where the bytes belong, so that sound bytes in the wrong place fail too.
 pub fn checksum(salt: u64, bytes: &[u8]) -> [u8; 8] {
     (page_sum(bytes).0 ^ salt).to_le_bytes()
@@ -92,8 +111,12 @@ pub fn checked_length(bytes: &[u8]) -> Option<usize> {
     (u32::from_le_bytes(*bytes.get(8..)?.first_chunk()?) as usize).checked_add(12)
 }
 
-/// Ignores what follows the value.
-pub fn decode_checked<T: DeserializeOwned>(salt: u64, bytes: &[u8]) -> Option<T> {
+/// The encoded value, if its checksum is right. Ignores what follows it.
+pub fn checked_body(salt: u64, bytes: &[u8]) -> Option<&[u8]> {
     let bytes = bytes.get(..checked_length(bytes)?)?;
-    (bytes[..8] == checksum(salt, &bytes[8..])).then(|| postcard::from_bytes(&bytes[12..]).ok())?
+    (bytes[..8] == checksum(salt, &bytes[8..])).then(|| &bytes[12..])
+}
+
+pub fn decode_checked<T: DeserializeOwned>(salt: u64, bytes: &[u8]) -> Option<T> {
+    postcard::from_bytes(checked_body(salt, bytes)?).ok()
 }

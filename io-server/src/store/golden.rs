@@ -18,7 +18,7 @@ use super::index_file::IndexFile;
 use super::intent_log::{Frame, Intent, IntentLog, LogPosition};
 use super::record::{Change, Span};
 use super::watchdog::WatchedFile;
-use super::{block_digest, page_sum};
+use super::{UNKNOWN_SUM, block_digest, page_sum};
 use crate::golden::redb_rows;
 use crate::golden::samples::*;
 
@@ -32,6 +32,7 @@ fn the_store_keeps_its_bytes() {
     golden.bytes("file-name/index", INDEX_FILE.as_bytes());
     golden.value("page-sum", &page_sum(&page()));
     golden.bytes("block-digest", &block_digest(KEY, STAMP).to_be_bytes());
+    golden.value("unknown-page-sum", &UNKNOWN_SUM);
     header(&mut golden);
     log(&mut golden);
     index_rows(&mut golden);
@@ -69,7 +70,7 @@ fn contents(file: &dyn DiskFile) -> Vec<u8> {
 
 fn index_file(file: &Arc<dyn DiskFile>) -> IndexFile {
     let file = WatchedFile { name: INDEX_FILE, file: file.clone(), watchdog: Arc::default() };
-    IndexFile { file, space_wait: Arc::default() }
+    IndexFile { file, space_wait: Arc::default(), damage: Arc::default() }
 }
 
 fn header(golden: &mut Golden) {

@@ -1,12 +1,12 @@
 //! The store as it was at its last checkpoint, in redb.
 
 use std::io;
-use std::ops::Bound;
+use std::ops::{Bound, RangeBounds};
 use std::sync::Arc;
 
 use redb::{Database, ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
 use ringfs_common::cluster::ids::{BlockIndex, Ino};
-use ringfs_common::cluster::placement::{BlockKey, ChainId, Class};
+use ringfs_common::cluster::placement::{BlockKey, ChainId, Class, Target};
 use ringfs_common::wire::block::Stamp;
 use serde::de::DeserializeOwned;
 use serde::{Deserialize, Serialize};
@@ -14,20 +14,25 @@ use serde::{Deserialize, Serialize};
 use super::allocator::{FreeSpace, SpillAction};
 use super::catalog::{Changes, Totals};
 use super::extents::Extent;
-use super::format::{INDEX_FILE, damaged, decode_checked, encode_checked};
+use super::format::{
+    INDEX_FILE, checked_body, damaged, damaged_index, decode_checked, encode_checked,
+};
 use super::index_file::IndexFile;
 use super::intent_log::LogPosition;
 use super::page_sum;
 use super::record::{Entry, Record};
 
-type Rows = TableDefinition<'static, &'static [u8], &'static [u8]>;
+pub type Rows = TableDefinition<'static, &'static [u8], &'static [u8]>;
 
-const BLOCKS: Rows = TableDefinition::new("blocks");
-const CHAINS: Rows = TableDefinition::new("chains");
+pub const BLOCKS: Rows = TableDefinition::new("blocks");
+pub const CHAINS: Rows = TableDefinition::new("chains");
 /// Bundles of free extents that do not fit in memory.
-const SPILLED: Rows = TableDefinition::new("shelf");
+pub const SPILLED: Rows = TableDefinition::new("shelf");
+/// The keys of the blocks that are lost, so that a start need not look for them. It is absent
+/// until there is one. 0.1.0 does not keep it up to date.
+const LOST: Rows = TableDefinition::new("lost");
 /// Its one row has an empty key.
-const SUMMARY: Rows = TableDefinition::new("summary");
+pub const SUMMARY: Rows = TableDefinition::new("summary");
 
 /// All that start-up reads of the index.
 #[derive(Default, Serialize, Deserialize)]
@@ -46,37 +51,53 @@ pub struct Checkpoint {
 }
 
 /// Sorts as [`BlockKey`] does.
-fn block_row(key: BlockKey) -> Vec<u8> {
+pub fn block_row(key: BlockKey) -> Vec<u8> {
     let class = key.class.code();
     [&class.to_be_bytes()[..], &key.ino.0.to_be_bytes(), &key.index.0.to_be_bytes()].concat()
 }
 
-fn chain_row(chain: ChainId, key: BlockKey) -> Vec<u8> {
+pub fn chain_row(chain: ChainId, key: BlockKey) -> Vec<u8> {
     [&chain.slot.0.to_be_bytes()[..], &block_row(key)].concat()
 }
 
-/// Both kinds of row end with the inode number and the block's index.
-fn key_of_row(class: Class, row: &[u8]) -> io::Result<BlockKey> {
-    let numbers = u128::from_be_bytes(*row.last_chunk().ok_or_else(damaged_row)?);
-    Ok(BlockKey { class, ino: Ino((numbers >> 64) as u64), index: BlockIndex(numbers as u64) })
+/// Both kinds of row end with the class, the inode number and the block's index.
+pub fn key_of_row(row: &[u8]) -> Option<BlockKey> {
+    let (rest, numbers) = row.split_last_chunk()?;
+    let class = match *rest.last_chunk()? {
+        [0, 0, 0, 0, 0, 0, high, low] => Class::Depth(u16::from_be_bytes([high, low])),
+        [0, 1, misses @ .., floor, cap] => {
+            Class::Target(Target { misses_per_billion: u32::from_be_bytes(misses), floor, cap })
+        }
+        [_, _, _, _, _, _, _, _] => return None,
+    };
+    let numbers = u128::from_be_bytes(*numbers);
+    Some(BlockKey { class, ino: Ino((numbers >> 64) as u64), index: BlockIndex(numbers as u64) })
 }
 
 fn damaged_row() -> io::Error {
-    damaged(format!("a record in the file `{INDEX_FILE}` is damaged"))
+    damaged_index("a row is bad, missing or out of order")
 }
 
 fn encode(row: &[u8], value: &impl Serialize) -> Vec<u8> {
     encode_checked(page_sum(row).0, value)
 }
 
-fn decode<T: DeserializeOwned>(row: &[u8], value: &[u8]) -> io::Result<T> {
+pub fn decode<T: DeserializeOwned>(row: &[u8], value: &[u8]) -> io::Result<T> {
     decode_checked(page_sum(row).0, value).ok_or_else(damaged_row)
+}
+
+pub fn decode_record(row: &[u8], value: &[u8]) -> io::Result<Record> {
+    Ok(Record::changed(None, &decode(row, value)?, &mut Vec::new()))
 }
 
 fn explain(error: impl Into<redb::Error>) -> io::Error {
     match error.into() {
         redb::Error::Io(error) if error.to_string().contains(INDEX_FILE) => error,
-        error => damaged(format!("the file `{INDEX_FILE}` is unusable: {error}")),
+        // A read would have said why, so this follows a failed write.
+        error @ redb::Error::PreviousIo => {
+            damaged(format!("the file `{INDEX_FILE}` is unusable: {error}"))
+        }
+        error => damaged_index(error),
     }
 }
 
@@ -92,6 +113,16 @@ impl Index {
     pub fn summary(&self) -> io::Result<Summary> {
         let table = self.0.begin_read().map_err(explain)?.open_table(SUMMARY).map_err(explain)?;
         decode(&[], table.get(&[][..]).map_err(explain)?.ok_or_else(damaged_row)?.value())
+    }
+
+    /// Some may have been repaired or removed since.
+    pub fn lost(&self) -> io::Result<Vec<BlockKey>> {
+        let table = match self.0.begin_read().map_err(explain)?.open_table(LOST) {
+            Err(redb::TableError::TableDoesNotExist(_)) => return Ok(Vec::new()),
+            table => table.map_err(explain)?,
+        };
+        let key = |row: &[u8]| key_of_row(row).ok_or_else(damaged_row);
+        table.iter().map_err(explain)?.map(|found| key(found.map_err(explain)?.0.value())).collect()
     }
 
     pub fn view(&self) -> io::Result<Arc<IndexView>> {
@@ -121,6 +152,10 @@ impl Index {
             transaction.open_table(CHAINS)?,
             changes.by_chain.iter().map(|(&(chain, key), stamp)| (chain_row(chain, key), *stamp)),
         )?;
+        if !changes.lost.is_empty() {
+            let rows = changes.lost.iter().map(|(key, lost)| (block_row(*key), *lost));
+            put(transaction.open_table(LOST)?, rows)?;
+        }
         let reloaded = apply_spill(transaction.open_table(SPILLED)?, spill)?;
         summary.free.cold.extend(&reloaded);
         put(transaction.open_table(SUMMARY)?, [(Vec::new(), Some(summary))])?;
@@ -174,16 +209,23 @@ fn apply_spill(mut table: WritableRows, spill: SpillAction) -> Result<Vec<Extent
 
 /// One checkpoint, whatever later ones do. Its calls may wait for the disk.
 pub struct IndexView {
-    blocks: ReadOnlyTable<&'static [u8], &'static [u8]>,
-    chains: ReadOnlyTable<&'static [u8], &'static [u8]>,
+    blocks: ReadableRows,
+    chains: ReadableRows,
 }
+
+type ReadableRows = ReadOnlyTable<&'static [u8], &'static [u8]>;
 
 impl IndexView {
     pub fn get(&self, key: BlockKey) -> io::Result<Entry> {
         let row = block_row(key);
-        let Some(value) = self.blocks.get(&*row).map_err(explain)? else { return Ok(None) };
-        let change = decode(&row, value.value())?;
-        Ok(Some(Arc::new(Record::changed(None, &change, &mut Vec::new()))))
+        if let Some(value) = self.blocks.get(&*row).map_err(explain)? {
+            return Ok(Some(Arc::new(decode_record(&row, value.value())?)));
+        }
+        // A damaged key hides its own row, and may lead the search for others astray.
+        match self.chains.get(&*chain_row(key.chain(), key)).map_err(explain)? {
+            Some(_) => Err(damaged_row()),
+            None => Ok(None),
+        }
     }
 
     /// `start` is of the chain's class.
@@ -194,22 +236,50 @@ impl IndexView {
         limit: usize,
     ) -> io::Result<Vec<(BlockKey, Stamp)>> {
         let start = start.map(|key| chain_row(chain, key));
-        let end = chain_row(chain, last_key(chain.class, Ino(u64::MAX)));
-        let rows = (start.as_ref().map(Vec::as_slice), Bound::Included(&*end));
-        let rows = self.chains.range(rows).map_err(explain)?.take(limit);
-        rows.map(|found| {
-            let (row, value) = found.map_err(explain)?;
-            Ok((key_of_row(chain.class, row.value())?, decode(row.value(), value.value())?))
-        })
-        .collect()
+        let last = chain_row(chain, last_key(chain.class, Ino(u64::MAX)));
+        list(&self.chains, start.as_ref().map(Vec::as_slice), &last, limit)
     }
 
     pub fn list_file(&self, from: BlockKey, limit: usize) -> io::Result<Vec<(BlockKey, ())>> {
-        let (start, end) = (block_row(from), block_row(last_key(from.class, from.ino)));
-        let rows = self.blocks.range(&*start..=&*end).map_err(explain)?.take(limit);
-        rows.map(|found| Ok((key_of_row(from.class, found.map_err(explain)?.0.value())?, ())))
-            .collect()
+        let (first, last) = (block_row(from), block_row(last_key(from.class, from.ino)));
+        list(&self.blocks, Bound::Included(&first), &last, limit)
     }
+}
+
+/// It checks the row on either side too, because a damaged key would end the range in the wrong
+/// place. `T` is as much of the start of each value as is wanted.
+fn list<T: DeserializeOwned>(
+    table: &ReadableRows,
+    start: Bound<&[u8]>,
+    last: &[u8],
+    limit: usize,
+) -> io::Result<Vec<(BlockKey, T)>> {
+    let onward = (start, Bound::<&[u8]>::Unbounded);
+    let check = |row: &[u8], value: &[u8], is_onward: bool| {
+        let is_sound = checked_body(page_sum(row).0, value).is_some()
+            && RangeBounds::<[u8]>::contains(&onward, row) == is_onward;
+        key_of_row(row).filter(|_| is_sound).ok_or_else(damaged_row)
+    };
+    let before = match start {
+        Bound::Included(row) => Bound::Excluded(row),
+        Bound::Excluded(row) => Bound::Included(row),
+        Bound::Unbounded => Bound::Excluded(&[][..]),
+    };
+    let earlier = (Bound::<&[u8]>::Unbounded, before);
+    if let Some(found) = table.range(earlier).map_err(explain)?.next_back() {
+        let (row, value) = found.map_err(explain)?;
+        check(row.value(), value.value(), false)?;
+    }
+    let mut listed = Vec::new();
+    for found in table.range(onward).map_err(explain)?.take(limit) {
+        let (row, value) = found.map_err(explain)?;
+        let key = check(row.value(), value.value(), true)?;
+        if row.value() > last {
+            break;
+        }
+        listed.push((key, decode(row.value(), value.value())?));
+    }
+    Ok(listed)
 }
 
 pub fn last_key(class: Class, ino: Ino) -> BlockKey {

@@ -3,6 +3,7 @@
 //! redb trusts the pages that it reads: one flipped bit could hide a block or end the process. A
 //! checksum for each sector stops that, and still lets a power cut tear a page as redb expects.
 
+use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
@@ -10,14 +11,11 @@ use std::{fmt, io};
 
 use redb::{BackendError, StorageBackend};
 
-use super::disk::{DiskFile, SECTOR_BYTES, is_out_of_space};
-use super::format::{INDEX_FILE, PAGE, checksum, damaged};
+use super::disk::{DiskFile, SECTOR_BYTES, had_room, is_out_of_space};
+use super::format::{INDEX_FILE, PAGE, damaged_index};
+use super::index_repair::DamageCounts;
+use super::sector::{self, Condition, SECTOR_PAYLOAD, STORED_PAGE};
 use super::watchdog::WatchedFile;
-
-const SECTOR_PAYLOAD: usize = SECTOR_BYTES - 8;
-
-/// What one of redb's pages takes in the file.
-pub const STORED_PAGE: usize = PAGE.div_ceil(SECTOR_PAYLOAD) * SECTOR_BYTES;
 
 /// Soon enough after space is freed that the log rarely fills meanwhile.
 const RETRY_INTERVAL: Duration = Duration::from_millis(50);
@@ -36,28 +34,52 @@ impl SpaceWait {
     }
 }
 
+#[derive(Clone)]
 pub struct IndexFile {
     pub file: WatchedFile,
     pub space_wait: Arc<SpaceWait>,
+    pub damage: Arc<DamageCounts>,
 }
 
 impl IndexFile {
+    /// Fills `pages` from their `stored` form, and returns the parts that are from bad sectors.
+    /// It corrects flipped bits, in the file too, so redb must not be writing these pages.
+    pub fn unpack(
+        &self,
+        first_page: u64,
+        stored: &mut [u8],
+        pages: &mut [u8],
+    ) -> io::Result<Vec<Range<usize>>> {
+        let parts = pages.chunks_mut(PAGE).flat_map(|page| page.chunks_mut(SECTOR_PAYLOAD));
+        let offsets = (first_page * STORED_PAGE as u64..).step_by(SECTOR_BYTES);
+        let (mut bad, mut at) = (Vec::new(), 0);
+        for ((part, sector), offset) in parts.zip(stored.chunks_mut(SECTOR_BYTES)).zip(offsets) {
+            match sector::check_and_correct(offset, sector) {
+                Condition::Sound => {}
+                Condition::Corrected => {
+                    log::warn!("corrected a bit in the file `{INDEX_FILE}`, after byte {offset}");
+                    self.damage.count_corrected_bit();
+                    had_room(self.file.write(&[(offset, &*sector)]))?;
+                }
+                Condition::Bad => bad.push(at..at + part.len()),
+            }
+            part.copy_from_slice(&sector[..part.len()]);
+            at += part.len();
+        }
+        Ok(bad)
+    }
+
     fn read_pages(&self, first_page: u64, pages: &mut [u8]) -> io::Result<()> {
         let start = first_page * STORED_PAGE as u64;
         let mut stored = vec![0; pages.len() / PAGE * STORED_PAGE];
-        self.file.read(start, &mut stored)?;
-        let parts = pages.chunks_mut(PAGE).flat_map(|page| page.chunks_mut(SECTOR_PAYLOAD));
-        let offsets = (start..).step_by(SECTOR_BYTES);
-        for ((part, sector), offset) in parts.zip(stored.chunks(SECTOR_BYTES)).zip(offsets) {
-            let (payload, sum) = sector.split_at(SECTOR_PAYLOAD);
-            if sum != checksum(offset, payload) {
-                return Err(damaged(format!(
-                    "the file `{INDEX_FILE}` is damaged at byte {offset}"
-                )));
-            }
-            part.copy_from_slice(&payload[..part.len()]);
-        }
-        Ok(())
+        let flaw = match self.file.read(start, &mut stored) {
+            Ok(()) if self.unpack(first_page, &mut stored, pages)?.is_empty() => return Ok(()),
+            Ok(()) => format!("the page at byte {start} fails its checksum"),
+            Err(error) => error.to_string(),
+        };
+        // At once, because from now on redb fails every thread's calls without saying why.
+        self.file.watchdog.fail(damaged_index(&flaw));
+        Err(damaged_index(flaw))
     }
 
     fn write_pages(&self, first_page: u64, pages: &[u8]) -> io::Result<()> {
@@ -66,9 +88,8 @@ impl IndexFile {
         let parts = pages.chunks(PAGE).flat_map(|page| page.chunks(SECTOR_PAYLOAD));
         let offsets = (start..).step_by(SECTOR_BYTES);
         for ((part, sector), offset) in parts.zip(stored.chunks_mut(SECTOR_BYTES)).zip(offsets) {
-            let (payload, sum) = sector.split_at_mut(SECTOR_PAYLOAD);
-            payload[..part.len()].copy_from_slice(part);
-            sum.copy_from_slice(&checksum(offset, payload));
+            sector[..part.len()].copy_from_slice(part);
+            sector::seal(offset, sector);
         }
         self.retry_while_full(|| self.file.write(&[(start, &stored)]))
     }

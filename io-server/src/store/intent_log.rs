@@ -3,6 +3,7 @@
 //! A frame is written only after the one before it has been flushed, with its data. So a sound
 //! frame proves that all before it were complete, and only the last can be torn.
 
+use std::collections::BTreeMap;
 use std::io;
 
 use ringfs_common::cluster::placement::BlockKey;
@@ -85,10 +86,38 @@ impl IntentLog {
         Ok(())
     }
 
-    /// Returns the frames from the head on, and moves the head past them.
-    pub fn recover(&mut self, file: &dyn DiskFile) -> io::Result<Vec<Frame>> {
+    fn read_ring(&self, file: &dyn DiskFile) -> io::Result<AlignedBuffer> {
         let mut ring = AlignedBuffer::zeroed(self.pages() as usize * PAGE);
         file.read(FIRST_LOG_PAGE.offset(), &mut ring)?;
+        Ok(ring)
+    }
+
+    /// Moves the head to the oldest frame with no gap after it, for when the checkpoint's position
+    /// is lost. Frames set pages and states outright, so those that it holds may be applied again.
+    pub fn rewind(&mut self, file: &dyn DiskFile) -> io::Result<()> {
+        let ring = self.read_ring(file)?.repeat(2);
+        let mut start_by_end = BTreeMap::new();
+        for bytes in (0..ring.len() / 2).step_by(PAGE).map(|offset| &ring[offset..]) {
+            if let Some(frame) = format::decode_checked::<Frame>(self.header.store_id, bytes) {
+                let pages = format::checked_length(bytes).unwrap_or(0).div_ceil(PAGE) as u64;
+                start_by_end.insert(frame.position.0 + pages, frame.position.0);
+            }
+        }
+        let end = start_by_end.last_key_value().map_or(0, |(&end, _)| end);
+        self.head.0 = end;
+        while let Some(&start) = start_by_end.get(&self.head.0) {
+            self.head.0 = start;
+        }
+        // Wrapping and a torn frame spoil no more than two of the largest frames.
+        if self.head.0 > 0 && end - self.head.0 < self.pages() / 4 {
+            return Err(damaged(format!("the log in the file `{DATA_FILE}` has a gap")));
+        }
+        Ok(())
+    }
+
+    /// Returns the frames from the head on, and moves the head past them.
+    pub fn recover(&mut self, file: &dyn DiskFile) -> io::Result<Vec<Frame>> {
+        let mut ring = self.read_ring(file)?;
         // No frame that is still needed wraps around the head.
         ring.rotate_left((self.head.0 % self.pages()) as usize * PAGE);
         let start = self.head;

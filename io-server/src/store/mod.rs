@@ -7,18 +7,21 @@ mod catalog;
 mod commit;
 mod disk;
 mod disk_store;
+mod engine;
 mod extents;
 mod format;
 #[cfg(test)]
 mod golden;
 mod index;
 mod index_file;
+mod index_repair;
 mod intent_log;
 mod open;
 mod queue;
 mod reading;
 mod record;
 mod request;
+mod sector;
 mod settings;
 mod shared;
 #[cfg(test)]
@@ -38,8 +41,10 @@ use ringfs_common::wire::block::{
 use ringfs_common::wire::cluster::Space;
 
 pub use self::disk_store::DiskStore;
+pub use self::index_repair::IndexDamage;
 pub(crate) use self::intent_log::is_frame;
 pub use self::open::OpenError;
+pub(crate) use self::record::UNKNOWN_SUM;
 pub use self::settings::StoreSettings;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
@@ -126,6 +131,29 @@ pub trait Store: Send + Sync {
     fn change_count(&self) -> ChangeCount {
         ChangeCount(0)
     }
+
+    /// Reads the whole index from the disk, cross-checks it, and repairs what the disk alone can.
+    async fn check_index(&self) -> Result<(), StoreError> {
+        Ok(())
+    }
+
+    /// What has been met since the store was opened. From memory.
+    fn index_damage(&self) -> IndexDamage {
+        IndexDamage::default()
+    }
+
+    /// The blocks with damaged pages whose checksums went with a row of an index. From memory.
+    fn lost_blocks(&self) -> Vec<BlockKey> {
+        Vec::new()
+    }
+
+    /// Whether it is among [`Store::lost_blocks`]. If so, its state may be incomplete too.
+    fn is_lost(&self, _key: BlockKey) -> bool {
+        false
+    }
+
+    /// Resolves at once, unless all calls are waiting for the index to be rebuilt.
+    async fn wait_for_rebuild(&self) {}
 
     /// Resolves, with the cause, once the disk has returned a write or flush error, or has hung.
     async fn failure(&self) -> String;

@@ -12,12 +12,15 @@ use super::disk::{Access, Disk, DiskFile, had_room};
 use super::extents::{Extent, PageNumber};
 use super::format::{
     DATA_FILE, FORMAT_VERSION, Header, INDEX_FILE, PAGE, UNFINISHED_DATA_FILE, damaged,
+    needs_rebuild,
 };
 use super::index::{Checkpoint, Index, Summary};
-use super::index_file::{IndexFile, STORED_PAGE, SpaceWait};
+use super::index_file::IndexFile;
+use super::index_repair::DamageCounts;
 use super::intent_log::{Intent, IntentLog, LogPosition};
 use super::reading;
 use super::record::Record;
+use super::sector::STORED_PAGE;
 use super::settings::StoreSettings;
 use super::shared::Shared;
 use super::watchdog::{Watchdog, WatchedFile};
@@ -30,8 +33,9 @@ pub enum OpenError {
     )]
     UnknownVersion { found: u32 },
     #[error(
-        "the store is damaged ({0}): give the server an empty data folder, and it refills from \
-         the other copies"
+        "the store is damaged ({0}): keep this data folder, as it may hold last copies, and \
+         give the server an empty data folder in its place. It refills from the other copies, and \
+         is refused if some block has none"
     )]
     Damaged(String),
     #[error("cannot open the store: {0}")]
@@ -62,44 +66,62 @@ pub struct Opener {
     pub disk: Arc<dyn Disk>,
     pub watchdog: Arc<Watchdog>,
     pub settings: StoreSettings,
+    pub damage: Arc<DamageCounts>,
 }
 
 impl Opener {
-    pub fn open(self) -> Result<Opened, OpenError> {
+    /// If it fails because the index needs a rebuild, the watchdog says so.
+    pub fn open(&self) -> Result<Opened, OpenError> {
         if self.is_blank()? {
             self.create()?;
         }
+        let (data, header) = self.data_file()?;
+        let opened = self.open_with(data, header);
+        if let Some(error) = opened.as_ref().err().filter(|error| needs_rebuild(error)) {
+            self.watchdog.fail(error);
+        }
+        Ok(opened?)
+    }
+
+    pub fn data_file(&self) -> Result<(WatchedFile, Header), OpenError> {
         let data = self.existing_file(DATA_FILE, Access::Direct)?;
         let mut first_page = AlignedBuffer::zeroed(PAGE);
         data.read(0, &mut first_page)?;
-        let header = Header::decode(&first_page)?;
+        Ok((data, Header::decode(&first_page)?))
+    }
 
-        let index_file = self.existing_file(INDEX_FILE, Access::Buffered)?;
-        let space_wait = Arc::<SpaceWait>::default();
-        let index = self.open_index(index_file.clone(), space_wait.clone())?;
+    fn open_with(&self, data: WatchedFile, header: Header) -> io::Result<Opened> {
+        let index_file = self.index_file(self.existing_file(INDEX_FILE, Access::Buffered)?)?;
+        let index = Index::open(index_file.clone(), self.settings.index_cache_bytes())?;
         let Summary { store_id, position: tail, totals, free } = index.summary()?;
         if store_id != header.store_id {
-            return Err(damaged(format!("the file `{INDEX_FILE}` belongs to another store")).into());
+            return Err(damaged(format!("the file `{INDEX_FILE}` belongs to another store")));
         }
 
-        let Self { disk, watchdog, settings } = self;
+        let settings = self.settings.clone();
         let catalog =
             Mutex::new(Catalog::new(index.view()?, totals, settings.record_cache_bytes()));
         let allocator = Mutex::new(Allocator::new(free, settings.max_free_extents()));
-        let punching = Mutex::default();
         let shared = Shared {
             transfers: Default::default(),
             flushed_to: Default::default(),
             settings,
-            disk,
+            disk: self.disk.clone(),
             data,
+            space_wait: index_file.space_wait.clone(),
             index_file,
-            watchdog,
-            space_wait,
+            checkpointing: Mutex::default(),
+            has_freed_orphans: Default::default(),
+            watchdog: self.watchdog.clone(),
             catalog,
             allocator,
-            punching,
+            punching: Mutex::default(),
         };
+        for key in index.lost()? {
+            if shared.load(key)?.is_some_and(|record| record.is_lost()) {
+                shared.catalog.lock().lost.insert(key);
+            }
+        }
         let mut log = IntentLog::new(header, tail);
         recover(&shared, &mut log)?;
         Ok(Opened { shared, index, header, log, tail })
@@ -120,7 +142,7 @@ impl Opener {
         })
     }
 
-    fn existing_file(&self, name: &'static str, access: Access) -> io::Result<WatchedFile> {
+    pub fn existing_file(&self, name: &'static str, access: Access) -> io::Result<WatchedFile> {
         if !self.disk.exists(name)? {
             return Err(damaged(format!("the file `{name}` is missing")));
         }
@@ -134,11 +156,17 @@ impl Opener {
         Ok(file)
     }
 
-    fn open_index(&self, file: WatchedFile, space_wait: Arc<SpaceWait>) -> io::Result<Index> {
+    pub fn index_file(&self, file: WatchedFile) -> io::Result<IndexFile> {
         if !file.size()?.is_multiple_of(STORED_PAGE as u64) {
             return Err(shortened(INDEX_FILE));
         }
-        Index::open(IndexFile { file, space_wait }, self.settings.index_cache_bytes())
+        Ok(IndexFile { file, space_wait: Arc::default(), damage: self.damage.clone() })
+    }
+
+    pub fn create_index(&self, name: &'static str) -> io::Result<Index> {
+        self.disk.create(name)?;
+        let file = self.index_file(self.file(name, Access::Buffered)?)?;
+        Index::open(file, self.settings.index_cache_bytes())
     }
 
     fn create(&self) -> io::Result<()> {
@@ -154,8 +182,7 @@ impl Opener {
         data.write(&[(0, &header.encode())])?;
         data.flush()?;
 
-        self.disk.create(INDEX_FILE)?;
-        let index = self.open_index(self.file(INDEX_FILE, Access::Buffered)?, Arc::default())?;
+        let index = self.create_index(INDEX_FILE)?;
         let free = FreeSpace { end, ..FreeSpace::default() };
         let summary = Summary { store_id: header.store_id, free, ..Summary::default() };
         index.commit(Checkpoint {
@@ -172,27 +199,40 @@ fn shortened(name: &str) -> io::Error {
     damaged(format!("the file `{name}` has been shortened"))
 }
 
-fn recover(shared: &Shared, log: &mut IntentLog) -> io::Result<()> {
-    let file_end = PageNumber(shared.data.size()? / PAGE as u64);
-    // The file's growth is flushed before any frame names the new pages.
-    let check_length = |end| if end > file_end { Err(shortened(DATA_FILE)) } else { Ok(()) };
-    check_length(shared.allocator.lock().end())?;
+/// The file's growth is flushed before any frame or checkpoint names the new pages.
+pub fn check_length(data: &dyn DiskFile, used_end: PageNumber) -> io::Result<PageNumber> {
+    let file_end = PageNumber(data.size()? / PAGE as u64);
+    if used_end > file_end { Err(shortened(DATA_FILE)) } else { Ok(file_end) }
+}
 
-    let mut frames = log.recover(&shared.data)?.into_iter().peekable();
-    let mut seal = None;
+/// The intents that count from the log's head on, frame by frame. It leaves the log sealed.
+pub fn committed_intents(data: &dyn DiskFile, log: &mut IntentLog) -> io::Result<Vec<Vec<Intent>>> {
+    let frames = log.recover(data)?;
+    let extents = frames.iter().flat_map(|frame| &frame.intents).flat_map(Intent::extents);
+    check_length(data, extents.map(Extent::end).max().unwrap_or_default())?;
+    let mut frames = frames.into_iter().peekable();
+    let (mut committed, mut seal) = (Vec::new(), None);
     while let Some(frame) = frames.next() {
-        frame.intents.iter().flat_map(Intent::extents).try_for_each(|it| check_length(it.end()))?;
-        let voided = match frames.peek() {
+        let voided: &Vec<usize> = match frames.peek() {
             Some(next) => &next.voided,
             None if frame.intents.is_empty() => break,
-            None => seal.insert(torn_intents(&shared.data, &frame.intents)?),
+            None => seal.insert(torn_intents(data, &frame.intents)?),
         };
-        replay(shared, &frame.intents, voided)?;
+        let kept = (0..).zip(frame.intents).filter(|(place, _)| !voided.contains(place));
+        committed.push(kept.map(|(_, intent)| intent).collect());
     }
     match seal {
-        Some(voided) if voided.is_empty() => drop(had_room(log.seal(&shared.data, voided))?),
-        Some(voided) => log.seal(&shared.data, voided)?,
+        Some(voided) if voided.is_empty() => drop(had_room(log.seal(data, voided))?),
+        Some(voided) => log.seal(data, voided)?,
         None => {}
+    }
+    Ok(committed)
+}
+
+fn recover(shared: &Shared, log: &mut IntentLog) -> io::Result<()> {
+    let file_end = check_length(&shared.data, shared.allocator.lock().end())?;
+    for intents in committed_intents(&shared.data, log)? {
+        replay(shared, &intents)?;
     }
 
     // This frees what torn writes left there, and shows whether the filesystem can punch.
@@ -219,9 +259,9 @@ fn torn_intents(data: &dyn DiskFile, intents: &[Intent]) -> io::Result<Vec<usize
     Ok(torn)
 }
 
-fn replay(shared: &Shared, intents: &[Intent], voided: &[usize]) -> io::Result<()> {
+fn replay(shared: &Shared, intents: &[Intent]) -> io::Result<()> {
     let mut updates = Vec::new();
-    for (_, intent) in intents.iter().enumerate().filter(|(place, _)| !voided.contains(place)) {
+    for intent in intents {
         intent
             .extents()
             .try_for_each(|extent| shared.allocator.lock().replay_allocation(extent))?;

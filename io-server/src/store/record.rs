@@ -2,10 +2,15 @@
 
 use std::ops::Range;
 
-use ringfs_common::wire::block::{BlockState, PageSum};
+use ringfs_common::cluster::ids::Generation;
+use ringfs_common::cluster::placement::BlockSize;
+use ringfs_common::wire::block::{BlockState, PageSum, Stamp};
 use serde::{Deserialize, Serialize};
 
 use super::extents::{Extent, PageNumber};
+
+/// The checksum of a damaged page whose own was lost with its block's row. It may have been a hole.
+pub const UNKNOWN_SUM: PageSum = PageSum(1);
 
 /// New contents for consecutive pages of a block.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -50,6 +55,11 @@ impl PageRef {
         self == Self::HOLE
     }
 
+    /// It keeps its checksum, so another copy can repair it.
+    pub fn give_up_place(&mut self) {
+        self.place = Self::DAMAGED;
+    }
+
     /// `None` for a hole or a lost page.
     pub fn place(self) -> Option<PageNumber> {
         (self.place > Self::DAMAGED).then_some(self.place)
@@ -87,6 +97,18 @@ pub struct Record {
 }
 
 impl Record {
+    const UNKNOWN_PAGE: PageRef = PageRef { place: PageRef::DAMAGED, sum: UNKNOWN_SUM };
+
+    /// Stands in for a row that is gone. The store does not know how long a block is.
+    pub fn lost(stamp: Stamp) -> Self {
+        let state = BlockState { stamp, generation: Generation(0), writers: Vec::new() };
+        Self { state, page_refs: vec![Self::UNKNOWN_PAGE; BlockSize::MAX.pages() as usize] }
+    }
+
+    pub fn is_lost(&self) -> bool {
+        self.page_refs.contains(&Self::UNKNOWN_PAGE)
+    }
+
     /// Adds the pages that the change replaces to `freed`.
     pub fn changed(before: Option<&Self>, change: &Change, freed: &mut Vec<Extent>) -> Self {
         let mut page_refs = before.map(|record| record.page_refs.clone()).unwrap_or_default();

@@ -2,7 +2,7 @@
 
 use std::io;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use parking_lot::Mutex;
 use ringfs_common::cluster::placement::BlockKey;
@@ -10,7 +10,7 @@ use ringfs_common::cluster::placement::BlockKey;
 use super::allocator::Allocator;
 use super::catalog::{Catalog, Lookup, Update};
 use super::disk::{Disk, DiskFile, is_out_of_space};
-use super::index_file::SpaceWait;
+use super::index_file::{IndexFile, SpaceWait};
 use super::record::Entry;
 use super::settings::StoreSettings;
 use super::watchdog::{Watchdog, WatchedFile};
@@ -22,8 +22,12 @@ pub struct Shared {
     pub disk: Arc<dyn Disk>,
     /// The header, the intent log, and the pages of all blocks.
     pub data: WatchedFile,
-    /// Under redb. Here only to be checked for deletion.
-    pub index_file: WatchedFile,
+    /// Under redb. Here only to be checked for deletion and damage.
+    pub index_file: IndexFile,
+    /// Held while redb commits, and until the catalog has the view of that commit.
+    pub checkpointing: Mutex<()>,
+    /// Only a rebuild makes orphans, so they are freed once. A later audit may not see that yet.
+    pub has_freed_orphans: AtomicBool,
     /// Stops the store if the disk errs or hangs.
     pub watchdog: Arc<Watchdog>,
     /// Whether the index is waiting for a full filesystem.
@@ -41,13 +45,13 @@ pub struct Shared {
 }
 
 impl Shared {
-    /// May wait for the disk.
+    /// May wait for the disk. An error has failed the store.
     pub fn load(&self, key: BlockKey) -> io::Result<Entry> {
         let lookup = self.catalog.lock().lookup(key);
         match lookup {
             Lookup::Known(entry) => Ok(entry),
             Lookup::InIndex(view) => {
-                let entry = view.get(key)?;
+                let entry = view.get(key).inspect_err(|error| _ = self.watchdog.fail(error))?;
                 self.catalog.lock().remember(&view, key, entry.clone());
                 Ok(entry)
             }

@@ -1,5 +1,6 @@
 //! Whether the store still runs, and the watch for a disk that hangs.
 
+use std::borrow::Borrow;
 use std::io;
 use std::ops::Range;
 use std::sync::Arc;
@@ -12,6 +13,7 @@ use tokio::sync::SetOnce;
 
 use super::StoreError;
 use super::disk::{DiskFile, Piece, every_write};
+use super::format::needs_rebuild;
 
 /// Time is counted in the watchdog's own ticks, so a process that was stopped and continued does
 /// not blame its disk.
@@ -60,6 +62,8 @@ pub struct Watchdog {
     stopped: AtomicBool,
     /// Of the first failure.
     cause: SetOnce<String>,
+    /// That failure was damage to the index, and the store can go on once that is rebuilt.
+    needs_rebuild: AtomicBool,
     /// The operations on the disk.
     activity: Mutex<Activity>,
     /// Signalled when the store stops or fails, and when an operation ends after that.
@@ -72,20 +76,43 @@ impl Watchdog {
     }
 
     /// The first cause stays. Errors that come from having stopped are not failures.
-    pub fn fail(&self, cause: impl ToString) -> StoreError {
+    pub fn fail(&self, cause: impl Borrow<io::Error>) -> StoreError {
         if self.check().is_ok() {
-            self.record_failure(cause.to_string());
+            self.record_failure(cause.borrow());
         }
         StoreError::Failed
     }
 
-    fn record_failure(&self, cause: String) {
+    fn record_failure(&self, cause: &io::Error) {
+        let activity = self.activity.lock();
+        if self.cause.initialized() {
+            return;
+        }
+        self.needs_rebuild.store(needs_rebuild(cause), Ordering::Release);
         self.stopped.store(true, Ordering::Release);
-        if self.cause.set(cause.clone()).is_ok() {
+        self.cause.set(cause.to_string()).ok();
+        self.stopping.notify_all();
+        drop(activity);
+        if self.needs_rebuild() {
+            log::error!("{cause}");
+        } else {
             log::error!("the store has failed: {cause}");
         }
-        let _activity = self.activity.lock();
-        self.stopping.notify_all();
+    }
+
+    pub fn needs_rebuild(&self) -> bool {
+        self.needs_rebuild.load(Ordering::Acquire)
+    }
+
+    pub fn cause(&self) -> Option<&str> {
+        self.cause.get().map(String::as_str)
+    }
+
+    /// After a failure, waits for the operations in flight, and tells whether they have ended.
+    pub fn drain(&self, timeout: Duration) -> bool {
+        let mut activity = self.activity.lock();
+        self.stopping.wait_while_for(&mut activity, |it| !it.running.is_empty(), timeout);
+        activity.running.is_empty()
     }
 
     pub async fn failure(&self) -> &str {
@@ -118,7 +145,8 @@ impl Watchdog {
             }
             if activity.is_hung() {
                 drop(activity);
-                return self.record_failure(format!("the disk has hung for over {timeout:?}"));
+                let cause = io::Error::other(format!("the disk has hung for over {timeout:?}"));
+                return self.record_failure(&cause);
             }
         }
     }

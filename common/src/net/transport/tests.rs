@@ -159,6 +159,7 @@ async fn a_client_cannot_make_a_servers_or_an_administrators_calls() {
         ReadSetAside,
         DiscardSetAside,
         VerifyBlock,
+        FetchManifest,
         Scrub,
         Borrow,
         Recall,

@@ -1,5 +1,6 @@
 //! Checks one chain: that each block has an owner, and that all its copies are sound and agree.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
@@ -17,6 +18,7 @@ use ringfs_common::wire::salvage::SetAsideReason;
 use ringfs_common::wire::scrub::{Findings, Verified, VerifyBlock};
 use tokio::time::{Instant, sleep_until};
 
+use crate::chain::unknown_pages;
 use crate::repair::Repair;
 
 /// Keeps one question to the leader short.
@@ -118,7 +120,10 @@ impl Repair {
         let stamps: Vec<_> = copies.iter().map(|c| c.as_ref().map(|c| c.state.stamp)).collect();
         if stamps.iter().any(|stamp| *stamp != stamps[0]) {
             // Every acknowledged change reached every member, so the newest copy has them all.
-            let newest = (0..stamps.len()).rev().max_by_key(|&at| stamps[at]).unwrap_or(0);
+            // So has any other, which is better if the newest has lost its row in the index.
+            let known = |at: usize| copies[at].as_ref().map(|copy| Reverse(unknown_pages(copy)));
+            let newest =
+                (0..stamps.len()).rev().max_by_key(|&at| (known(at), stamps[at])).unwrap_or(0);
             if let Some(theirs) = copies[newest].as_ref().filter(|_| newest > 0) {
                 replica
                     .replace_with_copy_of(&lock, members[newest], theirs, copies[0].as_ref())

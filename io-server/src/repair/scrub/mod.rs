@@ -109,6 +109,7 @@ impl Scrubber {
 
     async fn keep_scrubbing(&self) {
         let mut saved = None;
+        let mut index_checked = None;
         loop {
             // First, so that a pass never goes on from a record that its history lags behind.
             let history = self.history.lock().clone();
@@ -120,6 +121,12 @@ impl Scrubber {
             }
             self.save().await;
             if self.record.lock().pass.is_running {
+                let pass = self.record.lock().pass.id;
+                if index_checked.replace(pass) != Some(pass) {
+                    let copies_replaced = self.repair.scrub_index().await;
+                    self.note(pass, None, Findings { copies_replaced, ..Findings::default() });
+                    continue;
+                }
                 self.continue_pass().await;
                 continue;
             }

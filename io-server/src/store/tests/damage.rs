@@ -93,35 +93,6 @@ async fn rot_in_any_flushed_frame_refuses_the_start() {
 }
 
 #[tokio::test]
-async fn rot_anywhere_in_the_index_is_harmless_or_named() {
-    let sound = closed_store(100).await;
-    let mut named = 0;
-    let pages = sound.pages(INDEX_FILE).into_iter().map(|(offset, _)| offset);
-    let size = sound.open(INDEX_FILE, Access::Buffered).unwrap().size().unwrap();
-    let offsets = pages.flat_map(|page| [9, 70, 1100, 2600, 4000].map(|byte| page + byte));
-    for offset in offsets.filter(|&offset| offset < size) {
-        let disk = sound.copy();
-        disk.flip_bit(INDEX_FILE, offset);
-        let cause = match open(&disk, roomy()) {
-            Err(error) => error.to_string(),
-            Ok(store) => {
-                for block in 0..100 {
-                    match store.state(key(block)).await {
-                        Err(error) => assert_eq!(error, StoreError::Failed),
-                        Ok(found) => assert_eq!(found, Some(state(block + 1))),
-                    }
-                }
-                let Err(_) = store.state(key(0)).await else { continue };
-                store.failure().await
-            }
-        };
-        assert!(cause.contains("`index` is damaged"), "{cause}");
-        named += 1;
-    }
-    assert!(named > 10);
-}
-
-#[tokio::test]
 async fn a_missing_or_shortened_file_refuses_the_start() {
     for sound in [closed_store(3).await, killed_store().await] {
         for name in [DATA_FILE, INDEX_FILE] {

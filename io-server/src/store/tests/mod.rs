@@ -1,6 +1,7 @@
 mod damage;
 mod faults;
 mod host;
+mod index_damage;
 mod model;
 mod power_cuts;
 mod space;
@@ -35,6 +36,11 @@ fn roomy() -> StoreSettings {
 
 fn open(disk: &SimulatedDisk, settings: StoreSettings) -> Result<Arc<DiskStore>, OpenError> {
     DiskStore::open_on(Arc::new(disk.clone()), settings)
+}
+
+fn opener(disk: &SimulatedDisk) -> Opener {
+    let (watchdog, damage) = Default::default();
+    Opener { disk: Arc::new(disk.clone()), watchdog, settings: cramped(), damage }
 }
 
 fn fresh(total_bytes: u64, settings: StoreSettings) -> (SimulatedDisk, Arc<DiskStore>) {
@@ -102,9 +108,7 @@ async fn eventually(what: &str, mut condition: impl AsyncFnMut() -> bool) {
 /// Recovers a copy of the disk, and checks that each page of the data file is either free or in
 /// one of these blocks, exactly once. Returns how many extents are spilled.
 fn audit(disk: &SimulatedDisk, keys: impl IntoIterator<Item = BlockKey>) -> usize {
-    let opener =
-        Opener { disk: Arc::new(disk.copy()), watchdog: Arc::default(), settings: cramped() };
-    let Opened { shared, index, header, .. } = opener.open().unwrap();
+    let Opened { shared, index, header, .. } = opener(&disk.copy()).open().unwrap();
     let free = shared.allocator.lock().free_space();
     let spilled = index.spilled();
     let mut extents: Vec<Extent> = [&free.warm[..], &free.cold, &spilled].concat();
