@@ -120,6 +120,8 @@ fn accepting_a_loss_keeps_what_is_current_and_sets_the_rest_aside() {
     await_problem(&cluster, "the best copies that are left are on s0");
     cluster.start_server(0);
     assert_every_copy_is(&cluster, "untouched", &contents(1), [0, 1]);
+    // Until a read meets a block that was given up.
+    cluster.wait_healthy();
 
     let mount = cluster.mount(2);
     let file = File::open(mount.join("changed")).unwrap();
@@ -130,7 +132,6 @@ fn accepting_a_loss_keeps_what_is_current_and_sets_the_rest_aside() {
         assert_eq!(file.read_at(&mut rest[..9], at).unwrap_err().raw_os_error(), Some(libc::EIO));
     }
     drop(file);
-    cluster.wait_healthy();
     let warns = || cluster.status()["warnings"].to_string().contains("ringfs salvage");
     assert!(warns());
     let files = salvage(&cluster, &["list"]);

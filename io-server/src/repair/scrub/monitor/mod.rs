@@ -29,7 +29,8 @@ use crate::repair::Repair;
 const SAVE_PAUSE: Duration = Duration::from_millis(200);
 /// For a disk that is full.
 const SAVE_RETRY_PAUSE: Duration = Duration::from_secs(30);
-const RESTORE: &str = "`ringfs affected` lists them: restore each from a backup, or delete it";
+const RESTORE: &str = "`ringfs affected` lists them: copy out what can still be read, and what \
+                       `ringfs salvage list` shows, then restore each from a backup or delete it";
 
 impl CheckedFile for DamageList {
     const HEADER: &[u8] = b"ringfs-damage 1\n";
