@@ -115,7 +115,8 @@ fn an_old_backup_gives_the_old_names_with_todays_blocks() {
 
     // No user deleted what the restore has orphaned or trimmed.
     let salvaged = cluster.sandbox.path().join("salvaged");
-    succeed(cluster.admin(&["salvage", "copy"]).arg(&salvaged));
+    // Of "deleted", only the server that missed the delete has blocks.
+    assert!(fail(cluster.admin(&["salvage", "copy"]).arg(&salvaged)).contains("no copy"));
     assert!(fs::read(salvaged.join("files/deepened")).unwrap() == old);
     assert!(fs::read(salvaged.join("files/extended")).unwrap() == [&old[..], &new].concat());
     let orphan = fs::read_dir(salvaged.join("inodes")).unwrap().next().unwrap().unwrap();
