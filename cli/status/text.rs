@@ -104,8 +104,10 @@ pub fn print_outage(report: &OutageReport) {
         Row { colour, cells: cells.map(String::from).to_vec() }
     };
     let rows: Vec<_> = report.servers.iter().map(row).collect();
-    draw(&report.rings, &["server", "address", "state", "role", ""], &rows);
-    println!("This is the newest map that a server has, of epoch {}.", report.epoch);
+    if !rows.is_empty() {
+        draw(&report.rings, &["server", "address", "state", "role", ""], &rows);
+        println!("This is the newest map that a server has, of epoch {}.", report.epoch);
+    }
     println!("{} Without a leader, every file waits.", paint(RED, "Not healthy."));
     print_findings(&report.problems, &report.warnings);
 }

@@ -140,3 +140,43 @@ fn a_truncate_inside_a_damaged_page_waits_for_the_other_copy_and_holds_up_no_oth
     file.read_exact_at(&mut page, 4096).unwrap();
     assert!(page == [0; 4096]);
 }
+
+#[test]
+fn a_change_of_depth_does_not_free_the_sound_copy_of_a_server_that_is_away() {
+    let (cluster, data) = (Cluster::start(3), random_bytes(7, 12_288));
+    let mount = cluster.mount(2);
+    fs::write(mount.join("file"), &data).unwrap();
+    let home: usize = mount.blocks("file")[0]["home"].as_str().unwrap()[1..].parse().unwrap();
+    let mirror = (home + 1) % 3;
+    cluster.terminate(mirror);
+    assert!(damage(&cluster, home, &data[4096..]));
+    let mut depth =
+        cluster.sandbox.spawn("depth", ringfs(["depth"]).arg(mount.join("file")).arg("3"));
+    wait_until("the damage is met again and again", || {
+        depth.try_wait().unwrap().is_some() || cluster.total("/repair/checksum_errors") > 2
+    });
+    cluster.start_server(mirror);
+    assert!(depth.wait().unwrap().success());
+    cluster.wait_healthy();
+    assert!(fs::read(cluster.mount(2).join("file")).unwrap() == data);
+}
+
+#[test]
+fn a_server_that_has_left_a_chain_repairs_it_before_it_lets_go() {
+    let cluster = Cluster::start_with(Setup { servers: 3, witnesses: 2, ..Setup::default() });
+    let (mount, data) = (cluster.mount(2), random_bytes(8, 12_288));
+    fs::write(mount.join("file"), &data).unwrap();
+    let home: usize = mount.blocks("file")[0]["home"].as_str().unwrap()[1..].parse().unwrap();
+    let mirror = (home + 1) % 3;
+    cluster.terminate(mirror);
+    assert!(damage(&cluster, home, &data[4096..]));
+    succeed(&mut cluster.admin(&["ring", "remove", "--no-wait", &format!("s{mirror}")]));
+    wait_until("the chains are whole without it", || {
+        let class = cluster.status()["classes"][0].clone();
+        class["below_depth"] == 0 && class["moving"] == 0
+    });
+    cluster.start_server(mirror);
+    cluster.wait_for_state(mirror, "up");
+    wait_until("it has let go", || cluster.server_status(mirror)["blocks"] == 0);
+    assert!(fs::read(cluster.mount(2).join("file")).unwrap() == data);
+}

@@ -91,6 +91,9 @@ fn a_running_mount_prevents_a_second_first_start() {
     (0..3).for_each(|server| swap(&cluster, server));
     start(&cluster, [1, 2]);
     await_log(&cluster, 1, "knows this cluster");
+    wait_until("status says so", || {
+        cluster.status()["problems"].to_string().contains("knows this")
+    });
     cluster.start_server(0);
     await_log(&cluster, 0, "knows this cluster");
     fail(&mut cluster.admin(&["status"]));

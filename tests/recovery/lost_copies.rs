@@ -163,9 +163,7 @@ fn a_folder_that_is_put_back_serves_no_old_byte_and_overwrites_no_mirror() {
 
     // Neither of its neighbours is there to contradict it.
     [0, 2, 3].into_iter().for_each(|server| cluster.start_server(server));
-    wait_until("status says so", || {
-        cluster.status()["warnings"].to_string().contains("earlier state")
-    });
+    await_problem(&cluster, "put back to an earlier state");
     let reader = cluster.mount_with(&["-o", "timeout=1"]);
     let on_s0 = reader.blocks("file").iter().position(|block| block["home"] == "s0").unwrap();
     let read =
@@ -173,6 +171,9 @@ fn a_folder_that_is_put_back_serves_no_old_byte_and_overwrites_no_mirror() {
     assert_eq!(read.unwrap_err().raw_os_error(), Some(libc::EIO));
 
     [1, 4].into_iter().for_each(|server| cluster.start_server(server));
+    wait_until("status warns", || {
+        cluster.status()["warnings"].to_string().contains("earlier state")
+    });
     assert_every_copy_is(&cluster, "file", &contents(2), [0, 1]);
     assert!(fs::read(cluster.mount(2).join("later")).unwrap() == contents(3));
 }
@@ -226,9 +227,7 @@ fn the_folder_that_an_earlier_one_replaced_is_out_of_date_in_its_turn() {
     cluster.kill(&[0, 1]);
     put_back(&cluster, 0, &replaced);
     cluster.start_server(0);
-    wait_until("it is found out", || {
-        fs::read(cluster.data(0).join("restores")).is_ok_and(|text| text[0] == b'2')
-    });
+    await_problem(&cluster, "put back to an earlier state");
     let read = fs::read(cluster.mount_with(&["-o", "timeout=1"]).join("file"));
     assert_eq!(read.unwrap_err().raw_os_error(), Some(libc::EIO));
     cluster.start_server(1);
@@ -253,4 +252,36 @@ fn a_disk_that_turns_up_after_it_was_given_up_has_its_blocks_set_aside() {
     cluster.start_server(1);
     cluster.wait_healthy();
     assert!(salvaged(&cluster, &salvage(&cluster, &["list"])[0]["inode"]) == contents(1));
+}
+
+#[test]
+fn a_start_on_an_earlier_folder_does_not_disown_the_latest_while_it_may_be_needed() {
+    let cluster = start(2, 3);
+    let earlier = snapshot(&cluster, 0);
+    cluster.wait_healthy();
+    write(&cluster, 2, "file", &contents(1));
+    cluster.kill(&[0, 1]);
+    cluster.wipe(1);
+    let latest = cluster.sandbox.path().join("latest");
+    fs::rename(cluster.data(0), &latest).unwrap();
+    fs::rename(earlier, cluster.data(0)).unwrap();
+    cluster.start_server(0);
+    await_problem(&cluster, "start it on its latest folder");
+    cluster.kill(&[0]);
+    put_back(&cluster, 0, &latest);
+    (0..2).for_each(|server| cluster.start_server(server));
+    cluster.wait_healthy();
+    assert!(fs::read(cluster.mount(2).join("file")).unwrap() == contents(1));
+}
+
+#[test]
+fn of_two_servers_the_first_to_stop_brings_every_block_back() {
+    let cluster = start(2, 0);
+    write(&cluster, 2, "file", &contents(1));
+    (0..2).for_each(|server| cluster.terminate(server));
+    cluster.wipe(1);
+    succeed(&mut crate::offline(&cluster, 0, &["recover", "--lost", "s1"]));
+    (0..2).for_each(|server| cluster.start_server(server));
+    cluster.wait_healthy();
+    assert!(fs::read(cluster.mount(2).join("file")).unwrap() == contents(1));
 }

@@ -1,6 +1,7 @@
 //! A restore takes effect or is cancelled.
 
 use std::fs;
+use std::io::Write;
 
 use ringfs_common::wire::notice::Severity;
 use ringfs_harness::*;
@@ -111,6 +112,35 @@ fn the_documented_rollback_works_in_any_order_and_can_be_undone() {
     assert_eq!(await_own_notice(&cluster, 0, "recovery_pending"), Severity::Problem);
     start(&cluster, [2, 1]);
     assert_files(&cluster, &[1, 2]);
+}
+
+#[test]
+fn undoing_a_restore_brings_back_what_it_trimmed() {
+    let (cluster, data) = (Cluster::start(1), random_bytes(1, (2 << 20) + 5000));
+    let backups = [5000, data.len()].map(|size| {
+        let mount = cluster.mount(1);
+        let file = fs::File::options().append(true).create(true).open(mount.join("file")).unwrap();
+        (&file).write_all(&data[file.metadata().unwrap().len() as usize..size]).unwrap();
+        drop(file);
+        mount.unmount();
+        (back_up(&cluster, &size.to_string()), size)
+    });
+    for (backup, size) in backups {
+        cluster.terminate(0);
+        succeed(&mut offline(&cluster, 0, &["restore", &backup]));
+        cluster.start_server(0);
+        cluster.wait_healthy();
+        let mount = cluster.mount(1);
+        assert!(fs::read(mount.join("file")).unwrap() == data[..size]);
+        // A write waits until the file has been trimmed.
+        fs::File::options()
+            .write(true)
+            .open(mount.join("file"))
+            .unwrap()
+            .write_all(&data[..1])
+            .unwrap();
+        mount.unmount();
+    }
 }
 
 #[test]

@@ -5,10 +5,11 @@ use std::sync::Arc;
 
 use bytes::{Bytes, BytesMut};
 use futures::future::try_join_all;
-use ringfs_common::cluster::ids::BlockIndex;
+use ringfs_common::cluster::ids::{BlockIndex, Generation};
 use ringfs_common::cluster::placement::{BlockKey, Class};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::BlockRead;
+use ringfs_common::wire::namespace::WaitReason;
 
 use super::{BlockRange, File, ReadStream, State};
 use crate::error::Result;
@@ -89,11 +90,19 @@ impl File {
     pub(super) async fn fetch(&self, index: BlockIndex, bytes: Range<u32>) -> Result<Bytes> {
         let mut has_had_data = false;
         loop {
-            let (key, former_class) = {
+            let (key, former_class, recovery) = {
                 let state = self.state.lock();
-                (state.key(index), state.leader_attr.former_class)
+                let attr = &state.leader_attr;
+                let is_recovering = attr.cutting && attr.generation.since_recovery() == Some(0);
+                (state.key(index), attr.former_class, is_recovering.then_some(attr.generation))
             };
             let (block, mut found) = self.read_either(key, former_class, &bytes).await?;
+            if let Some(generation) = recovery
+                && Box::pin(self.may_be_put_back(index, block.generation, generation)).await?
+            {
+                Box::pin(self.fs.await_inode(self.ino, WaitReason::Cut)).await?;
+                continue;
+            }
             found.truncate(bytes.len());
             let leader_attr = self.state.lock().leader_attr.generation;
             match block.generation {
@@ -111,6 +120,19 @@ impl File {
                 None if Box::pin(self.should_exist(index)).await? => has_had_data = true,
                 None => return Ok(Bytes::new()),
             }
+        }
+    }
+
+    /// Whether the recovery that is under way may return bytes that an earlier one has trimmed.
+    async fn may_be_put_back(
+        &self,
+        index: BlockIndex,
+        block: Option<Generation>,
+        recovery: Generation,
+    ) -> Result<bool> {
+        match block {
+            Some(block) => Ok(block < recovery && block.since_recovery() == Some(0)),
+            None => self.should_exist(index).await,
         }
     }
 

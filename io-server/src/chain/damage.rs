@@ -107,6 +107,14 @@ impl Damage {
         self.update(|list| !list.copies.contains_key(&key) && list.put_copy(key, copy));
     }
 
+    /// For a block whose copies a scrub found to agree.
+    pub fn note_undisputed(&self, key: BlockKey) {
+        self.update(|list| {
+            list.copies.get(&key).is_some_and(|copy| copy.is_disputed)
+                && list.copies.remove(&key).is_some()
+        });
+    }
+
     /// Tells whether the list has the file now.
     pub fn note_gap(&self, gap: Gap) -> bool {
         let mut is_listed = true;
@@ -175,7 +183,7 @@ mod tests {
     }
 
     #[test]
-    fn a_repair_ends_damage_and_only_a_write_ends_a_dispute() {
+    fn a_repair_ends_damage_and_only_a_write_or_a_scrub_ends_a_dispute() {
         let damage = Damage::default();
         let is_listed = || damage.read(|list| list.copies.contains_key(&KEY));
         let (sound, damaged) = (copy(1, Page::Sound(SUM)), copy(1, Page::Damaged(SUM)));
@@ -189,6 +197,9 @@ mod tests {
         damage.note_copy(KEY, Some(&sound), None);
         assert!(is_listed());
         damage.note_copy(KEY, Some(&copy(2, Page::Sound(SUM))), None);
+        assert!(!is_listed());
+        damage.note_beyond_repair(KEY, sound.state.stamp);
+        damage.note_undisputed(KEY);
         assert!(!is_listed());
     }
 

@@ -16,7 +16,7 @@ use ringfs_common::wire::salvage::SetAsideReason;
 use super::change::BlockChange;
 use super::locks::Exclusive;
 use super::{ChainView, Replica, TraceId, count, pages};
-use crate::store::StoreError;
+use crate::set_aside::Trim;
 
 /// A retry is applied twice only if this many other clients write the block before it arrives.
 const REMEMBERED_WRITERS: usize = 16;
@@ -144,9 +144,15 @@ impl Replica {
             }
             return Ok(false);
         };
-        if generation.since_recovery() == Some(0) && self.has_bytes_from(&block, keep).await? {
-            // No user asked for this: the recovered namespace may merely be older than the block.
-            self.keep_copy(key, SetAsideReason::Freed).await?;
+        if generation.since_recovery() == Some(0) {
+            self.keep_trimmed(&block, Trim { from: keep, generation }).await?;
+            if keep == 0 {
+                // Under a namespace that has data there, it must read as lost and not as zeros.
+                return self
+                    .edit_block(&block, None, &[], Bytes::new(), SpacePriority::Upkeep)
+                    .await
+                    .map(|()| true);
+            }
         }
         // The block stays, even if empty: its generation is what turns a late write away.
         let state = BlockState { stamp: self.next_stamp(&block), generation, ..old };
@@ -166,16 +172,6 @@ impl Replica {
             result => result?,
         }
         Ok(true)
-    }
-
-    async fn has_bytes_from(&self, block: &HeadLock<'_>, from: u32) -> Result<bool, Error> {
-        let pages = from / PAGE_BYTES..block.view.map.block_size.pages();
-        match self.store.read(block.lock.key(), pages).await {
-            Err(StoreError::Damaged) => Ok(true),
-            read => Ok(read?.is_some_and(|(_, bytes)| {
-                bytes.iter().skip((from % PAGE_BYTES) as usize).any(|&byte| byte != 0)
-            })),
-        }
     }
 
     /// Removes the block if it is from a generation before `before`, and tells whether it was.

@@ -4,7 +4,7 @@
 
 use bytes::Bytes;
 use futures::future::join_all;
-use ringfs_common::cluster::ids::ServerId;
+use ringfs_common::cluster::ids::{Epoch, ServerId};
 use ringfs_common::cluster::placement::{BlockKey, BlockSize};
 use ringfs_common::util::buffer::PAGE_BYTES;
 use ringfs_common::wire::Error;
@@ -16,6 +16,7 @@ use ringfs_common::wire::salvage::SetAsideReason;
 
 use super::head::HeadLock;
 use super::locks::Exclusive;
+use super::page_repair::has_every_holder;
 use super::{Replica, count, pages};
 use crate::store::{StoreError, UNKNOWN_SUM};
 
@@ -25,7 +26,7 @@ pub(crate) fn unknown_pages(copy: &BlockManifest) -> usize {
     copy.pages.iter().filter(|&&page| page == UNKNOWN).count()
 }
 
-/// The copies that the other members have of a block.
+/// The copies that the other servers have of a block.
 struct OtherCopies {
     copies: Vec<(ServerId, BlockManifest)>,
     /// A silent member soon answers, or leaves the chain.
@@ -37,6 +38,10 @@ impl Replica {
     pub(crate) async fn manifest(&self, key: BlockKey) -> Result<Option<BlockManifest>, Error> {
         let mut copy = self.store.inventory(key).await?;
         if let Some(copy) = &mut copy {
+            if self.cluster.map().epoch == Epoch(0) {
+                // The size of a block is not known yet.
+                return Err(Error::NotReady);
+            }
             // The store makes a lost block as long as any can be.
             copy.pages.truncate(self.cluster.map().block_size.pages() as usize);
         }
@@ -44,9 +49,7 @@ impl Replica {
     }
 
     async fn other_copies(&self, key: BlockKey) -> OtherCopies {
-        let map = self.cluster.map();
-        let members = map.chain(key.chain()).into_iter().flat_map(|chain| chain.members());
-        let members: Vec<_> = members.filter(|&member| member != self.me).collect();
+        let members = self.other_holders(key.chain());
         let request = &FetchManifest { key };
         let ask = |&member: &ServerId| {
             self.prober.guard(member, self.cluster.network().call(member, request))
@@ -131,18 +134,20 @@ impl Replica {
     /// A server that is away may have the only good copy of a lost block. After a change here that
     /// copy would be outdated, and the pages that the change left alone would go with it.
     pub(super) fn check_editable(&self, block: &HeadLock<'_>, edits: &[Edit]) -> Result<(), Error> {
+        let key = block.lock.key();
         let edited: usize = edits.iter().map(|edit| edit.bytes().len()).sum();
         let is_partial = 0 < edited && edited < block.view.map.block_size.bytes() as usize;
-        if is_partial && self.store.is_lost(block.lock.key()) && !block.has_every_holder() {
+        if is_partial && self.store.is_lost(key) && !has_every_holder(&block.view.map, key.chain())
+        {
             return Err(Error::Damaged);
         }
         Ok(())
     }
 
-    /// A copy that gives way to a lost one is outdated, but may be all that is left of the block.
+    /// A copy that gives way to a damaged one is outdated, but may be all that is left of the block.
     pub(super) async fn keep_before_loss(&self, forward: &Forward) -> Result<(), Error> {
-        let is_unknown = |run: &PageRun| run.fill == PageContent::Damaged(UNKNOWN_SUM);
-        if forward.from.is_some() && forward.runs.iter().any(is_unknown) {
+        let is_damaged = |run: &PageRun| matches!(run.fill, PageContent::Damaged(sum) if sum != pages::GIVEN_UP_SUM);
+        if forward.from.is_some() && forward.runs.iter().any(is_damaged) {
             self.keep_copy(forward.key, SetAsideReason::Doubtful).await?;
         }
         Ok(())

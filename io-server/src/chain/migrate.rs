@@ -12,6 +12,7 @@ use ringfs_common::wire::scrub::VerifyBlock;
 
 use super::change::BlockChange;
 use super::head::HeadLock;
+use super::page_repair::has_every_holder;
 use super::{Replica, pages};
 
 /// Each holds two whole blocks, however small the write that set it off.
@@ -88,6 +89,10 @@ impl Replica {
     async fn salvage(&self, key: BlockKey) -> Result<Option<SourceBlock>, Error> {
         let map = self.cluster.map();
         let chain = map.chain(key.chain()).ok_or(Error::NotReady)?;
+        if !has_every_holder(&map, key.chain()) {
+            // The end of the move would free the sound copy of the server that is away.
+            return Err(Error::NotReady);
+        }
         let (head, epoch) = (chain.head().ok_or(Error::NotReady)?, chain.epoch);
         let verify = VerifyBlock { key, epoch };
         let (verified, _) =

@@ -17,6 +17,7 @@ mod missed;
 mod page_repair;
 pub mod pages;
 mod read;
+mod recovery_trim;
 mod settle;
 mod trace;
 
@@ -200,7 +201,7 @@ impl Replica {
         reason: SetAsideReason,
     ) -> Result<(), Error> {
         let Some(set_aside) = &self.set_aside else { return Ok(()) };
-        Box::pin(set_aside.keep(key, self.cluster.map().block_size, reason)).await
+        Box::pin(set_aside.keep(key, self.cluster.map().block_size, reason, None)).await
     }
 
     /// From now on, writes in this epoch go on to the joining member too.

@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use ringfs_common::cluster::ids::ServerId;
-use ringfs_common::cluster::map::Health;
-use ringfs_common::cluster::placement::BlockKey;
+use ringfs_common::cluster::map::ClusterMap;
+use ringfs_common::cluster::placement::{BlockKey, ChainId};
 use ringfs_common::util::buffer::{AlignedBuffer, PAGE_BYTES};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{
@@ -22,17 +22,26 @@ use crate::store::{StoreError, UNKNOWN_SUM, page_sum};
 /// Pages are fetched singly, because another copy may be damaged in other pages.
 const FETCHES_AT_ONCE: usize = 32;
 
-impl HeadLock<'_> {
-    /// Whether every server that may have a good copy is a current member.
-    pub(super) fn has_every_holder(&self) -> bool {
-        let map = &self.view.map;
-        let is_current = |member| self.view.chain().current.contains(member);
-        map.wanted(self.lock.key().chain()).iter().all(is_current)
-            && map.servers.values().all(|it| it.health != Health::Bridged || it.spec.witness)
-    }
+/// Whether every server that may have a good copy can be asked for it. One that is down may have
+/// been a member, wherever it now stands.
+pub(super) fn has_every_holder(map: &ClusterMap, id: ChainId) -> bool {
+    let is_current = |member| map.chain(id).is_some_and(|chain| chain.current.contains(member));
+    map.wanted(id).iter().all(is_current)
+        && map.servers.values().all(|server| server.is_up() || server.spec.witness)
 }
 
 impl Replica {
+    /// The other members, and then the servers that may still have a copy from when they were one.
+    pub(super) fn other_holders(&self, id: ChainId) -> Vec<ServerId> {
+        let map = self.cluster.map();
+        let members: Vec<_> = map.chain(id).into_iter().flat_map(|chain| chain.members()).collect();
+        let storing =
+            map.servers.iter().filter(|(_, server)| server.is_up() && !server.spec.witness);
+        let outsiders =
+            storing.map(|(&server, _)| server).filter(|server| !members.contains(server));
+        members.iter().copied().chain(outsiders).filter(|&server| server != self.me).collect()
+    }
+
     /// Verifies the whole block, repairs what it can, and describes the result.
     pub(super) async fn verify_and_repair(&self, lock: &Exclusive<'_>) -> Result<Verified, Error> {
         let key = lock.key();
@@ -92,16 +101,14 @@ impl Replica {
         Ok(Verified { copy: Some(manifest), pages_mended: repaired as u32 })
     }
 
-    /// Asks the other members for pages with these checksums.
+    /// Asks the other servers for pages with these checksums.
     async fn find_sound(
         &self,
         key: BlockKey,
         wanted: &BTreeMap<u32, PageSum>,
     ) -> Result<BTreeMap<u32, Bytes>, Error> {
-        let map = self.cluster.map();
-        let members = map.chain(key.chain()).into_iter().flat_map(|chain| chain.members());
         let (mut found, mut has_asked_all) = (BTreeMap::new(), true);
-        for member in members.filter(|&member| member != self.me).collect::<Vec<_>>() {
+        for member in self.other_holders(key.chain()) {
             let missing = wanted.iter().filter(|(index, _)| !found.contains_key(*index));
             let missing = missing.map(|(&index, &sum)| (index, sum)).collect();
             match self.fetch_sound(member, key, missing).await {
@@ -110,7 +117,7 @@ impl Replica {
             }
         }
         if found.len() < wanted.len() && !has_asked_all {
-            // The silent member may have them. It soon answers, or leaves the chain.
+            // The silent one may have them. It soon answers, or is marked down.
             return Err(Error::NotReady);
         }
         Ok(found)
@@ -123,7 +130,7 @@ impl Replica {
         block: &HeadLock<'_>,
         page: u32,
     ) -> Result<bool, Error> {
-        if !block.has_every_holder() {
+        if !has_every_holder(&block.view.map, block.lock.key().chain()) {
             return Ok(false);
         }
         let key = block.lock.key();

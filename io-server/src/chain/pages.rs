@@ -11,6 +11,8 @@ use ringfs_common::wire::block::{Edit, Page, PageContent, PageRun, PageSum};
 pub use crate::deprecated::pages::*;
 
 const PAGE: usize = PAGE_BYTES as usize;
+/// That of a page which a truncate has given up.
+pub(super) const GIVEN_UP_SUM: PageSum = PageSum(0);
 
 /// The pages that hold any of these bytes.
 pub fn covering(bytes: &Range<u32>) -> Range<u32> {
@@ -129,7 +131,8 @@ pub fn to_whole_pages(
 /// The runs that end a block with a page that is lost. Its checksum is forgotten, so that no copy
 /// which turns up later can repair it, and bring back bytes that a truncate has dropped.
 pub fn ending_in_lost_page(page: u32, size: BlockSize) -> Vec<PageRun> {
-    let mut runs = vec![PageRun { pages: page..page + 1, fill: PageContent::Damaged(PageSum(0)) }];
+    let mut runs =
+        vec![PageRun { pages: page..page + 1, fill: PageContent::Damaged(GIVEN_UP_SUM) }];
     push_run(&mut runs, page + 1..size.pages(), PageContent::Hole);
     runs
 }

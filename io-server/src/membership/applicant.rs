@@ -64,6 +64,14 @@ impl Applicant<'_> {
             return self.map.changed(&change).map(|_| Decision::Map(change));
         };
         let is_restored = self.is_restored();
+        if is_restored
+            && !heartbeat.accept_loss
+            && let Some(id) =
+                self.waiting_chains(records).find(|id| !admission.expendable.contains(&id.class))
+        {
+            // Admitting it outdates its latest folder, which may yet prove to be the last copy.
+            return Err(Refusal::LastCopy(id.class));
+        }
         if !is_restored && takeovers.is_empty() {
             let change = MapChange::Admit(admission);
             return records.clone().change_map(self.map, &change).map(|_| Decision::Map(change));
@@ -75,6 +83,16 @@ impl Applicant<'_> {
     /// Whether its data folder was put back to an earlier state.
     pub fn is_restored(&self) -> bool {
         self.records.is_some_and(|records| self.count < records.count(self.heartbeat.disk))
+    }
+
+    /// The chains that serve nothing, and that count on its disk.
+    fn waiting_chains(&self, records: &CopyRecords) -> impl Iterator<Item = ChainId> {
+        let waiting = self.map.chains().filter(|(id, chain)| {
+            let is_former =
+                records.former_members_of(*id).iter().any(|f| f.disk == self.heartbeat.disk);
+            !chain.is_available() && (is_former || chain.current.contains(&self.server))
+        });
+        waiting.map(|(id, _)| id)
     }
 
     /// The chains that would have no current copy once it is admitted.
@@ -125,7 +143,12 @@ impl Applicant<'_> {
         let list = |servers: &BTreeSet<ServerId>| {
             servers.iter().map(|&id| self.map.name(id)).collect::<Vec<_>>().join(", ")
         };
-        let (why, next) = if !self.heartbeat.accept_loss {
+        let (why, next) = if self.last_copies(records).next().is_none() {
+            (
+                "its data folder was put back to an earlier state, and the other servers with its blocks are down".into(),
+                "start those, or start it on its latest folder".into(),
+            )
+        } else if !self.heartbeat.accept_loss {
             let folder = match self.is_restored() {
                 true => "was put back to an earlier state",
                 false => "is not the one that it had",

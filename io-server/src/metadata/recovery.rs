@@ -133,6 +133,9 @@ pub fn recover(plan: &Plan) -> Result<Recovered, RecoveryError> {
         let era = Era::of(map.epoch).max(own_era.unwrap_or_default()).successor(now);
         pending::save_request_time(draft, now)?;
         let voter = NodeId::new(plan.me, plan.disk);
+        if !(matches!(plan.source, Source::OwnLog) && namespace.needs_vote_of(voter)) {
+            namespace.forget_former_members();
+        }
         let recovery = Recovery { lost, source, discards_newer: plan.discards_newer };
         Log::start_after(draft, namespace.restart(era, voter, recovery)?, voter)?;
         Ok((era, Recovered { inodes: header.counts.inodes, awaited, folder: folder.era_path(era) }))

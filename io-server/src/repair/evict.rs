@@ -2,16 +2,20 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use futures::future::join_all;
+use ringfs_common::cluster::ids::{Epoch, ServerId};
 use ringfs_common::cluster::map::ClusterMap;
 use ringfs_common::cluster::placement::{BlockKey, ChainId};
 use ringfs_common::wire::Error;
-use ringfs_common::wire::block::{ListChain, Stamp};
+use ringfs_common::wire::block::{ListChain, Page, Stamp};
+use ringfs_common::wire::health::GetDamage;
 use ringfs_common::wire::salvage::SetAsideReason;
+use ringfs_common::wire::scrub::VerifyBlock;
 use tokio::time::{sleep, timeout};
 
 use super::Repair;
-use super::listings::compare;
+use super::listings::{ComparedPage, compare};
 use super::unmatched::for_each_block;
 use crate::store::StoreError;
 
@@ -46,7 +50,7 @@ impl Repair {
         })
     }
 
-    /// A block is erased if the chain's head has it as new, or lacks it as the namespace expects.
+    /// A block is erased if the chain's head has it as new and knows of no damage, or lacks it as the namespace expects.
     /// Any other is set aside.
     async fn evict_chain(&self, id: ChainId) -> Result<(), Error> {
         let mut after = None;
@@ -64,10 +68,17 @@ impl Repair {
                     compare(&self.replica.store.list_chain(id, after, ListChain::PAGE).await?, &[])
                 }
             };
+            let damaged = match head {
+                Some((head, epoch)) => self.damaged_on(head, (id, epoch), &page).await?,
+                None => Vec::new(),
+            };
             let (mut evictions, mut absent) = (Vec::new(), Vec::new());
             for (key, stamps) in page.blocks {
                 let Some(ours) = stamps.ours else { continue };
                 match stamps.theirs {
+                    _ if damaged.contains(&key) => {
+                        evictions.push((key, ours, Some(SetAsideReason::Doubtful)))
+                    }
                     Some(theirs) if theirs >= ours => evictions.push((key, ours, None)),
                     None if head.is_some() => absent.push((key, ours)),
                     _ => evictions.push((key, ours, Some(SetAsideReason::Freed))),
@@ -89,6 +100,32 @@ impl Repair {
                 return Ok(());
             }
         }
+    }
+
+    /// The blocks of the page that stay damaged on the head, though it can repair them from here.
+    async fn damaged_on(
+        &self,
+        head: ServerId,
+        (id, epoch): (ChainId, Epoch),
+        page: &ComparedPage,
+    ) -> Result<Vec<BlockKey>, Error> {
+        let replica = &self.replica;
+        let known = match replica.call_member(head, (id, epoch), &GetDamage, Bytes::new()).await {
+            Err(error) if error.is_transient() => return Err(error),
+            // A server of the first release keeps no list.
+            reply => reply.map(|(known, _)| known.copies).unwrap_or_default(),
+        };
+        let mut damaged = Vec::new();
+        for key in
+            known.into_iter().filter(|key| page.blocks.get(key).is_some_and(|s| s.ours.is_some()))
+        {
+            let verify = VerifyBlock { key, epoch };
+            let (verified, _) =
+                replica.call_member(head, (id, epoch), &verify, Bytes::new()).await?;
+            let mut pages = verified.copy.into_iter().flat_map(|copy| copy.pages);
+            damaged.extend(pages.any(|page| matches!(page, Page::Damaged(_))).then_some(key));
+        }
+        Ok(damaged)
     }
 
     /// The verdict holds for the copy with this stamp alone.

@@ -83,8 +83,12 @@ impl Repair {
         // A call that its leader has given up may still be running, and must end before the next.
         let _guard = self.job_locks.exclusive(BlockKey { class, ino, index: BlockIndex(0) }).await;
         let first = BlockKey { class, ino, index: from };
-        if let BlockJob::Cut { generation, .. } = job {
+        if let BlockJob::Cut { generation, size, .. } = job {
             self.replica.fences.lock().note_truncate(first, generation);
+            if generation.since_recovery() == Some(0) {
+                Box::pin(self.replica.put_back_trimmed(map, (ino, class), size, generation))
+                    .await?;
+            }
         }
         from = self.resume_points.lock().take(map.epoch, job).unwrap_or(from);
         let listing =

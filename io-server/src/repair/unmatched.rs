@@ -122,7 +122,7 @@ impl Repair {
         for key in older {
             keep(key, SetAsideReason::Freed).await?;
             // Otherwise the counts show that the write was never acknowledged.
-            if record(key).is_some_and(|former| former.was_last) {
+            if record(key).is_some_and(|former| former.was_last || replica.store.is_lost(key)) {
                 adopt(key).await?;
             }
         }

@@ -6,7 +6,7 @@ use std::path::{Path, PathBuf};
 use std::time::SystemTime;
 
 use bytes::Bytes;
-use ringfs_common::cluster::ids::{BlockIndex, Epoch, Ino};
+use ringfs_common::cluster::ids::{BlockIndex, Epoch, Generation, Ino};
 use ringfs_common::wire::block::Stamp;
 use ringfs_common::wire::rpc::{decode, encode};
 use ringfs_common::wire::salvage::{SetAsideBlock, SetAsideReason};
@@ -23,6 +23,14 @@ pub struct Contents {
     pub damaged: Vec<u32>,
     /// Holes at the end are left off.
     pub bytes: Bytes,
+    pub trim: Option<Trim>,
+}
+
+/// A recovery of this generation was about to drop the block's bytes from this one on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Trim {
+    pub from: u32,
+    pub generation: Generation,
 }
 
 /// One file's blocks that are set aside for one reason.

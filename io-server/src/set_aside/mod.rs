@@ -13,6 +13,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::SystemTime;
 
+use bytes::Bytes;
 use parking_lot::{Mutex, RwLock};
 use ringfs_common::cluster::ids::Ino;
 use ringfs_common::cluster::placement::{BlockKey, BlockSize};
@@ -23,6 +24,7 @@ use ringfs_common::wire::notice::Notice;
 use ringfs_common::wire::salvage::{SetAsideBlock, SetAsideReason};
 use tokio::sync::Notify;
 
+pub(crate) use self::folder::Trim;
 use self::folder::{Contents, Folder, REASONS, Summary};
 use crate::notices::NoticeSource;
 use crate::store::{Store, StoreError};
@@ -70,6 +72,7 @@ impl SetAside {
         key: BlockKey,
         size: BlockSize,
         reason: SetAsideReason,
+        trim: Option<Trim>,
     ) -> Result<(), Error> {
         let is_optional = reason == SetAsideReason::Freed;
         if is_optional && !self.has_room() {
@@ -79,7 +82,7 @@ impl SetAside {
         let block = SetAsideBlock { index: key.index, stamp, reason };
         let written = self.on_thread(move |this| {
             let folder = this.folder.read();
-            let is_new = folder.write(key.ino, block, &contents)?;
+            let is_new = folder.write(key.ino, block, &Contents { trim, ..contents })?;
             let (mut files, last_added) = (this.files.lock(), SystemTime::now());
             let blocks = files.get(&(key.ino, reason)).map_or(0, |summary| summary.blocks);
             files.insert(
@@ -96,6 +99,28 @@ impl SetAside {
         Ok(())
     }
 
+    pub async fn freed_blocks(self: &Arc<Self>, ino: Ino) -> Result<Vec<SetAsideBlock>, Error> {
+        if !self.files.lock().contains_key(&(ino, SetAsideReason::Freed)) {
+            return Ok(Vec::new());
+        }
+        self.on_thread(move |this| this.folder.read().blocks(ino, SetAsideReason::Freed)).await
+    }
+
+    /// `None` unless it is a whole copy from before a trim.
+    pub async fn read_trimmed(
+        self: &Arc<Self>,
+        ino: Ino,
+        block: SetAsideBlock,
+    ) -> Result<Option<(Trim, Bytes)>, Error> {
+        match self.on_thread(move |this| this.folder.read().read(ino, block)).await {
+            Ok(Contents { damaged, bytes, trim }) => {
+                Ok(trim.filter(|_| damaged.is_empty()).zip(Some(bytes)))
+            }
+            Err(Error::Lost | Error::Damaged) => Ok(None),
+            Err(error) => Err(error),
+        }
+    }
+
     /// `None` if nothing of the block can be read.
     async fn read_store(
         &self,
@@ -105,7 +130,7 @@ impl SetAside {
         match self.store.read(key, 0..size.pages()).await {
             Err(StoreError::Damaged) => {}
             read => {
-                let whole = |bytes| Contents { damaged: Vec::new(), bytes };
+                let whole = |bytes| Contents { damaged: Vec::new(), bytes, trim: None };
                 return Ok(read?.map(|(state, bytes)| (state.stamp, whole(bytes))));
             }
         }
@@ -125,7 +150,7 @@ impl SetAside {
                 }
             }
         }
-        Ok(stamp.map(|stamp| (stamp, Contents { damaged, bytes: bytes.into() })))
+        Ok(stamp.map(|stamp| (stamp, Contents { damaged, bytes: bytes.into(), trim: None })))
     }
 
     /// Returns how many blocks it erased. It blocks.

@@ -41,13 +41,13 @@ async fn a_freed_block_outlasts_a_restart_but_not_its_grace_period_and_a_doubtfu
     let scratch = tempfile::tempdir().unwrap();
     let first = set_aside(scratch.path()).await;
     for (ino, reason) in [(1, SetAsideReason::Doubtful), (2, SetAsideReason::Freed)].repeat(2) {
-        first.keep(key(ino), BlockSize::MIN, reason).await.unwrap();
+        first.keep(key(ino), BlockSize::MIN, reason, None).await.unwrap();
     }
     assert!(first.notices()[0].what.contains("set aside 1 blocks"));
     let again = SetAside::open(scratch.path().join("set-aside"), "s0".into(), first.store.clone());
     let read = |ino, reason| again.folder.read().read(Ino(ino), block(reason)).ok();
     let bytes = [vec![0; 2 * PAGE], vec![7; PAGE]].concat().into();
-    let expected = Some(Contents { damaged: vec![0], bytes });
+    let expected = Some(Contents { damaged: vec![0], bytes, trim: None });
     let minute = Duration::from_secs(60);
     again.expire(SystemTime::now() + GRACE_PERIOD - minute).unwrap();
     assert_eq!(read(2, SetAsideReason::Freed), expected);
@@ -63,7 +63,11 @@ async fn a_freed_block_outlasts_a_restart_but_not_its_grace_period_and_a_doubtfu
 fn a_block_keeps_its_bytes_and_no_flipped_bit_goes_unseen() {
     let scratch = tempfile::tempdir().unwrap();
     let folder = Folder(scratch.path().join("set-aside"));
-    let contents = Contents { damaged: vec![300], bytes: "data".into() };
+    let contents = Contents {
+        damaged: vec![300],
+        bytes: "data".into(),
+        trim: Some(Trim { from: 2, generation: Generation(3) }),
+    };
     let block = block(SetAsideReason::Doubtful);
     folder.write(Ino(9), block, &contents).unwrap();
     let path = scratch.path().join("set-aside/doubtful/9/5-3-4");

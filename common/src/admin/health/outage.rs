@@ -47,7 +47,7 @@ pub enum OutageState {
 }
 
 impl Connection {
-    /// `None` if no server that answers has a map, as before a cluster's first start.
+    /// `None` if no server that answers has a map or a notice, as before a cluster's first start.
     pub async fn outage_report(&self) -> Option<OutageReport> {
         loop {
             let servers = self.client.network().servers();
@@ -65,8 +65,9 @@ impl Connection {
             // The map may name servers that the configuration file does not.
             if self.client.network().servers() == servers {
                 let survey = Survey::new(notices.into_iter().collect(), BTreeMap::new());
-                let map = Some(self.client.map()).filter(|map| map.epoch > Epoch(0))?;
-                return Some(OutageReport::new(&map, &roll, &survey));
+                let map = self.client.map();
+                let report = OutageReport::new(&map, &roll, &survey);
+                return (map.epoch > Epoch(0) || !report.notices.is_empty()).then_some(report);
             }
         }
     }
@@ -90,7 +91,10 @@ impl OutageReport {
                 role: (!voters.is_empty()).then_some(role),
             }
         });
-        let (mut problems, mut warnings) = (next_steps(map, roll), Vec::new());
+        let (mut problems, mut warnings) = (Vec::new(), Vec::new());
+        if map.epoch > Epoch(0) {
+            problems = next_steps(map, roll);
+        }
         survey.add_findings(map, &mut problems, &mut warnings);
         Self {
             epoch: map.epoch.0,

@@ -17,7 +17,7 @@ use crate::cluster::ids::{BlockIndex, Generation, Ino, ServerId};
 use crate::cluster::placement::BlockKey;
 use crate::util::buffer::PAGE_BYTES;
 use crate::wire::Error;
-use crate::wire::block::{BlockRead, InspectBlock, ReadBlock, Source, Stamp};
+use crate::wire::block::{InspectBlock, ReadBlock, Source, Stamp};
 use crate::wire::inode::Attr;
 use crate::wire::namespace::{GetExtents, Ownership};
 use crate::wire::salvage::{ListSetAsideBlocks, ReadSetAside, SetAsideBlock, SetAsideReason};
@@ -36,15 +36,17 @@ type Copies = BTreeMap<BlockIndex, Vec<(SetAsideBlock, ServerId)>>;
 
 /// A block as its file has it now.
 struct LiveBlock {
-    stamp: Option<Stamp>,
+    stamp: Stamp,
     generation: Generation,
-    bytes: Bytes,
+    bytes: Vec<u8>,
+    /// These pages are zeros in `bytes`.
+    damaged: Vec<u32>,
 }
 
 impl LiveBlock {
     /// To a newer copy, or to the one from before a recovery trimmed it.
     fn gives_way_to(&self, copy: Stamp) -> bool {
-        Some(copy) > self.stamp || self.generation.since_recovery() == Some(0)
+        copy > self.stamp || self.generation.since_recovery() == Some(0)
     }
 }
 
@@ -88,7 +90,8 @@ impl Salvage<'_> {
                 }
                 None => !is_hole || attr.is_none() || block.reason == SetAsideReason::Freed,
             };
-            let wanted = copies.get(&index).into_iter().flatten().rev().filter(is_wanted);
+            let all = copies.get(&index).into_iter().flatten().rev();
+            let wanted = all.clone().filter(is_wanted);
             let bytes = match self.read_first(file.ino, wanted.collect()).await? {
                 Some((reason, damaged, bytes)) => {
                     if attr.is_none() || reason == SetAsideReason::Freed {
@@ -106,12 +109,17 @@ impl Salvage<'_> {
                     }
                     bytes
                 }
-                None => live.map(|live| live.bytes).unwrap_or_else(|| {
-                    if !is_hole || attr.is_none() {
-                        extend(&mut rebuilt.missing, whole);
+                None => match live {
+                    Some(live) => {
+                        self.fill_damage(file.ino, (start, live), all.collect(), &mut rebuilt)
+                            .await?
                     }
-                    Bytes::new()
-                }),
+                    None if is_hole && attr.is_some() => Bytes::new(),
+                    None => {
+                        extend(&mut rebuilt.missing, whole);
+                        Bytes::new()
+                    }
+                },
             };
             output.write_all_at(&bytes, start).map_err(failed)?;
         }
@@ -163,7 +171,7 @@ impl Salvage<'_> {
         }
     }
 
-    /// `None` if no member that is up has it whole.
+    /// `None` if its chain lacks it, or is down.
     async fn read_live(
         &self,
         attr: &Attr,
@@ -173,27 +181,69 @@ impl Salvage<'_> {
         // During a move, the new class has the newer copy.
         for class in attr.class.into_iter().chain(attr.former_class) {
             let key = BlockKey { class, ino: attr.ino, index };
-            let Some(chain) = map.chain(key.chain()) else { continue };
-            let (epoch, bytes) = (chain.epoch, 0..map.block_size.bytes());
-            let read = ReadBlock {
-                key,
-                epoch,
-                bytes,
-                source: Source::Member,
-                feedback: Default::default(),
+            let Some((head, epoch)) =
+                map.chain(key.chain()).and_then(|c| Some((c.head()?, c.epoch)))
+            else {
+                continue;
             };
-            for &member in chain.readers() {
-                match self.ask(member, &read).await {
-                    Ok((BlockRead { generation: Some(generation), .. }, bytes)) => {
-                        let (stamp, _) = self.ask(member, &InspectBlock { key }).await?;
-                        return Ok(Some(LiveBlock { stamp, generation, bytes }));
+            let (Some(stamp), _) = self.ask(head, &InspectBlock { key }).await? else { continue };
+            let mut live = LiveBlock {
+                stamp,
+                generation: Generation(0),
+                bytes: Vec::new(),
+                damaged: Vec::new(),
+            };
+            // A range that is damaged is read again in halves.
+            let mut ranges = Vec::from_iter(Some(0..map.block_size.bytes()));
+            while let Some(bytes) = ranges.pop() {
+                let (source, feedback) = (Source::Member, Default::default());
+                let read = ReadBlock { key, epoch, bytes: bytes.clone(), source, feedback };
+                match self.ask(head, &read).await {
+                    Ok((block, data)) => {
+                        live.generation = block.generation.unwrap_or_default();
+                        put(&mut live.bytes, bytes.start, &data);
                     }
-                    Ok(_) | Err(SalvageError::Server(_, Error::Damaged)) => {}
+                    Err(SalvageError::Server(_, Error::Damaged))
+                        if bytes.len() as u32 > PAGE_BYTES =>
+                    {
+                        let middle = bytes.start.midpoint(bytes.end);
+                        ranges.extend([middle..bytes.end, bytes.start..middle]);
+                    }
+                    Err(SalvageError::Server(_, Error::Damaged)) => {
+                        live.damaged.push(bytes.start / PAGE_BYTES)
+                    }
                     Err(error) => return Err(error),
                 }
             }
+            return Ok(Some(live));
         }
         Ok(None)
+    }
+
+    /// Fills the block's damaged pages from a copy that is set aside, as far as there is one.
+    async fn fill_damage(
+        &self,
+        ino: Ino,
+        (start, mut live): (u64, LiveBlock),
+        copies: Vec<&(SetAsideBlock, ServerId)>,
+        rebuilt: &mut Rebuilt,
+    ) -> Result<Bytes, SalvageError> {
+        let copy =
+            if live.damaged.is_empty() { None } else { self.read_first(ino, copies).await? };
+        for page in live.damaged {
+            let at = (page * PAGE_BYTES) as usize;
+            let copy = copy.as_ref().filter(|(_, damaged, _)| !damaged.contains(&page));
+            let ranges = match copy.and_then(|(.., bytes)| bytes.get(at..at + PAGE_BYTES as usize))
+            {
+                Some(data) => {
+                    put(&mut live.bytes, page * PAGE_BYTES, data);
+                    &mut rebuilt.salvaged
+                }
+                None => &mut rebuilt.missing,
+            };
+            extend(ranges, start + at as u64..start + at as u64 + u64::from(PAGE_BYTES));
+        }
+        Ok(live.bytes.into())
     }
 
     /// The first copy that can be read, with its damaged pages.
@@ -219,6 +269,12 @@ fn create(path: &Path) -> io::Result<File> {
         DirBuilder::new().recursive(true).mode(0o700).create(parent)?;
     }
     File::options().write(true).create_new(true).mode(0o600).open(path)
+}
+
+fn put(block: &mut Vec<u8>, at: u32, data: &[u8]) {
+    let range = at as usize..at as usize + data.len();
+    block.resize(block.len().max(range.end), 0);
+    block[range].copy_from_slice(data);
 }
 
 fn extend(ranges: &mut Vec<Range<u64>>, more: Range<u64>) {

@@ -9,6 +9,7 @@ use ringfs_common::cluster::placement::ChainId;
 
 use super::Namespace;
 use super::schema::{DISKS, FORMER_MEMBERS};
+use crate::metadata::node_id::NodeId;
 use crate::metadata::rows::Rows;
 
 pub(super) struct StoredRecords {
@@ -57,8 +58,14 @@ impl Namespace {
         Ok(())
     }
 
-    /// An older namespace does not know what they have missed since.
-    pub(super) fn forget_former_members(&mut self) {
+    /// Whether nothing can have been committed without this voter, as when there are two.
+    pub fn needs_vote_of(&self, voter: NodeId) -> bool {
+        let mut sets = self.header.members.iter().flat_map(|(_, members)| &members.voters);
+        sets.any(|voters| voters.len() <= 2 && voters.contains(&voter))
+    }
+
+    /// A namespace that may be out of date does not know what they have missed since.
+    pub fn forget_former_members(&mut self) {
         Arc::make_mut(&mut self.records.now).former_members.clear();
     }
 }

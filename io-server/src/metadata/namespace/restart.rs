@@ -25,7 +25,6 @@ impl Namespace {
     /// Returns the position that the new era's log goes on from.
     pub fn restart(&mut self, era: Era, voter: NodeId, recovery: Recovery) -> io::Result<Position> {
         self.forget_all_sessions()?;
-        self.forget_former_members();
         self.truncate_all_files(Generation(era.first_count()))?;
         let position = Position { term: era.first_term(), index: recovery.source.index + 1 };
         let members = Members { voters: vec![BTreeSet::from([voter])], learners: BTreeSet::new() };

@@ -136,7 +136,12 @@ impl Repair {
         }
         drop(lock);
 
-        if !is_intact(&copies.into_iter().flatten().collect::<Vec<_>>()) {
+        let mut copies: Vec<_> = copies.into_iter().flatten().collect();
+        if copies.iter().any(|copy| unknown_pages(copy) == 0) {
+            // A lost row says nothing against the others, and its own server reports it.
+            copies.retain(|copy| unknown_pages(copy) == 0);
+        }
+        if !is_intact(&copies) {
             let path = match self.describe(vec![key.ino], true).await?.pop() {
                 Some(Ownership::File { path, .. }) => path,
                 _ => Bytes::new(),
@@ -145,6 +150,8 @@ impl Repair {
             stamps[0].into_iter().for_each(|stamp| replica.damage.note_beyond_repair(key, stamp));
             found.blocks_damaged = 1;
             found.damaged_files.insert(key.ino, path);
+        } else {
+            replica.damage.note_undisputed(key);
         }
         Ok(found)
     }
