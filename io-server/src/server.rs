@@ -241,10 +241,14 @@ pub async fn run_with(
 }
 
 async fn serve_until_contradicted(node: Arc<Node>, metadata: Arc<Metadata>) {
+    let serve = async {
+        metadata.cleared_to_serve().await;
+        node.clone().keep_membership().await;
+    };
     tokio::select! {
         biased;
         () = metadata.contradicted() => node.hand_over().await,
-        () = node.clone().keep_membership() => {}
+        () = serve => {}
     }
 }
 

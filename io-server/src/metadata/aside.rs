@@ -116,6 +116,7 @@ impl Metadata {
             }
         };
         let may_rebuild = !matches!(aside.cause, Cause::Contradicted(_));
+        self.may_serve.send_replace(may_rebuild);
         tokio::select! {
             biased;
             () = remind => {}
@@ -163,6 +164,11 @@ impl Metadata {
             *aside.obstacle.lock() = Some(obstacle);
             sleep(ASK_PAUSE).await;
         }
+    }
+
+    /// Until then this server must take no map and no lease, as they may be of another history.
+    pub(crate) async fn cleared_to_serve(&self) {
+        let _ = self.may_serve.subscribe().wait_for(|&may_serve| may_serve).await;
     }
 
     /// Resolves if the cluster goes on from another history than this server's. Its map and its

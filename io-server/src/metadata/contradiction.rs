@@ -5,16 +5,29 @@
 //! positions hold different entries: each term's random mark tells those apart.
 
 use std::cmp::Ordering;
+use std::time::Duration;
 
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
 use openraft::raft::AppendEntriesRequest;
+use ringfs_common::cluster::ids::{Epoch, Term};
 use ringfs_common::wire::Error;
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
 
 use super::aside::Cause;
+use super::era::Era;
 use super::namespace::{MARKS_LEVEL, MAX_MARKS, TermMark};
 use super::raft::log::Contents;
+use super::raft::messages::{GetMarks, LeaderMarks};
 use super::raft::types::{Types, Vote};
 use super::raft_node::RaftNode;
 use super::stored::{Position, StoredEntry, StoredVote};
+
+/// Adds at most this to a server's start.
+const ASK_PAUSE: Duration = Duration::from_millis(25);
+/// Allows for a handshake on a busy machine.
+const ASK_LIMIT: Duration = Duration::from_secs(2);
 
 pub enum Objection {
     /// The leader has not sent its marks to this process.
@@ -23,6 +36,63 @@ pub enum Objection {
 }
 
 impl RaftNode {
+    /// Compares with each term's leader, which calls only its members. Sets `may_serve` once one
+    /// agrees, or if there is nothing to compare. Never returns.
+    pub async fn compare_with_leaders(&self, may_serve: &watch::Sender<bool>) {
+        let cluster = &self.peers.cluster;
+        loop {
+            let known = cluster.leader();
+            if self.agrees_with_leader().await == Some(true) {
+                may_serve.send_replace(true);
+                cluster.leader_other_than(known).await;
+            } else {
+                sleep(ASK_PAUSE).await;
+            }
+        }
+    }
+
+    /// `None` if no leader has answered. On a contradiction a node that is no member steps aside.
+    async fn agrees_with_leader(&self) -> Option<bool> {
+        // Read first: whoever leads after this must have all that is committed here, in any term.
+        let applied = self.machine.summary.borrow().header.applied;
+        let committed = self.log.inspect(|log| known_committed(log, applied));
+        let own = self.peers.marks().ok()?;
+        if own.is_empty() {
+            return Some(true);
+        }
+        let theirs = timeout(ASK_LIMIT, self.ask_for_marks()).await.ok()??;
+        let Some(evidence) = marks_conflict(&own, committed, &theirs.marks) else {
+            return Some(true);
+        };
+        // A member objects in its reply to the leader's call, which can also end that term.
+        if !theirs.is_member {
+            self.watchdog.step_aside(Cause::Contradicted(evidence));
+        }
+        Some(false)
+    }
+
+    /// Asks every server, as the leader that this one knows of may be of its own history.
+    async fn ask_for_marks(&self) -> Option<LeaderMarks> {
+        let cluster = &self.peers.cluster;
+        let era_of = |term: Term| Era::of(Epoch(term.0));
+        let ask = |server| async move {
+            if cluster.leader().is_none_or(|leader| leader.server != server) {
+                sleep(ASK_PAUSE).await;
+            }
+            loop {
+                match cluster.network().call(server, &GetMarks { node: self.id }).await {
+                    Ok(reply) if era_of(reply.term) == self.peers.era => return reply,
+                    Ok(reply) => self.peers.note_era(era_of(reply.term)),
+                    Err(_) => {}
+                }
+                sleep(ASK_PAUSE).await;
+            }
+        };
+        let mut replies: FuturesUnordered<_> =
+            cluster.network().servers().into_iter().map(ask).collect();
+        replies.next().await
+    }
+
     /// The verdict takes effect at the leader's next call, whose reply can end its term.
     pub fn compare_marks(&self, vote: Vote, theirs: &[TermMark]) -> Result<(), Error> {
         let applied = self.machine.summary.borrow().header.applied;

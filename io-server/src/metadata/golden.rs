@@ -188,6 +188,8 @@ fn rebuilds(golden: &mut Golden) {
     golden.reply::<RaftMarks>("raft-marks/rejected", Err(RaftRejection::NotVoter));
     let removal = Removal { era: Era(204), leader: vote(52).into(), applied: position(53) };
     golden.call("rejoin", Rejoin { node: node(2) }, removal);
+    let marks = LeaderMarks { term: TERM, is_member: true, marks: vec![term_mark()] };
+    golden.call("get-marks", GetMarks { node: node(2) }, marks);
     golden.bytes("removed-at", &REMOVAL.encode(&removal.applied));
     let sums = Sums { header: "header".into(), pages: vec![0, 1 << 31] };
     golden.bytes("namespace-sums", &SUMS.encode(&sums));

@@ -101,6 +101,7 @@ async fn serve(leader: &Leadership, peer: Peer, method: Method, request: Frame) 
             answer(request, |c: ListInodes| async move { leader.read(|n| n.list_inodes(c.from)) })
                 .await
         }
+        Method::GetMarks => answer(request, |call| async move { leader.marks(call) }).await,
         Method::Rejoin => answer(request, |call| leader.rejoin(peer, call)).await,
         Method::FindFiles => {
             answer(request, |call: FindFiles| async move { leader.read(|n| n.find_files(&call)) })

@@ -90,6 +90,8 @@ pub struct Metadata {
     watchdog: Arc<DiskWatchdog>,
     rebuilds: Mutex<Rebuilds>,
     is_contradicted: watch::Sender<bool>,
+    /// Set once this server has found that it holds no other history than the leader.
+    may_serve: watch::Sender<bool>,
     /// Ended at shutdown.
     tasks: Mutex<JoinSet<()>>,
 }
@@ -142,6 +144,7 @@ impl Metadata {
             watchdog,
             rebuilds: Mutex::default(),
             is_contradicted,
+            may_serve: watch::Sender::new(false),
             tasks: Mutex::default(),
         });
         let mut tasks = metadata.tasks.lock();
@@ -177,6 +180,7 @@ impl Metadata {
         };
         tokio::select! {
             () = node.run(&self.leadership) => unreachable!("a node runs until it is dropped"),
+            () = node.compare_with_leaders(&self.may_serve) => unreachable!("so does this"),
             cause = node.watchdog.distrust() => self.step_aside(settings, cause).await,
             reason = node.resumption.cancelled() => {
                 let era = node.peers.era;

@@ -175,6 +175,7 @@ async fn a_client_cannot_make_a_servers_or_an_administrators_calls() {
         RaftTransfer,
         RaftMarks,
         Rejoin,
+        GetMarks,
         GetActivity,
         ListBackups,
     ];

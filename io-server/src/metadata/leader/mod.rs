@@ -31,6 +31,7 @@ pub use self::voters::first_voters;
 use super::backup::Backup;
 use super::namespace::{Access, Applied, LeaderCommand, MARKS_LEVEL, Namespace};
 use super::node_id::NodeId;
+use super::raft::messages::{GetMarks, LeaderMarks};
 use super::raft_node::RaftNode;
 
 /// Adds little to the session timeout, and nothing that shows to an idle leader's load.
@@ -98,6 +99,11 @@ impl Leadership {
 
     pub async fn backup(&self, call: Backup) -> Result<(bool, Bytes), Error> {
         self.backups.next_page(&self.node, call).await
+    }
+
+    pub fn marks(&self, GetMarks { node }: GetMarks) -> Result<LeaderMarks, Error> {
+        let marks = self.node.peers.leader_marks(self.term)?;
+        Ok(LeaderMarks { term: self.term, is_member: self.node.has_member(node), marks })
     }
 
     async fn commit_as_leader(&self, command: LeaderCommand) -> Result<Applied, Error> {

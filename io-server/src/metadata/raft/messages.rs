@@ -147,6 +147,21 @@ pub struct RaftMarks {
     pub marks: Vec<TermMark>,
 }
 
+/// For a server that the leader may never call. Only a leader that has its majority answers.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+pub struct GetMarks {
+    pub node: NodeId,
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct LeaderMarks {
+    pub term: Term,
+    /// The caller gets Raft's calls.
+    pub is_member: bool,
+    /// The latest first.
+    pub marks: Vec<TermMark>,
+}
+
 /// The caller takes no Raft call any more, and wants to start blank. The leader answers once it has
 /// committed members that leave the caller out.
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -195,4 +210,5 @@ ringfs_common::calls! {
     RaftSnapshot => Result<Option<WireVote>, RaftRejection>;
     RaftMarks => Result<(), RaftRejection>;
     Rejoin => Removal;
+    GetMarks => LeaderMarks;
 }

@@ -121,7 +121,10 @@ async fn a_voter_that_is_put_back_alone_catches_up() {
 }
 
 async fn at_level(level: Level) -> Cluster {
-    let cluster = Cluster::running(3, 0).await;
+    raised(Cluster::running(3, 0).await, level).await
+}
+
+async fn raised(cluster: Cluster, level: Level) -> Cluster {
     let raise = async || {
         let leader = cluster.server(cluster.leader().await);
         leader.raise_level(leader.confirm_leadership().await.ok()?.0, level).await.ok()
@@ -195,6 +198,39 @@ async fn a_contradicted_voter_can_give_its_history_up() {
     cluster.start(2).await;
     await_all_voting(&cluster, 21).await;
     assert!(path(&cluster, 2, "damaged/era-0/contradicted").exists());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_server_that_is_no_member_any_more_compares_its_history_before_it_serves() {
+    let cluster = raised(Cluster::running(7, 0).await, Level::LATEST).await;
+    let has_marks = |id| !cluster.server(id).node().peers.marks().unwrap().is_empty();
+    until("the voters have a mark", || (0..5).all(has_marks)).await;
+    // Server 4 merely loses its vote.
+    stop(&cluster, &[4]).await;
+    cluster.mark_down(4).await;
+    cluster.await_voters(|voters| voters == [0, 1, 2, 3, 5]).await;
+    stop(&cluster, &[0, 1, 2, 3, 5]).await;
+    (0..3).for_each(|id| take_copy(&cluster, id));
+    start(&cluster, &[0, 1, 2, 3]).await;
+    let mut mount = Mount::new(&cluster).await;
+    mount.create("kept").await;
+    until("server 3 has the file", || cluster.server(3).census().inodes == 2).await;
+    let applied = cluster.server(3).node().machine.summary.borrow().header.applied;
+    // So that its log says that the file is committed.
+    mount.run(Operation::ReserveInodes).await.unwrap();
+    until("it has a later entry", || cluster.server(3).node().log.last() > applied).await;
+    stop(&cluster, &[3, 0, 1, 2]).await;
+
+    (0..3).for_each(|id| put_back(&cluster, id));
+    start(&cluster, &[0, 1, 2, 5]).await;
+    cluster.mark_down(3).await;
+    cluster.await_voters(|voters| voters == [0, 1, 2, 5, 6]).await;
+    Mount::new(&cluster).await.create("other").await;
+    start(&cluster, &[3, 4]).await;
+    until("it says so", || kinds(&cluster, 3) == ["metadata_contradicted"]).await;
+    assert!(!*cluster.server(3).may_serve.borrow());
+    until("the other may serve", || *cluster.server(4).may_serve.borrow()).await;
+    assert!(kinds(&cluster, 4).is_empty());
 }
 
 #[tokio::test(flavor = "multi_thread")]
