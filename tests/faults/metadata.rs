@@ -160,3 +160,87 @@ fn a_voter_keeps_what_a_majority_from_old_copies_has_forgotten() {
     cluster.wait_healthy();
     assert!(cluster.mount(2).join("kept").is_dir());
 }
+
+#[test]
+fn the_history_that_is_kept_serves_its_own_blocks_and_none_of_the_other() {
+    const FILES: u64 = 24;
+    let cluster = Cluster::start(3);
+    let contents = |version: u64, file: u64| random_bytes(version * FILES + file, 8192);
+    let write_all = |versions: &[u64]| {
+        let mount = cluster.mount(2);
+        for (&version, file) in versions.iter().flat_map(|v| (0..FILES).map(move |f| (v, f))) {
+            let mut options = File::options();
+            let opened =
+                options.write(true).create(true).truncate(false).open(mount.join(file.to_string()));
+            let opened = opened.unwrap();
+            opened.write_all_at(&contents(version, file), 0).unwrap();
+            opened.sync_all().unwrap();
+        }
+        mount.unmount();
+    };
+    let copy = |server| cluster.sandbox.path().join(format!("copy-{server}"));
+    write_all(&[1]);
+    cluster.kill(&[0, 1, 2]);
+    for server in 0..2 {
+        succeed(Command::new("cp").arg("-a").arg(cluster.data(server)).arg(copy(server)));
+    }
+    (0..3).for_each(|server| cluster.start_server(server));
+    cluster.wait_healthy();
+    write_all(&[2]);
+    cluster.wait_healthy();
+    let kept_epoch = cluster.status()["epoch"].as_u64().unwrap();
+    cluster.terminate(2);
+    cluster.kill(&[0, 1]);
+
+    // The other history gets the later map, the later stamps and the higher counts.
+    for server in 0..2 {
+        cluster.wipe(server);
+        fs::rename(copy(server), cluster.data(server)).unwrap();
+        cluster.start_server(server);
+    }
+    cluster.wait_for_state(2, "down");
+    while cluster.status()["epoch"].as_u64() <= Some(kept_epoch + 2) {
+        cluster.terminate(0);
+        cluster.start_server(0);
+        (0..2).for_each(|server| cluster.wait_for_state(server, "up"));
+    }
+    write_all(&[3, 4]);
+    cluster.start_server(2);
+    wait_until("status names the contradiction", || {
+        cluster.status()["notices"].to_string().contains("metadata_contradicted")
+    });
+
+    cluster.kill(&[0, 1, 2]);
+    (0..2).for_each(|server| offline(&cluster, server, "discard"));
+    // A command that is repeated must mean the same.
+    (0..2).for_each(|_| offline(&cluster, 2, "recover"));
+    cluster.start_server(2);
+    for server in 0..2 {
+        cluster.start_server_by(server, cluster.server_command(server).arg("--accept-loss"));
+    }
+    let read_all = || {
+        let mount = cluster.mount(2);
+        let is_intact = |&file: &u64| match fs::read(mount.join(file.to_string())) {
+            Ok(read) => {
+                assert!(read == contents(2, file), "file {file} has bytes of another history");
+                true
+            }
+            Err(error) => {
+                assert_eq!(error.raw_os_error(), Some(rustix::io::Errno::IO.raw_os_error()));
+                false
+            }
+        };
+        let intact: Vec<_> = (0..FILES).filter(is_intact).collect();
+        mount.unmount();
+        intact
+    };
+    wait_until("every copy is current", || {
+        (0..3).all(|server| cluster.server_status(server)["state"] == "up")
+            && cluster.total("/repair/chains_waiting") == 0
+    });
+    let intact = read_all();
+    // Two thirds had a copy on the server that was kept.
+    assert!(intact.len() as u64 > FILES / 3, "{intact:?}");
+    cluster.terminate(2);
+    assert_eq!(read_all(), intact);
+}

@@ -73,12 +73,15 @@ impl Metadata {
                          keeps its metadata and its blocks and does not serve"
                     ),
                     format!(
-                        "choose one history, which loses the other's changes. For that of \
-                         {name:?}: unmount every client, stop every server, run `ringfs metadata \
-                         discard` on each of the others and `ringfs metadata recover` on {name:?}, \
-                         and start all. For the leader's: stop {name:?}, run `ringfs metadata \
-                         discard` on it, and start it. If you put the others' newer folders back \
-                         instead, remove {:?} and restart {name:?}",
+                        "if you have the others' newer folders, put those back, remove {:?} and \
+                         restart {name:?}. Otherwise choose one history, which loses the other's \
+                         changes. For the leader's: stop {name:?}, run `ringfs metadata discard` \
+                         on it, and start it. For that of {name:?}, in which only its own blocks \
+                         count as current: unmount every client, stop every server, run `ringfs \
+                         metadata discard` on each of the others and `ringfs metadata recover` on \
+                         {name:?}, and start all; a server that is then not admitted needs \
+                         --accept-loss, which sets the blocks that {name:?} lacks aside for \
+                         `ringfs salvage`",
                         node.path.join(CONTRADICTED_FILE)
                     ),
                 );

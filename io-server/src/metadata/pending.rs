@@ -1,4 +1,5 @@
-//! The files of a recovery that has not taken effect: when it was asked for, and its cancellation.
+//! The files of a recovery that has not taken effect: when it was asked for, how far it has come,
+//! and its cancellation.
 
 use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -18,6 +19,27 @@ const REQUESTED_FILE: &str = "requested";
 /// In an era's folder: why it must never take effect.
 const REASON_FILE: &str = "cancelled";
 const CANCELLED_PREFIX: &str = "cancelled-";
+/// In an era's folder: other servers may have entered it.
+const ANNOUNCED_FILE: &str = "announced";
+/// In an era's folder: the other servers have gone on in a history that it gives up.
+const OVERRULES_FILE: &str = "overrules";
+
+pub fn note_announced(era: &Path) -> io::Result<()> {
+    replace_file(&era.join(ANNOUNCED_FILE), b"")
+}
+
+/// In doubt it is.
+pub fn is_announced(era: &Path) -> bool {
+    era.join(ANNOUNCED_FILE).try_exists().unwrap_or(true)
+}
+
+pub fn note_overrules(era: &Path) -> io::Result<()> {
+    replace_file(&era.join(OVERRULES_FILE), b"")
+}
+
+pub fn overrules(era: &Path) -> io::Result<bool> {
+    era.join(OVERRULES_FILE).try_exists()
+}
 
 pub fn save_request_time(era: &Path, at: SystemTime) -> io::Result<()> {
     let milliseconds = at.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis();
@@ -46,8 +68,8 @@ pub fn is_pending(era: &Path) -> io::Result<bool> {
     Ok(Log::read(era)?.entries.iter().all(|entry| !matches!(entry.content, Content::Command(_))))
 }
 
-/// Sets `era` aside for good, with the pending ones that it was made on top of. The era before is as
-/// it was. Returns where it is kept.
+/// Sets `era` aside for good, with the pending ones that it was made on top of, down to one that was
+/// announced. The era before is as it was. Returns where it is kept.
 ///
 /// It is marked first and moved last, so after a crash it is found and cancelled again.
 pub fn cancel(folder: &Folder, era: Era, reason: &str) -> io::Result<PathBuf> {
@@ -55,7 +77,8 @@ pub fn cancel(folder: &Folder, era: Era, reason: &str) -> io::Result<PathBuf> {
     replace_file(&path.join(REASON_FILE), reason.as_bytes())?;
     let eras = numbered(&folder.0, "era-")?;
     let below = eras.iter().rev().filter(|(number, _)| *number < u64::from(era.0));
-    for (number, former) in below.take_while(|(_, former)| is_pending(former).unwrap_or(false)) {
+    let goes_too = |former: &Path| !is_announced(former) && is_pending(former).unwrap_or(false);
+    for (number, former) in below.take_while(|(_, former)| goes_too(former)) {
         set_aside(former, *number)?;
     }
     if numbered(&folder.0, "era-")?.len() == 1 {

@@ -79,6 +79,17 @@ pub enum RecoveryError {
     Disk(#[from] io::Error),
 }
 
+#[derive(Debug, thiserror::Error)]
+pub enum CancelError {
+    #[error(
+        "it is too late to cancel, as other servers may have given up the former cluster for this \
+         recovery: start this server and all others, and it takes effect, or cancels itself if none has"
+    )]
+    Announced,
+    #[error("cannot use this server's metadata: {0}")]
+    Disk(#[from] io::Error),
+}
+
 /// `None` if the server holds no namespace.
 pub fn inspect(folder: &Path) -> Result<Option<Inspection>, RecoveryError> {
     let folder = Folder(folder.into());
@@ -114,12 +125,20 @@ pub fn recover(plan: &Plan) -> Result<Recovered, RecoveryError> {
                 .map_err(|error| RecoveryError::Backup(path.clone(), error))?,
         };
         let header = namespace.header().clone();
-        let source = header.recovery.map(|pending| pending.source).or(header.applied);
+        let source = header.recovery.as_ref().map(|pending| pending.source).or(header.applied);
         let source = source.filter(|_| namespace.map().epoch > Epoch(0));
         let source = source.ok_or(RecoveryError::NoNamespace)?;
         if matches!(plan.source, Source::OwnLog) && !plan.discards_newer {
             check_was_voter(&namespace, NodeId::new(plan.me, plan.disk), last_map.as_ref())?;
         }
+        let overrules = match (&plan.source, own_era) {
+            (Source::OwnLog, Some(own)) => {
+                folder.contradiction(own).is_some()
+                    || (header.recovery.is_some() && pending::overrules(&folder.era_path(own))?)
+            }
+            _ => false,
+        };
+        let records = namespace.copy_records().filter(|_| overrules).cloned();
         let map = last_map.filter(|map| map.epoch > namespace.map().epoch);
         let map = map.unwrap_or_else(|| ClusterMap::clone(namespace.map()));
         let find = |name: &String| {
@@ -138,16 +157,25 @@ pub fn recover(plan: &Plan) -> Result<Recovered, RecoveryError> {
         }
         let recovery = Recovery { lost, source, discards_newer: plan.discards_newer };
         Log::start_after(draft, namespace.restart(era, voter, recovery)?, voter)?;
+        if overrules {
+            pending::note_overrules(draft)?;
+        }
+        if let Some(records) = records {
+            namespace.keep_former_member(&records, plan.disk)?;
+        }
         Ok((era, Recovered { inodes: header.counts.inodes, awaited, folder: folder.era_path(era) }))
     })
 }
 
 /// Gives up a recovery that has not taken effect. Returns where its files are kept, or `None` if
 /// none is waiting.
-pub fn cancel(folder: &Path) -> Result<Option<PathBuf>, RecoveryError> {
+pub fn cancel(folder: &Path) -> Result<Option<PathBuf>, CancelError> {
     let folder = Folder(folder.into());
     match folder.latest_era()? {
         Some(era) if pending::is_pending(&folder.era_path(era))? => {
+            if pending::is_announced(&folder.era_path(era)) {
+                return Err(CancelError::Announced);
+            }
             Ok(Some(pending::cancel(&folder, era, "the administrator gave it up")?))
         }
         _ => Ok(None),

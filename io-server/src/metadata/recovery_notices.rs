@@ -57,7 +57,7 @@ impl NoticeSource for RecoveryNotices {
                 [] => "wait a few seconds".into(),
                 blockers => blockers.join("; "),
             };
-            if !progress.is_decided {
+            if !(progress.is_announced || progress.is_decided) {
                 next += &format!(
                     "; to give it up, stop {name} and run `ringfs metadata cancel {name}.toml --data PATH`"
                 );

@@ -7,7 +7,7 @@ use std::time::{Duration, SystemTime};
 
 use futures::future::join_all;
 use parking_lot::Mutex;
-use ringfs_common::cluster::ids::{Epoch, ServerId, Term};
+use ringfs_common::cluster::ids::{DiskId, Epoch, ServerId, Term};
 use ringfs_common::cluster::map::{ClusterMap, Health, MapChange};
 use ringfs_common::wire::Error;
 use tokio::sync::watch;
@@ -45,6 +45,8 @@ pub struct Resumption {
 pub struct Progress {
     /// What it waits for.
     pub blockers: Vec<String>,
+    /// Another server may have entered the new era, even if none has said so to this process.
+    pub is_announced: bool,
     /// Another server has entered the new era, so there is no way back.
     pub is_decided: bool,
 }
@@ -53,7 +55,10 @@ impl Resumption {
     pub fn new(era: &Path, last_entry: Option<Position>) -> Self {
         Self {
             log_at_start: LogAtStart::read(era, last_entry),
-            progress: Mutex::default(),
+            progress: Mutex::new(Progress {
+                is_announced: pending::is_announced(era),
+                ..Progress::default()
+            }),
             cancelled: watch::Sender::new(None),
         }
     }
@@ -114,9 +119,12 @@ impl Answer {
 impl RaftNode {
     pub async fn resume(&self, term: Term, recovery: &Recovery) -> Result<(), Error> {
         let (path, era) = (self.path.clone(), self.peers.era);
-        let (cancelled, requested) =
-            blocking(move || (pending::cancellation(&path), pending::request_time(&path, era)))
-                .await;
+        let (cancelled, requested, overrules) = blocking(move || {
+            let requested = pending::request_time(&path, era);
+            (pending::cancellation(&path), requested, pending::overrules(&path))
+        })
+        .await;
+        let overrules = overrules.map_err(|error| self.watchdog.fail_reading(&error))?;
         if let Some(reason) = cancelled {
             return self.resumption.cancel(reason).await;
         }
@@ -128,12 +136,9 @@ impl RaftNode {
             };
             quiet_rounds = if progress.blockers.is_empty() { quiet_rounds + 1 } else { 0 };
             if quiet_rounds >= 2 {
-                if self.announce_era(&present).await {
-                    break;
-                }
-                progress
-                    .blockers
-                    .push("no other server enters the new era: read their logs".into());
+                let Err(blocker) = self.announce_era(&present).await else { break };
+                progress.blockers.push(blocker);
+                progress.is_announced = self.resumption.progress().is_announced;
             }
             let former = std::mem::replace(&mut *self.resumption.progress.lock(), progress.clone());
             if former != progress && !progress.blockers.is_empty() {
@@ -141,8 +146,8 @@ impl RaftNode {
             }
             sleep(ROUND_PAUSE).await;
         }
-        self.commit_as_leader(term, LeaderCommand::Resume(Arc::new(self.first_map_of_era())))
-            .await?;
+        let map = Arc::new(self.first_map_of_era(overrules));
+        self.commit_as_leader(term, LeaderCommand::Resume(map)).await?;
         log::info!("the recovery is complete");
         Ok(())
     }
@@ -170,9 +175,15 @@ impl RaftNode {
         let (cluster, map) = (&self.peers.cluster, self.peers.cluster.map());
         let others = || map.servers.keys().copied().filter(|&id| id != self.id.server());
         let answers = join_all(others().map(|id| self.ask(id, map.epoch, requested))).await;
-        let is_decided = self.resumption.progress().is_decided
-            || answers.iter().flatten().any(|answer| answer.hello.era == self.peers.era);
-        if !is_decided && requested.elapsed().is_ok_and(|age| age > MAX_WAIT) {
+        let Progress { is_announced, is_decided, .. } = self.resumption.progress();
+        let is_decided =
+            is_decided || answers.iter().flatten().any(|answer| answer.hello.era == self.peers.era);
+        let is_any_silent = others()
+            .zip(&answers)
+            .any(|(server, answer)| answer.is_none() && !recovery.lost.contains(&server));
+        // A silent server may have entered the era, and would end the former cluster on its return.
+        let may_cancel = !(is_decided || (is_announced && is_any_silent));
+        if may_cancel && requested.elapsed().is_ok_and(|age| age > MAX_WAIT) {
             return Err("it did not take effect within a day of the command".into());
         }
         let (mut blockers, mut present) = (Vec::new(), Vec::new());
@@ -183,7 +194,7 @@ impl RaftNode {
                 blockers.extend((!recovery.lost.contains(&server)).then_some(advice));
                 continue;
             };
-            if let Some(objection) = answer.objection(recovery).filter(|_| !is_decided) {
+            if let Some(objection) = answer.objection(recovery).filter(|_| may_cancel) {
                 return Err(format!("{name:?} {objection}"));
             }
             if answer.has_leader() {
@@ -197,12 +208,19 @@ impl RaftNode {
         if cluster.map().epoch != map.epoch {
             blockers.push("a server had a newer map, so all are asked again".into());
         }
-        Ok((Progress { blockers, is_decided }, present))
+        Ok((Progress { blockers, is_announced, is_decided }, present))
     }
 
-    /// Has the others enter the new era before it begins here, and tells whether any has. If it began
+    /// Has the others enter the new era before it begins here, or else says why none has. If it began
     /// here first, a crash could leave the former cluster running, only to be replaced later.
-    async fn announce_era(&self, servers: &[ServerId]) -> bool {
+    async fn announce_era(&self, servers: &[ServerId]) -> Result<(), String> {
+        if servers.is_empty() {
+            return Ok(());
+        }
+        let path = self.path.clone();
+        let noted = blocking(move || pending::note_announced(&path)).await;
+        noted.map_err(|error| format!("make {:?} writable: {error}", self.path))?;
+        self.resumption.progress.lock().is_announced = true;
         // Every release enters the era that a Raft call names. Once it has, it finds this one to be
         // for another node, and does nothing.
         let era = self.peers.era;
@@ -218,11 +236,28 @@ impl RaftNode {
             self.resumption.progress.lock().is_decided = true;
         };
         let _ = timeout(ENTRY_LIMIT, join_all(servers.iter().copied().map(enter))).await;
-        servers.is_empty() || self.resumption.progress().is_decided
+        let has_any_entered = self.resumption.progress().is_decided.then_some(());
+        has_any_entered.ok_or_else(|| "no other server enters the new era: read their logs".into())
     }
 
-    fn first_map_of_era(&self) -> ClusterMap {
-        let mut map = ClusterMap::clone(&self.peers.cluster.map());
+    /// The namespace's own map, as `newest` may be of the history that is given up. The other disks
+    /// may hold that history's writes, whatever their counts and stamps say. So the map names disks
+    /// that do not exist in their place, and each server is admitted as one with another disk.
+    fn map_of_own_history(&self, newest: &ClusterMap) -> ClusterMap {
+        let mut map = ClusterMap::clone(&self.machine.map());
+        for (_, server) in map.servers.iter_mut().filter(|(id, _)| **id != self.id.server()) {
+            server.disk = server.disk.map(|_| DiskId(rand::random()));
+        }
+        // Credentials outlive the history that has issued or revoked them.
+        map.revoked.extend(&newest.revoked);
+        map.next_server = map.next_server.max(newest.next_server);
+        map
+    }
+
+    fn first_map_of_era(&self, overrules: bool) -> ClusterMap {
+        let newest = self.peers.cluster.map();
+        let mut map =
+            if overrules { self.map_of_own_history(&newest) } else { ClusterMap::clone(&newest) };
         let processes = map.servers.iter().filter_map(|(&id, server)| match server.health {
             Health::Up(incarnation) => Some((id, incarnation)),
             _ => None,

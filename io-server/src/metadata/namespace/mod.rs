@@ -17,6 +17,7 @@ mod find_files;
 pub mod golden;
 mod locks;
 mod moves;
+mod overrule;
 mod queries;
 mod reclaim;
 mod rename;

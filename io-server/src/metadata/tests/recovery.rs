@@ -17,7 +17,9 @@ use crate::metadata::disk::NAMESPACE_FILE;
 use crate::metadata::era::Era;
 use crate::metadata::folder::Folder;
 use crate::metadata::namespace::tests::build::{CLASS, publish, truncate};
-use crate::metadata::recovery::{Plan, RecoveryError, Source, discard, inspect, recover};
+use crate::metadata::recovery::{
+    CancelError, Plan, RecoveryError, Source, cancel, discard, inspect, recover,
+};
 use crate::metadata::{Metadata, pending};
 
 const CLUSTER: u64 = 77;
@@ -251,7 +253,7 @@ async fn a_crash_after_one_server_has_entered_the_new_era_does_not_revive_the_ol
     }
     let plan = plan(&cluster, 0, Source::OwnLog, &[]);
     eventually("the files are closed", async || recover(&plan).ok()).await;
-    let era = Folder(plan.folder).latest_era().unwrap().unwrap();
+    let era = Folder(plan.folder.clone()).latest_era().unwrap().unwrap();
     Folder(cluster.settings(1).folder).create_era(era).unwrap();
     for id in 1..5 {
         cluster.start(id).await;
@@ -260,4 +262,36 @@ async fn a_crash_after_one_server_has_entered_the_new_era_does_not_revive_the_ol
     cluster.start(0).await;
     assert_eq!(Mount::new(&cluster).await.lookup("file").await.unwrap().unwrap().ino, file.ino);
     assert_eq!(Era::of(cluster.current_map().await.epoch), era);
+    assert!(pending::is_announced(&Folder(plan.folder).era_path(era)));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_announced_recovery_is_cancelled_only_if_no_server_has_entered_its_era() {
+    for has_entered in [false, true] {
+        let cluster = Cluster::running(2, 0).await;
+        Mount::new(&cluster).await.create("file").await;
+        settle(&cluster).await;
+        cluster.kill(0).await;
+        cluster.kill(1).await;
+        let plan = Plan { discards_newer: true, ..plan(&cluster, 0, Source::OwnLog, &[]) };
+        let path = eventually("the files are closed", async || recover(&plan).ok()).await.folder;
+        let era = Folder(plan.folder.clone()).latest_era().unwrap().unwrap();
+        // As a crash during the announcement leaves it, more than a day later.
+        pending::note_announced(&path).unwrap();
+        std::fs::write(path.join("requested"), "1000").unwrap();
+        if has_entered {
+            Folder(cluster.settings(1).folder).create_era(era).unwrap();
+        }
+        assert!(matches!(cancel(&plan.folder), Err(CancelError::Announced)));
+
+        cluster.start(0).await;
+        let waits = || !cluster.server(0).node().resumption.progress().blockers.is_empty();
+        until("it waits for the silent server", waits).await;
+        cluster.start(1).await;
+        if !has_entered {
+            assert_cancelled(&cluster, 0, "a day").await;
+        }
+        assert!(Mount::new(&cluster).await.lookup("file").await.unwrap().is_some());
+        assert_eq!(Era::of(cluster.current_map().await.epoch) == era, has_entered);
+    }
 }
