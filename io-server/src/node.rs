@@ -102,6 +102,8 @@ impl Node {
         let me = parts.identity.server;
         let lease = Lease::new(parts.clock.clone());
         let mut replica = Replica::new(me, parts.link.clone(), parts.store.clone(), lease);
+        // After voters are put back an epoch can come twice, and its stamps must still differ.
+        replica.stamp_counter = (parts.identity.incarnation.0 >> 32).into();
         replica.set_aside = set_aside;
         replica.disk_counter.restores = restores;
         let replica = Arc::new(replica);

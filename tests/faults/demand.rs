@@ -166,7 +166,8 @@ fn a_copy_is_added_when_none_can_move_and_an_unmet_target_is_reported() {
     flaky.iter().for_each(|&server| cluster.signal(server, Signal::SIGCONT));
     wait_until("each block has a third copy", || copies() == [3; 3]);
     wait_until("the third copies are dropped", || {
-        copies() == [2; 3] && cluster.total("/blocks") == 6
+        // Seen together, as a starved machine can make the servers unreliable again.
+        let meets_target = cluster.status()["classes"][0]["missing_target"] == 0;
+        meets_target && copies() == [2; 3] && cluster.total("/blocks") == 6
     });
-    assert_eq!(cluster.status()["classes"][0]["missing_target"], 0);
 }

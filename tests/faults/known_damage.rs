@@ -17,7 +17,11 @@ fn affected(cluster: &Cluster, arguments: &[&str]) -> Vec<String> {
     let describe = |file: &Value| {
         let states = file["blocks"].as_object().unwrap().iter().filter(|(_, count)| **count != 0);
         let states = states.map(|(state, count)| format!("{state}={count}"));
-        format!("{} {}", file["path"].as_str().unwrap(), states.collect::<Vec<_>>().join(" "))
+        format!(
+            "{} {}",
+            file["path"].as_str().unwrap_or("(unlinked)"),
+            states.collect::<Vec<_>>().join(" ")
+        )
     };
     let report: Value = serde_json::from_str(&json).unwrap();
     report["files"].as_array().unwrap().iter().map(describe).collect()

@@ -29,8 +29,13 @@ enum ChangeKind {
 
 impl File {
     /// `data` is not empty. With no offset it appends, for which the caller holds the file's lease.
-    /// Returns the offset.
-    pub async fn write(self: &Arc<Self>, offset: Option<u64>, mut data: Vec<u8>) -> Result<u64> {
+    /// `failures` is how many the file had when the descriptor was checked. Returns the offset.
+    pub async fn write(
+        self: &Arc<Self>,
+        offset: Option<u64>,
+        mut data: Vec<u8>,
+        failures: u64,
+    ) -> Result<u64> {
         let len = data.len();
         self.wait_if_stalled().await;
         let max_parts = len / self.block_size.bytes() as usize + 2;
@@ -38,6 +43,10 @@ impl File {
             self.fs.buffers.write_space.acquire_many((len + max_parts * OVERHEAD_BYTES) as u32);
         let mut space = space.await.expect("never closed");
         let mut state = self.lock_for_write().await?;
+        if state.failures != failures {
+            // Its size would cover a block that has failed unknown to the caller, and show zeros.
+            return Err(state.last_failure.clone());
+        }
         let offset = offset.unwrap_or(state.size());
         let end = offset.checked_add(len as u64).filter(|&end| end <= MAX_FILE_BYTES);
         let end = end.ok_or(FsError::FileTooLarge)?;

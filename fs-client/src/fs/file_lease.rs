@@ -11,7 +11,12 @@ use crate::error::{CallError, Result};
 use crate::file::{File, LeaseState};
 
 impl Filesystem {
-    pub(super) async fn append(&self, file: &Arc<File>, data: Vec<u8>) -> Result<()> {
+    pub(super) async fn append(
+        &self,
+        file: &Arc<File>,
+        data: Vec<u8>,
+        failures: u64,
+    ) -> Result<()> {
         // A recall waits behind this, so each holder of the lease gets at least one append done.
         let _guard = file.lease_lock.lock().await;
         self.session.wait_until_valid().await;
@@ -27,7 +32,7 @@ impl Filesystem {
                 *lease = LeaseState::Held;
             }
         }
-        file.write(None, data).await.map(drop)
+        file.write(None, data, failures).await.map(drop)
     }
 
     /// In the background: syncs go the long way meanwhile.

@@ -35,12 +35,13 @@ impl Filesystem {
 
     pub async fn write(&self, id: HandleId, write: Write) -> Result<()> {
         let handle = self.handles.file(id)?;
+        let (failures, _) = handle.file.failures();
         handle.report_failures(ReportPoint::Write)?;
         self.before_change(&handle, write.clears_privileges).await?;
         match write.offset {
             _ if write.data.is_empty() => {}
-            Some(offset) => drop(handle.file.write(Some(offset), write.data).await?),
-            None => Box::pin(self.append(&handle.file, write.data)).await?,
+            Some(offset) => drop(handle.file.write(Some(offset), write.data, failures).await?),
+            None => Box::pin(self.append(&handle.file, write.data, failures)).await?,
         }
         // For other descriptors the kernel asks for the sync itself.
         if write.is_sync && handle.access.appends { self.sync(id).await } else { Ok(()) }

@@ -89,7 +89,7 @@ pub struct Replica {
     /// Recent truncates and removals, which refuse late messages for absent blocks.
     pub(crate) fences: Mutex<fences::Fences>,
     /// For the next stamp that this server gives as a head.
-    stamp_counter: AtomicU64,
+    pub(crate) stamp_counter: AtomicU64,
     /// The number of the next forward that it sends.
     forward_counter: AtomicU64,
     /// Blocks whose copies may differ, because a change failed. Kept in memory only: after a

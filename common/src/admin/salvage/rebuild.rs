@@ -13,7 +13,7 @@ use bytes::Bytes;
 use serde::Serialize;
 
 use super::{Salvage, SalvageError, SalvageFile};
-use crate::cluster::ids::{BlockIndex, Generation, Ino, ServerId};
+use crate::cluster::ids::{BlockIndex, ERA_SHIFT, Ino, ServerId};
 use crate::cluster::placement::BlockKey;
 use crate::util::buffer::PAGE_BYTES;
 use crate::wire::Error;
@@ -37,7 +37,6 @@ type Copies = BTreeMap<BlockIndex, Vec<(SetAsideBlock, ServerId)>>;
 /// A block as its file has it now.
 struct LiveBlock {
     stamp: Stamp,
-    generation: Generation,
     bytes: Vec<u8>,
     /// These pages are zeros in `bytes`.
     damaged: Vec<u32>,
@@ -46,7 +45,7 @@ struct LiveBlock {
 impl LiveBlock {
     /// To a newer copy, or to the one from before a recovery trimmed it.
     fn gives_way_to(&self, copy: Stamp) -> bool {
-        copy > self.stamp || self.generation.since_recovery() == Some(0)
+        copy > self.stamp || copy.epoch.0 >> ERA_SHIFT < self.stamp.epoch.0 >> ERA_SHIFT
     }
 }
 
@@ -187,22 +186,14 @@ impl Salvage<'_> {
                 continue;
             };
             let (Some(stamp), _) = self.ask(head, &InspectBlock { key }).await? else { continue };
-            let mut live = LiveBlock {
-                stamp,
-                generation: Generation(0),
-                bytes: Vec::new(),
-                damaged: Vec::new(),
-            };
+            let mut live = LiveBlock { stamp, bytes: Vec::new(), damaged: Vec::new() };
             // A range that is damaged is read again in halves.
             let mut ranges = Vec::from_iter(Some(0..map.block_size.bytes()));
             while let Some(bytes) = ranges.pop() {
                 let (source, feedback) = (Source::Member, Default::default());
                 let read = ReadBlock { key, epoch, bytes: bytes.clone(), source, feedback };
                 match self.ask(head, &read).await {
-                    Ok((block, data)) => {
-                        live.generation = block.generation.unwrap_or_default();
-                        put(&mut live.bytes, bytes.start, &data);
-                    }
+                    Ok((_, data)) => put(&mut live.bytes, bytes.start, &data),
                     Err(SalvageError::Server(_, Error::Damaged))
                         if bytes.len() as u32 > PAGE_BYTES =>
                     {

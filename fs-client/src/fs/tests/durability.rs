@@ -156,3 +156,20 @@ async fn the_writers_own_close_reports_a_loss_that_a_childs_close_has_seen() {
     assert_eq!(fs.flush(handle, LockOwner(2)).await, refused);
     assert_eq!((fs.flush(handle, OWNER).await, fs.flush(handle, OWNER).await), (refused, Ok(())));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_write_that_is_under_way_when_an_earlier_one_fails_does_not_grow_the_file() {
+    let (leader, fs) = connect().await;
+    let (_, handle) = create(&fs, Ino::ROOT, libc::O_WRONLY).await;
+    leader.script.lock().refuses_block_writes = true;
+    write(&fs, handle, Some(0)).await;
+    let file = fs.handles.file(handle).unwrap().file.clone();
+    let held = file.lease_lock.lock().await;
+    let append = Write { offset: None, data: vec![1], clears_privileges: false, is_sync: false };
+    let fail_the_first = async {
+        file.flush_now().await;
+        drop(held);
+    };
+    let (appended, ()) = futures::join!(fs.write(handle, append), fail_the_first);
+    assert_eq!(appended, Err(Error::NoSpace.into()));
+}
