@@ -149,7 +149,9 @@ pub fn recover(plan: &Plan) -> Result<Recovered, RecoveryError> {
         let awaited = map.servers.keys().filter(|&id| *id != plan.me && !lost.contains(id));
         let awaited = awaited.map(|&server| map.name(server)).collect();
 
-        let era = Era::of(map.epoch).max(own_era.unwrap_or_default()).successor(now);
+        // Above a cancelled one too, so that the highest is always the latest.
+        let cancelled = pending::last_cancelled(&folder).map(|cancelled| cancelled.era);
+        let era = Era::of(map.epoch).max(own_era.max(cancelled).unwrap_or_default()).successor(now);
         pending::save_request_time(draft, now)?;
         let voter = NodeId::new(plan.me, plan.disk);
         if !(matches!(plan.source, Source::OwnLog) && namespace.needs_vote_of(voter)) {
