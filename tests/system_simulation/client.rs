@@ -22,7 +22,6 @@ const CONFIG_FILE: &str = "/client.toml";
 const MOUNT_POINT: &str = "/mnt";
 
 pub struct Client {
-    pub index: usize,
     pub machine: Machine,
     config: ClientConfig,
     options: Options,
@@ -34,7 +33,6 @@ impl Client {
     pub fn start(cluster: &Cluster, index: usize, options: &str) -> Self {
         let credentials = cluster.admin.authority.issue(Role::Client, DEFAULT_VALIDITY).unwrap();
         let mut client = Self {
-            index,
             machine: new_machine(&format!("c{index}"), address_of(FIRST_HOST + index)),
             config: ClientConfig::new(credentials, cluster.admin.client.servers.clone()),
             options: Options::default(),

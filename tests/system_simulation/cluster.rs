@@ -15,8 +15,9 @@ use ringfs_common::cluster::map::{ClusterMap, ServerSpec};
 use ringfs_common::cluster::placement::BlockSize;
 use ringfs_common::config::{self, AdminConfig, BootstrapConfig, ServerConfig};
 use ringfs_common::wire::cluster::Status;
+use ringfs_common::wire::scrub::{Findings, PassId, Scrub};
 use ringfs_io_server::server::{self, Options};
-use ringfs_virtual_os::{self as os, DISK_MOUNT, Machine, Process, Volume};
+use ringfs_virtual_os::{self as os, DISK_MOUNT, DiskFaults, Machine, Process, Volume};
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::Notify;
 
@@ -26,7 +27,7 @@ use crate::runner::{Violation, violated};
 pub const DISK_BYTES: u64 = 256 << 20;
 pub const BLOCK_BYTES: usize = BlockSize::MIN.bytes() as usize;
 const PORT: u16 = 7470;
-const POLL_PERIOD: Duration = Duration::from_millis(250);
+pub const POLL_PERIOD: Duration = Duration::from_millis(250);
 /// From the end of the last fault, with all processes running.
 pub const RECOVERY_LIMIT: Duration = Duration::from_secs(60);
 
@@ -35,12 +36,14 @@ pub struct Shape {
     pub servers: usize,
     /// Servers are listed zone by zone.
     pub servers_per_zone: Option<usize>,
+    pub disk: DiskFaults,
     pub grace_period: Duration,
 }
 
 impl Shape {
     pub fn of(servers: usize) -> Self {
-        Self { servers, servers_per_zone: None, grace_period: config::DEFAULT_GRACE_PERIOD }
+        let (disk, grace_period) = (DiskFaults::default(), config::DEFAULT_GRACE_PERIOD);
+        Self { servers, servers_per_zone: None, disk, grace_period }
     }
 }
 
@@ -78,6 +81,12 @@ pub fn data_folder() -> PathBuf {
 /// As the program's own.
 pub fn runtime() -> Runtime {
     Builder::new_multi_thread().worker_threads(1).enable_all().build().unwrap()
+}
+
+fn wait_for_exit(process: Process) {
+    while process.is_alive() {
+        sleep(Duration::from_millis(20));
+    }
 }
 
 impl Server {
@@ -134,9 +143,13 @@ impl Server {
     pub fn terminate(&self) {
         let Some((process, stop)) = self.running.lock().clone() else { return };
         stop.notify_one();
-        while process.is_alive() {
-            sleep(Duration::from_millis(20));
-        }
+        wait_for_exit(process);
+    }
+
+    /// Runs a command on its machine, and waits.
+    pub fn run_here(self: &Arc<Self>, command: impl FnOnce(&Self) + Send + 'static) {
+        let server = self.clone();
+        wait_for_exit(self.machine.start(move || command(&server)));
     }
 
     /// Returns the former one.
@@ -177,6 +190,7 @@ impl Cluster {
                 may_fail: AtomicBool::new(false),
             });
             server.give_blank_disk();
+            server.machine.change_disk_faults(|disk| *disk = shape.disk.clone());
             server.start();
             server
         });
@@ -202,6 +216,23 @@ impl Cluster {
 
     pub fn leader(&self) -> Option<usize> {
         self.snapshot().map(|(status, _)| status.leader.0.into())
+    }
+
+    /// Reads and compares all copies, and frees the blocks that no file owns.
+    pub fn scrub(&self) -> Findings {
+        let (start, mut findings) =
+            (Scrub::Start { pass: PassId(rand::random()), rate: None }, Findings::default());
+        self.command(async |connection| {
+            for server in (0..self.servers.len() as u16).map(ServerId) {
+                loop {
+                    match connection.client.network().call(server, &start).await {
+                        Ok(pass) if !pass.is_running => break findings.add(pass.findings),
+                        _ => tokio::time::sleep(POLL_PERIOD / 4).await,
+                    }
+                }
+            }
+        });
+        findings
     }
 
     pub fn wait_until_healthy(&self) {

@@ -5,7 +5,12 @@ use std::thread::scope;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use ringfs_virtual_os::{DiskFaults, Link, Machine};
+use ringfs_common::cluster::ids::ServerId;
+use ringfs_common::cluster::layout::Layout;
+use ringfs_common::cluster::map::AdminChange;
+use ringfs_common::wire::cluster::Administer;
+use ringfs_fs_client::layout;
+use ringfs_virtual_os::{DiskFaults, Link, Machine, change_all_links};
 
 use crate::chance::{below, chance, pause, pick, shuffled};
 use crate::runner::count;
@@ -34,11 +39,17 @@ pub enum Fault {
     ClientDies,
     ClientFreezes,
     ClientCutOff,
+    /// The administrator gives the ring another order.
+    Reshape,
+    /// A user changes a file's depth.
+    NewDepth,
 }
 
 use Fault::*;
 
-pub const ALL: [Fault; 17] = [
+pub const ALL: [Fault; 19] = [
+    Reshape,
+    NewDepth,
     Kill,
     Terminate,
     PowerCut,
@@ -148,15 +159,15 @@ fn run(world: &World, fault: Fault, index: usize) {
         }
         Noise => {
             let noise = pick(&[0.02, 0.1, 0.3]);
-            world.change_all_links(|link| link.noise = noise);
+            change_all_links(|link| link.noise = noise);
             a_while();
-            world.change_all_links(|link| link.noise = 0.0);
+            change_all_links(|link| link.noise = 0.0);
         }
         SlowLinks => {
             let delay = Duration::from_millis(pick(&[5, 20, 60]));
-            world.change_all_links(|link| link.delay = delay);
+            change_all_links(|link| link.delay = delay);
             a_while();
-            world.change_all_links(|link| link.delay = Link::default().delay);
+            change_all_links(|link| link.delay = Link::default().delay);
         }
         SlowDisk => {
             let time = Duration::from_millis(pick(&[20, 220, 700]));
@@ -182,6 +193,21 @@ fn run(world: &World, fault: Fault, index: usize) {
             client.kill();
             a_while();
             client.mount();
+        }
+        Reshape => world.cluster.command(async |connection| {
+            let Ok((_, map)) = connection.snapshot().await else { return };
+            let ring = shuffled(servers.len()).into_iter().map(|index| ServerId(index as u16));
+            let (from, to) = (map.layout.clone(), Layout::even(vec![ring.collect()]));
+            let _ =
+                connection.ask(&Administer { change: AdminChange::SetLayout { from, to } }).await;
+        }),
+        NewDepth => {
+            let (program, depth) = (client.program(), pick(&["2", "3"]));
+            let names = program.open("/", libc::O_RDONLY).and_then(|root| root.list());
+            for (name, _) in names.unwrap_or_default() {
+                let result = program.set_xattr(&name, layout::DEPTH, depth);
+                log::info!("depth {depth} for {name}: {result:?}");
+            }
         }
     }
     log::info!("{fault:?} at {index} is over");

@@ -3,13 +3,16 @@
 //!
 //! `RINGFS_SEEDS=FIRST..END` chooses other seeds, and `RUST_LOG=info` tells the story of each.
 
+mod accidents;
 mod chance;
 mod client;
 mod cluster;
 mod faults;
 mod kernel;
 mod linearizability;
+mod operator;
 mod runner;
+mod timing;
 mod workload;
 mod world;
 
@@ -35,6 +38,7 @@ fn run_with_faults(_seed: u64) {
     });
     world.cluster.wait_until_healthy();
     world.verify_files();
+    world.verify_copies();
     world.delete_all();
 }
 

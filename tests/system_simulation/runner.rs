@@ -31,6 +31,8 @@ pub enum Violation {
     CallFailed,
     ProcessEnded,
     NoRecovery,
+    /// A scrub found damage, or copies that differ.
+    CopiesDiffer,
     SpaceNotFreed,
     TooLate,
     TooEarly,

@@ -3,7 +3,7 @@
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
-use ringfs_virtual_os::{self as os, Link, Machine};
+use ringfs_virtual_os::{self as os, Machine};
 
 use crate::chance::{pause, pick};
 use crate::client::Client;
@@ -48,13 +48,6 @@ impl World {
         servers.chain(self.clients.iter().map(|client| client.machine)).collect()
     }
 
-    pub fn change_all_links(&self, change: impl Fn(&mut Link)) {
-        for from in self.machines() {
-            let others = self.machines().into_iter().filter(|&to| to != from);
-            others.for_each(|to| from.change_link(to, &change));
-        }
-    }
-
     /// Has every client run every workload meanwhile.
     pub fn under_load<T>(&self, run: impl FnOnce() -> T) -> T {
         let is_over = AtomicBool::new(false);
@@ -80,6 +73,14 @@ impl World {
     pub fn change_files(&self) {
         for client in [0, 1, 0, 1, 0] {
             self.workloads.iter().for_each(|workload| workload.step(&self.user(client)));
+        }
+    }
+
+    /// Reads see one copy of a block. This compares the others.
+    pub fn verify_copies(&self) {
+        let findings = self.cluster.scrub();
+        if findings.copies_replaced + findings.blocks_damaged > 0 {
+            violated(Violation::CopiesDiffer, format_args!("{findings:?}"));
         }
     }
 

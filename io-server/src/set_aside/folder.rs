@@ -72,7 +72,9 @@ impl Folder {
                 .into_iter()
                 .try_for_each(|part| draft.write_all(part))?;
             draft.as_file().sync_all()?;
-            draft.persist(&path)?;
+            // `persist` calls the kernel past libc, where a simulated disk would not see it.
+            fs::rename(draft.path(), &path)?;
+            draft.disable_cleanup(true);
         }
         // Up to the data folder, as any of them may be new.
         folder.ancestors().take(4).try_for_each(|folder| File::open(folder)?.sync_all())?;

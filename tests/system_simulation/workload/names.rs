@@ -132,7 +132,10 @@ impl Names {
             Err(_) if matches!(call, Call::Remove(_)) => {
                 Some(Ok(expect(&format!("{call:?}"), result)))
             }
-            Err(_) => return drop(user.attempt(&format!("{call:?}"), result)),
+            Err(_) => {
+                user.attempt(&format!("{call:?}"), result);
+                return;
+            }
         };
         count("namespace calls", 1);
         let step = Record { client: user.client, call, result };

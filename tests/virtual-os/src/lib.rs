@@ -45,6 +45,11 @@ pub fn machine_name() -> Option<String> {
     os::current().map(|_| os::with(|os| os.own_machine().name.clone()))
 }
 
+/// Also those of machines that are added later.
+pub fn change_all_links(change: impl Fn(&mut Link)) {
+    os::with(|os| os.network.change_all_links(change));
+}
+
 /// Sums up every packet and every switch of threads, with their times.
 pub fn trace() -> u64 {
     os::with(|os| os.scheduler.trace())

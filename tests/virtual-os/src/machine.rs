@@ -147,6 +147,10 @@ impl Machine {
         let _former = os::with(|os| os.machines[self.0].fuse.replace(device));
     }
 
+    pub fn address(self) -> Ipv4Addr {
+        os::with(|os| os.machines[self.0].address)
+    }
+
     pub fn set_address(self, address: Ipv4Addr) {
         os::with(|os| os.machines[self.0].address = address);
     }

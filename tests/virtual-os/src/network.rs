@@ -50,13 +50,19 @@ pub struct Socket {
 #[derive(Default)]
 pub struct Network {
     links: BTreeMap<(Machine, Machine), Link>,
+    /// For machines that have not met yet.
+    new_link: Link,
     ports: BTreeMap<(Machine, u16), Descriptor>,
     ports_given: u16,
 }
 
 impl Network {
     pub fn link(&mut self, from: Machine, to: Machine) -> &mut Link {
-        self.links.entry((from, to)).or_default()
+        self.links.entry((from, to)).or_insert_with(|| self.new_link.clone())
+    }
+
+    pub fn change_all_links(&mut self, change: impl Fn(&mut Link)) {
+        self.links.values_mut().chain([&mut self.new_link]).for_each(change);
     }
 
     pub fn unbind(&mut self, socket: Descriptor) {
