@@ -7,7 +7,7 @@ use std::time::Duration;
 use libc::{O_CREAT, O_RDONLY, O_RDWR, O_TRUNC, O_WRONLY};
 use ringfs_virtual_os::{DiskFaults, change_all_links, now};
 
-use crate::chance::{below, pause, pick};
+use crate::chance::{below, pause};
 use crate::cluster::{BLOCK_BYTES, Shape};
 use crate::faults::{both_ways, while_cut};
 use crate::kernel::{File, Program, Result};
@@ -105,8 +105,8 @@ fn a_server_that_fails_costs_a_short_pause() {
 
 #[test]
 fn a_leader_that_reaches_one_server_only_is_replaced() {
-    assert_all_pass(2, |_| {
-        let world = start(&Shape::of(pick(&[4, 5])));
+    assert_all_pass(2, |seed| {
+        let world = start(&Shape::of(4 + seed as usize % 2));
         let (leader, servers) = (world.cluster.leader().unwrap(), &world.cluster.servers);
         let kept = (leader + 1 + below(servers.len() - 1)) % servers.len();
         let others =
