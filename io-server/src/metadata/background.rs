@@ -18,10 +18,6 @@ use super::leader::{LeaderSlot, Leadership};
 use super::raft::types::elected;
 use super::raft_node::RaftNode;
 
-/// Kept after a checkpoint, so that a follower which is a little behind needs no snapshot.
-const LOG_BYTES_KEPT: usize = 8 << 20;
-/// Kept while a snapshot is on its way, so that its receiver can go on from the log.
-const LOG_BYTES_KEPT_FOR_SNAPSHOT: usize = 96 << 20;
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
 /// A `NotVoter` reply may be out of date when it arrives, and must not silence a voter for good.
 const VOTED_OUT_PAUSE: Duration = Duration::from_secs(3);
@@ -164,26 +160,6 @@ impl RaftNode {
         loop {
             self.peers.cluster.offer_map(self.machine.map());
             self.machine.map_changed.notified().await;
-        }
-    }
-
-    async fn trim_log(&self) {
-        let mut snapshots = self.raft.watch_snapshot_progress();
-        loop {
-            tokio::select! {
-                () = self.machine.checkpoint_due.notified() => {
-                    let _ = self.raft.trigger().snapshot().await;
-                    // Raft ignores the request while it builds a snapshot.
-                    sleep(RETRY_PAUSE).await;
-                }
-                Ok(()) = snapshots.changed() => {
-                    let is_sending = Arc::strong_count(&self.peers.snapshots_in_flight) > 1;
-                    let kept = if is_sending { LOG_BYTES_KEPT_FOR_SNAPSHOT } else { LOG_BYTES_KEPT };
-                    if let Some(index) = self.log.index_before_last(kept) {
-                        let _ = self.raft.trigger().purge_log(index).await;
-                    }
-                }
-            }
         }
     }
 }

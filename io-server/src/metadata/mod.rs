@@ -27,10 +27,12 @@ mod recovery_notices;
 mod resume;
 mod rows;
 mod settings;
+mod snapshot_handler;
 mod stored;
 #[cfg(test)]
 mod tests;
 mod trace;
+mod trim;
 mod voter_view;
 mod watchdog;
 

@@ -3,29 +3,24 @@
 use std::pin::pin;
 use std::time::Duration;
 
-use bytes::Bytes;
 use openraft::raft::{AppendEntriesRequest, TransferLeaderRequest, VoteRequest};
 use ringfs_common::wire::Error;
-use ringfs_common::wire::rpc::{Peer, Role, decode};
+use ringfs_common::wire::rpc::{Peer, Role};
 use tokio::time::{Instant, timeout};
 
-use super::blocking::blocking;
 use super::contradiction::Objection;
 use super::era::Era;
-use super::raft::machine::snapshot_meta;
 use super::raft::messages::{
-    Address, AppendReply, RaftAppend, RaftMarks, RaftPreVote, RaftRejection, RaftSnapshot,
-    RaftTransfer, RaftVote, TransferRefusal, VoteReply, WireVote,
+    Address, AppendReply, RaftAppend, RaftMarks, RaftPreVote, RaftRejection, RaftTransfer,
+    RaftVote, TransferRefusal, VoteReply,
 };
-use super::raft::snapshot::{Incoming, SnapshotData};
 use super::raft::types::{LogId, Types, Vote, elected};
 use super::raft_node::RaftNode;
-use super::rows::Row;
 
 /// A heartbeat that has waited this long is waiting for the disk.
 const SLOW_HEARTBEAT: Duration = Duration::from_millis(5);
 
-type Reply<T> = Result<Result<T, RaftRejection>, Error>;
+pub(super) type Reply<T> = Result<Result<T, RaftRejection>, Error>;
 
 macro_rules! admit {
     ($node:ident, $peer:ident, $to:expr, $vote:expr) => {
@@ -35,12 +30,12 @@ macro_rules! admit {
     };
 }
 
-fn stopped<E>(_: E) -> Error {
+pub(super) fn stopped<E>(_: E) -> Error {
     Error::NotReady
 }
 
 impl RaftNode {
-    fn admit(&self, peer: Peer, to: Address, vote: &Vote) -> Reply<()> {
+    pub(super) fn admit(&self, peer: Peer, to: Address, vote: &Vote) -> Reply<()> {
         if peer.role != Role::Server(vote.leader_id.voted_for.server()) {
             return Err(Error::Forbidden);
         }
@@ -171,54 +166,10 @@ impl RaftNode {
             .map_err(stopped)?
             .map_err(Into::into)))
     }
-
-    pub async fn on_snapshot(
-        &self,
-        peer: Peer,
-        call: RaftSnapshot,
-        payload: Bytes,
-    ) -> Reply<Option<WireVote>> {
-        let vote = Vote::from(call.vote);
-        admit!(self, peer, call.to, &vote);
-        self.check_leader(vote, None, None).map_err(stopped)?;
-        let rows: Vec<Row> = decode(&payload)?;
-        let is_last = rows.is_empty();
-        let mut receiving = self.inbound.receiving.lock().await;
-        let begun = receiving.take_if(|(due, _)| *due == (call.transfer, call.page));
-        if begun.is_none() && call.page > 0 {
-            return Err(Error::NotReady);
-        }
-        let (folder, cache_bytes, abandoned) =
-            (self.path.clone(), self.cache_bytes, receiving.take());
-        let incoming = blocking(move || {
-            drop(abandoned);
-            let mut incoming = match begun {
-                Some((_, incoming)) => incoming,
-                None => Incoming::create(&folder, cache_bytes)?,
-            };
-            incoming.add(&rows).map(|()| incoming)
-        });
-        let incoming = incoming.await.map_err(|error| {
-            log::error!("cannot store the namespace that the leader sends: {error}");
-            Error::DiskFailed
-        })?;
-        if !is_last {
-            *receiving = Some(((call.transfer, call.page + 1), incoming));
-            return Ok(Ok(None));
-        }
-        let meta = snapshot_meta(incoming.image()).map_err(|_| Error::Malformed)?;
-        if !is_from(&vote, meta.last_log_id) {
-            return Err(Error::Malformed);
-        }
-        self.check_leader(vote, meta.last_log_id.map(Into::into), None).map_err(stopped)?;
-        let snapshot = openraft::Snapshot { meta, snapshot: SnapshotData::Received(incoming) };
-        let response = self.raft.install_full_snapshot(vote, snapshot).await;
-        Ok(Ok(Some(response.map_err(stopped)?.vote.into())))
-    }
 }
 
 /// Whether a leader with this vote can have an entry with this id.
-fn is_from(vote: &Vote, id: Option<LogId>) -> bool {
+pub(super) fn is_from(vote: &Vote, id: Option<LogId>) -> bool {
     /// No log gets this far, and nothing overflows below it.
     const MAX_INDEX: u64 = 1 << 62;
     vote.committed

@@ -10,4 +10,5 @@ pub mod machine;
 pub mod messages;
 pub mod outbound;
 pub mod snapshot;
+mod snapshot_sender;
 pub mod types;

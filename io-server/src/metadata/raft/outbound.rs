@@ -22,37 +22,32 @@ use parking_lot::Mutex;
 use ringfs_common::cluster::ids::Term;
 use ringfs_common::net::client::ClusterClient;
 use ringfs_common::wire::Error;
-use ringfs_common::wire::rpc::{Call, encode};
+use ringfs_common::wire::rpc::Call;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use super::log::Log;
 use super::machine::StateMachine;
 use super::messages::{
-    Address, RaftAppend, RaftMarks, RaftPreVote, RaftRejection, RaftSnapshot, RaftTransfer,
-    RaftVote,
+    Address, RaftAppend, RaftMarks, RaftPreVote, RaftRejection, RaftTransfer, RaftVote,
 };
 use super::snapshot::SnapshotData;
 use super::types::{Types, Vote};
-use crate::metadata::blocking::blocking;
 use crate::metadata::era::Era;
 use crate::metadata::namespace::{MAX_MARKS, TermMark};
 use crate::metadata::node_id::NodeId;
-use crate::metadata::rows::Image;
 use crate::metadata::stored::Position;
 use crate::metadata::watchdog::DiskWatchdog;
 
 /// Allows for a follower's slow flush. openraft sets shorter limits on heartbeats and votes.
 const CALL_LIMIT: Duration = Duration::from_secs(2);
-/// A page of a snapshot shares its connection with file data, and is flushed before the reply.
-const PAGE_LIMIT: Duration = Duration::from_secs(30);
 /// Spans several commits, and is all that one loses if a delayed follower is needed after all.
 const BATCHING_DELAY: Duration = Duration::from_millis(3);
 
 /// What this node's Raft calls share, and what it learns from their replies.
 pub struct Peers {
     pub cluster: Arc<ClusterClient>,
-    watchdog: Arc<DiskWatchdog>,
+    pub(super) watchdog: Arc<DiskWatchdog>,
     machine: Arc<StateMachine>,
     log: Log,
     /// Those of the last term that this node has led, with its own first.
@@ -141,10 +136,10 @@ impl RaftNetworkFactory<Types> for Arc<Peers> {
 }
 
 pub struct Connection {
-    peers: Arc<Peers>,
-    to: Address,
+    pub(super) peers: Arc<Peers>,
+    pub(super) to: Address,
     /// For this vote, and no call has failed since, as one does when the other has restarted.
-    marks_sent: Option<Vote>,
+    pub(super) marks_sent: Option<Vote>,
 }
 
 impl Connection {
@@ -155,7 +150,7 @@ impl Connection {
         Ok(self.call_with(call, Bytes::new(), CALL_LIMIT).await?)
     }
 
-    async fn call_with<T, C: Call<Reply = Result<T, RaftRejection>>>(
+    pub(super) async fn call_with<T, C: Call<Reply = Result<T, RaftRejection>>>(
         &self,
         call: C,
         payload: Bytes,
@@ -167,7 +162,7 @@ impl Connection {
         self.accept(reply.map(|(reply, _)| reply))
     }
 
-    fn accept<T>(
+    pub(super) fn accept<T>(
         &self,
         reply: Result<Result<T, RaftRejection>, Error>,
     ) -> Result<T, Unreachable<Types>> {
@@ -181,7 +176,7 @@ impl Connection {
         })
     }
 
-    async fn send_marks(&mut self, vote: Vote) -> Result<(), Unreachable<Types>> {
+    pub(super) async fn send_marks(&mut self, vote: Vote) -> Result<(), Unreachable<Types>> {
         if self.marks_sent == Some(vote) {
             return Ok(());
         }
@@ -196,33 +191,6 @@ impl Connection {
         }
         self.marks_sent = Some(vote);
         Ok(())
-    }
-
-    async fn send_image(
-        &mut self,
-        vote: Vote,
-        image: &Arc<Image>,
-    ) -> Result<Vote, Unreachable<Types>> {
-        self.marks_sent = None;
-        self.send_marks(vote).await?;
-        let _sending = self.peers.snapshots_in_flight.clone();
-        let transfer = rand::random();
-        let mut after = Bytes::new();
-        for page in 0.. {
-            let (image, start) = (image.clone(), after.clone());
-            let rows = blocking(move || image.chunk_after(&start)).await;
-            let rows = rows.map_err(|error| {
-                self.peers.watchdog.fail_reading(&error);
-                Unreachable::new(&error)
-            })?;
-            let call = RaftSnapshot { to: self.to, vote: vote.into(), transfer, page };
-            if let Some(vote) = self.call_with(call, encode(&rows), PAGE_LIMIT).await? {
-                return Ok(vote.into());
-            }
-            let Some((last, _)) = rows.last() else { break };
-            after = last.clone();
-        }
-        Err(Unreachable::new(&Error::Malformed))
     }
 }
 
