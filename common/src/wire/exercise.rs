@@ -3,6 +3,7 @@
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::address::*;
 use super::backup::*;
 use super::block::*;
 use super::cluster::*;
@@ -33,7 +34,7 @@ pub fn decode_as_everything(bytes: &[u8]) -> usize {
         Submit Renew Lookup GetAttr Open ReadDir ReadLink GetXattr ListXattrs GetExtents TestLock
         AwaitInode IsAlone ClearClass DescribeFiles ListInodes
         GetVoters GetDamage FindFiles FindMissing ReportLost
-        GetOrigin ListBackups
+        GetOrigin ListBackups GetAddresses
     }
 }
 

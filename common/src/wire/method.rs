@@ -146,6 +146,10 @@ methods! {
     75 GetOrigin Anyone Control 2;
     76 GetActivity Servers Control 2;
     77 ListBackups Admins Control 2;
+
+    110 GetAddresses Anyone Control 2;
+    111 GetRoom Servers Control 2;
+    112 GetNamespaceSize Servers Control 2;
 }
 
 impl Method {

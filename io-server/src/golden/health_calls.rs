@@ -1,6 +1,7 @@
 //! Calls about voters, damage and affected files.
 
 use ringfs_common::cluster::ids::BlockIndex;
+use ringfs_common::wire::address::GetAddresses;
 use ringfs_common::wire::health::*;
 use ringfs_common::wire::inode::Timestamp;
 use ringfs_golden::Golden;
@@ -17,6 +18,7 @@ pub fn cases(golden: &mut Golden) {
         lagging: servers([2]),
     };
     golden.call("get-voters", GetVoters, view);
+    golden.call("get-addresses", GetAddresses, vec![(SERVER, "host:7400".into())]);
     let damage = KnownDamage {
         copies: vec![KEY],
         missing: vec![KEY, KEY],

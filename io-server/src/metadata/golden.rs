@@ -32,6 +32,7 @@ use super::namespace::TermMark;
 use super::node_id::NodeId;
 use super::raft::messages::*;
 use super::raft::types::{Entry, LogId, Proposal, Vote};
+use super::room_keeper::{GetNamespaceSize, GetRoom, RoomReply};
 use super::rows::pages::{SUMS, Sums};
 use super::rows::{Database, Image, Row};
 use super::stored::Position;
@@ -190,6 +191,9 @@ fn rebuilds(golden: &mut Golden) {
     golden.call("rejoin", Rejoin { node: node(2) }, removal);
     let marks = LeaderMarks { term: TERM, is_member: true, marks: vec![term_mark()] };
     golden.call("get-marks", GetMarks { node: node(2) }, marks);
+    golden.call("get-room", GetRoom, RoomReply::Enough);
+    golden.reply::<GetRoom>("get-room/low", RoomReply::Low);
+    golden.call("get-namespace-size", GetNamespaceSize, 1 << 40);
     golden.bytes("removed-at", &REMOVAL.encode(&removal.applied));
     let sums = Sums { header: "header".into(), pages: vec![0, 1 << 31] };
     golden.bytes("namespace-sums", &SUMS.encode(&sums));

@@ -4,6 +4,7 @@ mod batch;
 mod budget;
 mod choice;
 mod dial;
+mod discovery;
 mod frame;
 #[cfg(test)]
 mod golden;
@@ -30,6 +31,7 @@ use tokio::time::Instant;
 
 use self::budget::Budgets;
 use self::dial::Dialler;
+use self::discovery::Discovery;
 pub use self::origins::OriginFilter;
 use self::route::Route;
 use self::socket::Endpoints;
@@ -72,6 +74,8 @@ pub struct Quic {
     dialler: Arc<Dialler>,
     /// The addresses of each known server, and the connections to it.
     routes: RwLock<BTreeMap<ServerId, Arc<Route>>>,
+    /// Asks the servers in reach where the others are.
+    discovery: Discovery,
     /// Refuses revoked certificates and removed servers.
     peer_filter: PeerFilter,
     /// Refuses the calls and the replies of another bootstrap.
@@ -112,8 +116,9 @@ impl Quic {
         }
         let quic = Arc::new(Self {
             identity: credentials.identity().peer,
-            dialler: Arc::new(Dialler { endpoints, config: tls::client(credentials, versions)? }),
+            dialler: Arc::new(Dialler::new(endpoints, tls::client(credentials, versions)?)),
             routes: RwLock::default(),
+            discovery: Discovery::default(),
             peer_filter: PeerFilter::default(),
             origins: OriginFilter::default(),
             last_choice: tokio::sync::Mutex::default(),
@@ -172,10 +177,8 @@ impl Quic {
         method: Method,
         request: Frame,
     ) -> Result<(Frame, bool), Error> {
-        let route = self.route(to).ok_or(Error::Unreachable)?;
         let timer = Timer::start("sent", method, &request);
-        let channel = route.channel(method.lane(), &self.dialler).await?;
-        self.peer_filter.check(&channel.server)?;
+        let channel = self.channel(to, method.lane()).await?;
         if channel.version < method.since() {
             Timer::cancel(timer);
             return Err(Error::UnknownProtocol(channel.version));
