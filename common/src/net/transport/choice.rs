@@ -37,6 +37,10 @@ impl Quic {
         if self.origins.own().id().is_none() && !is_answered {
             let reports = self.ask_origins(&known).await;
             choose(&reports, needs_leader).into_iter().for_each(|origin| self.origins.set(origin));
+            if self.origins.own().id().is_none() {
+                // The voters may all be servers that this process has not heard of.
+                self.ask_for_addresses().await;
+            }
             *last_choice = Some(Instant::now());
         }
         drop(last_choice);

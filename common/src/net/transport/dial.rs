@@ -1,11 +1,13 @@
 //! Makes a connection to one server, and gives it up when the server falls silent.
 
+use std::collections::BTreeMap;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
+use parking_lot::Mutex;
 use quinn::Connection;
 use tokio::sync::Semaphore;
 use tokio::time::{sleep, timeout};
@@ -29,10 +31,20 @@ const SILENCE_LIMIT: Duration = Duration::from_millis(700);
 
 pub struct Dialler {
     pub endpoints: Endpoints,
-    pub config: quinn::ClientConfig,
+    config: quinn::ClientConfig,
+    /// Where each server last showed its certificate, whichever one was being dialled.
+    met_at: Mutex<BTreeMap<ServerId, SocketAddr>>,
 }
 
 impl Dialler {
+    pub fn new(endpoints: Endpoints, config: quinn::ClientConfig) -> Self {
+        Self { endpoints, config, met_at: Mutex::default() }
+    }
+
+    pub fn met_at(&self, server: ServerId) -> Option<SocketAddr> {
+        self.met_at.lock().get(&server).copied()
+    }
+
     /// Tries all of the server's addresses, which `candidates` gives afresh for each attempt.
     pub async fn connect<F: Future<Output = Vec<SocketAddr>>>(
         &self,
@@ -64,20 +76,29 @@ impl Dialler {
         timeout(DIAL_LIMIT, attempts).await.ok().flatten().ok_or(failure)
     }
 
+    /// Once any server has proved to be of our cluster, one that cannot is a stranger at a former
+    /// address. Until then it is as likely that this process has another cluster's file.
+    fn blame(&self, error: Error) -> Error {
+        if self.met_at.lock().is_empty() { error } else { Error::Unreachable }
+    }
+
     async fn attempt(&self, wanted: ServerId, address: SocketAddr) -> Result<Arc<Channel>, Error> {
         let endpoint = self.endpoints.towards(address).map_err(|_| Error::Unreachable)?;
         let handshake = endpoint
             .connect_with(self.config.clone(), address, SERVER_NAME)
             .map_err(|_| Error::Unreachable)?;
-        let connection = handshake.await.map_err(|error| tls::explain(&error))?;
-        let Some(version) = tls::agreed_version(&connection) else {
-            return Err(tls::explain(&connection.closed().await));
-        };
-        let server = tls::identity(&connection).ok_or(Error::Untrusted)?;
+        let connection = handshake.await.map_err(|error| self.blame(tls::explain(&error)))?;
+        let server = tls::identity(&connection).ok_or_else(|| self.blame(Error::Untrusted))?;
+        if let Role::Server(found) = server.peer.role {
+            self.met_at.lock().insert(found, address);
+        }
         if server.peer.role != Role::Server(wanted) {
             log::debug!("{address} is {:?}, not server {wanted}", server.peer.role);
             return Err(Error::Unreachable);
         }
+        let Some(version) = tls::agreed_version(&connection) else {
+            return Err(tls::explain(&connection.closed().await));
+        };
         let waits = Semaphore::new(tuning::MAX_STREAMS as usize / 2);
         Ok(Arc::new(Channel {
             connection,
@@ -102,6 +123,10 @@ pub struct Channel {
 }
 
 impl Channel {
+    pub fn close(&self) {
+        self.connection.close(tls::CLOSED, b"");
+    }
+
     /// The reply comes with the server's origin, if the protocol carries one.
     pub async fn exchange(
         &self,
@@ -123,7 +148,7 @@ impl Channel {
 
 impl Drop for Channel {
     fn drop(&mut self) {
-        self.connection.close(tls::CLOSED, b"");
+        self.close();
     }
 }
 

@@ -1,5 +1,6 @@
 //! The way to one server: its addresses, and a connection per lane that all callers share.
 
+use std::collections::{BTreeSet, VecDeque};
 use std::net::{SocketAddr, ToSocketAddrs};
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -18,7 +19,9 @@ const LOOKUP_WAIT: Duration = Duration::from_millis(100);
 /// Spares the name server while a server stays down.
 const LOOKUP_SPACING: Duration = Duration::from_millis(500);
 /// Every attempt tries them all at once.
-const MAX_ADDRESSES: usize = 8;
+const MAX_ADDRESSES: usize = 12;
+/// The latest are kept.
+const MAX_HINTS: usize = 4;
 /// Callers that repeat a refused call would otherwise cost a handshake each.
 const REFUSAL_MEMORY: Duration = Duration::from_millis(50);
 
@@ -37,17 +40,23 @@ struct PeerAddresses {
     address: String,
     /// From the configuration file. If every server has moved, no map can be made that says so.
     first_address: String,
+    /// From other servers, newest first.
+    hints: VecDeque<String>,
     resolved: Vec<SocketAddr>,
-    /// Where the server last dialled us from. It may have moved before the map can say so.
+    /// Where the last connection with the server was. It may have moved before the map can say so.
     seen_at: Option<SocketAddr>,
     is_looking_up: bool,
 }
 
 impl PeerAddresses {
-    fn addresses(&self) -> Vec<String> {
+    fn configured(&self) -> Vec<String> {
         let mut addresses = vec![self.address.clone(), self.first_address.clone()];
         addresses.dedup();
         addresses
+    }
+
+    fn addresses(&self) -> Vec<String> {
+        self.configured().into_iter().chain(self.hints.iter().cloned()).collect()
     }
 }
 
@@ -68,6 +77,7 @@ impl Route {
         let mut peer = self.peer.lock();
         if peer.address != address {
             peer.address = address.into();
+            peer.hints.clear();
             if peer.first_address.is_empty() {
                 peer.first_address = address.into();
             }
@@ -78,6 +88,30 @@ impl Route {
     pub fn saw_at(&self, mut address: SocketAddr) {
         address.set_ip(address.ip().to_canonical());
         self.peer.lock().seen_at = Some(address);
+    }
+
+    pub fn add_hint(&self, address: &str) {
+        let mut peer = self.peer.lock();
+        if !peer.addresses().iter().any(|known| known == address) {
+            peer.hints.push_front(address.into());
+            peer.hints.truncate(MAX_HINTS);
+        }
+    }
+
+    /// Leaves out the hints, so that a wrong one does not go round for ever.
+    pub fn known_addresses(&self) -> Vec<String> {
+        let peer = self.peer.lock();
+        let mut addresses = peer.configured();
+        addresses
+            .extend(peer.seen_at.map(|at| at.to_string()).filter(|at| !addresses.contains(at)));
+        addresses
+    }
+
+    pub fn open_channel(&self, lane: Lane) -> Option<Arc<Channel>> {
+        match &*self.states[lane as usize].lock() {
+            State::Open(open) if open.connection.close_reason().is_none() => Some(open.clone()),
+            _ => None,
+        }
     }
 
     pub async fn channel(
@@ -111,8 +145,9 @@ impl Route {
         dialler: Arc<Dialler>,
         report: watch::Sender<Outcome>,
     ) {
-        let outcome = dialler.connect(self.server, || self.candidates()).await;
+        let outcome = dialler.connect(self.server, || self.candidates(&dialler)).await;
         if let Ok(channel) = &outcome {
+            self.saw_at(channel.connection.remote_address());
             tokio::spawn(watch_channel(Arc::downgrade(&self), lane, channel.connection.clone()));
         } else if outcome.as_ref().is_err_and(|error| !error.is_transient()) {
             report.send_replace(Some(outcome.clone()));
@@ -122,13 +157,15 @@ impl Route {
         report.send_replace(Some(outcome));
     }
 
-    async fn candidates(self: &Arc<Self>) -> Vec<SocketAddr> {
+    async fn candidates(self: &Arc<Self>, dialler: &Dialler) -> Vec<SocketAddr> {
         if let Some(lookup) = self.start_lookup() {
             let _ = timeout(LOOKUP_WAIT, lookup).await;
         }
         let peer = self.peer.lock();
-        let elsewhere = peer.seen_at.filter(|seen| !peer.resolved.contains(seen));
-        peer.resolved.iter().copied().chain(elsewhere).collect()
+        let hinted = peer.hints.iter().flat_map(|text| text.parse());
+        let seen = peer.seen_at.into_iter().chain(dialler.met_at(self.server));
+        let all = peer.resolved.iter().copied().chain(hinted).chain(seen);
+        BTreeSet::from_iter(all).into_iter().collect()
     }
 
     /// Looks the host name up on a thread of its own, which cannot delay the runtime's shutdown.

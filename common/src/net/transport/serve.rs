@@ -15,8 +15,9 @@ use super::frame::{self, Header, LongMessageLock, Sender};
 use super::{Quic, tls};
 use crate::config::credentials::Identity;
 use crate::net::metrics::Timer;
+use crate::wire::address::GetAddresses;
 use crate::wire::origin::Origin;
-use crate::wire::rpc::{Frame, Handler, Lane, Role, refusal};
+use crate::wire::rpc::{Frame, Handler, Lane, Role, answer, refusal};
 use crate::wire::{Error, Method, PROTOCOL_VERSION};
 
 /// Two for each of 4,000 mounts and servers.
@@ -143,7 +144,7 @@ impl Inbound {
         let (mut reply, _admission) = match received {
             Ok((method, request, admission)) => {
                 let timer = Timer::start("served", method, &request);
-                let reply = self.acceptor.handler.handle(self.identity.peer, method, request).await;
+                let reply = self.answer(method, request).await;
                 Timer::stop(timer, &reply);
                 (reply, Some(admission))
             }
@@ -157,13 +158,22 @@ impl Inbound {
         let _ = in_time(sender.send(frame::REPLY, origin, reply, &self.long_messages)).await;
     }
 
+    async fn answer(&self, method: Method, request: Frame) -> Frame {
+        let Acceptor { quic, handler, .. } = &*self.acceptor;
+        if method == Method::GetAddresses {
+            return answer(request, |_: GetAddresses| async { Ok(quic.known_addresses()) }).await;
+        }
+        handler.handle(self.identity.peer, method, request).await
+    }
+
     /// To a caller of another bootstrap, this server is as good as down.
     fn check_origin(&self, method: Method, origin: Origin) -> Result<(), Error> {
         let (origins, role) = (&self.acceptor.quic.origins, self.identity.peer.role);
         let passes = match (self.version, role) {
             (1, Role::Server(_)) => origins.allows_protocol_1(method),
             (1, _) => true,
-            _ if origin == origins.own() || method == Method::GetOrigin => true,
+            _ if origin == origins.own() => true,
+            _ if matches!(method, Method::GetOrigin | Method::GetAddresses) => true,
             _ => {
                 origins.note_stranger(origin, role, self.connection.remote_address());
                 false

@@ -21,7 +21,7 @@ use rustls::pki_types::CertificateDer;
 use rustls::server::WebPkiClientVerifier;
 
 use super::{TransportError, tuning};
-use crate::cluster::ids::DiskId;
+use crate::cluster::ids::{DiskId, ServerId};
 use crate::cluster::map::ClusterMap;
 use crate::config::credentials::{Credentials, Identity};
 use crate::wire::rpc::Role;
@@ -54,17 +54,24 @@ impl PeerFilter {
         map.iter().flat_map(|map| map.servers.values()).filter_map(|server| server.disk).collect()
     }
 
+    pub fn is_removed(&self, server: ServerId) -> bool {
+        self.0.read().as_ref().is_some_and(|map| is_removed(map, server))
+    }
+
     pub fn check(&self, identity: &Identity) -> Result<(), Error> {
         let is_denied = |map: &Arc<ClusterMap>| {
-            let is_removed = |id| id < map.next_server && !map.servers.contains_key(&id);
             map.revoked.contains(&identity.peer.serial)
-                || matches!(identity.peer.role, Role::Server(id) if is_removed(id))
+                || matches!(identity.peer.role, Role::Server(id) if is_removed(map, id))
         };
         if identity.has_expired() || self.0.read().as_ref().is_some_and(is_denied) {
             return Err(Error::Untrusted);
         }
         Ok(())
     }
+}
+
+fn is_removed(map: &ClusterMap, server: ServerId) -> bool {
+    server < map.next_server && !map.servers.contains_key(&server)
 }
 
 pub fn identity(connection: &Connection) -> Option<Identity> {
