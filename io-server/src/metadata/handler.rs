@@ -22,6 +22,7 @@ use super::namespace::{Access, Namespace, OpResult};
 use super::raft::messages::{
     Hello, HelloReply, RaftAppend, RaftMarks, RaftPreVote, RaftSnapshot, RaftTransfer, RaftVote,
 };
+use super::room_keeper::GetRoom;
 use super::{Metadata, trace};
 
 #[async_trait]
@@ -33,6 +34,7 @@ impl Handler for Metadata {
             Method::GetActivity => {
                 answer(request, |_: GetActivity| async { Ok(node.activity().await) }).await
             }
+            Method::GetRoom => answer(request, |_: GetRoom| self.on_get_room()).await,
             Method::RaftAppend => answer(request, |c: RaftAppend| node.on_append(peer, c)).await,
             Method::RaftMarks => answer(request, |c: RaftMarks| node.on_marks(peer, c)).await,
             Method::RaftVote => answer(request, |c: RaftVote| node.on_vote(peer, c)).await,
@@ -102,6 +104,7 @@ async fn serve(leader: &Leadership, peer: Peer, method: Method, request: Frame) 
                 .await
         }
         Method::GetMarks => answer(request, |call| async move { leader.marks(call) }).await,
+        Method::GetNamespaceSize => answer(request, |call| leader.namespace_size(call)).await,
         Method::Rejoin => answer(request, |call| leader.rejoin(peer, call)).await,
         Method::FindFiles => {
             answer(request, |call: FindFiles| async move { leader.read(|n| n.find_files(&call)) })

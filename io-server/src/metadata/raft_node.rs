@@ -245,7 +245,7 @@ impl RaftNode {
     /// one flush on each voter, and one message to each.
     pub async fn commit(&self, command: &Command) -> Result<Applied, Error> {
         /// What `Command` adds to a client's batch.
-        const WRAPPING_BYTES: usize = 2;
+        const WRAPPING_BYTES: usize = 3;
         let command = encode(command);
         if command.len() > MAX_BATCH_BYTES + WRAPPING_BYTES {
             return Err(Error::Malformed);

@@ -13,7 +13,7 @@ use ringfs_common::wire::namespace::{
 use tokio::time::{Instant, timeout_at};
 
 use super::Leadership;
-use crate::metadata::namespace::{Access, Applied, Command, Namespace, OpResult, split_disk_error};
+use crate::metadata::namespace::{Access, Applied, Namespace, OpResult, split_disk_error};
 use crate::metadata::trace::{self, BatchId};
 
 /// Keeps a reply within the size of a message. The rest follow in the next.
@@ -53,7 +53,7 @@ impl Leadership {
         });
         let released: Vec<Ino> = released.collect();
 
-        let applied = self.node.commit(&Command::Submit(access, batch)).await?;
+        let applied = self.node.commit(&self.command_for(access, batch)?).await?;
         let Applied::Batch { reply, busy } = applied else { return Err(Error::NotReady) };
         for ino in released {
             // A recall for the lease as it was would hide a new one for the lease taken again.

@@ -6,6 +6,7 @@ mod calls;
 mod deleter;
 mod lag;
 mod mover;
+mod room;
 mod session_tracker;
 #[cfg(test)]
 mod tests;
@@ -26,6 +27,7 @@ use tokio::time::{Instant, sleep};
 
 use self::backups::Backups;
 use self::lag::LagTracker;
+use self::room::RoomTracker;
 use self::session_tracker::SessionTracker;
 pub use self::voters::first_voters;
 use super::backup::Backup;
@@ -54,6 +56,7 @@ pub struct Leadership {
     /// The nodes that wait to be removed, so that they can start blank.
     rejoining: Mutex<Vec<NodeId>>,
     lag: Mutex<LagTracker>,
+    room: RoomTracker,
     /// Wakes the task that keeps the voters.
     voters_changed: Notify,
     /// Shared by the calls that copy blocks. A copy under way could bring back what a truncate or
@@ -73,6 +76,7 @@ impl Leadership {
             voter_to_remove: Mutex::default(),
             rejoining: Mutex::default(),
             lag: Mutex::default(),
+            room: RoomTracker::default(),
             voters_changed: Notify::new(),
             copying: RwLock::new(()),
             backups: Backups::default(),
@@ -90,6 +94,7 @@ impl Leadership {
             restart_on_error(|| self.keep_voters()),
             restart_on_error(|| self.track_lag()),
             restart_on_error(|| self.mark_term()),
+            restart_on_error(|| self.track_room()),
         );
     }
 

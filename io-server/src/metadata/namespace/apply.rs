@@ -38,6 +38,9 @@ impl Namespace {
                 );
                 self.submit(access, batch)
             }
+            Command::SubmitWithoutRoom(access, batch, shortage) => {
+                self.submit_without_room(access, batch, shortage)
+            }
             Command::Leader(term, command) if term == entry.position.term => {
                 self.apply_leader_command(command)
             }

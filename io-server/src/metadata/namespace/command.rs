@@ -12,6 +12,7 @@ use ringfs_common::wire::namespace::Submit;
 use serde::{Deserialize, Serialize};
 
 use super::schema::{Access, Move, Truncation};
+use super::shortage::Shortage;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Command {
@@ -19,6 +20,8 @@ pub enum Command {
     Submit(Access, Submit),
     /// Rests on what one leader knew, so it counts only in an entry of that leader's term.
     Leader(Term, LeaderCommand),
+    /// Since level 2.
+    SubmitWithoutRoom(Access, Submit, Shortage),
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -9,7 +9,7 @@ use ringfs_common::wire::inode::{
 use ringfs_common::wire::namespace::{Cookie, FsError};
 
 use super::schema::{COOKIES, EntryRef, HARD_LINKS, Inode, NAMES, ORPHANS, SYMLINK_TARGETS};
-use super::{Caller, Namespace, OpResult, require};
+use super::{Caller, Namespace, OpResult, Shortage, require};
 
 /// An entry, and the inode that it points at.
 pub(super) struct Found {
@@ -56,7 +56,7 @@ impl Namespace {
         check_target(new)?;
         require(!self.is_used(new.ino)?, FsError::Invalid)?;
         // The holder of the lease may have told its program already. It checks for itself.
-        if directory.lease_queue.is_empty() {
+        if directory.lease_queue.is_empty() || self.shortage == Some(Shortage::RefuseAll) {
             self.check_space()?;
         }
         let mut inode = Inode::new(directory.attr.child(new, by.at));

@@ -10,6 +10,7 @@ use ringfs_golden::{Golden, assert_same};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
+use super::Shortage;
 use super::schema::*;
 use super::{Command, LeaderCommand};
 use crate::golden::copy_calls::{DISK_COUNT, former_member};
@@ -56,6 +57,16 @@ fn commands(golden: &mut Golden) {
         let submit =
             Submit { session: SESSION, sequence: SEQUENCE, round: Sequence(12), operations };
         golden.value(&format!("command/submit/{name}"), &Command::Submit(access, submit));
+    }
+    for (name, shortage) in [("leases", Shortage::HonourLeases), ("all", Shortage::RefuseAll)] {
+        let submit = Submit {
+            session: SESSION,
+            sequence: SEQUENCE,
+            round: Sequence(12),
+            operations: vec![],
+        };
+        let command = Command::SubmitWithoutRoom(Access::ReadWrite, submit, shortage);
+        golden.value(&format!("command/submit-without-room/{name}"), &command);
     }
     for (name, command) in [
         (

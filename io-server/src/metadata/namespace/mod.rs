@@ -24,6 +24,7 @@ mod rename;
 mod restart;
 mod schema;
 mod sessions;
+mod shortage;
 mod terms;
 #[cfg(test)]
 pub mod tests;
@@ -47,6 +48,7 @@ pub use self::schema::{
     Access, Header, Move, PendingDelete, Recovery, Truncation, TruncationPurpose,
 };
 use self::schema::{HEADER, INODES, Inode, LEVEL, MAP};
+pub use self::shortage::{SHORTAGE_LEVEL, Shortage};
 pub use self::terms::{MARKS_LEVEL, MAX_MARKS, TermMark};
 use super::disk::{check_version, damaged};
 use super::rows::{Changes, Image, Rows};
@@ -69,6 +71,8 @@ pub struct Namespace {
     records: StoredRecords,
     /// Likewise. What an entry does may depend on this, and never on the build that applies it.
     level: Level,
+    /// Set only while such a batch is applied.
+    shortage: Option<Shortage>,
 }
 
 impl Header {
@@ -94,7 +98,7 @@ impl Namespace {
         let map = Arc::new(rows.get(MAP, ())?.unwrap_or_else(ClusterMap::unknown));
         let level = rows.get(LEVEL, ())?.unwrap_or(Level::FIRST);
         let records = StoredRecords::load(&rows)?;
-        Ok(Self { rows, header, map, records, level })
+        Ok(Self { rows, header, map, records, level, shortage: None })
     }
 
     pub fn header(&self) -> &Header {
@@ -168,7 +172,7 @@ impl Namespace {
     }
 
     fn check_space(&self) -> OpResult<()> {
-        require(self.map.has_room(), FsError::NoSpace)
+        require(self.map.has_room() && self.shortage.is_none(), FsError::NoSpace)
     }
 }
 
