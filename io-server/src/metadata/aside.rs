@@ -1,4 +1,5 @@
-//! A server whose metadata cannot be trusted steps aside, and is rebuilt from the others.
+//! A server whose metadata cannot be trusted steps aside, and is rebuilt from the others. One that
+//! has no room steps aside until it has.
 //!
 //! Meanwhile a blank node in memory stands in for its own. That one has an odd era, so it takes no
 //! Raft call, and it writes nothing. The files stay as they are until a leader has committed this
@@ -15,7 +16,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::Metadata;
 use super::blocking::blocking;
-use super::disk::is_damage;
+use super::disk::{is_damage, is_full};
 use super::era::Era;
 use super::folder::Folder;
 use super::raft::messages::Rejoin;
@@ -24,7 +25,7 @@ use super::settings::Settings;
 use super::watchdog::DiskWatchdog;
 
 /// The leader may hold the call for `RESTART_GRACE`.
-const ASK_LIMIT: Duration = Duration::from_secs(4);
+pub const ASK_LIMIT: Duration = Duration::from_secs(4);
 /// After an answer that asking again at once would not change.
 const ASK_PAUSE: Duration = Duration::from_millis(500);
 const REMINDER: Duration = Duration::from_secs(60);
@@ -39,6 +40,10 @@ pub enum Cause {
     /// The leader's log contradicts what this server knows to be committed. Only an administrator
     /// can tell which of the two should go on.
     Contradicted(String),
+    /// A write has found no room. The files are as a crash would have left them.
+    Full,
+    /// The namespace's file must be closed to be made smaller.
+    Compacting,
 }
 
 /// What keeps a rebuild from starting.
@@ -74,10 +79,14 @@ impl RaftNode {
         let cause = match blocking(move || folder.contradiction(era)).await {
             _ if era.is_discarded() => Cause::Discarded,
             Some(evidence) => Cause::Contradicted(evidence),
-            None => match Self::open(settings, era, cluster.clone(), watchdog.renewed()).await {
-                Err(error) if is_damage(&error) => Cause::Damaged(error.to_string()),
-                opened => return opened,
-            },
+            None => {
+                let own = watchdog.renewed();
+                match Self::open(settings, era, cluster.clone(), own.clone()).await {
+                    Err(error) if is_full(&error) || own.is_full() => Cause::Full,
+                    Err(error) if is_damage(&error) => Cause::Damaged(error.to_string()),
+                    opened => return opened,
+                }
+            }
         };
         Self::stand_in(settings, era, cluster.clone(), watchdog.renewed(), cause).await
     }
@@ -86,13 +95,19 @@ impl RaftNode {
 impl Metadata {
     pub(super) async fn step_aside(&self, settings: &Settings, cause: Cause) -> io::Result<()> {
         let (node, folder) = (self.node(), Folder(settings.folder.clone()));
-        let era = node.peers.era;
+        // A stand-in has the next era, which is odd.
+        let era = Era(node.peers.era.0 & !1);
         node.hand_over().await;
         self.close_node().await;
         if let Cause::Contradicted(evidence) = cause.clone() {
             self.is_contradicted.send_replace(true);
             // No leader may call after a restart, as this server will lose its vote.
-            blocking(move || folder.note_contradiction(era, &evidence)).await?;
+            match blocking(move || folder.note_contradiction(era, &evidence)).await {
+                Err(error) if is_full(&error) => {
+                    log::error!("cannot note a contradiction: {error}")
+                }
+                noted => noted?,
+            }
         }
         let (cluster, watchdog) = (self.cluster.clone(), self.watchdog.renewed());
         let stand_in = RaftNode::stand_in(settings, era, cluster, watchdog, cause).await?;
@@ -100,8 +115,12 @@ impl Metadata {
         Ok(())
     }
 
-    /// Returns once a blank node has taken the stand-in's place.
+    /// Returns once another node has taken the stand-in's place.
     pub(super) async fn wait_aside(&self, settings: &Settings, aside: &Aside) -> io::Result<()> {
+        if aside.cause == Cause::Compacting {
+            self.compact(settings).await;
+            return self.replace_node(settings, |_| Ok(())).await;
+        }
         let remind = async {
             loop {
                 let notice = self.aside_notice(aside);
@@ -117,12 +136,17 @@ impl Metadata {
         };
         let may_rebuild = !matches!(aside.cause, Cause::Contradicted(_));
         self.may_serve.send_replace(may_rebuild);
+        let is_full = aside.cause == Cause::Full;
         tokio::select! {
             biased;
             () = remind => {}
-            made = self.make_blank_era(settings, aside), if may_rebuild => made?,
+            found = self.wait_for_room(settings), if is_full => found?,
+            made = self.make_blank_era(settings, aside), if may_rebuild && !is_full => made?,
         }
         self.replace_node(settings, |_| Ok(())).await?;
+        if is_full {
+            return Ok(());
+        }
         log::info!("this server's metadata is blank now, and the leader refills it as needed");
         let mut rebuilds = self.rebuilds.lock();
         rebuilds.count += 1;
@@ -146,9 +170,7 @@ impl Metadata {
                 // The leader of an earlier era has been given up for lost.
                 Ok(removal) if removal.era >= seen => {
                     match blocking(move || folder.start_afresh(&removal)).await {
-                        Err(error) if error.kind() == io::ErrorKind::StorageFull => {
-                            Obstacle::DiskFull
-                        }
+                        Err(error) if is_full(&error) => Obstacle::DiskFull,
                         made => return made,
                     }
                 }

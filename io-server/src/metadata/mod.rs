@@ -25,6 +25,8 @@ mod raft_node;
 pub mod recovery;
 mod recovery_notices;
 mod resume;
+mod room;
+mod room_keeper;
 mod rows;
 mod settings;
 mod snapshot_handler;
@@ -51,6 +53,7 @@ use tokio::time::{sleep, timeout};
 
 use self::aside::{Cause, Rebuilds};
 use self::blocking::blocking;
+use self::disk::is_full;
 use self::era::Era;
 use self::folder::{Folder, Survey};
 use self::leader::{LeaderSlot, Leadership};
@@ -58,6 +61,7 @@ pub(crate) use self::raft::log::is_frame;
 use self::raft::messages::Hello;
 use self::raft_node::RaftNode;
 pub(crate) use self::recovery_notices::RecoveryNotices;
+use self::room_keeper::RoomKeeper;
 pub use self::settings::Settings;
 use self::watchdog::DiskWatchdog;
 use crate::consensus::Consensus;
@@ -66,6 +70,8 @@ use crate::consensus::Consensus;
 const SHUTDOWN_NOTICE_TIMEOUT: Duration = Duration::from_millis(50);
 /// Bounds the flushes that a burst of map changes causes.
 const MAP_SAVE_PAUSE: Duration = Duration::from_millis(20);
+/// For a disk that is full.
+const MAP_RETRY_PAUSE: Duration = Duration::from_secs(5);
 
 #[derive(Debug, thiserror::Error)]
 #[error("cannot use the metadata in {}: {cause}{}", .folder.display(), remedy(.cause))]
@@ -91,6 +97,7 @@ pub struct Metadata {
     /// Outlives each `node`, as a disk that has failed stays failed.
     watchdog: Arc<DiskWatchdog>,
     rebuilds: Mutex<Rebuilds>,
+    room: RoomKeeper,
     is_contradicted: watch::Sender<bool>,
     /// Set once this server has found that it holds no other history than the leader.
     may_serve: watch::Sender<bool>,
@@ -145,6 +152,7 @@ impl Metadata {
             cluster,
             watchdog,
             rebuilds: Mutex::default(),
+            room: RoomKeeper::default(),
             is_contradicted,
             may_serve: watch::Sender::new(false),
             tasks: Mutex::default(),
@@ -163,6 +171,10 @@ impl Metadata {
             let replaced = match &node.aside {
                 Some(aside) => self.wait_aside(&settings, aside).await,
                 None => self.take_part(&settings, &node).await,
+            };
+            let replaced = match replaced {
+                Err(error) if is_full(&error) => self.step_aside(&settings, Cause::Full).await,
+                replaced => replaced,
             };
             if let Err(error) = replaced {
                 return self.watchdog.fail(format!("cannot start afresh: {error}"));
@@ -184,6 +196,7 @@ impl Metadata {
             () = node.run(&self.leadership) => unreachable!("a node runs until it is dropped"),
             () = node.compare_with_leaders(&self.may_serve) => unreachable!("so does this"),
             cause = node.watchdog.distrust() => self.step_aside(settings, cause).await,
+            () = self.keep_room(node) => self.step_aside(settings, Cause::Compacting).await,
             reason = node.resumption.cancelled() => {
                 let era = node.peers.era;
                 self.replace_node(settings, move |folder| pending::cancel(folder, era, &reason).map(drop)).await
@@ -264,10 +277,13 @@ async fn save_maps(folder: Folder, cluster: Arc<ClusterClient>) {
     let mut saved = Epoch(0);
     loop {
         let (folder, map) = (folder.clone(), cluster.map_at(saved.next()).await);
-        saved = map.epoch;
+        let epoch = map.epoch;
         if let Err(error) = blocking(move || folder.save_last_map(&map)).await {
             log::error!("cannot store the cluster map: {error}");
+            sleep(MAP_RETRY_PAUSE).await;
+            continue;
         }
+        saved = epoch;
         sleep(MAP_SAVE_PAUSE).await;
     }
 }

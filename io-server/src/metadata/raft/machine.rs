@@ -22,9 +22,6 @@ use crate::metadata::rows::{Database, Image};
 use crate::metadata::stored::{Content, StoredEntry};
 use crate::metadata::watchdog::{DiskWatchdog, DiskWork};
 
-/// A checkpoint is due after this much of either log or changed rows. That bounds memory, and
-/// keeps the replay after a crash under a second.
-const CHECKPOINT_BYTES: usize = 16 << 20;
 /// What a log entry is taken to cost beyond its command: a sector.
 const ENTRY_OVERHEAD_BYTES: usize = 512;
 
@@ -222,7 +219,7 @@ impl RaftStateMachine<Types> for Applier {
             if let Content::Command(command) = &entry.content {
                 self.log_bytes_since_checkpoint += command.len();
             }
-            let changed_bytes = {
+            let (changed_bytes, checkpoint_bytes) = {
                 let mut namespace = self.machine.namespace.write();
                 let applied = namespace.apply(entry).inspect_err(|error| {
                     // The entry is half applied, which no query may see.
@@ -232,12 +229,12 @@ impl RaftStateMachine<Types> for Applier {
                 if let Some(responder) = responder {
                     responder.send(applied);
                 }
-                namespace.changed_bytes()
+                (namespace.changed_bytes(), namespace.saved().database().checkpoint_bytes())
             };
-            if changed_bytes.max(self.log_bytes_since_checkpoint) >= CHECKPOINT_BYTES {
+            if changed_bytes.max(self.log_bytes_since_checkpoint) >= checkpoint_bytes {
                 self.machine.checkpoint_due.notify_one();
             }
-            if changed_bytes >= 2 * CHECKPOINT_BYTES {
+            if changed_bytes >= 2 * checkpoint_bytes {
                 // The disk is behind. Waiting for it holds the clients back.
                 self.machine.checkpoint().await?;
             }
