@@ -39,6 +39,7 @@ impl RaftNode {
             self.follow_elections(slot),
             self.announce_maps(),
             self.trim_log(),
+            self.drop_abandoned_snapshots(),
             self.check_rows(),
             self.watch_raft(),
         );

@@ -6,15 +6,15 @@ use parking_lot::Mutex;
 use tokio::time::Instant;
 
 use super::config::VOTE_HOLD_OFF;
-use super::snapshot::Incoming;
+use super::snapshot::Transfer;
 use super::types::{LogId, Vote};
 
 #[derive(Default)]
 pub struct Inbound {
     /// The last entry that was flushed and acknowledged, and to whom.
     pub acknowledged: Mutex<Option<(Vote, Option<LogId>)>>,
-    /// The snapshot being received, with its transfer and the page that is due.
-    pub receiving: tokio::sync::Mutex<Option<((u64, u64), Incoming)>>,
+    /// The snapshot being received.
+    pub receiving: tokio::sync::Mutex<Option<Transfer>>,
     /// When a leader's call was last accepted.
     pub heard: Mutex<Option<Instant>>,
     /// The leader whose marks agree with this node's.

@@ -9,6 +9,7 @@ pub mod log;
 pub mod machine;
 pub mod messages;
 pub mod outbound;
+pub mod retention;
 pub mod snapshot;
 mod snapshot_sender;
 pub mod types;

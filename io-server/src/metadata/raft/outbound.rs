@@ -31,6 +31,7 @@ use super::machine::StateMachine;
 use super::messages::{
     Address, RaftAppend, RaftMarks, RaftPreVote, RaftRejection, RaftTransfer, RaftVote,
 };
+use super::retention::Retention;
 use super::snapshot::SnapshotData;
 use super::types::{Types, Vote};
 use crate::metadata::era::Era;
@@ -62,8 +63,8 @@ pub struct Peers {
     pub is_voted_out: watch::Sender<bool>,
     /// The last term in which this node asked another to take over.
     pub transferred_term: AtomicU64,
-    /// Has one more owner for each snapshot that is being sent.
-    pub snapshots_in_flight: Arc<()>,
+    /// What the followers still need of the log.
+    pub retention: Retention,
 }
 
 impl Peers {
@@ -85,7 +86,7 @@ impl Peers {
             latest_era: watch::Sender::new(era),
             is_voted_out: watch::Sender::new(false),
             transferred_term: AtomicU64::new(0),
-            snapshots_in_flight: Arc::default(),
+            retention: Retention::default(),
         })
     }
 
@@ -150,7 +151,7 @@ impl Connection {
         Ok(self.call_with(call, Bytes::new(), CALL_LIMIT).await?)
     }
 
-    pub(super) async fn call_with<T, C: Call<Reply = Result<T, RaftRejection>>>(
+    async fn call_with<T, C: Call<Reply = Result<T, RaftRejection>>>(
         &self,
         call: C,
         payload: Bytes,
@@ -203,6 +204,11 @@ impl RaftNetworkV2<Types> for Connection {
         _: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
         let last = request.entries.last().map(|entry| Position::from(entry.log_id));
+        if last.is_some()
+            && self.peers.retention.is_given_up(request.prev_log_id.map(|id| id.index))
+        {
+            return Err(Unreachable::new(&Error::NotReady).into());
+        }
         self.send_marks(request.vote).await?;
         let response = self.call(RaftAppend(self.to, request.into())).await;
         let response = response.inspect_err(|_| self.marks_sent = None)?.into();
@@ -269,7 +275,7 @@ impl RaftNetworkV2<Types> for Connection {
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
         tokio::select! {
             closed = cancel => Err(closed.into()),
-            vote = self.send_image(vote, snapshot.snapshot.image()) => {
+            vote = self.send_snapshot(vote, &snapshot) => {
                 Ok(SnapshotResponse::new(vote?))
             }
         }

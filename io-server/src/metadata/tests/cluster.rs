@@ -16,6 +16,7 @@ use ringfs_common::wire::cluster::Locate;
 use ringfs_common::wire::rpc::{Frame, Handler, Network, Peer, Role, answer};
 use ringfs_common::wire::{Error, Method};
 use tempfile::TempDir;
+use tokio::sync::Semaphore;
 use tokio::time::{Instant, sleep};
 
 use crate::consensus::Consensus;
@@ -60,6 +61,10 @@ pub struct FakeNetworkState {
     /// The block jobs that each server has finished.
     pub jobs: Vec<(ServerId, BlockJob)>,
     pub calls: BTreeMap<(ServerId, Method), usize>,
+    /// If set, each page of a snapshot takes a permit.
+    pub page_permits: Option<Arc<Semaphore>>,
+    /// The next reply to each of these is lost.
+    pub lost_replies: BTreeSet<Method>,
 }
 
 struct FakeNetwork {
@@ -86,6 +91,10 @@ impl Network for FakeNetwork {
             return std::future::pending().await;
         }
         let server = server.ok_or(Error::Unreachable)?;
+        let permits = self.network.lock().page_permits.clone();
+        if let Some(permits) = permits.filter(|_| method == Method::RaftSnapshot) {
+            permits.acquire().await.unwrap().forget();
+        }
         let (network, peer) = (self.network.clone(), Peer { role: self.role, serial: Serial(0) });
         let reclaim = move |call: Reclaim| async move {
             let mut network = network.lock();
@@ -103,7 +112,10 @@ impl Network for FakeNetwork {
                 _ => server.handle(peer, method, request).await,
             }
         };
-        tokio::spawn(handle).await.map_err(|_| Error::Unreachable)
+        let reply = tokio::spawn(handle).await.ok();
+        reply
+            .filter(|_| !self.network.lock().lost_replies.remove(&method))
+            .ok_or(Error::Unreachable)
     }
 
     fn set_address(&self, _: ServerId, _: &str) {}

@@ -6,3 +6,4 @@ mod damage;
 mod mount;
 mod recovery;
 mod services;
+mod snapshots;
