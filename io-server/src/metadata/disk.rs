@@ -2,10 +2,11 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use crc_fast::{CrcAlgorithm, Digest};
-use nix::fcntl::{FallocateFlags, fallocate};
+use nix::sys::statvfs::statvfs;
 use ringfs_common::wire::rpc::{decode, encode};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
@@ -71,6 +72,21 @@ pub fn is_damage(error: &io::Error) -> bool {
     matches!(error.kind(), InvalidData | NotFound | UnexpectedEof)
 }
 
+pub fn is_full(error: &io::Error) -> bool {
+    matches!(error.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}
+
+/// The filesystem's size, and what is free of it.
+pub fn space(path: &Path) -> io::Result<(u64, u64)> {
+    let stats = statvfs(path)?;
+    Ok((stats.blocks() * stats.fragment_size(), stats.blocks_available() * stats.fragment_size()))
+}
+
+/// What a file takes on the disk, or 0 if it is gone.
+pub fn allocated_bytes(path: &Path) -> u64 {
+    fs::metadata(path).map_or(0, |file| file.blocks() * 512)
+}
+
 /// For the error of a read. A bad sector is damage: a disk that has failed fails its writes too.
 pub fn unreadable(error: io::Error) -> io::Error {
     if error.raw_os_error() == Some(libc::EIO) { damaged(error.to_string()) } else { error }
@@ -86,11 +102,6 @@ pub fn checksum(parts: &[&[u8]]) -> [u8; 4] {
     let mut digest = Digest::new(CrcAlgorithm::Crc32Iscsi);
     parts.iter().for_each(|part| digest.update(part));
     (digest.finalize() as u32).to_le_bytes()
-}
-
-/// Sets disk space aside if there is any. Without it, writes merely depend on what is free then.
-pub fn reserve(file: &File, bytes: u64) {
-    let _ = fallocate(file, FallocateFlags::FALLOC_FL_KEEP_SIZE, 0, bytes as i64);
 }
 
 pub fn rename_durably(from: &Path, to: &Path) -> io::Result<()> {

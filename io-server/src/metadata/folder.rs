@@ -7,10 +7,11 @@ use std::path::{Path, PathBuf};
 use ringfs_common::cluster::map::ClusterMap;
 
 use super::disk::{
-    Format, NAMESPACE_FILE, SMALL_CACHE_BYTES, is_damage, numbered, rename_durably, sync_parent,
+    Format, NAMESPACE_FILE, SMALL_CACHE_BYTES, is_damage, numbered, rename_durably, space,
+    sync_parent,
 };
 use super::era::Era;
-use super::raft::log::Log;
+use super::raft::log::{Log, Spares};
 use super::raft::messages::Removal;
 use super::rows::Database;
 use super::stored::Position;
@@ -24,6 +25,8 @@ pub const DAMAGED_FOLDER: &str = "damaged";
 pub const CONTRADICTED_FILE: &str = "contradicted";
 const REMOVAL_FILE: &str = "removed-at";
 pub const REMOVAL: Format = Format { name: "record of removal", magic: *b"ringfsRM", version: 1 };
+
+const START_BYTES: u64 = 256 << 10;
 
 pub struct Survey {
     pub era: Era,
@@ -98,6 +101,7 @@ impl Folder {
             // It is of the history that was given up, and could outrank the leader's.
             last_map = None;
         }
+        self.make_room_to_start(era);
         Ok(Survey { era, last_map, is_map_damaged })
     }
 
@@ -109,6 +113,28 @@ impl Folder {
             self.set_aside_from(removal.era)?;
             Ok((removal.era, ()))
         })
+    }
+
+    /// Erases its files. The empty folder stands for an era that is lost.
+    pub fn empty_era(&self, era: Era) -> io::Result<()> {
+        // First, so that what a crash leaves cannot be opened.
+        let database = self.era_path(era).join(NAMESPACE_FILE);
+        fs::remove_file(&database)?;
+        sync_parent(&database)?;
+        fs::read_dir(self.era_path(era))?.try_for_each(|entry| fs::remove_file(entry?.path()))?;
+        sync_parent(&database)
+    }
+
+    /// Repeats `write`, for a small file, with space from the log's spares while the disk is full.
+    fn with_room(&self, write: impl Fn() -> io::Result<()>) -> io::Result<()> {
+        Spares(self.era_path(self.latest_era()?.unwrap_or_default())).make_room_for(write)
+    }
+
+    /// A start may have to write a few small files in the data folder.
+    fn make_room_to_start(&self, era: Era) {
+        if space(&self.0).is_ok_and(|(_, free)| free < START_BYTES) {
+            let _ = Spares(self.era_path(era)).release();
+        }
     }
 
     fn set_aside_from(&self, first: Era) -> io::Result<()> {
@@ -143,7 +169,8 @@ impl Folder {
     }
 
     pub fn note_contradiction(&self, era: Era, evidence: &str) -> io::Result<()> {
-        replace_file(&self.era_path(era).join(CONTRADICTED_FILE), evidence.as_bytes())
+        let path = self.era_path(era).join(CONTRADICTED_FILE);
+        self.with_room(|| replace_file(&path, evidence.as_bytes()))
     }
 
     /// The newest map that this server has seen, voter or not.
@@ -157,9 +184,11 @@ impl Folder {
 
     pub fn save_last_map(&self, map: &ClusterMap) -> io::Result<()> {
         let draft = self.0.join("last-map.draft");
-        let mut file = File::create(&draft)?;
-        file.write_all(&LAST_MAP.encode(map))?;
-        file.sync_data()?;
+        self.with_room(|| {
+            let mut file = File::create(&draft)?;
+            file.write_all(&LAST_MAP.encode(map))?;
+            file.sync_data()
+        })?;
         rename_durably(&draft, &self.0.join(LAST_MAP_FILE))
     }
 }

@@ -13,6 +13,8 @@ use crate::notices::NoticeSource;
 /// Long enough for a daily look at the status.
 const REBUILT_WARNING: Duration = Duration::from_secs(24 * 3600);
 
+const MAKE_ROOM: &str = "delete files in the cluster, or free or add space on the disk";
+
 impl NoticeSource for Metadata {
     fn notices(&self) -> Vec<Notice> {
         let node = self.node();
@@ -43,7 +45,7 @@ impl NoticeSource for Metadata {
                  check its disk and its network",
             )
         });
-        rebuilt.into_iter().chain(behind).collect()
+        rebuilt.into_iter().chain(behind).chain(self.room_notices()).collect()
     }
 }
 
@@ -51,6 +53,25 @@ impl Metadata {
     /// The voters that are up, and yet could not make a majority now. Only the leader knows of any.
     pub(crate) fn voters_behind(&self) -> Vec<ServerId> {
         self.leadership().map(|leadership| leadership.voters_behind()).unwrap_or_default()
+    }
+
+    fn room_notices(&self) -> impl Iterator<Item = Notice> {
+        let node = self.node();
+        let low = (self.room.is_low() && node.has_member(node.id)).then(|| {
+            let name = self.name(node.id.server());
+            let what = format!("the disk of voter {name:?} has little room left for the namespace");
+            Notice::warning("voter_low_on_room", what, MAKE_ROOM)
+        });
+        let needed = self.leadership().map(|leader| leader.voters_without_room());
+        let names: Vec<_> = needed.into_iter().flatten().map(|server| self.name(server)).collect();
+        let full = (!names.is_empty()).then(|| {
+            let what = format!(
+                "the namespace has no room to grow on the voters {names:?}, so new files, links \
+                 and attributes get ENOSPC"
+            );
+            Notice::problem("namespace_full", what, MAKE_ROOM)
+        });
+        low.into_iter().chain(full)
     }
 
     fn name(&self, server: ServerId) -> String {
@@ -64,6 +85,22 @@ impl Metadata {
         let (kind, state) = match &aside.cause {
             Cause::Damaged(why) => ("metadata_damaged", format!("is damaged ({why})")),
             Cause::Discarded => ("metadata_discarded", "was discarded".into()),
+            Cause::Full => {
+                return Notice::problem(
+                    "voter_full",
+                    format!("server {name:?} has no room for the namespace, so it does not vote"),
+                    format!(
+                        "{MAKE_ROOM}; it serves its blocks meanwhile, and comes back by itself"
+                    ),
+                );
+            }
+            Cause::Compacting => {
+                return Notice::warning(
+                    "metadata_compacting",
+                    format!("server {name:?} is compacting its namespace, and does not vote"),
+                    "stop no other voter until it is done",
+                );
+            }
             Cause::Contradicted(evidence) => {
                 return Notice::problem(
                     "metadata_contradicted",

@@ -1,5 +1,5 @@
 //! Notices when the metadata's disk errs or hangs, which ends the process, and when one node's
-//! files cannot be trusted, which ends only that node.
+//! files cannot be trusted or have no room, which ends only that node.
 
 use std::io;
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use ringfs_common::wire::Error;
 use tokio::sync::watch;
 
 use super::aside::Cause;
-use super::disk::is_damage;
+use super::disk::{is_damage, is_full};
 
 #[derive(Clone, Copy)]
 pub enum DiskWork {
@@ -65,9 +65,15 @@ impl DiskWatchdog {
     fn note_error(&self, work: &str, error: &io::Error) {
         if is_damage(error) {
             self.step_aside(Cause::Damaged(error.to_string()));
+        } else if is_full(error) {
+            self.step_aside(Cause::Full);
         } else {
             self.fail(format!("{work} failed: {error}"));
         }
+    }
+
+    pub fn is_full(&self) -> bool {
+        *self.distrust.borrow() == Some(Cause::Full)
     }
 
     /// Resolves once the node must step aside.

@@ -5,13 +5,12 @@ use std::io;
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
 
-use nix::sys::statvfs::statvfs;
 use ringfs_common::util::units::format_size;
 use ringfs_common::wire::backup::BackupFile;
 
 use super::file::{DRAFT_PREFIX, Draft, Label, Reader};
 use super::verify::verify;
-use crate::metadata::disk::{numbered, sync_parent};
+use crate::metadata::disk::{numbered, space, sync_parent};
 use crate::metadata::rows::Image;
 
 /// Numbered, so that a clock that jumps cannot make a new one look like the oldest.
@@ -79,12 +78,6 @@ impl BackupFolder {
         }
         Ok(())
     }
-}
-
-/// The filesystem's size, and what is free of it.
-fn space(path: &Path) -> io::Result<(u64, u64)> {
-    let stats = statvfs(path)?;
-    Ok((stats.blocks() * stats.fragment_size(), stats.blocks_available() * stats.fragment_size()))
 }
 
 /// Leaves twice the block store's reserve, so a backup is never what makes a server full.

@@ -3,11 +3,34 @@
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
+use tokio::time::Instant;
+
+use super::messages::WireVote;
 use crate::metadata::disk::{SMALL_CACHE_BYTES, numbered};
 use crate::metadata::rows::{Database, Image, Row};
 
 const PREFIX: &str = "incoming-";
+
+/// Either side gives up a transfer that has taken no page for this long. A page shares its
+/// connection with file data, and is flushed before the reply.
+pub const STALL_LIMIT: Duration = Duration::from_secs(if cfg!(test) { 6 } else { 30 });
+
+/// The latest transfer to this node.
+pub struct Transfer {
+    pub id: u64,
+    /// The last one that was taken, and when.
+    pub page: u64,
+    pub taken: Instant,
+    pub state: TransferState,
+}
+
+pub enum TransferState {
+    Receiving(Incoming),
+    /// With the answer to the last page.
+    Installed(WireVote),
+}
 
 pub enum SnapshotData {
     Local(Arc<Image>),
@@ -44,7 +67,8 @@ pub struct Incoming {
 impl Incoming {
     pub fn create(folder: &Path, cache_bytes: usize) -> io::Result<Self> {
         let path = folder.join(format!("{PREFIX}{}", rand::random::<u64>()));
-        Ok(Self { image: Database::create(&path, cache_bytes)?, path })
+        let image = Database::create(&path, cache_bytes);
+        Ok(Self { image: image.inspect_err(|_| drop(std::fs::remove_file(&path)))?, path })
     }
 
     /// Removes what a crash left behind.

@@ -1,47 +1,68 @@
 //! Sends a snapshot to a follower, page by page.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use openraft::errors::Unreachable;
+use openraft::type_config::alias::SnapshotOf;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::rpc::encode;
+use tokio::time::{sleep, timeout};
 
-use super::messages::RaftSnapshot;
+use super::messages::{RaftSnapshot, WireVote};
 use super::outbound::Connection;
+use super::snapshot::{STALL_LIMIT, SnapshotData};
 use super::types::{Types, Vote};
 use crate::metadata::blocking::blocking;
-use crate::metadata::rows::Image;
 
-/// A page of a snapshot shares its connection with file data, and is flushed before the reply.
-const PAGE_LIMIT: Duration = Duration::from_secs(30);
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
 
 impl Connection {
-    pub(super) async fn send_image(
+    pub(super) async fn send_snapshot(
         &mut self,
         vote: Vote,
-        image: &Arc<Image>,
+        snapshot: &SnapshotOf<Types, SnapshotData>,
     ) -> Result<Vote, Unreachable<Types>> {
         self.marks_sent = None;
         self.send_marks(vote).await?;
-        let _sending = self.peers.snapshots_in_flight.clone();
+        let index = snapshot.meta.last_log_id.map_or(0, |last| last.index);
         let transfer = rand::random();
         let mut after = Bytes::new();
+        self.peers.retention.hold(self.to.node, index);
         for page in 0.. {
-            let (image, start) = (image.clone(), after.clone());
+            let (image, start) = (snapshot.snapshot.image().clone(), after.clone());
             let rows = blocking(move || image.chunk_after(&start)).await;
             let rows = rows.map_err(|error| {
                 self.peers.watchdog.fail_reading(&error);
                 Unreachable::new(&error)
             })?;
             let call = RaftSnapshot { to: self.to, vote: vote.into(), transfer, page };
-            if let Some(vote) = self.call_with(call, encode(&rows), PAGE_LIMIT).await? {
+            let installed = self.send_page(&call, encode(&rows)).await?;
+            self.peers.retention.hold(self.to.node, index);
+            if let Some(vote) = installed {
                 return Ok(vote.into());
             }
             let Some((last, _)) = rows.last() else { break };
             after = last.clone();
         }
         Err(Unreachable::new(&Error::Malformed))
+    }
+
+    /// A long transfer would never end if each lost connection started it over.
+    async fn send_page(
+        &self,
+        call: &RaftSnapshot,
+        rows: Bytes,
+    ) -> Result<Option<WireVote>, Unreachable<Types>> {
+        let (network, server) = (self.peers.cluster.network(), self.to.node.server());
+        let keep_trying = async {
+            loop {
+                match network.call_with(server, call, rows.clone()).await {
+                    Err(Error::Unreachable) if call.page > 0 => sleep(RETRY_PAUSE).await,
+                    reply => return reply.map(|(reply, _)| reply),
+                }
+            }
+        };
+        self.accept(timeout(STALL_LIMIT, keep_trying).await.unwrap_or(Err(Error::Unreachable)))
     }
 }

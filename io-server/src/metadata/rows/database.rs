@@ -4,18 +4,25 @@ use std::collections::BTreeMap;
 use std::fs::File;
 use std::io;
 use std::path::Path;
-use std::sync::Arc;
+use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock};
 
 use bytes::Bytes;
 use redb::backends::InMemoryBackend;
-use redb::{ReadOnlyTable, ReadableDatabase, ReadableTable, TableDefinition};
+use redb::{
+    CompactionMode, ReadOnlyTable, ReadableDatabase, ReadableTable, ReadableTableMetadata,
+    TableDefinition,
+};
 
 use super::pages::{Backend, Pages};
 use crate::metadata::disk::{NAMESPACE_FILE, checksum, damaged, is_damage};
+use crate::metadata::room::{MAX_CHECKPOINT_BYTES, Room};
 
 const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("rows");
 /// Checking every page of a file up to this size delays a start by about a second.
 const FULL_CHECK_BYTES: u64 = 512 << 20;
+/// What a page spends on a row beyond its key and its stored value.
+const ROW_OVERHEAD_BYTES: i64 = 8;
 
 /// A key and its value.
 pub type Row = (Bytes, Bytes);
@@ -26,12 +33,21 @@ pub struct Database {
     redb: redb::Database,
     /// The file under it, unless it lives in memory.
     pages: Option<Arc<Pages>>,
+    /// Of the rows' bytes, since the file was opened.
+    growth: AtomicI64,
+    /// The most that `growth` has been.
+    peak_growth: AtomicI64,
+    /// The rows' bytes as the file was opened, once they have been counted.
+    bytes_at_open: OnceLock<i64>,
+    checkpoint_bytes: AtomicUsize,
 }
 
 /// The rows as one commit left them.
 pub struct Image {
     table: ReadOnlyTable<&'static [u8], &'static [u8]>,
     database: Arc<Database>,
+    /// The database's, at this commit.
+    growth: i64,
 }
 
 impl Database {
@@ -43,7 +59,7 @@ impl Database {
 
     pub fn in_memory() -> io::Result<Arc<Image>> {
         let redb = redb::Builder::new().create_with_backend(InMemoryBackend::new());
-        Arc::new(Self { redb: redb.map_err(io::Error::other)?, pages: None }).save([])
+        Self::new(redb.map_err(io::Error::other)?, None).save([])
     }
 
     pub fn open(path: &Path, cache_bytes: usize) -> io::Result<Arc<Image>> {
@@ -56,23 +72,63 @@ impl Database {
         cache_bytes: usize,
         full_check_bytes: u64,
     ) -> io::Result<Arc<Image>> {
+        Self::on(Self::existing(path, full_check_bytes)?, cache_bytes)?.image()
+    }
+
+    /// Gives the space of removed rows back to the filesystem. The file must not be open.
+    pub fn compact(path: &Path, cache_bytes: usize) -> io::Result<()> {
+        let pages = Self::existing(path, FULL_CHECK_BYTES)?;
+        let compacted = Self::redb_on(&pages, cache_bytes)?.compact(CompactionMode::Maximum);
+        compacted.map(drop).map_err(|error| explain(Some(&pages), error.into()))
+    }
+
+    fn existing(path: &Path, full_check_bytes: u64) -> io::Result<Arc<Pages>> {
         let name = |error: io::Error| io::Error::new(error.kind(), format!("{path:?}: {error}"));
         let file = File::options().read(true).write(true).open(path).map_err(name)?;
         // redb would make a new database of it.
         if file.metadata()?.len() == 0 {
             return Err(name(damaged("the file is empty")));
         }
-        Self::on(Pages::new(file, path, full_check_bytes)?, cache_bytes)?.image()
+        Pages::new(file, path, full_check_bytes)
     }
 
     fn on(pages: Arc<Pages>, cache_bytes: usize) -> io::Result<Arc<Self>> {
+        Ok(Self::new(Self::redb_on(&pages, cache_bytes)?, Some(pages)))
+    }
+
+    fn redb_on(pages: &Arc<Pages>, cache_bytes: usize) -> io::Result<redb::Database> {
         let redb = redb::Builder::new()
             .set_cache_size(cache_bytes)
             .set_check_integrity_on_open(pages.is_learning())
             .create_with_backend(Backend(pages.clone()))
-            .map_err(|error| explain(Some(&pages), error.into()))?;
+            .map_err(|error| explain(Some(pages), error.into()))?;
         pages.finish_learning();
-        Ok(Arc::new(Self { redb, pages: Some(pages) }))
+        Ok(redb)
+    }
+
+    fn new(redb: redb::Database, pages: Option<Arc<Pages>>) -> Arc<Self> {
+        Arc::new(Self {
+            redb,
+            pages,
+            growth: AtomicI64::new(0),
+            peak_growth: AtomicI64::new(0),
+            bytes_at_open: OnceLock::new(),
+            checkpoint_bytes: AtomicUsize::new(MAX_CHECKPOINT_BYTES),
+        })
+    }
+
+    /// How much may change before a checkpoint, so that it fits on the disk.
+    pub fn checkpoint_bytes(&self) -> usize {
+        self.checkpoint_bytes.load(Relaxed)
+    }
+
+    pub fn fit_checkpoints_to(&self, room: &Room) {
+        self.checkpoint_bytes.store(room.checkpoint_bytes(), Relaxed);
+    }
+
+    /// How far the rows' bytes have fallen from their most since the file was opened.
+    pub fn removed_bytes(&self) -> u64 {
+        (self.peak_growth.load(Relaxed) - self.growth.load(Relaxed)).try_into().unwrap_or(0)
     }
 
     fn explain(&self, error: impl Into<redb::Error>) -> io::Error {
@@ -84,8 +140,8 @@ impl Database {
         self: &Arc<Self>,
         changes: impl IntoIterator<Item = (&'a [u8], Option<&'a [u8]>)>,
     ) -> io::Result<Arc<Image>> {
-        self.commit(changes).map_err(|error| self.explain(error))?;
-        self.pages.as_deref().map(Pages::reserve_headroom).transpose()?;
+        let growth = self.commit(changes).map_err(|error| self.explain(error))?;
+        self.peak_growth.fetch_max(self.growth.fetch_add(growth, Relaxed) + growth, Relaxed);
         self.image()
     }
 
@@ -99,38 +155,59 @@ impl Database {
         self.save(rows.iter().map(|(key, value)| (&key[..], Some(&value[..]))))
     }
 
+    /// Returns the growth of the rows' bytes.
     fn commit<'a>(
         &self,
         changes: impl IntoIterator<Item = (&'a [u8], Option<&'a [u8]>)>,
-    ) -> Result<(), redb::Error> {
+    ) -> Result<i64, redb::Error> {
         let mut transaction = self.redb.begin_write()?;
         transaction.set_quick_repair(true);
         let mut table = transaction.open_table(ROWS)?;
-        let mut stored = Vec::new();
+        let (mut stored, mut growth) = (Vec::new(), 0);
         for (key, value) in changes {
+            let size = |stored: &[u8]| (key.len() + stored.len()) as i64 + ROW_OVERHEAD_BYTES;
             let Some(value) = value else {
-                table.remove(key)?;
+                growth -= table.remove(key)?.map_or(0, |former| size(former.value()));
                 continue;
             };
             stored.clear();
             stored.extend(checksum(&[key, value]));
             stored.extend_from_slice(value);
-            table.insert(key, &stored[..])?;
+            let former = table.insert(key, &stored[..])?;
+            growth += size(&stored) - former.map_or(0, |former| size(former.value()));
         }
         drop(table);
-        Ok(transaction.commit()?)
+        transaction.commit()?;
+        Ok(growth)
     }
 
     fn image(self: &Arc<Self>) -> io::Result<Arc<Image>> {
         let transaction = self.redb.begin_read().map_err(|error| self.explain(error))?;
         let table = transaction.open_table(ROWS).map_err(|error| self.explain(error))?;
-        Ok(Arc::new(Image { table, database: self.clone() }))
+        let room = self.pages.as_ref().and_then(|pages| Room::measure(pages.folder()).ok());
+        room.iter().for_each(|room| self.fit_checkpoints_to(room));
+        Ok(Arc::new(Image { table, database: self.clone(), growth: self.growth.load(Relaxed) }))
     }
 }
 
 impl Image {
     pub fn database(&self) -> &Arc<Database> {
         &self.database
+    }
+
+    /// About what a copy would take on a disk, as its pages may be half empty. The first call on a
+    /// database reads all of it.
+    pub fn copy_bytes(&self) -> io::Result<u64> {
+        let at_open = match self.database.bytes_at_open.get() {
+            Some(&bytes) => bytes,
+            None => {
+                let stats = self.table.stats().map_err(|error| self.database.explain(error))?;
+                let rows = self.table.len().map_err(|error| self.database.explain(error))?;
+                let now = stats.stored_bytes() as i64 + rows as i64 * ROW_OVERHEAD_BYTES;
+                *self.database.bytes_at_open.get_or_init(|| now - self.growth)
+            }
+        };
+        Ok((2 * (at_open + self.growth)).try_into().unwrap_or(0))
     }
 
     pub fn get<V>(
@@ -182,11 +259,12 @@ impl Image {
     }
 }
 
-/// Tells damage, which a rebuild cures, from a disk that fails.
+/// Tells damage, which a rebuild cures, from a disk that is full or fails.
 fn explain(pages: Option<&Pages>, error: redb::Error) -> io::Error {
     use redb::Error::{Corrupted, Io, TableDoesNotExist, UpgradeRequired};
     let what = match (pages.and_then(Pages::damage), error) {
         (Some(damage), _) => damage.into(),
+        (None, _) if pages.is_some_and(Pages::is_full) => return io::ErrorKind::StorageFull.into(),
         (None, Io(error)) if !is_damage(&error) => return error,
         (None, error @ (Corrupted(_) | Io(_) | TableDoesNotExist(_) | UpgradeRequired(_))) => {
             error.to_string()

@@ -15,11 +15,10 @@ use parking_lot::RwLock;
 use redb::{BackendError, StorageBackend};
 use serde::{Deserialize, Serialize};
 
-use crate::metadata::disk::{Format, checksum, damaged, is_damage, reserve, unreadable};
+use crate::metadata::disk::{Format, checksum, damaged, is_damage, is_full, unreadable};
+use crate::metadata::raft::log::Spares;
 
 const PAGE_BYTES: usize = 4096;
-/// Room for the next checkpoints, so that deletes still go through once the disk is full.
-const HEADROOM_BYTES: u64 = 16 << 20;
 const SUMS_FILE: &str = "namespace.sums";
 pub const SUMS: Format = Format { name: "list of checksums", magic: *b"ringfsPS", version: 1 };
 /// No page has this checksum.
@@ -42,6 +41,10 @@ pub struct Pages {
     is_learning: AtomicBool,
     /// The first that was met. redb's later errors do not name it.
     damage: OnceLock<String>,
+    /// A write has found no room, which later errors do not name either.
+    is_full: AtomicBool,
+    /// Those beside the file. Their space is taken when there is no other.
+    spares: Spares,
     /// A larger file keeps its checksums in `sums_path`, to spare the next start a full check.
     full_check_bytes: u64,
     sums_path: PathBuf,
@@ -54,8 +57,9 @@ fn page_sum(page: &[u8]) -> u32 {
 impl Pages {
     /// `file` is the one at `path`.
     pub fn new(file: File, path: &Path, full_check_bytes: u64) -> io::Result<Arc<Self>> {
-        file.try_lock()
-            .map_err(|error| io::Error::other(format!("{path:?} is in use: {error}")))?;
+        file.try_lock().map_err(|error| {
+            io::Error::new(io::ErrorKind::ResourceBusy, format!("{path:?} is in use: {error}"))
+        })?;
         let sums_path = path.with_file_name(SUMS_FILE);
         let is_current = |sums: &Sums| {
             let mut header = vec![0; sums.header.len()];
@@ -69,6 +73,8 @@ impl Pages {
             is_learning: AtomicBool::new(saved.is_none()),
             sums: RwLock::new(saved.unwrap_or_default()),
             damage: OnceLock::new(),
+            is_full: AtomicBool::new(false),
+            spares: Spares(path.with_file_name("")),
             full_check_bytes,
             sums_path,
         }))
@@ -88,9 +94,20 @@ impl Pages {
         self.damage.get().map(String::as_str)
     }
 
-    pub fn reserve_headroom(&self) -> io::Result<()> {
-        reserve(&self.file, self.file.metadata()?.len() + HEADROOM_BYTES);
-        Ok(())
+    pub fn is_full(&self) -> bool {
+        self.is_full.load(Ordering::SeqCst)
+    }
+
+    pub fn folder(&self) -> &Path {
+        &self.spares.0
+    }
+
+    fn note_if_full(&self, error: &io::Error) {
+        self.is_full.fetch_or(is_full(error), Ordering::SeqCst);
+    }
+
+    fn with_room(&self, write: impl Fn() -> io::Result<()>) -> io::Result<()> {
+        self.spares.make_room_for(write).inspect_err(|error| self.note_if_full(error))
     }
 
     /// Call it between commits. It is not flushed: a list that is torn, stale or missing only costs
@@ -148,17 +165,17 @@ impl StorageBackend for Backend {
     }
 
     fn set_len(&self, length: u64) -> Result<(), BackendError> {
-        self.0.file.set_len(length)?;
+        self.0.with_room(|| self.0.file.set_len(length))?;
         self.0.sums.write().pages.truncate(length as usize / PAGE_BYTES);
         Ok(())
     }
 
     fn sync_data(&self) -> Result<(), BackendError> {
-        Ok(self.0.file.sync_data()?)
+        Ok(self.0.file.sync_data().inspect_err(|error| self.0.note_if_full(error))?)
     }
 
     fn write(&self, offset: u64, data: &[u8]) -> Result<(), BackendError> {
-        self.0.file.write_all_at(data, offset)?;
+        self.0.with_room(|| self.0.file.write_all_at(data, offset))?;
         if offset == 0 {
             self.0.sums.write().header = data.into();
             return Ok(());

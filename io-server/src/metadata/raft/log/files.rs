@@ -1,20 +1,23 @@
 //! The run of segments: replaying it, adding to it, and reusing what has been purged.
 
 use std::collections::VecDeque;
-use std::fs::{self, File};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
 
 use super::contents::{Contents, Record};
-use super::segment::{SEGMENT_BYTES, Segment};
-use crate::metadata::disk::{damaged, numbered, rename_durably, reserve};
-use crate::metadata::stored::{Position, StoredVote};
+use super::segment::Segment;
+use super::spares::{LOG_RESERVE_BYTES, Spares};
+use crate::metadata::disk::{damaged, numbered};
+use crate::metadata::stored::{Position, StoredEntry, StoredVote};
 
-/// Covers what is written between two checkpoints and what is kept after one.
-const SEGMENTS_SET_ASIDE: usize = 8;
-
+#[derive(Default)]
 struct SegmentInfo {
     number: u64,
+    /// The lowest index that it appends or truncates. Earlier segments are void from there on.
+    first_index: Option<u64>,
     /// The highest index that the segment ever held.
     last_index: Option<u64>,
 }
@@ -24,8 +27,9 @@ pub struct Files {
     /// Oldest first. The last is `current`.
     segments: VecDeque<SegmentInfo>,
     current: Segment,
-    /// Full-size files that are ready to become segments, so that a flush needs no free space.
-    spares: Vec<PathBuf>,
+    spares: Spares,
+    /// While set, the entries from this index on stay readable, even if they count as purged.
+    pub kept_from: Arc<Mutex<Option<u64>>>,
     /// Repeated at the start of each segment, so that older ones can go.
     vote: Option<StoredVote>,
     /// The last entry that is in the database and no longer in the log. Repeated likewise.
@@ -36,21 +40,15 @@ fn segment_path(folder: &Path, number: u64) -> PathBuf {
     folder.join(format!("log-{number:010}"))
 }
 
-fn spare_path(folder: &Path) -> PathBuf {
-    folder.join(format!("spare-{}", rand::random::<u64>()))
-}
-
 fn encoded(record: &Record, bytes: Vec<u8>) -> Vec<u8> {
     postcard::to_extend(record, bytes).expect("records always encode")
 }
 
 impl Files {
     pub fn create(folder: &Path) -> io::Result<()> {
-        Segment::begin(&spare_path(folder), &segment_path(folder, 0), &[])?;
-        for _ in 1..SEGMENTS_SET_ASIDE {
-            reserve(&File::create(spare_path(folder))?, SEGMENT_BYTES as u64);
-        }
-        Ok(())
+        let spares = Spares(folder.into());
+        Segment::begin(&spares.claim()?, &segment_path(folder, 0), &[])?;
+        spares.refill(LOG_RESERVE_BYTES)
     }
 
     pub fn open(folder: &Path) -> io::Result<(Self, Contents)> {
@@ -61,7 +59,7 @@ impl Files {
             if segments.back().is_some_and(|span| span.number + 1 != number) {
                 return Err(damaged(format!("the segment before {} is missing", path.display())));
             }
-            let mut span = SegmentInfo { number, last_index: None };
+            let mut span = SegmentInfo { number, ..SegmentInfo::default() };
             let segment = Segment::open(&path, |body| replay(body, &mut span, &mut contents));
             let name = |error: io::Error| {
                 io::Error::new(error.kind(), format!("{}: {error}", path.display()))
@@ -79,7 +77,8 @@ impl Files {
             folder: folder.into(),
             segments,
             current: current.ok_or_else(|| damaged("the log's first segment is missing"))?,
-            spares: numbered(folder, "spare-")?.into_iter().map(|(_, path)| path).collect(),
+            spares: Spares(folder.into()),
+            kept_from: Arc::default(),
             vote: contents.vote,
             purged: contents.purged,
         };
@@ -114,27 +113,42 @@ impl Files {
         let standing = standing.chain(self.purged.map(Record::Purged));
         let opening = standing.fold(Vec::new(), |bytes, record| encoded(&record, bytes));
         let number = self.segments.back().map_or(0, |span| span.number + 1);
-        let spare = self.spares.pop().unwrap_or_else(|| spare_path(&self.folder));
+        let spare = self.spares.claim()?;
         let next = Segment::begin(&spare, &segment_path(&self.folder, number), &opening)?;
         std::mem::replace(&mut self.current, next).note_successor()?;
-        self.segments.push_back(SegmentInfo { number, last_index: None });
+        self.segments.push_back(SegmentInfo { number, ..SegmentInfo::default() });
         Ok(())
+    }
+
+    pub fn can_recycle(&self) -> bool {
+        let (last, kept_from) = (self.segments[0].last_index, *self.kept_from.lock());
+        self.segments.len() > 1
+            && last <= self.purged.map(|position| position.index)
+            && kept_from.is_none_or(|first| last < Some(first))
     }
 
     /// Sets aside the oldest segment if all its entries are purged. One at a time keeps it short.
     pub fn recycle(&mut self) -> io::Result<()> {
-        let purged = self.purged.map(|position| position.index);
-        if self.segments.len() < 2 || self.segments[0].last_index > purged {
-            return Ok(());
+        if self.can_recycle() {
+            self.spares.add(&segment_path(&self.folder, self.segments[0].number))?;
+            self.segments.pop_front();
         }
-        let spare = spare_path(&self.folder);
-        rename_durably(&segment_path(&self.folder, self.segments[0].number), &spare)?;
-        self.segments.pop_front();
-        if self.segments.len() + self.spares.len() >= SEGMENTS_SET_ASIDE {
-            return fs::remove_file(spare);
-        }
-        self.spares.push(spare);
         Ok(())
+    }
+
+    /// The entries from `start` to the end of its segment. None, if that has been recycled.
+    pub fn read_from(&self, start: u64) -> io::Result<VecDeque<StoredEntry>> {
+        let mut void_from = u64::MAX;
+        for span in self.segments.iter().rev() {
+            let first = span.first_index.unwrap_or(u64::MAX);
+            if first <= start {
+                let mut entries = entries_in(&segment_path(&self.folder, span.number))?;
+                entries.retain(|entry| (start..void_from).contains(&entry.position.index));
+                return Ok(entries);
+            }
+            void_from = void_from.min(first);
+        }
+        Ok(VecDeque::new())
     }
 
     pub fn seal(&mut self) -> io::Result<()> {
@@ -144,24 +158,53 @@ impl Files {
 
 impl SegmentInfo {
     fn note(&mut self, record: &Record) {
-        if let Record::Appended(entry) = record {
-            self.last_index = self.last_index.max(Some(entry.position.index));
-        }
+        let index = match record {
+            Record::Appended(entry) => {
+                self.last_index = self.last_index.max(Some(entry.position.index));
+                entry.position.index
+            }
+            Record::TruncatedAfter(last) => last.map_or(0, |last| last.index.saturating_add(1)),
+            _ => return,
+        };
+        self.first_index = Some(self.first_index.map_or(index, |first| first.min(index)));
     }
+}
+
+/// Purged or not. Only the last run of them counts, as the log starts anew after a snapshot.
+fn entries_in(segment: &Path) -> io::Result<VecDeque<StoredEntry>> {
+    let mut contents = Contents::default();
+    let mut add = |record| {
+        let Record::Appended(entry) = record else {
+            let is_truncation = matches!(record, Record::TruncatedAfter(_));
+            return if is_truncation { contents.record(record) } else { Ok(()) };
+        };
+        if contents.last().is_some_and(|last| last.index + 1 != entry.position.index) {
+            contents.entries.clear();
+        }
+        contents.record(Record::Appended(entry))
+    };
+    Segment::open(segment, |body| each_record(body, &mut add))?;
+    Ok(contents.entries)
 }
 
 /// Replays `body` as a first frame with a good checksum.
 pub fn is_frame(body: &[u8]) -> bool {
-    replay(body, &mut SegmentInfo { number: 0, last_index: None }, &mut Contents::default()).is_ok()
+    replay(body, &mut SegmentInfo::default(), &mut Contents::default()).is_ok()
 }
 
-fn replay(mut body: &[u8], span: &mut SegmentInfo, contents: &mut Contents) -> io::Result<()> {
+fn replay(body: &[u8], span: &mut SegmentInfo, contents: &mut Contents) -> io::Result<()> {
+    each_record(body, |record| {
+        span.note(&record);
+        contents.record(record)
+    })
+}
+
+fn each_record(mut body: &[u8], mut visit: impl FnMut(Record) -> io::Result<()>) -> io::Result<()> {
     while !body.is_empty() {
         let record;
         (record, body) =
             postcard::take_from_bytes(body).map_err(|_| damaged("a record cannot be decoded"))?;
-        span.note(&record);
-        contents.record(record)?;
+        visit(record)?;
     }
     Ok(())
 }

@@ -1,14 +1,20 @@
 //! The Raft log. It is read from memory, and written by a thread that flushes all waiting records
 //! at once.
+//!
+//! Entries that only a follower far behind still needs are *unloaded*: they count as purged, in
+//! memory and at the next start, but their segments stay and are read until Raft purges them too.
 
 mod contents;
 mod files;
 #[cfg(test)]
 pub mod golden;
 mod segment;
+mod spares;
 #[cfg(test)]
 mod tests;
+mod writer;
 
+use std::collections::VecDeque;
 use std::fmt::Debug;
 use std::io;
 use std::ops::{Bound, RangeBounds};
@@ -19,24 +25,22 @@ use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::type_config::TypeConfigExt;
 use openraft::{LogState, RaftLogReader};
 use parking_lot::Mutex;
+use tokio::sync::oneshot;
 
 pub use self::contents::Contents;
 use self::contents::{Record, weight};
 use self::files::Files;
 pub use self::files::is_frame;
+pub use self::spares::{LOG_RESERVE_BYTES, LogUsage, Spares};
+use self::writer::{Job, work_until_closed};
 use super::types::{Entry, LogId, Types, Vote};
 use crate::metadata::node_id::NodeId;
-use crate::metadata::stored::{Position, StoredVote};
-use crate::metadata::watchdog::{DiskWatchdog, DiskWork};
+use crate::metadata::stored::{Position, StoredEntry, StoredVote};
+use crate::metadata::watchdog::DiskWatchdog;
 
 /// What one message carries to a follower, unless a single entry is larger. Heartbeats share its
 /// connection, and must not wait long behind it.
 const MESSAGE_BYTES: usize = 512 << 10;
-
-enum Job {
-    Write(Vec<Record>, IOFlushed<Types>),
-    Close(IOFlushed<Types>),
-}
 
 #[derive(Clone)]
 pub struct Log {
@@ -46,6 +50,10 @@ pub struct Log {
     jobs: mpsc::Sender<Job>,
     /// Worth no flush of its own, so it goes out with the next write.
     unsaved_commit: Option<Position>,
+    /// The first unloaded entry, if there are any. Locked after `contents`.
+    kept_from: Arc<Mutex<Option<u64>>>,
+    /// What this reader has yet to send of the last segment that it read.
+    reloaded: VecDeque<StoredEntry>,
 }
 
 impl Log {
@@ -66,7 +74,16 @@ impl Log {
 
     /// A blank one with no files, whose every write fails.
     pub fn closed() -> Self {
-        Self { contents: Arc::default(), jobs: mpsc::channel().0, unsaved_commit: None }
+        Self::new(Contents::default(), mpsc::channel().0, Arc::default())
+    }
+
+    fn new(
+        contents: Contents,
+        jobs: mpsc::Sender<Job>,
+        kept_from: Arc<Mutex<Option<u64>>>,
+    ) -> Self {
+        let contents = Arc::new(Mutex::new(contents));
+        Self { contents, jobs, unsaved_commit: None, kept_from, reloaded: VecDeque::new() }
     }
 
     /// For use while no server runs on the folder.
@@ -77,9 +94,10 @@ impl Log {
     pub fn open(folder: &Path, watchdog: Arc<DiskWatchdog>) -> io::Result<Self> {
         let (files, contents) = Files::open(folder)?;
         let (jobs, queue) = mpsc::channel();
+        let log = Self::new(contents, jobs, files.kept_from.clone());
         let thread = std::thread::Builder::new().name("metadata-log".into());
-        thread.spawn(move || write_until_closed(files, &queue, &watchdog))?;
-        Ok(Self { contents: Arc::new(Mutex::new(contents)), jobs, unsaved_commit: None })
+        thread.spawn(move || work_until_closed(files, &queue, &watchdog))?;
+        Ok(log)
     }
 
     pub fn inspect<T>(&self, look: impl FnOnce(&Contents) -> T) -> T {
@@ -103,6 +121,33 @@ impl Log {
             kept > bytes
         });
         beyond.map(|entry| entry.position.index)
+    }
+
+    /// Unloads the entries up to `index`, which a checkpoint must hold.
+    pub fn unload(&self, index: u64) -> io::Result<()> {
+        let mut contents = self.contents.lock();
+        let Some(last) = contents.get(index).map(|entry| entry.position) else { return Ok(()) };
+        self.kept_from.lock().get_or_insert(contents.purged.map_or(0, |purged| purged.index + 1));
+        self.drop_entries(&mut contents, last)
+    }
+
+    /// Sends under the lock, so that a later purge cannot overtake it.
+    fn drop_entries(&self, contents: &mut Contents, last: Position) -> io::Result<()> {
+        let is_new = contents.purged.is_none_or(|purged| purged.index < last.index);
+        let records = Vec::from_iter(is_new.then_some(Record::Purged(last)));
+        records.iter().try_for_each(|record| contents.record(record.clone()))?;
+        self.jobs.send(Job::Write(records, IOFlushed::noop())).map_err(|_| closed())
+    }
+
+    /// One message's worth of the unloaded entries from `start` on.
+    async fn reload(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
+        self.reloaded.retain(|entry| entry.position.index >= start);
+        if self.reloaded.front().is_none_or(|entry| entry.position.index != start) {
+            let (reply, entries) = oneshot::channel();
+            self.jobs.send(Job::Read(start, reply)).map_err(|_| closed())?;
+            self.reloaded = entries.await.map_err(|_| closed())?;
+        }
+        Ok(message(self.reloaded.iter().take_while(|entry| entry.position.index < end)))
     }
 
     /// Returns once nothing more will be written.
@@ -132,36 +177,15 @@ fn closed() -> io::Error {
     io::Error::other("the metadata log is closed")
 }
 
-/// Stops at the first error: after a failed flush, nothing is known about the file.
-fn write_until_closed(mut files: Files, queue: &mpsc::Receiver<Job>, watchdog: &DiskWatchdog) {
-    while let Ok(first) = queue.recv() {
-        let mut records = Vec::new();
-        let mut waiting = Vec::new();
-        let mut closing = None;
-        for job in std::iter::once(first).chain(queue.try_iter()) {
-            match job {
-                Job::Write(more, done) => {
-                    records.extend(more);
-                    waiting.push(done);
-                }
-                Job::Close(done) => closing = Some(done),
-            }
-        }
-        let result = watchdog.watch(DiskWork::LogFlush, || {
-            let result = files.write(&records);
-            for done in waiting {
-                let copy = result.as_ref().map_err(|error| io::Error::other(error.to_string()));
-                done.io_completed(copy.copied());
-            }
-            result.and_then(|()| if closing.is_some() { files.seal() } else { files.recycle() })
-        });
-        if let Some(done) = closing {
-            return done.io_completed(result);
-        }
-        if result.is_err() {
-            return;
-        }
-    }
+/// The first of `entries`, as many as one message takes.
+fn message<'a>(entries: impl Iterator<Item = &'a StoredEntry>) -> Vec<Entry> {
+    let mut bytes = 0;
+    let entries = entries.take_while(|entry| {
+        let is_first = bytes == 0;
+        bytes += weight(entry);
+        is_first || bytes <= MESSAGE_BYTES
+    });
+    entries.cloned().map(Entry::from).collect()
 }
 
 impl RaftLogReader<Types> for Log {
@@ -181,14 +205,16 @@ impl RaftLogReader<Types> for Log {
     }
 
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
-        let mut bytes = 0;
-        let contents = self.contents.lock();
-        let entries = contents.range(start..end).take_while(|entry| {
-            let is_first = bytes == 0;
-            bytes += weight(entry);
-            is_first || bytes <= MESSAGE_BYTES
-        });
-        Ok(entries.cloned().map(Entry::from).collect())
+        {
+            let contents = self.contents.lock();
+            let is_unloaded = contents.purged.is_some_and(|purged| start <= purged.index)
+                && self.kept_from.lock().is_some_and(|first| first <= start);
+            if !is_unloaded {
+                self.reloaded = VecDeque::new();
+                return Ok(message(contents.range(start..end)));
+            }
+        }
+        self.reload(start, end).await
     }
 
     async fn read_vote(&mut self) -> io::Result<Option<Vote>> {
@@ -238,6 +264,9 @@ impl RaftLogStorage<Types> for Log {
     }
 
     async fn purge(&mut self, last: LogId) -> io::Result<()> {
-        self.write(vec![Record::Purged(last.into())], IOFlushed::noop())
+        let mut contents = self.contents.lock();
+        let leaves_some = contents.purged.is_some_and(|purged| last.index < purged.index);
+        *self.kept_from.lock() = leaves_some.then_some(last.index + 1);
+        self.drop_entries(&mut contents, last.into())
     }
 }

@@ -40,11 +40,7 @@ impl Segment {
         if length > SEGMENT_BYTES as u64 {
             file.set_len(SEGMENT_BYTES as u64)?;
         } else if length < SEGMENT_BYTES as u64 {
-            // Larger writes would make larger cache pages, each flushed whole.
-            let page = [0; 4096];
-            for offset in (0..SEGMENT_BYTES as u64).step_by(page.len()) {
-                file.write_all_at(&page, offset)?;
-            }
+            fill_with_zeros(&file)?;
         }
         let salt: Salt = rand::random();
         file.write_all_at(&[&FORMAT.header()[..], &salt].concat(), 0)?;
@@ -102,6 +98,15 @@ impl Segment {
     pub fn seal(&mut self) -> io::Result<()> {
         if self.end < SEGMENT_BYTES { self.append(&[]) } else { Ok(()) }
     }
+}
+
+pub fn fill_with_zeros(file: &File) -> io::Result<()> {
+    // Larger writes would make larger cache pages, each flushed whole.
+    let page = [0; 4096];
+    for offset in (0..SEGMENT_BYTES as u64).step_by(page.len()) {
+        file.write_all_at(&page, offset)?;
+    }
+    Ok(())
 }
 
 fn frame_bytes(body_bytes: usize) -> usize {

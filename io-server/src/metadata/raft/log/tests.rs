@@ -124,6 +124,45 @@ fn a_missing_segment_is_refused() {
     }
 }
 
+#[tokio::test]
+async fn unloaded_entries_are_read_from_their_segments_until_they_are_purged() {
+    let (folder, mut files) = log_of(0);
+    // Three fit in a segment. The truncations void entries of their own segment, and of earlier ones.
+    let mut expected = Contents::default();
+    for (first, last) in [(0, 7), (2, 3), (3, 11)] {
+        let truncation = Record::TruncatedAfter(u64::checked_sub(first, 1).map(position));
+        let entries = (first..=last).map(|index| entry(index, 1_200_000 + last as usize));
+        for record in std::iter::once(truncation).chain(entries) {
+            files.write([&record]).unwrap();
+            expected.record(record).unwrap();
+        }
+    }
+    let mut log = Log::open(folder.path(), Arc::default()).unwrap();
+    log.unload(10).unwrap();
+    assert_eq!(log.inspect(|log| log.entries.len()), 1);
+    for index in (0..12).chain([4]) {
+        let read = log.limited_get_log_entries(index, 12).await.unwrap().remove(0);
+        assert!(Some(&StoredEntry::from(read)) == expected.get(index), "entry {index}");
+    }
+    log.purge(position(5).into()).await.unwrap();
+    assert_eq!(log.limited_get_log_entries(6, 7).await.unwrap()[0].log_id.index, 6);
+    log.close().await;
+    assert_eq!(Log::read(folder.path()).unwrap().purged, Some(position(10)));
+}
+
+#[test]
+fn the_log_gives_up_all_but_a_few_spares_and_makes_them_again() {
+    let (folder, mut files) = log_of(0);
+    let spares = Spares(folder.path().into());
+    let before = spares.usage().unwrap();
+    assert_eq!(std::iter::from_fn(|| spares.release().unwrap().then_some(())).count(), 5);
+    assert_eq!(spares.usage().unwrap().bytes, before.bytes - before.releasable_bytes);
+    (0..3).for_each(|index| files.write(&[entry(index, 3 << 20)]).unwrap());
+    assert_eq!(spares.usage().unwrap().bytes, 3 * SEGMENT_BYTES as u64);
+    spares.refill(u64::MAX).unwrap();
+    assert_eq!(spares.usage().unwrap().bytes, LOG_RESERVE_BYTES);
+}
+
 proptest! {
     #![proptest_config(ProptestConfig::with_cases(8))]
 
