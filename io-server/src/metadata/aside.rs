@@ -118,7 +118,7 @@ impl Metadata {
     /// Returns once another node has taken the stand-in's place.
     pub(super) async fn wait_aside(&self, settings: &Settings, aside: &Aside) -> io::Result<()> {
         if aside.cause == Cause::Compacting {
-            self.compact(settings).await;
+            self.compact(settings, &aside.cause).await;
             return self.replace_node(settings, |_| Ok(())).await;
         }
         let remind = async {

@@ -16,7 +16,8 @@ use super::aside::{ASK_LIMIT, Cause};
 use super::blocking::blocking;
 use super::disk::NAMESPACE_FILE;
 use super::folder::Folder;
-use super::raft::log::Spares;
+use super::namespace::Header;
+use super::raft::log::{Log, Spares};
 use super::raft::messages::Rejoin;
 use super::raft_node::{RESTART_GRACE, RaftNode};
 use super::room::Room;
@@ -133,12 +134,21 @@ impl Metadata {
         }
     }
 
-    /// Returns with the file closed. An error shows again when it is opened, if it matters.
-    pub(super) async fn compact(&self, settings: &Settings) {
-        let (path, cache_bytes) = (self.node().path.join(NAMESPACE_FILE), settings.cache_bytes);
+    /// Returns with the files closed. An error shows again when they are opened, if it matters.
+    pub(super) async fn compact(&self, settings: &Settings, cause: &Cause) {
+        let (era, cache_bytes) = (self.node().path.clone(), settings.cache_bytes);
+        let is_full = *cause == Cause::Full;
+        let compact = move || {
+            let path = era.join(NAMESPACE_FILE);
+            // A start replays the log before it purges any, and needs that room for it.
+            if is_full {
+                let image = Database::open(&path, cache_bytes)?;
+                Header::of(&image)?.applied.map(|saved| Log::shorten(&era, saved)).transpose()?;
+            }
+            Database::compact(&path, cache_bytes)
+        };
         loop {
-            let path = path.clone();
-            match blocking(move || Database::compact(&path, cache_bytes)).await {
+            match blocking(compact.clone()).await {
                 Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
                     sleep(CLOSE_CHECK).await;
                 }
@@ -152,7 +162,7 @@ impl Metadata {
 
     /// Returns when the latest era is worth opening. That may be a blank one.
     pub(super) async fn wait_for_room(&self, settings: &Settings) -> io::Result<()> {
-        self.compact(settings).await;
+        self.compact(settings, &Cause::Full).await;
         let doublings = self.room.failures.fetch_add(1, Relaxed).min(16);
         sleep((CHECK_PERIOD / 4 * ((1 << doublings) - 1)).min(MAX_RETRY_PAUSE)).await;
         let node = self.node();

@@ -72,6 +72,18 @@ impl Log {
         Files::open(folder)?.0.write(&[Record::Voted(leader.into())])
     }
 
+    /// Turns into spares the segments of a closed log that a checkpoint up to `saved` holds.
+    pub fn shorten(folder: &Path, saved: Position) -> io::Result<()> {
+        let (mut files, contents) = Files::open(folder)?;
+        if contents.holds(saved) {
+            files.write(&[Record::Purged(saved)])?;
+        }
+        while files.can_recycle() {
+            files.recycle()?;
+        }
+        Ok(())
+    }
+
     /// A blank one with no files, whose every write fails.
     pub fn closed() -> Self {
         Self::new(Contents::default(), mpsc::channel().0, Arc::default())
