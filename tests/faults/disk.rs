@@ -13,15 +13,20 @@ pub struct Disk {
 }
 
 impl Disk {
+    pub fn new(cluster: &Cluster, server: usize, megabytes: u64) -> Self {
+        let point = cluster.data(server);
+        let disk = Self { image: point.with_extension("img"), point };
+        File::create(&disk.image).unwrap().set_len(megabytes << 20).unwrap();
+        succeed(Command::new("mkfs.ext4").args(["-q", "-m0", "-b4096"]).arg(&disk.image));
+        fs::create_dir(&disk.point).unwrap();
+        disk.mount();
+        disk
+    }
+
     /// Gives each server a disk, and starts the cluster.
     pub fn start_all(cluster: &Cluster, servers: usize, megabytes: u64) -> Vec<Self> {
         let start = |server| {
-            let point = cluster.data(server);
-            let disk = Self { image: point.with_extension("img"), point };
-            File::create(&disk.image).unwrap().set_len(megabytes << 20).unwrap();
-            succeed(Command::new("mkfs.ext4").args(["-q", "-m0", "-b4096"]).arg(&disk.image));
-            fs::create_dir(&disk.point).unwrap();
-            disk.mount();
+            let disk = Self::new(cluster, server, megabytes);
             cluster.start_server(server);
             disk
         };

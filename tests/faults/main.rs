@@ -1,11 +1,16 @@
 //! Faults of disks, networks and power, on real processes; and copies that follow demand.
 
+mod addresses;
 mod chaos;
 mod demand;
 mod disk;
 mod disks;
+mod full_voters;
 mod healing;
 mod index;
 mod known_damage;
 mod metadata;
+#[allow(dead_code, reason = "the rest is for the upgrade tests")]
+#[path = "../upgrade/old.rs"]
+mod old;
 mod rot;
