@@ -178,13 +178,19 @@ async fn a_client_cannot_make_a_servers_or_an_administrators_calls() {
         GetMarks,
         GetActivity,
         ListBackups,
+        GetRoom,
+        GetNamespaceSize,
     ];
     for (role, also_barred) in [
         (Role::Client, &[][..]),
         (Role::ReadOnlyClient, &[WriteBlock, UseClass, IsAlone, ClearClass]),
     ] {
         let client = bench.dial(&bench.credentials(role));
-        for &method in Method::ALL {
+        // The transport answers this one itself.
+        let network: &dyn Network = &*client;
+        let addresses = network.call(SERVER, &crate::wire::address::GetAddresses).await;
+        assert_eq!(addresses, Ok(vec![(SERVER, bench.admin.client.servers[0].address.clone())]));
+        for &method in Method::ALL.iter().filter(|&&method| method != GetAddresses) {
             let before = bench.handled();
             let result = call(&client, method, Bytes::new()).await.map(drop);
             let is_barred = privileged.contains(&method) || also_barred.contains(&method);
