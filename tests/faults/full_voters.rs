@@ -71,7 +71,7 @@ fn empty_files_get_enospc_in_time_and_deleting_them_brings_the_room_back() {
     fs::create_dir(&folder).unwrap();
     // These save the time that 40,000 empty files would take.
     let free = || statvfs(cluster.data(0)).map(|disk| disk.f_bavail * disk.f_frsize).unwrap();
-    let heavy = (0..).take_while(|_| free() > 10 << 20);
+    let heavy = (0..).take_while(|_| free() > 7 << 20);
     let heavy = heavy.map(|at| create_heavy(&folder.join(name(at))).unwrap()).count();
     let create = |at| File::create(folder.join(name(at)));
     let failure = (heavy..100_000).find_map(|at| Some((at, create(at).err()?)));

@@ -175,15 +175,17 @@ impl Metadata {
                 return Ok(());
             }
             if !is_needed && room.fits(0, room.database) {
-                match timeout(ASK_LIMIT, self.cluster.call_leader(&GetNamespaceSize)).await {
-                    Ok(Ok(bytes)) if room.fits(bytes, 0) => return Ok(()),
-                    Ok(Ok(bytes)) if room.fits(bytes, room.database) => {
-                        if self.give_up_namespace(settings, &node).await? {
-                            return Ok(());
+                let is_over =
+                    match timeout(ASK_LIMIT, self.cluster.call_leader(&GetNamespaceSize)).await {
+                        Ok(Ok(bytes)) if room.fits(bytes, 0) => true,
+                        Ok(Ok(bytes)) if room.fits(bytes, room.database) => {
+                            self.give_up_namespace(settings, &node).await?
                         }
-                    }
-                    Ok(Err(Error::UnknownProtocol(_))) if room.fits(0, 0) => return Ok(()),
-                    _ => {}
+                        Ok(Err(Error::UnknownProtocol(_))) => room.fits(0, 0),
+                        _ => false,
+                    };
+                if is_over {
+                    return Ok(());
                 }
             }
             sleep(CHECK_PERIOD).await;

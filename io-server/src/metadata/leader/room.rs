@@ -3,15 +3,17 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
-use futures::future::join_all;
+use futures::StreamExt;
+use futures::stream::FuturesUnordered;
 use openraft::async_runtime::WatchReceiver;
 use parking_lot::Mutex;
 use ringfs_common::cluster::ids::ServerId;
+use ringfs_common::cluster::map::ClusterMap;
 use ringfs_common::util::clock::{BootClock, Clock};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::namespace::{Operation, SESSION_TIMEOUT, Submit};
 use tokio::sync::Notify;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep, timeout, timeout_at};
 
 use super::Leadership;
 use crate::metadata::blocking::blocking;
@@ -22,8 +24,9 @@ use crate::metadata::room_keeper::{GetNamespaceSize, GetRoom, RoomReply};
 /// While the namespace grows, and while it does not.
 const BUSY_POLL_PERIOD: Duration = Duration::from_millis(50);
 const IDLE_POLL_PERIOD: Duration = Duration::from_secs(1);
-/// A voter that takes longer counts as it last answered.
-const ASK_LIMIT: Duration = Duration::from_millis(250);
+/// A voter that takes longer counts as it last answered, until its reply comes in a later round.
+const ROUND_LIMIT: Duration = Duration::from_millis(100);
+const ASK_LIMIT: Duration = Duration::from_secs(5);
 /// A client answers no create by itself while its map has a full server. By this time it has sent
 /// those that it had answered before, or has lost its session.
 const QUEUE_LIMIT: Duration = SESSION_TIMEOUT.saturating_add(Duration::from_secs(3));
@@ -86,35 +89,42 @@ impl Leadership {
     }
 
     pub(super) async fn track_room(&self) -> Result<(), Error> {
+        let network = self.node.peers.cluster.network();
+        let ask = |server| async move {
+            (server, timeout(ASK_LIMIT, network.call(server, &GetRoom)).await)
+        };
+        let (mut asked, mut replies) = (BTreeSet::new(), FuturesUnordered::new());
         loop {
-            self.poll_voters().await;
+            let members =
+                self.node.raft.server_metrics().borrow_watched().membership_config.clone();
+            let voters: BTreeSet<_> = members.voter_ids().map(|voter| voter.server()).collect();
+            let map = self.node.machine.map();
+            let is_due = |&server: &ServerId| map.is_up(server) && asked.insert(server);
+            replies.extend(voters.iter().copied().filter(is_due).map(ask));
+            let end = Instant::now() + ROUND_LIMIT;
+            while let Ok(Some((server, reply))) = timeout_at(end, replies.next()).await {
+                asked.remove(&server);
+                match reply {
+                    Ok(Ok(RoomReply::Enough)) => self.room.state.lock().low.remove(&server),
+                    Ok(Ok(RoomReply::Low)) => self.room.state.lock().low.insert(server),
+                    _ => continue,
+                };
+            }
+            self.review_room(&voters, &map);
             sleep(BUSY_POLL_PERIOD).await;
-            let _ =
-                timeout(BootClock.until_next(IDLE_POLL_PERIOD), self.room.grown.notified()).await;
+            if replies.is_empty() {
+                let _ = timeout(BootClock.until_next(IDLE_POLL_PERIOD), self.room.grown.notified())
+                    .await;
+            }
         }
     }
 
-    async fn poll_voters(&self) {
-        let members = self.node.raft.server_metrics().borrow_watched().membership_config.clone();
-        let voters: BTreeSet<_> = members.voter_ids().map(|voter| voter.server()).collect();
-        let (map, network) = (self.node.machine.map(), self.node.peers.cluster.network());
-        let ask = async |&server| match timeout(ASK_LIMIT, network.call(server, &GetRoom)).await {
-            Ok(Ok(reply)) => Some((server, reply)),
-            _ => None,
-        };
-        let is_up = |server: &&ServerId| map.is_up(**server);
-        let replies = join_all(voters.iter().filter(is_up).map(ask)).await;
+    fn review_room(&self, voters: &BTreeSet<ServerId>, map: &ClusterMap) {
         let mut state = self.room.state.lock();
-        for (server, reply) in replies.into_iter().flatten() {
-            match reply {
-                RoomReply::Enough => state.low.remove(&server),
-                RoomReply::Low => state.low.insert(server),
-            };
-        }
         state.low.retain(|server| voters.contains(server));
         let since =
             |&server| (server, state.down.get(&server).copied().unwrap_or_else(Instant::now));
-        state.down = voters.iter().filter(|server| !is_up(server)).map(since).collect();
+        state.down = voters.iter().filter(|&&server| !map.is_up(server)).map(since).collect();
         // The reserve covers a restart, which should not cost programs an error.
         let is_gone =
             |server| state.down.get(server).is_some_and(|at| at.elapsed() > RESTART_GRACE);
