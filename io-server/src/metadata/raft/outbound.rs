@@ -22,37 +22,33 @@ use parking_lot::Mutex;
 use ringfs_common::cluster::ids::Term;
 use ringfs_common::net::client::ClusterClient;
 use ringfs_common::wire::Error;
-use ringfs_common::wire::rpc::{Call, encode};
+use ringfs_common::wire::rpc::Call;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use super::log::Log;
 use super::machine::StateMachine;
 use super::messages::{
-    Address, RaftAppend, RaftMarks, RaftPreVote, RaftRejection, RaftSnapshot, RaftTransfer,
-    RaftVote,
+    Address, RaftAppend, RaftMarks, RaftPreVote, RaftRejection, RaftTransfer, RaftVote,
 };
+use super::retention::Retention;
 use super::snapshot::SnapshotData;
 use super::types::{Types, Vote};
-use crate::metadata::blocking::blocking;
 use crate::metadata::era::Era;
 use crate::metadata::namespace::{MAX_MARKS, TermMark};
 use crate::metadata::node_id::NodeId;
-use crate::metadata::rows::Image;
 use crate::metadata::stored::Position;
 use crate::metadata::watchdog::DiskWatchdog;
 
 /// Allows for a follower's slow flush. openraft sets shorter limits on heartbeats and votes.
 const CALL_LIMIT: Duration = Duration::from_secs(2);
-/// A page of a snapshot shares its connection with file data, and is flushed before the reply.
-const PAGE_LIMIT: Duration = Duration::from_secs(30);
 /// Spans several commits, and is all that one loses if a delayed follower is needed after all.
 const BATCHING_DELAY: Duration = Duration::from_millis(3);
 
 /// What this node's Raft calls share, and what it learns from their replies.
 pub struct Peers {
     pub cluster: Arc<ClusterClient>,
-    watchdog: Arc<DiskWatchdog>,
+    pub(super) watchdog: Arc<DiskWatchdog>,
     machine: Arc<StateMachine>,
     log: Log,
     /// Those of the last term that this node has led, with its own first.
@@ -67,8 +63,8 @@ pub struct Peers {
     pub is_voted_out: watch::Sender<bool>,
     /// The last term in which this node asked another to take over.
     pub transferred_term: AtomicU64,
-    /// Has one more owner for each snapshot that is being sent.
-    pub snapshots_in_flight: Arc<()>,
+    /// What the followers still need of the log.
+    pub retention: Retention,
 }
 
 impl Peers {
@@ -90,7 +86,7 @@ impl Peers {
             latest_era: watch::Sender::new(era),
             is_voted_out: watch::Sender::new(false),
             transferred_term: AtomicU64::new(0),
-            snapshots_in_flight: Arc::default(),
+            retention: Retention::default(),
         })
     }
 
@@ -141,10 +137,10 @@ impl RaftNetworkFactory<Types> for Arc<Peers> {
 }
 
 pub struct Connection {
-    peers: Arc<Peers>,
-    to: Address,
+    pub(super) peers: Arc<Peers>,
+    pub(super) to: Address,
     /// For this vote, and no call has failed since, as one does when the other has restarted.
-    marks_sent: Option<Vote>,
+    pub(super) marks_sent: Option<Vote>,
 }
 
 impl Connection {
@@ -167,7 +163,7 @@ impl Connection {
         self.accept(reply.map(|(reply, _)| reply))
     }
 
-    fn accept<T>(
+    pub(super) fn accept<T>(
         &self,
         reply: Result<Result<T, RaftRejection>, Error>,
     ) -> Result<T, Unreachable<Types>> {
@@ -181,7 +177,7 @@ impl Connection {
         })
     }
 
-    async fn send_marks(&mut self, vote: Vote) -> Result<(), Unreachable<Types>> {
+    pub(super) async fn send_marks(&mut self, vote: Vote) -> Result<(), Unreachable<Types>> {
         if self.marks_sent == Some(vote) {
             return Ok(());
         }
@@ -197,33 +193,6 @@ impl Connection {
         self.marks_sent = Some(vote);
         Ok(())
     }
-
-    async fn send_image(
-        &mut self,
-        vote: Vote,
-        image: &Arc<Image>,
-    ) -> Result<Vote, Unreachable<Types>> {
-        self.marks_sent = None;
-        self.send_marks(vote).await?;
-        let _sending = self.peers.snapshots_in_flight.clone();
-        let transfer = rand::random();
-        let mut after = Bytes::new();
-        for page in 0.. {
-            let (image, start) = (image.clone(), after.clone());
-            let rows = blocking(move || image.chunk_after(&start)).await;
-            let rows = rows.map_err(|error| {
-                self.peers.watchdog.fail_reading(&error);
-                Unreachable::new(&error)
-            })?;
-            let call = RaftSnapshot { to: self.to, vote: vote.into(), transfer, page };
-            if let Some(vote) = self.call_with(call, encode(&rows), PAGE_LIMIT).await? {
-                return Ok(vote.into());
-            }
-            let Some((last, _)) = rows.last() else { break };
-            after = last.clone();
-        }
-        Err(Unreachable::new(&Error::Malformed))
-    }
 }
 
 impl RaftNetworkV2<Types> for Connection {
@@ -235,6 +204,11 @@ impl RaftNetworkV2<Types> for Connection {
         _: RPCOption,
     ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
         let last = request.entries.last().map(|entry| Position::from(entry.log_id));
+        if last.is_some()
+            && self.peers.retention.is_given_up(request.prev_log_id.map(|id| id.index))
+        {
+            return Err(Unreachable::new(&Error::NotReady).into());
+        }
         self.send_marks(request.vote).await?;
         let response = self.call(RaftAppend(self.to, request.into())).await;
         let response = response.inspect_err(|_| self.marks_sent = None)?.into();
@@ -301,7 +275,7 @@ impl RaftNetworkV2<Types> for Connection {
     ) -> Result<SnapshotResponse<Types>, StreamingError<Types>> {
         tokio::select! {
             closed = cancel => Err(closed.into()),
-            vote = self.send_image(vote, snapshot.snapshot.image()) => {
+            vote = self.send_snapshot(vote, &snapshot) => {
                 Ok(SnapshotResponse::new(vote?))
             }
         }
