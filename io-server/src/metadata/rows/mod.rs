@@ -8,13 +8,12 @@ mod damage_tests;
 mod database;
 mod key;
 pub(super) mod pages;
+mod scan;
 #[cfg(test)]
 mod tests;
 
 use std::io;
-use std::iter::Peekable;
 use std::marker::PhantomData;
-use std::ops::Bound;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -24,12 +23,11 @@ use serde::de::DeserializeOwned;
 
 pub use self::database::{Changes, Database, Image, Row};
 pub use self::key::Key;
+use self::scan::{Gaps, Scan};
 use super::disk::damaged;
 
 /// What the allocator and the tree spend on one cached row, beyond its bytes.
 const ROW_OVERHEAD_BYTES: usize = 128;
-
-type Layer<'a> = Peekable<Box<dyn Iterator<Item = io::Result<(Bytes, Option<Bytes>)>> + 'a>>;
 
 /// The rows whose keys start with one tag byte.
 pub struct Table<K, V>(u8, PhantomData<fn(K) -> V>);
@@ -66,11 +64,34 @@ pub struct Rows {
     changes: Changes,
     /// The memory that `changes` takes.
     changed_bytes: usize,
+    /// What scans have learnt of the rows that those two remove.
+    gaps: Gaps,
+    /// Counts the rows that were read or passed over.
+    #[cfg(test)]
+    visits: std::sync::atomic::AtomicU64,
 }
 
 impl Rows {
     pub fn new(saved: Arc<Image>) -> Self {
-        Self { saved, saving: Arc::default(), changes: Changes::new(), changed_bytes: 0 }
+        Self {
+            saved,
+            saving: Arc::default(),
+            changes: Changes::new(),
+            changed_bytes: 0,
+            gaps: Gaps::default(),
+            #[cfg(test)]
+            visits: 0.into(),
+        }
+    }
+
+    #[cfg(test)]
+    pub fn visits(&self) -> u64 {
+        self.visits.load(std::sync::atomic::Ordering::Relaxed)
+    }
+
+    fn count_visit(&self) {
+        #[cfg(test)]
+        self.visits.fetch_add(1, std::sync::atomic::Ordering::Relaxed);
     }
 
     pub fn saved(&self) -> &Arc<Image> {
@@ -93,6 +114,7 @@ impl Rows {
     pub fn finish_saving(&mut self, saved: Arc<Image>) {
         self.saved = saved;
         self.saving = Arc::default();
+        self.gaps = Gaps::default();
     }
 
     pub fn get<K: Key, V: DeserializeOwned>(
@@ -101,6 +123,7 @@ impl Rows {
         key: K,
     ) -> io::Result<Option<V>> {
         let key = table.key(&key);
+        self.count_visit();
         match self.changes.get(&key).or_else(|| self.saving.get(&key)) {
             Some(value) => value.as_deref().map(decode_value).transpose(),
             None => self.saved.get(&key, decode_value),
@@ -108,7 +131,9 @@ impl Rows {
     }
 
     pub fn put<K: Key, V: Serialize>(&mut self, table: Table<K, V>, key: K, value: &V) {
-        self.change(table.key(&key), Some(encode(value)));
+        let key = table.key(&key);
+        self.gaps.fill(&key);
+        self.change(key, Some(encode(value)));
     }
 
     pub fn remove<K: Key, V>(&mut self, table: Table<K, V>, key: K) {
@@ -152,14 +177,8 @@ impl Rows {
         start: Vec<u8>,
         prefix_len: usize,
     ) -> impl Iterator<Item = io::Result<(K, V)>> {
-        let prefix = Bytes::copy_from_slice(&start[..prefix_len]);
-        let saved = self.saved.rows(&start).map(|row| row.map(|(key, value)| (key, Some(value))));
-        let mut layers = [
-            layer(cached(&self.changes, &start), prefix.clone()),
-            layer(cached(&self.saving, &start), prefix.clone()),
-            layer(saved, prefix),
-        ];
-        std::iter::from_fn(move || next_row(&mut layers).transpose()).map(move |row| {
+        let mut scan = Scan::new(self, Bytes::copy_from_slice(&start[..prefix_len]), &start);
+        std::iter::from_fn(move || scan.next_row().transpose()).map(move |row| {
             let (key, value) = row?;
             let key = K::read(&mut &key[prefix_len..]).ok_or_else(|| damaged("a key is short"))?;
             Ok((key, decode_value(&value)?))
@@ -169,43 +188,4 @@ impl Rows {
 
 fn decode_value<V: DeserializeOwned>(bytes: &[u8]) -> io::Result<V> {
     decode(bytes).map_err(|_| damaged("a row of the namespace cannot be decoded"))
-}
-
-fn cached<'a>(
-    changes: &'a Changes,
-    start: &[u8],
-) -> impl Iterator<Item = io::Result<(Bytes, Option<Bytes>)>> + use<'a> {
-    let rows = changes.range::<[u8], _>((Bound::Included(start), Bound::Unbounded));
-    rows.map(|(key, value)| Ok((Bytes::copy_from_slice(key), value.clone())))
-}
-
-fn layer<'a>(
-    rows: impl Iterator<Item = io::Result<(Bytes, Option<Bytes>)>> + 'a,
-    prefix: Bytes,
-) -> Layer<'a> {
-    let rows =
-        rows.take_while(move |row| !matches!(row, Ok((key, _)) if !key.starts_with(&prefix)));
-    (Box::new(rows) as Box<dyn Iterator<Item = _>>).peekable()
-}
-
-/// The lowest row that is not removed. Of equal keys, the first layer's counts.
-fn next_row(layers: &mut [Layer<'_>]) -> io::Result<Option<Row>> {
-    loop {
-        let mut lowest: Option<(Bytes, Option<Bytes>)> = None;
-        for layer in layers.iter_mut() {
-            layer.next_if(Result::is_err).transpose()?;
-            if let Some(Ok(row)) = layer.peek()
-                && lowest.as_ref().is_none_or(|lowest| row.0 < lowest.0)
-            {
-                lowest = Some(row.clone());
-            }
-        }
-        let Some((key, value)) = lowest else { return Ok(None) };
-        for layer in layers.iter_mut() {
-            layer.next_if(|row| matches!(row, Ok((other, _)) if *other == key));
-        }
-        if let Some(value) = value {
-            return Ok(Some((key, value)));
-        }
-    }
 }

@@ -50,6 +50,42 @@ proptest! {
     }
 }
 
+proptest! {
+    #![proptest_config(ProptestConfig::with_cases(24))]
+
+    #[test]
+    fn scans_that_seek_past_removed_runs_miss_no_row(
+        steps in prop::collection::vec((0..12u8, 0..3u64, 0..80u64, 1..50u64), 1..80),
+    ) {
+        let mut rows = Rows::new(Database::in_memory().unwrap());
+        let mut model = std::collections::BTreeSet::new();
+        let mut saving: Option<Arc<Changes>> = None;
+        for (kind, owner, first, count) in steps {
+            let keys = (first..first + count).map(|item| (owner, item));
+            match kind {
+                0 => match saving.take() {
+                    None => saving = Some(rows.start_saving()),
+                    Some(changes) => {
+                        rows.finish_saving(rows.saved().database().save_changes(&changes).unwrap());
+                    }
+                },
+                1..6 => keys.for_each(|key| {
+                    rows.remove(TABLE, key);
+                    model.remove(&key);
+                }),
+                _ => keys.take(if kind < 8 { 50 } else { 1 }).for_each(|key| {
+                    rows.put(TABLE, key, &0);
+                    model.insert(key);
+                }),
+            }
+            let under = rows.scan_under(TABLE, owner, count).map(|row| (owner, row.unwrap().0));
+            prop_assert!(under.eq(model.range((owner, count)..(owner + 1, 0)).copied()));
+            let all = rows.scan(TABLE, (0, first)).map(|row| row.unwrap().0);
+            prop_assert!(all.eq(model.range((0, first)..).copied()));
+        }
+    }
+}
+
 #[test]
 fn a_damaged_database_is_never_read_as_sound() {
     const TEXTS: Table<u64, String> = Table::new(b't');
