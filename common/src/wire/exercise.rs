@@ -31,7 +31,7 @@ pub fn decode_as_everything(bytes: &[u8]) -> usize {
         RecordMissed GetFormerMembers Adopt KeepCopy SetAsideMissed
         ListSetAside ListSetAsideBlocks ReadSetAside DiscardSetAside
         Submit Renew Lookup GetAttr Open ReadDir ReadLink GetXattr ListXattrs GetExtents TestLock
-        AwaitInode IsAlone ClearClass DescribeFiles ListInodes
+        AwaitInode IsAlone ClearClass DescribeFiles ListInodes RenewV2 OpenV2
         GetVoters GetDamage FindFiles FindMissing ReportLost
         GetOrigin ListBackups
     }

@@ -127,6 +127,8 @@ methods! {
     54 IsAlone Writers Control 1;
     55 ClearClass Writers Control 1;
     56 ListInodes Servers Control 1;
+    105 RenewV2 Anyone Control 2;
+    106 OpenV2 Anyone Control 2;
 
     60 Hello Servers Control 1;
     61 RaftAppend Servers Control 1;

@@ -130,7 +130,15 @@ fn queries(golden: &mut Golden) {
     let via = || vec![Step { parent: Ino(51), name: name("step"), child: Ino(52) }];
     let open = vec![OpenFile { ino, version: Version(1 << 35), generation: GENERATION }];
     let renewed = Renewed { changed: vec![attr()], recalls: vec![parent] };
-    golden.call("renew", Renew { session, round, open }, renewed);
+    let renew = Renew { session, round, open };
+    let (base, closed) = (Some(Sequence(54)), vec![parent]);
+    let changes = RenewV2 { renew: renew.clone(), base, closed, is_complete: true };
+    golden.call("renew-2", changes, Some(renewed.clone()));
+    let first = RenewV2 { renew: renew.clone(), base: None, closed: vec![], is_complete: false };
+    golden.call("renew-2/first", first, None);
+    golden.call("renew", renew, renewed);
+    let open = Open { session, round, ino, via: via() };
+    golden.call("open-2", OpenV2 { open, writes: true }, Ok(Current(attr())));
     let lookup = Lookup { session, parent, name: name("file"), via: via() };
     golden.call("lookup", lookup, Ok(Current(Some(attr()))));
     golden.call("get-attr", GetAttr { session, ino }, Ok(attr()));

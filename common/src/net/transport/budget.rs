@@ -101,7 +101,10 @@ impl Budgets {
         bytes: usize,
     ) -> Admission<'a> {
         let client = |index: usize| (self.client_pools()[index], Some(&shares.0[index]));
-        let is_poll = matches!(method, Method::WatchMap | Method::Renew | Method::AwaitInode);
+        let is_poll = matches!(
+            method,
+            Method::WatchMap | Method::Renew | Method::RenewV2 | Method::AwaitInode
+        );
         let (pool, share) = match (role, method.lane()) {
             (Role::Server(_), Lane::Control) => (&self.server_control, None),
             (Role::Server(_), Lane::Data) => (&self.server_data, None),
