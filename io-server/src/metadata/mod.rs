@@ -31,6 +31,7 @@ mod stored;
 #[cfg(test)]
 mod tests;
 mod trace;
+mod turns;
 mod voter_view;
 mod watchdog;
 

@@ -36,7 +36,7 @@ use super::snapshot::SnapshotData;
 use super::types::{Types, Vote};
 use crate::metadata::blocking::blocking;
 use crate::metadata::era::Era;
-use crate::metadata::namespace::{MAX_MARKS, TermMark};
+use crate::metadata::namespace::{MAX_MARKS, TermMark, term_marks};
 use crate::metadata::node_id::NodeId;
 use crate::metadata::rows::Image;
 use crate::metadata::stored::Position;
@@ -105,11 +105,13 @@ impl Peers {
 
     /// Those of this node's whole log, the latest first.
     pub fn marks(&self) -> Result<Vec<TermMark>, Error> {
-        let namespace = self.machine.read();
-        let next = namespace.header().applied.map_or(0, |applied| applied.index + 1);
+        // Held meanwhile, so that the log cannot be purged past it.
+        let summary = self.machine.summary.borrow();
+        let applied = summary.header.applied;
+        let next = applied.map_or(0, |applied| applied.index + 1);
         let unapplied: Vec<_> =
             self.log.inspect(|log| log.range(next..u64::MAX).cloned().collect());
-        namespace.term_marks(&unapplied).map_err(|error| self.watchdog.fail_reading(&error))
+        Ok(term_marks(&summary.marks, applied, &unapplied))
     }
 
     /// What this node sends as the leader of `term`. The first is that term's, which has no end yet.

@@ -16,6 +16,7 @@ use redb::{BackendError, StorageBackend};
 use serde::{Deserialize, Serialize};
 
 use crate::metadata::disk::{Format, checksum, damaged, is_damage, reserve, unreadable};
+use crate::metadata::turns::off_worker;
 
 const PAGE_BYTES: usize = 4096;
 /// Room for the next checkpoints, so that deletes still go through once the disk is full.
@@ -144,7 +145,7 @@ impl StorageBackend for Backend {
                 let _ = fs::remove_file(&self.0.sums_path);
             }
         };
-        Ok(self.0.read(offset, out).inspect_err(note_damage)?)
+        Ok(off_worker(|| self.0.read(offset, out).inspect_err(note_damage))?)
     }
 
     fn set_len(&self, length: u64) -> Result<(), BackendError> {
