@@ -277,6 +277,21 @@ pub struct Renew {
     pub open: Vec<OpenFile>,
 }
 
+/// As [`Renew`], with only the changes to the list of open files. The reply is `None` if the leader
+/// lacks the list of round `base`.
+///
+/// The client lists a file again after each reply that has it as changed, and opens with [`OpenV2`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RenewV2 {
+    /// With the files that are new to the list, or listed again.
+    pub renew: Renew,
+    /// The round whose list this changes. Without one it starts a new list.
+    pub base: Option<Sequence>,
+    pub closed: Vec<Ino>,
+    /// No change was left for the next renewal. Otherwise the leader answers at once.
+    pub is_complete: bool,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct OpenFile {
     pub ino: Ino,
@@ -288,7 +303,7 @@ pub struct OpenFile {
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Renewed {
-    /// Open files whose version is newer than the one listed.
+    /// Open files whose version or generation is newer than the one listed.
     pub changed: Vec<Attr>,
     /// Leases that others are waiting for. The client sends what it has queued, then `Release`.
     pub recalls: Vec<Ino>,
@@ -337,6 +352,14 @@ pub struct Open {
     pub round: Sequence,
     pub ino: Ino,
     pub via: Vec<Step>,
+}
+
+/// As [`Open`]. A truncate does not wait for a silent session that has not opened the file with
+/// `writes`, nor made it.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct OpenV2 {
+    pub open: Open,
+    pub writes: bool,
 }
 
 /// An entry's place in its directory. It rises with each new entry, starting above 2, and an entry
@@ -482,9 +505,11 @@ pub struct ListInodes {
 crate::calls! {
     Submit => Vec<FsResult<Outcome>>;
     Renew => Renewed;
+    RenewV2 => Option<Renewed>;
     Lookup => FsResult<Checked<Option<Attr>>>;
     GetAttr => FsResult<Attr>;
     Open => FsResult<Checked<Attr>>;
+    OpenV2 => FsResult<Checked<Attr>>;
     ReadDir => FsResult<Checked<Listing>>;
     ReadLink => FsResult<Bytes>;
     GetXattr => FsResult<Bytes>;

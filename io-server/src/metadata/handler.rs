@@ -7,7 +7,7 @@ use bytes::Bytes;
 use ringfs_common::wire::health::FindFiles;
 use ringfs_common::wire::namespace::{
     AwaitInode, DescribeFiles, FsResult, GetAttr, GetExtents, GetXattr, ListInodes, ListXattrs,
-    Lookup, Open, ReadDir, ReadLink, Renew, TestLock,
+    Lookup, Open, OpenV2, ReadDir, ReadLink, Renew, RenewV2, TestLock,
 };
 use ringfs_common::wire::rpc::{
     Call, Frame, Handler, Peer, Role, answer, answer_with, decode, refusal,
@@ -22,7 +22,11 @@ use super::namespace::{Access, Namespace, OpResult};
 use super::raft::messages::{
     Hello, HelloReply, RaftAppend, RaftMarks, RaftPreVote, RaftSnapshot, RaftTransfer, RaftVote,
 };
+use super::turns::Length;
 use super::{Metadata, trace};
+
+/// Has room for a long path, a few dozen operations or a hundred open files.
+const SHORT_REQUEST_BYTES: usize = 2048;
 
 #[async_trait]
 impl Handler for Metadata {
@@ -49,10 +53,35 @@ impl Handler for Metadata {
                 answer_with(request, receive).await
             }
             _ => match self.leadership() {
-                Ok(leader) => serve(&leader, peer, method, request).await,
+                Ok(leader) => {
+                    let length = length(method, &request);
+                    node.machine.turns.read(length, serve(&leader, peer, method, request)).await
+                }
                 Err(error) => refusal(error),
             },
         }
+    }
+}
+
+fn length(method: Method, request: &Frame) -> Length {
+    let reads_few_rows = matches!(
+        method,
+        Method::Submit
+            | Method::Renew
+            | Method::RenewV2
+            | Method::Open
+            | Method::OpenV2
+            | Method::AwaitInode
+            | Method::TestLock
+            | Method::Lookup
+            | Method::GetAttr
+            | Method::ReadLink
+            | Method::GetXattr
+    );
+    if reads_few_rows && request.head.len() <= SHORT_REQUEST_BYTES {
+        Length::Short
+    } else {
+        Length::Long
     }
 }
 
@@ -65,7 +94,15 @@ async fn serve(leader: &Leadership, peer: Peer, method: Method, request: Frame) 
             reply.await.map_or_else(refusal, |head| Frame { head, payload: Bytes::new() })
         }
         Method::Renew => answer(request, |call: Renew| leader.renew(access, call)).await,
-        Method::Open => answer(request, |call: Open| leader.open(access, trace::query(call))).await,
+        Method::RenewV2 => answer(request, |call: RenewV2| leader.renew_v2(access, call)).await,
+        Method::Open => {
+            // Its session never has its write set narrowed, so nothing need be added to that.
+            answer(request, |call: Open| leader.open(access, trace::query(call), false)).await
+        }
+        Method::OpenV2 => {
+            let run = |OpenV2 { open, writes }| leader.open(access, trace::query(open), writes);
+            answer(request, run).await
+        }
         Method::AwaitInode => {
             answer(request, |call: AwaitInode| leader.await_inode(trace::query(call))).await
         }

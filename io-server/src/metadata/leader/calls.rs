@@ -7,17 +7,26 @@ use ringfs_common::cluster::ids::{Ino, SessionId};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::inode::Attr;
 use ringfs_common::wire::namespace::{
-    AwaitInode, Checked, DescribeFiles, FsError, FsResult, IsAlone, LONG_POLL_LIMIT,
-    MAX_BATCH_OPERATIONS, Open, Operation, Ownership, Renew, Renewed, Submit, WaitReason,
+    AwaitInode, Checked, DescribeFiles, FsError, FsResult, HeldLock, IsAlone, LONG_POLL_LIMIT,
+    MAX_BATCH_OPERATIONS, Open, Operation, Ownership, Renew, RenewV2, Renewed, Submit, WaitReason,
 };
 use tokio::time::{Instant, timeout_at};
 
 use super::Leadership;
-use crate::metadata::namespace::{Access, Applied, Command, Namespace, OpResult, split_disk_error};
+use super::session_tracker::Renewal;
+use super::waiters::Waiter;
+use crate::metadata::namespace::{
+    Access, Applied, Command, LeaderCommand, Namespace, OpResult, split_disk_error,
+};
 use crate::metadata::trace::{self, BatchId};
+use crate::metadata::turns::off_worker;
 
 /// Keeps a reply within the size of a message. The rest follow in the next.
 const MAX_CHANGED_FILES: usize = 16_384;
+/// Open files that a renewal compares with their inodes in one turn.
+const CHECKED_PER_TURN: usize = 128;
+/// Dropping more than this of a session's list is long work.
+const SHORT_LIST_FILES: usize = 1024;
 
 impl Leadership {
     /// Returns the encoded reply.
@@ -65,7 +74,7 @@ impl Leadership {
         if disconnects {
             self.read(|namespace| {
                 if namespace.session_access(session)?.is_none() {
-                    self.sessions.lock().forget(session);
+                    off_worker(|| self.sessions.lock().forget(session));
                 }
                 Ok(())
             })?;
@@ -93,8 +102,35 @@ impl Leadership {
     pub async fn renew(&self, access: Access, renew: Renew) -> Result<Renewed, Error> {
         let (session, now) = (renew.session, Instant::now());
         self.check_session(session, access)?;
-        let wakeup = self.sessions.lock().renew(&renew, now)?;
-        self.reported.notify_one();
+        let renewal = self.replacing_list(session, || self.sessions.lock().renew(&renew, now))?;
+        self.answer_renewal(session, access, renewal, now).await
+    }
+
+    pub async fn renew_v2(&self, access: Access, call: RenewV2) -> Result<Option<Renewed>, Error> {
+        let (session, now) = (call.renew.session, Instant::now());
+        self.check_session(session, access)?;
+        let take = || self.sessions.lock().renew_v2(&call, now);
+        let taken = if call.base.is_some() { take() } else { self.replacing_list(session, take) };
+        let Some(renewal) = taken? else { return Ok(None) };
+        self.answer_renewal(session, access, renewal, now).await.map(Some)
+    }
+
+    /// A short request can replace a long list.
+    fn replacing_list<T>(&self, session: SessionId, replace: impl FnOnce() -> T) -> T {
+        let is_short = self.sessions.lock().listed.count(session) <= SHORT_LIST_FILES;
+        if is_short { replace() } else { off_worker(replace) }
+    }
+
+    async fn answer_renewal(
+        &self,
+        session: SessionId,
+        access: Access,
+        Renewal { wakeup, was_awaited }: Renewal,
+        now: Instant,
+    ) -> Result<Renewed, Error> {
+        if was_awaited {
+            self.reported.notify_one();
+        }
         loop {
             let woken = pin!(wakeup.notified());
             if self.sessions.lock().is_reply_due(session)
@@ -106,8 +142,8 @@ impl Leadership {
         self.confirm()?;
         self.check_session(session, access)?;
         let recalls = self.sessions.lock().take_recalls(session);
+        let mut renewed = Renewed::default();
         self.read(|namespace| {
-            let mut renewed = Renewed::default();
             for ino in recalls {
                 if namespace.lease_holder(ino)? == Some(session) {
                     renewed.recalls.push(ino);
@@ -115,15 +151,33 @@ impl Leadership {
                     self.sessions.lock().forget_recall(session, ino);
                 }
             }
-            for file in &renew.open {
-                let attr = namespace.attr(file.ino)?;
-                renewed.changed.extend(attr.filter(|attr| attr.version > file.version));
-                if renewed.changed.len() == MAX_CHANGED_FILES {
-                    break;
+            Ok(())
+        })?;
+        renewed.changed = self.changed_files(session).await?;
+        Ok(renewed)
+    }
+
+    async fn changed_files(&self, session: SessionId) -> Result<Vec<Attr>, Error> {
+        let (mut changed, mut from) = (Vec::new(), Ino(0));
+        loop {
+            let inos = self.sessions.lock().listed.unchecked(session, from, CHECKED_PER_TURN);
+            // Under one lock, so that no change comes between the reading and the check.
+            self.read(|namespace| {
+                for &ino in &inos {
+                    let attr = namespace.attr(ino)?;
+                    if self.sessions.lock().listed.check(session, ino, attr.as_ref()) {
+                        changed.extend(attr);
+                    }
                 }
+                Ok(())
+            })?;
+            let has_room = changed.len() + CHECKED_PER_TURN <= MAX_CHANGED_FILES;
+            match inos.get(CHECKED_PER_TURN - 1).and_then(|last| last.0.checked_add(1)) {
+                Some(next) if has_room => from = Ino(next),
+                _ => return Ok(changed),
             }
-            Ok(renewed)
-        })
+            tokio::task::yield_now().await;
+        }
     }
 
     fn confirm(&self) -> Result<(), Error> {
@@ -144,30 +198,42 @@ impl Leadership {
         session: SessionId,
         query: impl Fn(&Namespace) -> OpResult<T>,
     ) -> Result<FsResult<T>, Error> {
-        self.long_poll(|| {
+        self.long_poll(None, || {
             let result = self.query(&query)?;
-            let Err(FsError::Busy(ino)) = result else { return Ok((result, true)) };
+            let Err(FsError::Busy(ino)) = result else { return Ok((result, None)) };
             self.recall(session, ino)?;
-            Ok((result, false))
+            Ok((result, Some(ino)))
         })
         .await
     }
 
-    /// Runs `check` after each change of the namespace, until it says that its answer is final.
-    async fn long_poll<T>(&self, check: impl Fn() -> Result<(T, bool), Error>) -> Result<T, Error> {
+    /// Runs `check` until it names no inode that is in its way, again whenever that one may be free.
+    async fn long_poll<T>(
+        &self,
+        wanted: Option<&HeldLock>,
+        check: impl Fn() -> Result<(T, Option<Ino>), Error>,
+    ) -> Result<T, Error> {
         let deadline = Instant::now() + LONG_POLL_LIMIT;
-        let mut changes = self.node.machine.summary.subscribe();
+        let mut waiter: Option<Waiter<'_>> = None;
         loop {
-            let (answer, is_final) = check()?;
-            if is_final || Instant::now() >= deadline {
+            let (answer, obstacle) = check()?;
+            let Some(ino) = obstacle.filter(|_| Instant::now() < deadline) else {
                 return Ok(answer);
-            }
-            let _ = timeout_at(deadline, changes.changed()).await;
+            };
+            // No entry is applied during a turn, so none has come since the check.
+            waiter.take_if(|waiter| waiter.ino != ino);
+            let waiter = waiter.get_or_insert_with(|| self.waiters.add(ino, wanted.cloned()));
+            let _ = timeout_at(deadline, waiter.woken()).await;
             self.confirm()?;
         }
     }
 
-    pub async fn open(&self, access: Access, open: Open) -> Result<FsResult<Checked<Attr>>, Error> {
+    pub async fn open(
+        &self,
+        access: Access,
+        open: Open,
+        writes: bool,
+    ) -> Result<FsResult<Checked<Attr>>, Error> {
         let (session, ino) = (open.session, open.ino);
         self.check_session(session, access)?;
         let attempt = |namespace: &Namespace| {
@@ -181,10 +247,18 @@ impl Leadership {
             let file = (ino, attr.generation);
             Ok(sessions.open(session, open.round, file, Instant::now()).map(|()| found))
         };
-        match self.query_with_recall(session, attempt).await? {
-            Ok(found) => found.map(Ok),
-            Err(error) => Ok(Err(error)),
+        let found = match self.query_with_recall(session, attempt).await? {
+            Ok(found) => found?,
+            Err(error) => return Ok(Err(error)),
+        };
+        if writes && access == Access::ReadWrite && matches!(found, Checked::Current(_)) {
+            let set = self.read(|namespace| namespace.write_set(session))?;
+            // A narrowing that is on its way can drop the settled ones.
+            if set.is_some_and(|set| !set.recent.contains(ino)) {
+                self.commit_as_leader(LeaderCommand::AddToWriteSet(session, ino)).await?;
+            }
         }
+        Ok(Ok(found))
     }
 
     pub fn is_alone(&self, call: &IsAlone) -> Result<bool, Error> {
@@ -209,10 +283,12 @@ impl Leadership {
             };
             Ok((attr, is_clear))
         };
-        self.long_poll(|| {
-            Ok(self
-                .query(check)?
-                .map_or_else(|error| (Err(error), true), |(a, done)| (Ok(a), done)))
+        let wanted = if let WaitReason::Lock(wanted) = &obstacle { Some(wanted) } else { None };
+        self.long_poll(wanted, || {
+            Ok(self.query(check)?.map_or_else(
+                |error| (Err(error), None),
+                |(a, done)| (Ok(a), (!done).then_some(ino)),
+            ))
         })
         .await
     }

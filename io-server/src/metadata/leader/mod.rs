@@ -6,11 +6,14 @@ mod calls;
 mod deleter;
 mod lag;
 mod mover;
+mod open_files;
 mod session_tracker;
+mod sessions;
 #[cfg(test)]
 mod tests;
 mod truncator;
 mod voters;
+mod waiters;
 
 use std::io;
 use std::sync::Arc;
@@ -19,23 +22,24 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use ringfs_common::cluster::ids::{ServerId, SessionId, Term};
-use ringfs_common::util::clock::{BootClock, Clock};
 use ringfs_common::wire::Error;
 use tokio::sync::{Notify, RwLock};
+use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 
 use self::backups::Backups;
 use self::lag::LagTracker;
 use self::session_tracker::SessionTracker;
 pub use self::voters::first_voters;
+use self::waiters::Waiters;
 use super::backup::Backup;
 use super::namespace::{Access, Applied, LeaderCommand, MARKS_LEVEL, Namespace};
 use super::node_id::NodeId;
+use super::raft::machine::Observer;
 use super::raft::messages::{GetMarks, LeaderMarks};
 use super::raft_node::RaftNode;
+use super::turns::{Length, LongMutex};
 
-/// Adds little to the session timeout, and nothing that shows to an idle leader's load.
-const EXPIRY_CHECK: Duration = Duration::from_millis(500);
 /// Before background work that failed is tried again.
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
 
@@ -46,8 +50,9 @@ pub struct Leadership {
     pub term: Term,
     node: Arc<RaftNode>,
     /// Which sessions live, and their open files. Locked after the namespace, where both are held.
-    sessions: Mutex<SessionTracker>,
-    /// A session has listed its files, or is gone.
+    sessions: LongMutex<SessionTracker>,
+    waiters: Waiters,
+    /// A session that a truncate waits for has listed its files.
     reported: Notify,
     /// The server that is to give up its vote, as it is about to be removed, and since when.
     voter_to_remove: Mutex<Option<(ServerId, Instant)>>,
@@ -65,10 +70,11 @@ pub struct Leadership {
 
 impl Leadership {
     pub fn new(node: Arc<RaftNode>, term: Term, live: &[(SessionId, Access)]) -> Arc<Self> {
-        Arc::new(Self {
+        let leadership = Arc::new(Self {
             term,
             node,
-            sessions: Mutex::new(SessionTracker::new(live, Instant::now())),
+            sessions: LongMutex::new(SessionTracker::new(live, Instant::now())),
+            waiters: Waiters::default(),
             reported: Notify::new(),
             voter_to_remove: Mutex::default(),
             rejoining: Mutex::default(),
@@ -76,21 +82,44 @@ impl Leadership {
             voters_changed: Notify::new(),
             copying: RwLock::new(()),
             backups: Backups::default(),
-        })
+        });
+        let observer = Arc::downgrade(&leadership);
+        leadership.node.machine.set_observer(observer);
+        leadership
     }
 
     /// Never returns: drop it when the term ends.
-    pub async fn serve(&self) {
+    pub async fn serve(self: &Arc<Self>) {
+        // A task of their own, so that the caller's other work does not wait with them.
+        let mut task = JoinSet::new();
+        task.spawn(self.clone().serve_namespace());
         tokio::join!(
-            restart_on_error(|| self.expire_sessions()),
-            restart_on_error(|| self.remove_closed_orphans()),
-            restart_on_error(|| self.finish_deletes()),
-            restart_on_error(|| self.copy_moving_files()),
-            restart_on_error(|| self.finish_truncates()),
             restart_on_error(|| self.keep_voters()),
             restart_on_error(|| self.track_lag()),
             restart_on_error(|| self.mark_term()),
+            async {
+                if let Some(Err(error)) = task.join_next().await
+                    && error.is_panic()
+                {
+                    std::panic::resume_unwind(error.into_panic());
+                }
+            },
         );
+    }
+
+    async fn serve_namespace(self: Arc<Self>) {
+        let services = async {
+            tokio::join!(
+                restart_on_error(|| self.expire_sessions()),
+                restart_on_error(|| self.release_stray_holds()),
+                restart_on_error(|| self.narrow_write_sets()),
+                restart_on_error(|| self.remove_closed_orphans()),
+                restart_on_error(|| self.finish_deletes()),
+                restart_on_error(|| self.copy_moving_files()),
+                restart_on_error(|| self.finish_truncates()),
+            )
+        };
+        self.node.machine.turns.read(Length::Long, services).await;
     }
 
     pub fn read<T>(&self, query: impl FnOnce(&Namespace) -> io::Result<T>) -> Result<T, Error> {
@@ -117,24 +146,17 @@ impl Leadership {
         self.commit_as_leader(LeaderCommand::MarkTerm(nonce)).await?;
         std::future::pending().await
     }
+}
 
-    async fn expire_sessions(&self) -> Result<(), Error> {
-        loop {
-            let asleep = Instant::now();
-            sleep(BootClock.until_next(EXPIRY_CHECK)).await;
-            self.backups.drop_idle();
-            // Nobody can renew with a leader that is frozen, or has no majority.
-            if self.node.confirm_leader().is_err() || asleep.elapsed() > 2 * EXPIRY_CHECK {
-                self.sessions.lock().discount_pause(asleep, Instant::now());
-                continue;
-            }
-            let silent = self.sessions.lock().start_expiring(Instant::now());
-            if silent.is_empty() {
-                continue;
-            }
-            self.commit_as_leader(LeaderCommand::Expire(silent.clone())).await?;
-            log::info!("{} silent session(s) expired", silent.len());
-            silent.into_iter().for_each(|session| self.sessions.lock().forget(session));
+impl Observer for Leadership {
+    fn on_applied(&self, namespace: &Namespace) {
+        let effects = namespace.effects();
+        let mut sessions = self.sessions.lock();
+        effects.changed.iter().for_each(|&ino| sessions.listed.note_change(ino));
+        drop(sessions);
+        for &ino in &effects.unblocked {
+            // Whoever is woken reads them again, and reports an error.
+            self.waiters.wake(ino, || namespace.locks(ino).unwrap_or_default());
         }
     }
 }

@@ -3,23 +3,30 @@
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use ringfs_common::cluster::ids::{Generation, Ino, Sequence, SessionId};
 use ringfs_common::wire::Error;
-use ringfs_common::wire::namespace::{Renew, SESSION_TIMEOUT};
+use ringfs_common::wire::namespace::{Renew, RenewV2, SESSION_TIMEOUT};
 use tokio::sync::Notify;
 use tokio::time::Instant;
 
-use crate::metadata::namespace::{Access, Truncation};
+use super::open_files::OpenFiles;
+use crate::metadata::namespace::{
+    Access, InoRanges, Narrowing, Truncation, TruncationPurpose, WriteSet,
+};
 
 /// Many times what a client can open between two renewals.
 const MAX_OPENED_PER_ROUND: usize = 1 << 18;
+/// Narrowing a write set looks at every open file, and then waits this long for each.
+const NARROWING_PAUSE_PER_FILE: Duration = Duration::from_micros(200);
 
 /// What this leader has of a session's list of open files, and from which round.
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum OpenList {
     Missing,
-    /// That list may be older than a file which the former leader let the session open.
+    /// That list may be older than a file which the former leader let the session open, or
+    /// more of it is to come.
     First(Sequence),
     Current(Sequence),
 }
@@ -36,16 +43,23 @@ struct LiveSession {
     heard: Instant,
     /// Its expiry has been proposed, so it is not served.
     is_expiring: bool,
-    /// Whether `listed` can be relied on.
+    /// Whether its list can be relied on.
     open_list: OpenList,
-    /// The open files of its last renewal, each with the generation that it writes in.
-    listed: HashMap<Ino, Generation>,
-    /// Opened or made too lately to be in `listed`.
+    /// More changes to its list are to come, so its renewal is answered at once.
+    has_more: bool,
+    /// Its opens say whether they are for writing.
+    declares_writes: bool,
+    /// Its write set may hold files that are closed.
+    may_narrow: bool,
+    next_narrowing: Instant,
+    /// Opened or made too lately to be in its list.
     opened: HashMap<Ino, RecentOpen>,
     /// The leases that it is to give up, each with whether a reply has said so.
     recalls: HashMap<Ino, bool>,
     /// A truncate waits for a new list, so its renewal is answered at once.
     is_report_wanted: bool,
+    /// A truncate has found it late since its last list.
+    is_awaited: bool,
     /// Wakes the renewal that is being held.
     wakeup: Arc<Notify>,
 }
@@ -56,10 +70,14 @@ impl LiveSession {
             heard,
             is_expiring: false,
             open_list: OpenList::Missing,
-            listed: HashMap::new(),
+            has_more: false,
+            declares_writes: false,
+            may_narrow: true,
+            next_narrowing: heard,
             opened: HashMap::new(),
             recalls: HashMap::new(),
             is_report_wanted: false,
+            is_awaited: false,
             wakeup: Arc::default(),
         }
     }
@@ -68,19 +86,53 @@ impl LiveSession {
         matches!(self.open_list, OpenList::Current(_))
     }
 
-    fn has_open(&self, ino: Ino) -> bool {
-        self.listed.contains_key(&ino) || self.opened.contains_key(&ino)
+    fn last_round(&self) -> Option<Sequence> {
+        match self.open_list {
+            OpenList::Missing => None,
+            OpenList::First(round) | OpenList::Current(round) => Some(round),
+        }
     }
 
-    fn may_write_before(&self, ino: Ino, generation: Generation) -> bool {
-        self.listed.get(&ino).is_some_and(|&listed| listed < generation)
-            || self.opened.get(&ino).is_some_and(|recent| recent.generation < generation)
+    /// `false` for a repeat: the last reply was lost, and its recalls with it.
+    fn is_new_round(&mut self, round: Sequence) -> bool {
+        let is_new = self.last_round() < Some(round);
+        if !is_new {
+            self.recalls.values_mut().for_each(|is_told| *is_told = false);
+        }
+        is_new
     }
+
+    /// The list is as the session had it in `round`.
+    fn complete_round(&mut self, round: Sequence) {
+        self.open_list = match self.open_list {
+            OpenList::Missing => OpenList::First(round),
+            _ => OpenList::Current(round),
+        };
+        self.opened.retain(|_, recent| recent.round >= round);
+    }
+
+    fn can_narrow(&self) -> bool {
+        self.declares_writes && self.has_current_list() && !self.is_expiring
+    }
+
+    fn accept(&mut self) -> Renewal {
+        Renewal { wakeup: self.wakeup.clone(), was_awaited: std::mem::take(&mut self.is_awaited) }
+    }
+}
+
+/// A list that was taken.
+pub struct Renewal {
+    /// Notified when a reply to it becomes due.
+    pub wakeup: Arc<Notify>,
+    /// A truncate may be able to go on now.
+    pub was_awaited: bool,
 }
 
 #[derive(Default)]
 pub struct SessionTracker {
     sessions: HashMap<SessionId, LiveSession>,
+    /// As of each session's last renewal.
+    pub listed: OpenFiles,
     /// Orphans whose removal has been proposed. Nobody may open them any more.
     being_removed: HashSet<Ino>,
 }
@@ -88,7 +140,7 @@ pub struct SessionTracker {
 impl SessionTracker {
     pub fn new(live: &[(SessionId, Access)], elected: Instant) -> Self {
         let sessions = live.iter().map(|&(session, _)| (session, LiveSession::new(elected)));
-        Self { sessions: sessions.collect(), being_removed: HashSet::new() }
+        Self { sessions: sessions.collect(), ..Self::default() }
     }
 
     fn touch(&mut self, session: SessionId, now: Instant) -> Result<&mut LiveSession, Error> {
@@ -108,8 +160,9 @@ impl SessionTracker {
         inos: impl Iterator<Item = Ino>,
         now: Instant,
     ) -> Result<(), Error> {
-        let opened = &mut self.touch(session, now)?.opened;
+        let LiveSession { opened, may_narrow, .. } = self.touch(session, now)?;
         for ino in inos {
+            *may_narrow = true;
             if opened.len() >= MAX_OPENED_PER_ROUND {
                 return Err(Error::NotReady);
             }
@@ -141,28 +194,49 @@ impl SessionTracker {
         self.being_removed.contains(&ino)
     }
 
-    /// Takes a session's list. What is returned is notified when a reply to it becomes due.
-    pub fn renew(&mut self, renew: &Renew, now: Instant) -> Result<Arc<Notify>, Error> {
+    /// Takes a session's whole list.
+    pub fn renew(&mut self, renew: &Renew, now: Instant) -> Result<Renewal, Error> {
         let tracked = self.touch(renew.session, now)?;
-        tracked.open_list = match tracked.open_list {
-            OpenList::Missing => OpenList::First(renew.round),
-            OpenList::First(round) | OpenList::Current(round) if round < renew.round => {
-                OpenList::Current(renew.round)
-            }
-            _ => {
-                // A repeat: the last reply was lost, and its recalls with it.
-                tracked.recalls.values_mut().for_each(|is_told| *is_told = false);
-                return Ok(tracked.wakeup.clone());
-            }
-        };
-        tracked.listed = renew.open.iter().map(|file| (file.ino, file.generation)).collect();
-        tracked.opened.retain(|_, recent| recent.round >= renew.round);
-        Ok(tracked.wakeup.clone())
+        let renewal = tracked.accept();
+        if tracked.is_new_round(renew.round) {
+            tracked.complete_round(renew.round);
+            (tracked.has_more, tracked.declares_writes) = (false, false);
+            self.listed.replace(renew.session, &renew.open);
+        }
+        Ok(renewal)
+    }
+
+    /// Takes changes to a session's list. `None` if they build on a list that is not the one held.
+    pub fn renew_v2(&mut self, call: &RenewV2, now: Instant) -> Result<Option<Renewal>, Error> {
+        let Renew { session, round, ref open } = call.renew;
+        let tracked = self.touch(session, now)?;
+        if !tracked.is_new_round(round) {
+            return Ok(Some(tracked.accept()));
+        }
+        if call.base.is_some() && call.base != tracked.last_round() {
+            return Ok(None);
+        }
+        if call.is_complete {
+            tracked.complete_round(round);
+        } else if call.base.is_some() && tracked.has_current_list() {
+            tracked.open_list = OpenList::Current(round);
+        } else {
+            tracked.open_list = OpenList::First(round);
+        }
+        (tracked.has_more, tracked.declares_writes) = (!call.is_complete, true);
+        tracked.may_narrow |= call.base.is_none() || !call.closed.is_empty();
+        let renewal = tracked.accept();
+        match call.base {
+            Some(_) => self.listed.update(session, open, &call.closed),
+            None => self.listed.replace(session, open),
+        }
+        Ok(Some(renewal))
     }
 
     pub fn is_reply_due(&self, session: SessionId) -> bool {
         self.sessions.get(&session).is_none_or(|tracked| {
             !tracked.has_current_list()
+                || tracked.has_more
                 || tracked.is_report_wanted
                 || tracked.recalls.values().any(|is_told| !is_told)
         })
@@ -214,6 +288,7 @@ impl SessionTracker {
     }
 
     pub fn forget(&mut self, session: SessionId) {
+        self.listed.forget(session);
         if let Some(tracked) = self.sessions.remove(&session) {
             tracked.wakeup.notify_waiters();
         }
@@ -221,13 +296,16 @@ impl SessionTracker {
 
     /// Picks the orphans that no session can have open, and bars opening them until `clear_removal_marks`.
     pub fn mark_for_removal(&mut self, live: &[(SessionId, Access)], orphans: &[Ino]) -> Vec<Ino> {
-        let mut closed: BTreeSet<Ino> = orphans.iter().copied().collect();
+        let mut closed: BTreeSet<Ino> =
+            orphans.iter().copied().filter(|&ino| !self.listed.is_open(ino)).collect();
         for (session, _) in live {
             let Some(tracked) = self.sessions.get(session).filter(|a| a.has_current_list()) else {
                 return Vec::new();
             };
-            if tracked.listed.len() + tracked.opened.len() > 0 {
-                closed.retain(|&ino| !tracked.has_open(ino));
+            if tracked.opened.len() < closed.len() {
+                tracked.opened.keys().for_each(|ino| _ = closed.remove(ino));
+            } else {
+                closed.retain(|ino| !tracked.opened.contains_key(ino));
             }
         }
         self.being_removed.extend(&closed);
@@ -241,26 +319,71 @@ impl SessionTracker {
 
     pub fn is_alone(&self, live: &[(SessionId, Access)], session: SessionId, ino: Ino) -> bool {
         let mut others = live.iter().filter(|&&(other, _)| other != session);
-        others.all(|(id, _)| {
-            self.sessions.get(id).is_some_and(|a| a.has_current_list() && !a.has_open(ino))
+        others.all(|&(id, _)| {
+            let tracked = self.sessions.get(&id).filter(|tracked| tracked.has_current_list());
+            tracked.is_some_and(|tracked| !tracked.opened.contains_key(&ino))
+                && self.listed.get(id, ino).is_none()
         })
     }
 
-    /// The sessions that may still send writes from before the truncate.
+    /// The sessions whose open files are not known.
+    pub fn without_list(&self, live: &[(SessionId, Access)]) -> Vec<SessionId> {
+        let is_known =
+            |id: &SessionId| self.sessions.get(id).is_some_and(LiveSession::has_current_list);
+        live.iter().map(|&(session, _)| session).filter(|id| !is_known(id)).collect()
+    }
+
+    /// The sessions that may still send writes from before the truncate. `write_sets` has those of
+    /// the sessions whose open files are not known.
     pub fn late_writers(
-        &self,
+        &mut self,
         live: &[(SessionId, Access)],
+        write_sets: &HashMap<SessionId, WriteSet>,
         ino: Ino,
         truncation: &Truncation,
     ) -> Vec<SessionId> {
+        // A change of class must reach the readers too.
+        let is_trim = truncation.purpose == TruncationPurpose::Truncate;
         let is_late = |session: &SessionId| {
-            let tracked = self.sessions.get(session);
-            tracked.is_none_or(|a| {
-                !a.has_current_list() || a.may_write_before(ino, truncation.generation)
-            })
+            let mut tracked = self.sessions.get_mut(session);
+            let is_late = match tracked.as_ref().filter(|tracked| tracked.has_current_list()) {
+                Some(tracked) => {
+                    let listed = self.listed.get(*session, ino).map(|file| file.generation);
+                    let recent = tracked.opened.get(&ino).map(|recent| recent.generation);
+                    listed.into_iter().chain(recent).any(|known| known < truncation.generation)
+                }
+                None => !is_trim || write_sets.get(session).is_none_or(|set| set.contains(ino)),
+            };
+            tracked.iter_mut().for_each(|tracked| tracked.is_awaited |= is_late);
+            is_late
         };
         let writers = live.iter().filter(|(_, access)| *access == Access::ReadWrite);
         let others = writers.map(|&(session, _)| session).filter(|&id| Some(id) != truncation.by);
         others.filter(is_late).collect()
+    }
+
+    pub fn due_for_narrowing(&self, now: Instant) -> Vec<SessionId> {
+        let is_due = |a: &LiveSession| a.may_narrow && a.can_narrow() && now >= a.next_narrowing;
+        self.sessions.iter().filter(|(_, tracked)| is_due(tracked)).map(|(&id, _)| id).collect()
+    }
+
+    /// `None` if it would change nothing.
+    pub fn narrowing(
+        &mut self,
+        session: SessionId,
+        set: Option<&WriteSet>,
+        now: Instant,
+    ) -> Option<Narrowing> {
+        let tracked = self.sessions.get_mut(&session).filter(|tracked| tracked.can_narrow())?;
+        let mut open = InoRanges::default();
+        let Some(set) = set else { return Some(Narrowing { session, since: None, open }) };
+        tracked.next_narrowing = now + NARROWING_PAUSE_PER_FILE * self.listed.count(session) as u32;
+        let files = self.listed.of(session).chain(tracked.opened.keys().copied());
+        let mut files: Vec<Ino> = files.filter(|&ino| set.contains(ino)).collect();
+        files.sort_unstable();
+        open.extend(files);
+        let is_narrow = set.settled == open && set.recent == InoRanges::default();
+        tracked.may_narrow = !is_narrow || !tracked.opened.is_empty();
+        (!is_narrow).then_some(Narrowing { session, since: Some(set.since), open })
     }
 }

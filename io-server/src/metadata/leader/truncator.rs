@@ -1,7 +1,7 @@
 //! Finishes truncates: waits for the other writers to learn of one, has the blocks trimmed, and
 //! clears the mark.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -126,10 +126,16 @@ impl Leadership {
                 let truncations = namespace.truncations(from, BATCH_FILES)?;
                 let live =
                     if truncations.is_empty() { Vec::new() } else { namespace.live_sessions()? };
+                let unheard = self.sessions.lock().without_list(&live);
+                let mut write_sets = HashMap::new();
+                for session in unheard {
+                    write_sets.extend(namespace.write_set(session)?.map(|set| (session, set)));
+                }
                 for &(ino, truncation) in
                     truncations.iter().filter(|(ino, _)| !running.contains(ino))
                 {
-                    let late = self.sessions.lock().late_writers(&live, ino, &truncation);
+                    let late =
+                        self.sessions.lock().late_writers(&live, &write_sets, ino, &truncation);
                     if !late.is_empty() {
                         scan.late_writers.extend(late);
                     } else if can_trim(map, ino, &truncation) {

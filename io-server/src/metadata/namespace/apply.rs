@@ -13,12 +13,13 @@ use ringfs_common::wire::rpc::decode;
 
 use super::command::{Applied, Command, LeaderCommand};
 use super::schema::Inode;
-use super::{Namespace, check_level, damaged};
+use super::{Effects, Namespace, check_level, damaged};
 use crate::metadata::stored::{Content, StoredEntry};
 use crate::metadata::trace::BatchId;
 
 impl Namespace {
     pub fn apply(&mut self, entry: StoredEntry) -> io::Result<Applied> {
+        self.effects = Effects::default();
         self.end_term_before(entry.position)?;
         self.header.applied = Some(entry.position);
         let command = match entry.content {
@@ -73,6 +74,11 @@ impl Namespace {
             }
             LeaderCommand::MarkTerm(nonce) => self.mark_term(nonce)?,
             LeaderCommand::DropStrayExtents(inos) => self.drop_stray_extents(&inos)?,
+            LeaderCommand::ReleaseStrayHolds => self.release_stray_holds()?,
+            LeaderCommand::AddToWriteSet(session, ino) => self.add_to_write_set(session, ino)?,
+            LeaderCommand::NarrowWriteSets(all) => {
+                all.into_iter().try_for_each(|narrowing| self.narrow_write_set(narrowing))?
+            }
             LeaderCommand::RemoveOrphans(orphans) => self.remove_orphans(&orphans)?,
             LeaderCommand::FinishDeletes(tickets) => {
                 tickets.into_iter().try_for_each(|t| self.finish_delete(t))?

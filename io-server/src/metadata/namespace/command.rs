@@ -12,6 +12,7 @@ use ringfs_common::wire::namespace::Submit;
 use serde::{Deserialize, Serialize};
 
 use super::schema::{Access, Move, Truncation};
+use super::write_sets::Narrowing;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub enum Command {
@@ -49,6 +50,12 @@ pub enum LeaderCommand {
     MarkTerm(u64),
     /// Since level 2.
     ChangeRecords(RecordChange),
+    /// Since level 2. Some of them. It is repeated until none is left.
+    ReleaseStrayHolds,
+    /// Since level 2. The session opens the file for writing.
+    AddToWriteSet(SessionId, Ino),
+    /// Since level 2.
+    NarrowWriteSets(Vec<Narrowing>),
 }
 
 #[derive(Debug)]

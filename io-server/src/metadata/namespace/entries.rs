@@ -65,6 +65,9 @@ impl Namespace {
         }
         self.header.counts.inodes += 1;
         self.mark_used(new.ino)?;
+        if new.kind == Kind::File {
+            self.add_to_write_set(by.session, new.ino)?;
+        }
         if new.kind == Kind::Symlink {
             self.rows.put(SYMLINK_TARGETS, new.ino, &new.target);
         } else {

@@ -11,7 +11,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 
 use super::schema::*;
-use super::{Command, LeaderCommand};
+use super::{Command, InoRanges, LeaderCommand, Narrowing, WriteSet};
 use crate::golden::copy_calls::{DISK_COUNT, former_member};
 use crate::golden::samples::*;
 use crate::metadata::disk::SMALL_CACHE_BYTES;
@@ -49,6 +49,12 @@ fn truncate(purpose: TruncationPurpose) -> Truncation {
     }
 }
 
+fn ranges(ino: Ino) -> InoRanges {
+    let mut ranges = InoRanges::default();
+    ranges.extend([ino]);
+    ranges
+}
+
 fn commands(golden: &mut Golden) {
     for (name, access) in [("read-only", Access::ReadOnly), ("read-write", Access::ReadWrite)] {
         let operations =
@@ -79,6 +85,15 @@ fn commands(golden: &mut Golden) {
         ("drop-stray-extents", LeaderCommand::DropStrayExtents(vec![INO])),
         ("raise-level", LeaderCommand::RaiseLevel(Level(2))),
         ("mark-term", LeaderCommand::MarkTerm(1 << 63)),
+        ("release-stray-holds", LeaderCommand::ReleaseStrayHolds),
+        ("add-to-write-set", LeaderCommand::AddToWriteSet(SESSION, INO)),
+        (
+            "narrow-write-sets",
+            LeaderCommand::NarrowWriteSets(vec![
+                Narrowing { session: SESSION, since: Some(1 << 35), open: ranges(INO) },
+                Narrowing { session: SESSION, since: None, open: InoRanges::default() },
+            ]),
+        ),
     ] {
         golden.value(&format!("command/{name}"), &Command::Leader(TERM, command));
     }
@@ -214,6 +229,9 @@ fn session_rows(rows: &mut RowCases) {
     rows.row("live-session", || LIVE_SESSIONS, SESSION, Access::ReadWrite);
     rows.row("last-reply", || REPLIES, SESSION, "reply".into());
     rows.row("claim", || HELD_INODES, (SESSION, INO), ());
+    rows.row("stray-holds", || STRAY_HOLDS, SESSION, ());
+    let set = WriteSet { since: 1 << 35, settled: ranges(INO), recent: ranges(PARENT) };
+    rows.row("write-set", || WRITE_SETS, SESSION, set);
     rows.row("solitude", || SOLITUDES, INO, ());
     for (name, reason) in
         [("disconnected", EndReason::Disconnected), ("expired", EndReason::Expired)]

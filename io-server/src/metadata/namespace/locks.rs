@@ -7,14 +7,14 @@ use ringfs_common::cluster::ids::{Ino, SessionId};
 use ringfs_common::wire::inode::Attr;
 use ringfs_common::wire::namespace::{FsError, HeldLock, LockKind, LockOwner, MAX_LOCKS_PER_FILE};
 
-use super::schema::{HELD_INODES, INODES, Inode, LOCKS, SOLITUDES};
+use super::schema::{INODES, Inode, LOCKS, SOLITUDES};
 use super::{Namespace, OpResult, require};
 
 fn overlap(one: &Range<u64>, other: &Range<u64>) -> bool {
     one.start < other.end && other.start < one.end
 }
 
-fn conflict(held: &HeldLock, wanted: &HeldLock) -> bool {
+pub fn locks_conflict(held: &HeldLock, wanted: &HeldLock) -> bool {
     (held.session, held.owner) != (wanted.session, wanted.owner)
         && overlap(&held.bytes, &wanted.bytes)
         && (held.kind == LockKind::Exclusive || wanted.kind == LockKind::Exclusive)
@@ -36,14 +36,14 @@ fn without(locks: Vec<HeldLock>, who: (SessionId, LockOwner), bytes: &Range<u64>
 }
 
 impl Namespace {
-    fn locks(&self, ino: Ino) -> io::Result<Vec<HeldLock>> {
+    pub fn locks(&self, ino: Ino) -> io::Result<Vec<HeldLock>> {
         Ok(self.rows.get(LOCKS, ino)?.unwrap_or_default())
     }
 
     pub fn test_lock(&self, ino: Ino, wanted: &HeldLock) -> OpResult<Option<HeldLock>> {
         self.inode(ino)?;
         require(!wanted.bytes.is_empty(), FsError::Invalid)?;
-        let conflicts = self.locks(ino)?.into_iter().filter(|held| conflict(held, wanted));
+        let conflicts = self.locks(ino)?.into_iter().filter(|held| locks_conflict(held, wanted));
         Ok(conflicts.min_by_key(|held| held.bytes.start))
     }
 
@@ -51,7 +51,7 @@ impl Namespace {
         let inode = self.inode(ino)?;
         require(!wanted.bytes.is_empty(), FsError::Invalid)?;
         let locks = self.locks(ino)?;
-        require(!locks.iter().any(|held| conflict(held, &wanted)), FsError::Locked)?;
+        require(!locks.iter().any(|held| locks_conflict(held, &wanted)), FsError::Locked)?;
         let who = (wanted.session, wanted.owner);
         let mut locks = without(locks, who, &wanted.bytes);
         locks.retain(|held| {
@@ -63,8 +63,11 @@ impl Namespace {
             }
             !joins
         });
+        // It may take the place of an exclusive one.
+        let may_unblock = wanted.kind == LockKind::Shared;
         locks.push(wanted);
         require(locks.len() <= MAX_LOCKS_PER_FILE, FsError::TooManyLocks)?;
+        self.effects.unblocked.extend(may_unblock.then_some(ino));
         self.store_locks(ino, &locks);
         self.update_held_inodes(who.0, &inode, &locks);
         Ok(inode.attr)
@@ -83,6 +86,7 @@ impl Namespace {
         require(locks.len() <= MAX_LOCKS_PER_FILE, FsError::TooManyLocks)?;
         self.store_locks(ino, &locks);
         self.update_held_inodes(session, &inode, &locks);
+        self.effects.unblocked.push(ino);
         Ok(Some(inode.attr))
     }
 
@@ -96,7 +100,7 @@ impl Namespace {
         if !inode.lease_queue.contains(&session) {
             inode.lease_queue.push(session);
             self.store(&inode);
-            self.rows.put(HELD_INODES, (session, ino), &());
+            self.add_hold(session, &inode);
         }
         require(!inode.is_leased_to_other(session), FsError::Busy(ino))?;
         Ok(inode.attr)
@@ -118,20 +122,6 @@ impl Namespace {
         Ok(inode.attr)
     }
 
-    /// A lease vouches for the whole path to its directory, so none may lie below one that moves.
-    pub(super) fn check_unleased_below(&self, session: SessionId, top: &Inode) -> OpResult<()> {
-        if !top.is_directory() || top.attr.links <= 2 {
-            return Ok(());
-        }
-        for row in self.rows.scan(HELD_INODES, (SessionId(0), Ino(0))) {
-            let ((holder, ino), ()) = row?;
-            if holder != session && self.encloses(top, ino)? {
-                self.unleased(session, ino)?;
-            }
-        }
-        Ok(())
-    }
-
     pub(super) fn release(&mut self, session: SessionId, ino: Ino) -> io::Result<Option<Attr>> {
         let Some(mut inode) = self.rows.get(INODES, ino)? else { return Ok(None) };
         if inode.lease_queue.contains(&session) {
@@ -141,6 +131,7 @@ impl Namespace {
             inode.lease_queue.retain(|&other| other != session);
             self.store(&inode);
             self.update_held_inodes(session, &inode, &self.locks(ino)?);
+            self.effects.unblocked.push(ino);
         }
         Ok(Some(inode.attr))
     }
@@ -149,24 +140,26 @@ impl Namespace {
         Ok(self.rows.get(INODES, ino)?.and_then(|inode| inode.lease_queue.first().copied()))
     }
 
-    pub(super) fn release_all(&mut self, session: SessionId) -> io::Result<()> {
-        let held = self.rows.scan_under(HELD_INODES, session, Ino(0));
-        for (ino, ()) in held.collect::<io::Result<Vec<_>>>()? {
-            let mut locks = self.locks(ino)?;
-            locks.retain(|lock| lock.session != session);
-            self.store_locks(ino, &locks);
-            if self.rows.get(SOLITUDES, ino)?.is_some() && self.lease_holder(ino)? == Some(session)
-            {
-                // Its last overwrites will never be published, and no cache may outlast them.
-                let mut inode = self.named_inode(ino)?;
-                inode.attr.data_version = inode.attr.data_version.next();
-                let ctime = inode.attr.ctime;
-                self.store_changed(inode, ctime);
-            }
-            self.release(session, ino)?;
-            self.rows.remove(HELD_INODES, (session, ino));
+    /// For a session that has ended. Tells how many locks the file had.
+    pub(super) fn release_locks_and_lease(
+        &mut self,
+        session: SessionId,
+        ino: Ino,
+    ) -> io::Result<usize> {
+        let mut locks = self.locks(ino)?;
+        let count = locks.len();
+        locks.retain(|lock| lock.session != session);
+        self.store_locks(ino, &locks);
+        self.effects.unblocked.push(ino);
+        if self.rows.get(SOLITUDES, ino)?.is_some() && self.lease_holder(ino)? == Some(session) {
+            // Its last overwrites will never be published, and no cache may outlast them.
+            let mut inode = self.named_inode(ino)?;
+            inode.attr.data_version = inode.attr.data_version.next();
+            let ctime = inode.attr.ctime;
+            self.store_changed(inode, ctime);
         }
-        Ok(())
+        self.release(session, ino)?;
+        Ok(count)
     }
 
     pub(super) fn drop_locks_and_lease(&mut self, inode: &Inode) -> io::Result<()> {
@@ -175,7 +168,7 @@ impl Namespace {
         for session in
             locks.iter().map(|lock| lock.session).chain(inode.lease_queue.iter().copied())
         {
-            self.rows.remove(HELD_INODES, (session, ino));
+            self.remove_hold(session, ino);
         }
         if !locks.is_empty() {
             self.rows.remove(LOCKS, ino);
@@ -197,9 +190,9 @@ impl Namespace {
     fn update_held_inodes(&mut self, session: SessionId, inode: &Inode, locks: &[HeldLock]) {
         if inode.lease_queue.contains(&session) || locks.iter().any(|lock| lock.session == session)
         {
-            self.rows.put(HELD_INODES, (session, inode.attr.ino), &());
+            self.add_hold(session, inode);
         } else {
-            self.rows.remove(HELD_INODES, (session, inode.attr.ino));
+            self.remove_hold(session, inode.attr.ino);
         }
     }
 }

@@ -15,6 +15,7 @@ mod extents;
 mod find_files;
 #[cfg(test)]
 pub mod golden;
+mod holds;
 mod locks;
 mod moves;
 mod overrule;
@@ -27,6 +28,7 @@ mod sessions;
 mod terms;
 #[cfg(test)]
 pub mod tests;
+mod write_sets;
 mod xattrs;
 
 use std::io;
@@ -43,11 +45,14 @@ pub use self::command::{Applied, Command, LeaderCommand};
 use self::copy_records::StoredRecords;
 use self::error::require;
 pub use self::error::{OpResult, split_disk_error};
+use self::holds::HeldDirectories;
+pub use self::locks::locks_conflict;
 pub use self::schema::{
     Access, Header, Move, PendingDelete, Recovery, Truncation, TruncationPurpose,
 };
 use self::schema::{HEADER, INODES, Inode, LEVEL, MAP};
-pub use self::terms::{MARKS_LEVEL, MAX_MARKS, TermMark};
+pub use self::terms::{MARKS_LEVEL, MAX_MARKS, TermMark, term_marks};
+pub use self::write_sets::{InoRanges, Narrowing, WRITE_SETS_LEVEL, WriteSet};
 use super::disk::{check_version, damaged};
 use super::rows::{Changes, Image, Rows};
 
@@ -69,6 +74,19 @@ pub struct Namespace {
     records: StoredRecords,
     /// Likewise. What an entry does may depend on this, and never on the build that applies it.
     level: Level,
+    held_directories: HeldDirectories,
+    /// The latest of the stored term marks.
+    marks: Arc<[TermMark]>,
+    effects: Effects,
+}
+
+/// What the last entry did, for those who wait on the leader.
+#[derive(Default)]
+pub struct Effects {
+    /// These inodes were stored.
+    pub changed: Vec<Ino>,
+    /// These have lost a lock, a lease or a truncate, or are gone.
+    pub unblocked: Vec<Ino>,
 }
 
 impl Header {
@@ -94,7 +112,13 @@ impl Namespace {
         let map = Arc::new(rows.get(MAP, ())?.unwrap_or_else(ClusterMap::unknown));
         let level = rows.get(LEVEL, ())?.unwrap_or(Level::FIRST);
         let records = StoredRecords::load(&rows)?;
-        Ok(Self { rows, header, map, records, level })
+        let held_directories = HeldDirectories::load(&rows)?;
+        let (marks, effects) = (terms::stored_marks(&rows)?, Effects::default());
+        Ok(Self { rows, header, map, records, level, held_directories, marks, effects })
+    }
+
+    pub fn effects(&self) -> &Effects {
+        &self.effects
     }
 
     pub fn header(&self) -> &Header {
@@ -116,6 +140,11 @@ impl Namespace {
 
     pub fn changed_bytes(&self) -> usize {
         self.rows.changed_bytes()
+    }
+
+    #[cfg(test)]
+    pub fn rows_visited(&self) -> u64 {
+        self.rows.visits()
     }
 
     /// What a checkpoint must write, and the image that it builds on.
@@ -158,6 +187,7 @@ impl Namespace {
 
     fn store(&mut self, inode: &Inode) {
         self.rows.put(INODES, inode.attr.ino, inode);
+        self.effects.changed.push(inode.attr.ino);
     }
 
     fn store_changed(&mut self, mut inode: Inode, ctime: Timestamp) -> Attr {

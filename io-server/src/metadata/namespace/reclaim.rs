@@ -55,6 +55,7 @@ impl Namespace {
             }
             self.rows.remove(ORPHANS, ino);
             self.rows.remove(INODES, ino);
+            self.effects.unblocked.push(ino);
             self.header.counts.inodes -= 1;
         }
         Ok(())
@@ -87,6 +88,7 @@ impl Namespace {
             self.rows.remove(TRUNCATIONS, ino);
             let mut inode = self.named_inode(ino)?;
             inode.attr.cutting = false;
+            self.effects.unblocked.push(ino);
             self.header.counts.copies_due += u64::from(inode.attr.former_class.is_some());
             let ctime = inode.attr.ctime;
             self.store_changed(inode, ctime);

@@ -9,8 +9,8 @@ use std::io;
 use ringfs_common::cluster::ids::{Generation, Ino};
 use ringfs_common::wire::inode::{Kind, MAX_FILE_BYTES};
 
-use super::Namespace;
 use super::schema::{ENDED, INODES, Recovery};
+use super::{Effects, Namespace};
 use crate::metadata::era::Era;
 use crate::metadata::node_id::NodeId;
 use crate::metadata::stored::{Members, Position};
@@ -62,6 +62,7 @@ impl Namespace {
                 self.start_truncation(&mut inode, size..MAX_FILE_BYTES, generation, None)?;
                 self.store_changed(inode, ctime);
             }
+            self.effects = Effects::default();
             self.save_if_large()?;
         }
     }

@@ -12,6 +12,7 @@ use ringfs_common::wire::namespace::{Cookie, HeldLock};
 use serde::{Deserialize, Serialize};
 
 use super::terms::TermMark;
+use super::write_sets::WriteSet;
 use crate::metadata::rows::Table;
 use crate::metadata::stored::{Members, Position};
 
@@ -45,6 +46,10 @@ pub const LIVE_SESSIONS: Table<SessionId, Access> = Table::new(b'a');
 pub const REPLIES: Table<SessionId, Bytes> = Table::new(b'r');
 /// Where a session holds a lock or a lease, or queues for one.
 pub const HELD_INODES: Table<(SessionId, Ino), ()> = Table::new(b'k');
+/// Ended sessions that still have rows in [`HELD_INODES`]. Since level 2.
+pub const STRAY_HOLDS: Table<SessionId, ()> = Table::new(b'h');
+/// Since level 2.
+pub const WRITE_SETS: Table<SessionId, WriteSet> = Table::new(b'p');
 /// Leased files whose holder may have synced overwrites that it has not published.
 pub const SOLITUDES: Table<Ino, ()> = Table::new(b'y');
 /// Sessions in the order of their end, by [`EndReason`] and ticket.

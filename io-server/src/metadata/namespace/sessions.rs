@@ -54,7 +54,7 @@ impl Namespace {
             if batch.operations.first().is_none_or(|first| first.operation != Operation::Connect) {
                 return Ok(Applied::Failed(Error::SessionExpired));
             }
-            if self.header.counts.sessions >= MAX_SESSIONS {
+            if self.header.counts.sessions >= MAX_SESSIONS || self.has_stray_holds(id)? {
                 return Ok(Applied::Failed(Error::NotReady));
             }
             self.begin_session(id, &mut session);
@@ -93,6 +93,7 @@ impl Namespace {
         let attrs = match operation {
             Operation::Connect => {
                 if session.ended.is_some() {
+                    require(!self.has_stray_holds(by.session)?, FsError::Locked)?;
                     self.begin_session(by.session, session);
                 }
                 vec![]
@@ -159,7 +160,8 @@ impl Namespace {
         session: &mut Session,
         how: EndReason,
     ) -> io::Result<()> {
-        self.release_all(id)?;
+        self.release_holds(id)?;
+        self.drop_write_set(id);
         self.rows.remove(LIVE_SESSIONS, id);
         self.header.counts.sessions -= 1;
         let ticket = self.header.counts.ended_tickets[how as usize];

@@ -2,6 +2,7 @@
 
 use std::collections::VecDeque;
 use std::io;
+use std::sync::Arc;
 
 use ringfs_common::cluster::ids::Term;
 use ringfs_common::cluster::level::Level;
@@ -10,6 +11,7 @@ use serde::{Deserialize, Serialize};
 
 use super::schema::TERM_MARKS;
 use super::{Command, LeaderCommand, Namespace};
+use crate::metadata::rows::Rows;
 use crate::metadata::stored::{Content, Position, StoredEntry};
 
 pub const MARKS_LEVEL: Level = Level(2);
@@ -56,7 +58,7 @@ impl Namespace {
     pub(super) fn mark_term(&mut self, nonce: u64) -> io::Result<()> {
         let at = self.header.applied.expect("an entry is being applied");
         if self.rows.get(TERM_MARKS, key(at.term))?.is_none() {
-            self.rows.put(TERM_MARKS, key(at.term), &TermMark::new(at, nonce));
+            self.store_mark(TermMark::new(at, nonce))?;
         }
         Ok(())
     }
@@ -66,24 +68,40 @@ impl Namespace {
         if let Some(last) = self.header.applied.filter(|last| last.term != next.term)
             && let Some(mark) = self.rows.get(TERM_MARKS, key(last.term))?
         {
-            self.rows.put(TERM_MARKS, key(last.term), &TermMark { last: last.index, ..mark });
+            self.store_mark(TermMark { last: last.index, ..mark })?;
         }
         Ok(())
     }
 
-    /// The latest first, as they will be once `unapplied` is applied.
-    pub fn term_marks(&self, unapplied: &[StoredEntry]) -> io::Result<Vec<TermMark>> {
-        let stored = self.rows.scan(TERM_MARKS, 0).take(MAX_MARKS).map(|row| Ok(row?.1));
-        let mut marks = stored.collect::<io::Result<VecDeque<TermMark>>>()?;
-        let applied = self.header.applied.map(|at| (at, None));
-        let coming = unapplied.iter().map(|entry| (entry.position, nonce_in(entry)));
-        for (at, nonce) in applied.into_iter().chain(coming) {
-            if let Some(mark) = marks.front_mut().filter(|mark| mark.term == at.term) {
-                mark.last = at.index;
-            } else if let Some(nonce) = nonce {
-                marks.push_front(TermMark::new(at, nonce));
-            }
-        }
-        Ok(marks.into())
+    fn store_mark(&mut self, mark: TermMark) -> io::Result<()> {
+        self.rows.put(TERM_MARKS, key(mark.term), &mark);
+        self.marks = stored_marks(&self.rows)?;
+        Ok(())
     }
+
+    pub fn stored_marks(&self) -> &Arc<[TermMark]> {
+        &self.marks
+    }
+}
+
+pub(super) fn stored_marks(rows: &Rows) -> io::Result<Arc<[TermMark]>> {
+    rows.scan(TERM_MARKS, 0).take(MAX_MARKS).map(|row| Ok(row?.1)).collect()
+}
+
+/// The latest first, as they will be once `unapplied` is applied.
+pub fn term_marks(
+    stored: &[TermMark],
+    applied: Option<Position>,
+    unapplied: &[StoredEntry],
+) -> Vec<TermMark> {
+    let mut marks: VecDeque<TermMark> = stored.iter().copied().collect();
+    let coming = unapplied.iter().map(|entry| (entry.position, nonce_in(entry)));
+    for (at, nonce) in applied.map(|at| (at, None)).into_iter().chain(coming) {
+        if let Some(mark) = marks.front_mut().filter(|mark| mark.term == at.term) {
+            mark.last = at.index;
+        } else if let Some(nonce) = nonce {
+            marks.push_front(TermMark::new(at, nonce));
+        }
+    }
+    marks.into()
 }

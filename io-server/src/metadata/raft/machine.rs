@@ -2,9 +2,9 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
-use std::sync::Arc;
+use std::sync::{Arc, Weak};
 
-use futures::{Stream, TryStreamExt};
+use futures::{FutureExt, Stream, StreamExt, TryStreamExt};
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use openraft::type_config::alias::{SnapshotMetaOf, SnapshotOf, StoredMembershipOf};
 use openraft::{RaftSnapshotBuilder, StoredMembership};
@@ -17,9 +17,10 @@ use super::snapshot::SnapshotData;
 use super::types::{LogId, Types};
 use crate::metadata::blocking::blocking;
 use crate::metadata::disk::{NAMESPACE_FILE, rename_durably};
-use crate::metadata::namespace::{Header, Namespace};
+use crate::metadata::namespace::{Applied, Header, Namespace, TermMark};
 use crate::metadata::rows::{Database, Image};
 use crate::metadata::stored::{Content, StoredEntry};
+use crate::metadata::turns::{Turns, off_worker};
 use crate::metadata::watchdog::{DiskWatchdog, DiskWork};
 
 /// A checkpoint is due after this much of either log or changed rows. That bounds memory, and
@@ -27,6 +28,13 @@ use crate::metadata::watchdog::{DiskWatchdog, DiskWork};
 const CHECKPOINT_BYTES: usize = 16 << 20;
 /// What a log entry is taken to cost beyond its command: a sector.
 const ENTRY_OVERHEAD_BYTES: usize = 512;
+/// Entries share a turn until they come to this much, counted likewise.
+const TURN_BYTES: usize = 32 << 10;
+
+/// Hears of each entry before any query can see what it did.
+pub trait Observer: Send + Sync {
+    fn on_applied(&self, namespace: &Namespace);
+}
 
 /// What can be known without touching the disk.
 #[derive(Clone)]
@@ -37,6 +45,8 @@ pub struct Summary {
     /// The cluster's active level.
     pub level: Level,
     pub records: Option<Arc<CopyRecords>>,
+    /// The latest that are stored.
+    pub marks: Arc<[TermMark]>,
 }
 
 /// The applied state, shared by Raft and by queries.
@@ -44,6 +54,9 @@ pub struct StateMachine {
     /// Of the database.
     path: PathBuf,
     namespace: RwLock<Namespace>,
+    /// For calls and for the leader's services, which so find the namespace unlocked.
+    pub turns: Turns,
+    observer: Mutex<Option<Weak<dyn Observer>>>,
     /// Held while the database is written or replaced. `false` once it must not be any more.
     write_lock: Mutex<bool>,
     watchdog: Arc<DiskWatchdog>,
@@ -55,6 +68,7 @@ pub struct StateMachine {
     pub checkpoint_due: Notify,
     /// A truncate has started, or a session that it may wait for has ended.
     pub truncate_due: Notify,
+    pub session_ended: Notify,
     /// An inode has lost its last name.
     pub orphaned: Notify,
     /// A file that changes its class can have its blocks copied.
@@ -84,11 +98,14 @@ impl StateMachine {
             path,
             summary: watch::Sender::new(summarise(&namespace)),
             namespace: RwLock::new(namespace),
+            turns: Turns::default(),
+            observer: Mutex::default(),
             write_lock: Mutex::new(true),
             watchdog,
             map_changed: Notify::new(),
             checkpoint_due: Notify::new(),
             truncate_due: Notify::new(),
+            session_ended: Notify::new(),
             orphaned: Notify::new(),
             copy_due: Notify::new(),
             delete_queued: Notify::new(),
@@ -96,7 +113,12 @@ impl StateMachine {
     }
 
     pub fn read(&self) -> RwLockReadGuard<'_, Namespace> {
-        self.namespace.read()
+        self.namespace.try_read().unwrap_or_else(|| off_worker(|| self.namespace.read()))
+    }
+
+    /// In place of any other.
+    pub fn set_observer(&self, observer: Weak<dyn Observer>) {
+        *self.observer.lock() = Some(observer);
     }
 
     pub fn map(&self) -> Arc<ClusterMap> {
@@ -144,6 +166,20 @@ impl StateMachine {
         .await
     }
 
+    /// Returns the memory that the changes since the last checkpoint take.
+    fn apply(&self, entry: StoredEntry, respond: impl FnOnce(Applied)) -> io::Result<usize> {
+        let mut namespace = self.namespace.write();
+        let applied = namespace.apply(entry).inspect_err(|error| {
+            // The entry is half applied, which no query may see.
+            self.watchdog.fail_reading(error);
+        })?;
+        let observer = self.observer.lock().as_ref().and_then(Weak::upgrade);
+        observer.inspect(|observer| observer.on_applied(&namespace));
+        self.notify_watchers(&namespace);
+        respond(applied);
+        Ok(namespace.changed_bytes())
+    }
+
     fn notify_watchers(&self, namespace: &Namespace) {
         let former = self.summary.send_replace(summarise(namespace));
         let (before, now) = (&former.header.counts, &namespace.header().counts);
@@ -152,6 +188,9 @@ impl StateMachine {
         }
         if now.truncates != before.truncates || now.sessions < before.sessions {
             self.truncate_due.notify_one();
+        }
+        if now.ended_tickets != before.ended_tickets {
+            self.session_ended.notify_one();
         }
         if now.copies_due != before.copies_due {
             self.copy_due.notify_one();
@@ -171,6 +210,7 @@ fn summarise(namespace: &Namespace) -> Summary {
         map: namespace.map().clone(),
         level: namespace.level(),
         records: namespace.copy_records().cloned(),
+        marks: namespace.stored_marks().clone(),
     }
 }
 
@@ -212,28 +252,36 @@ impl RaftStateMachine<Types> for Applier {
         Ok((header.applied.map(LogId::from), membership(header)))
     }
 
-    async fn apply<S>(&mut self, mut entries: S) -> io::Result<()>
+    async fn apply<S>(&mut self, entries: S) -> io::Result<()>
     where
         S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
     {
-        while let Some((entry, responder)) = entries.try_next().await? {
-            let entry = StoredEntry::from(entry);
-            self.log_bytes_since_checkpoint += ENTRY_OVERHEAD_BYTES;
-            if let Content::Command(command) = &entry.content {
-                self.log_bytes_since_checkpoint += command.len();
-            }
-            let changed_bytes = {
-                let mut namespace = self.machine.namespace.write();
-                let applied = namespace.apply(entry).inspect_err(|error| {
-                    // The entry is half applied, which no query may see.
-                    self.machine.watchdog.fail_reading(error);
-                })?;
-                self.machine.notify_watchers(&namespace);
-                if let Some(responder) = responder {
-                    responder.send(applied);
+        let mut entries = entries.fuse();
+        while let Some(first) = entries.try_next().await? {
+            let (mut next, mut turn, mut bytes) = (Some(first), Vec::new(), 0);
+            while let Some((entry, responder)) = next.take() {
+                let entry = StoredEntry::from(entry);
+                bytes += ENTRY_OVERHEAD_BYTES;
+                if let Content::Command(command) = &entry.content {
+                    bytes += command.len();
                 }
-                namespace.changed_bytes()
+                turn.push((entry, responder));
+                if bytes < TURN_BYTES {
+                    next = entries.try_next().now_or_never().transpose()?.flatten();
+                }
+            }
+            self.log_bytes_since_checkpoint += bytes;
+            let machine = &self.machine;
+            let apply_all = || {
+                turn.into_iter().try_fold(0, |_, (entry, responder)| {
+                    machine.apply(entry, |applied| {
+                        if let Some(responder) = responder {
+                            responder.send(applied);
+                        }
+                    })
+                })
             };
+            let changed_bytes = machine.turns.write(apply_all).await?;
             if changed_bytes.max(self.log_bytes_since_checkpoint) >= CHECKPOINT_BYTES {
                 self.machine.checkpoint_due.notify_one();
             }
@@ -241,8 +289,6 @@ impl RaftStateMachine<Types> for Applier {
                 // The disk is behind. Waiting for it holds the clients back.
                 self.machine.checkpoint().await?;
             }
-            // A long backlog must not keep heartbeats off this thread.
-            tokio::task::consume_budget().await;
         }
         Ok(())
     }

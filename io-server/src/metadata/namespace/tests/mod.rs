@@ -1,11 +1,13 @@
 //! The state machine by itself, with no Raft.
 
 pub mod build;
+mod costs;
 mod entries;
 mod find_files;
 mod inodes;
 mod random;
 mod sessions;
+mod write_sets;
 
 use ringfs_common::cluster::ids::{Sequence, Term};
 use ringfs_common::wire::Error;
@@ -57,7 +59,8 @@ impl Bench {
     }
 
     fn apply(&mut self, command: &Command) -> Applied {
-        let position = Position { term: Term(1), index: 0 };
+        let index = self.namespace.header.applied.map_or(0, |last| last.index + 1);
+        let position = Position { term: Term(1), index };
         let entry = StoredEntry { position, content: Content::Command(encode(command)) };
         self.namespace.apply(entry).unwrap()
     }
