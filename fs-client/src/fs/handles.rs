@@ -1,18 +1,22 @@
 //! Opens and closes files.
 
 use std::collections::HashMap;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU8, AtomicU64, Ordering};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 use ringfs_common::cluster::ids::Ino;
-use ringfs_common::wire::namespace::{LockOwner, Open, Step};
+use ringfs_common::wire::Error;
+use ringfs_common::wire::namespace::{LockOwner, Open, OpenV2, Step};
 
 use super::listing::Directory;
 use super::{Caller, Filesystem};
 use crate::error::{CallError, Result};
 use crate::file::{File, FlushStage, ReadStream};
+
+/// A handle is cleaned up this often after its last call, which outlasts the wait for a reader.
+const CLEANUPS_AFTER_USE: u8 = 15;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct HandleId(pub u64);
@@ -50,9 +54,11 @@ impl Drop for OpenRef {
         let mut table = self.fs.table.lock();
         let Some(opened) = table.opened.get_mut(&self.ino) else { return };
         opened.refs -= 1;
-        if opened.refs == 0
-            && let Some(file) = table.opened.remove(&self.ino).and_then(|opened| opened.file)
-        {
+        if opened.refs > 0 {
+            return;
+        }
+        table.unlisted.insert(self.ino);
+        if let Some(file) = table.opened.remove(&self.ino).and_then(|opened| opened.file) {
             self.fs.release_closed_file(&file);
             file.drop_read_ahead();
         }
@@ -73,6 +79,8 @@ pub struct Handle {
     pub has_lost_locks: AtomicBool,
     /// The first write has removed the file's capabilities.
     pub has_written: AtomicBool,
+    /// Above zero while it is among the used ones.
+    cleanups_left: AtomicU8,
     _open_ref: OpenRef,
 }
 
@@ -119,6 +127,8 @@ pub struct Handles {
     /// Files and directories share one series of ids.
     last_id: AtomicU64,
     files: RwLock<HashMap<HandleId, Arc<Handle>>>,
+    /// Those that have had a call lately. The file can outlive its handle.
+    used: Mutex<Vec<(Weak<Handle>, Weak<File>)>>,
     pub(super) directories: RwLock<HashMap<HandleId, Arc<Directory>>>,
 }
 
@@ -128,21 +138,38 @@ impl Handles {
     }
 
     pub(super) fn file(&self, id: HandleId) -> Result<Arc<Handle>> {
-        self.files.read().get(&id).cloned().ok_or(CallError::BadHandle)
+        let handle = self.files.read().get(&id).cloned().ok_or(CallError::BadHandle)?;
+        if handle.cleanups_left.swap(CLEANUPS_AFTER_USE, Ordering::Relaxed) == 0 {
+            self.used.lock().push((Arc::downgrade(&handle), Arc::downgrade(&handle.file)));
+        }
+        Ok(handle)
     }
 
     pub(super) fn is_listing(&self, ino: Ino) -> bool {
         self.directories.read().values().any(|directory| directory.ino == ino)
     }
 
-    pub(super) fn reset_idle_streams(&self) {
-        self.files.read().values().for_each(|handle| handle.stream.clean_up());
+    /// Passes over the files that are only held open. `clean_up` tells whether it is done with a file.
+    pub(super) fn clean_up_used(&self, clean_up: impl Fn(&Arc<File>) -> bool) {
+        let mut used = std::mem::take(&mut *self.used.lock());
+        used.retain(|(handle, file)| {
+            let Some(file) = file.upgrade() else { return false };
+            let is_done = clean_up(&file);
+            let Some(handle) = handle.upgrade() else { return !is_done || file.has_read_ahead() };
+            handle.stream.clean_up();
+            // Beside `files` and this function, only a call that is under way has it.
+            let is_idle = is_done && Arc::strong_count(&handle) <= 2;
+            !is_idle || handle.cleanups_left.fetch_sub(1, Ordering::Relaxed) > 1
+        });
+        self.used.lock().append(&mut used);
     }
 }
 
 impl Filesystem {
     pub(super) fn open_ref(self: &Arc<Self>, ino: Ino) -> OpenRef {
-        self.table.lock().opened.entry(ino).or_default().refs += 1;
+        let mut table = self.table.lock();
+        table.opened.entry(ino).or_default().refs += 1;
+        table.unlisted.insert(ino);
         OpenRef { fs: self.clone(), ino }
     }
 
@@ -153,8 +180,9 @@ impl Filesystem {
         flags: i32,
     ) -> Result<OpenedFile> {
         let via = self.steps_for_open(caller, ino);
-        let open_ref = self.note_retry(caller, self.register_open(ino, via).await)?;
-        self.finish_open(open_ref, Access::of(flags))
+        let access = Access::of(flags);
+        let open_ref = self.note_retry(caller, self.register_open(ino, via, access).await)?;
+        self.finish_open(open_ref, access)
     }
 
     /// Has the leader count the file as open, and learns what other clients have done to it.
@@ -162,6 +190,7 @@ impl Filesystem {
         self: &Arc<Self>,
         ino: Ino,
         via: Vec<Step>,
+        access: Access,
     ) -> Result<OpenRef> {
         let open_ref = self.open_ref(ino);
         let round = self.session.round();
@@ -169,9 +198,17 @@ impl Filesystem {
             return Ok(open_ref);
         }
         self.wait_for_queued(ino).await;
-        let call = Open { session: self.session.id, round, ino, via };
-        let (checked, requested_at) = self.query(&call, Duration::ZERO).await?;
-        let attr = self.current(checked, &call.via)?;
+        let open = Open { session: self.session.id, round, ino, via };
+        // The leader hears of no further open of a private file.
+        let is_private = self.table.lock().private_file(ino).is_some();
+        let call = OpenV2 { open, writes: access.writes || is_private };
+        let (checked, requested_at) = match self.query(&call, Duration::ZERO).await {
+            Err(CallError::Cluster(Error::UnknownProtocol(_))) => {
+                self.query(&call.open, Duration::ZERO).await?
+            }
+            reply => reply?,
+        };
+        let attr = self.current(checked, &call.open.via)?;
         self.table.lock().merge_attr(&attr, requested_at);
         self.wait_for_own_data_change(ino).await;
         Ok(open_ref)
@@ -210,6 +247,7 @@ impl Filesystem {
             reported_at_close: Mutex::default(),
             has_lost_locks: AtomicBool::new(false),
             has_written: AtomicBool::new(false),
+            cleanups_left: AtomicU8::new(0),
             _open_ref: open_ref,
         };
         self.handles.files.write().insert(id, Arc::new(handle));

@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use rangemap::RangeSet;
 use ringfs_common::wire::namespace::{
-    FsError, HeldLock, LockKind, LockOwner, Operation, TestLock, WaitReason,
+    FsError, HeldLock, LONG_POLL_LIMIT, LockKind, LockOwner, Operation, TestLock, WaitReason,
 };
-use tokio::time::timeout;
+use tokio::time::{Instant, timeout};
 
 use super::Filesystem;
 use super::handles::HandleId;
@@ -101,13 +101,22 @@ impl Filesystem {
                 Ok(()) => break,
                 Err(error) => return Err(error),
             }
-            let reason = WaitReason::Lock(self.wanted(request.clone())?);
-            let gone = timeout(self.timeout, self.await_inode(handle.file.ino, reason)).await;
-            gone.map_err(|_| CallError::TimedOut)??;
+            let wanted = TestLock { ino: handle.file.ino, wanted: self.wanted(request.clone())? };
+            while !timeout(self.timeout, self.await_unlock(&wanted))
+                .await
+                .map_err(|_| CallError::TimedOut)??
+            {}
         }
         // The program has unlocked, or locked afresh, so it no longer counts on what was lost.
         let had_lost = handle.has_lost_locks.swap(false, Ordering::Relaxed);
         if had_lost && request.kind.is_none() { Err(CallError::SessionLost) } else { Ok(()) }
+    }
+
+    /// Waits a while, and tells whether to try again. Each attempt costs every voter a flush.
+    async fn await_unlock(&self, test: &TestLock) -> Result<bool> {
+        let began = Instant::now();
+        self.await_inode(test.ino, WaitReason::Lock(test.wanted.clone())).await?;
+        Ok(began.elapsed() < LONG_POLL_LIMIT || self.query(test, Duration::ZERO).await?.0.is_none())
     }
 
     async fn try_lock(&self, handle: HandleId, file: &Arc<File>, request: Request) -> Result<()> {

@@ -1,6 +1,6 @@
 //! The inodes that this mount has cached, and how long each stays valid.
 
-use std::collections::{HashMap, VecDeque};
+use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -82,8 +82,10 @@ pub struct InodeTable {
     unreferenced: VecDeque<(Instant, Ino)>,
     /// Past this many, the kernel is asked to drop some.
     max_inodes: usize,
-    /// The files that each renewal lists as open.
+    /// The files that the leader is to count as open.
     pub opened: HashMap<Ino, OpenInode>,
+    /// Those that the next renewal is to list, or to name as closed.
+    pub unlisted: BTreeSet<Ino>,
     /// The directory leases that are held or requested.
     pub leases: HashMap<Ino, Lease>,
     pub lease_policy: super::leases::LeasePolicy,
@@ -125,6 +127,7 @@ impl InodeTable {
             unreferenced: VecDeque::new(),
             max_inodes: (memory / 4 / INODE_BYTES) as usize,
             opened: HashMap::new(),
+            unlisted: BTreeSet::new(),
             leases: HashMap::new(),
             lease_policy: Default::default(),
             data_changes_in_flight: Vec::new(),
@@ -417,7 +420,9 @@ impl InodeTable {
         self.retrying.retain(|_, (_, since)| since.elapsed() < CACHE_TTL);
 
         let referenced = self.inodes.len().saturating_sub(self.unreferenced.len());
-        if referenced > self.max_inodes {
+        // Open files cannot be dropped, and must not have each pass search in vain.
+        let limit = self.max_inodes.max(self.opened.len() + self.max_inodes / 4);
+        if referenced > limit {
             let is_idle = |inode: &&mut Box<CachedInode>| {
                 inode.attr.kind != Kind::Directory
                     && inode
@@ -428,7 +433,7 @@ impl InodeTable {
             // The name has expired, so the kernel would have to ask for it again in any case.
             let idle = self.inodes.values_mut().filter(is_idle);
             let names = idle.flat_map(|inode| inode.names.take_expired(&mut self.name_index));
-            for (parent, name) in names.take(referenced - self.max_inodes / 8 * 7) {
+            for (parent, name) in names.take(referenced - (limit - self.max_inodes / 8)) {
                 self.kernel.invalidate_name(parent, &name);
             }
         }
