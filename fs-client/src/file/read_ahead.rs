@@ -189,6 +189,10 @@ impl File {
         Some(block.slice(end.min(bytes.start as usize)..end))
     }
 
+    pub fn has_read_ahead(&self) -> bool {
+        !self.state.lock().read_ahead.0.is_empty()
+    }
+
     /// Frees the blocks that lie behind every reader, or all of them if nobody is reading.
     pub fn free_idle_read_ahead(&self) {
         let cache = &mut self.state.lock().read_ahead;

@@ -152,7 +152,7 @@ impl Filesystem {
         if attr.kind != Kind::File || attr.mode & 0o6000 != 0 || !(is_owner || caller.uid == 0) {
             return Err(CallError::Moved);
         }
-        let open_ref = match self.register_open(ino, Vec::new()).await {
+        let open_ref = match self.register_open(ino, Vec::new(), Access::of(flags)).await {
             Err(CallError::Namespace(FsError::Stale)) => return Ok(None),
             open_ref => open_ref?,
         };

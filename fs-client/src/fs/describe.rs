@@ -15,6 +15,7 @@ use ringfs_common::wire::namespace::{ClearClass, FsError, Operation};
 use tokio::time::{sleep, timeout};
 
 use super::Filesystem;
+use super::handles::Access;
 use super::pipeline::Urgency;
 use crate::error::{CallError, Result};
 use crate::layout::{BlockPlace, DEPTH, ExtraCopy, INSPECT, LAYOUT, Layout, Reason};
@@ -50,7 +51,7 @@ impl Filesystem {
         first: BlockIndex,
         inspects: bool,
     ) -> Result<Layout> {
-        let open_ref = self.register_open(ino, Vec::new()).await?;
+        let open_ref = self.register_open(ino, Vec::new(), Access::of(libc::O_RDONLY)).await?;
         let file = self.file_of(&open_ref)?;
         file.flush_now().await;
         let status = self.cluster.call_leader(&GetStatus).await?;

@@ -35,6 +35,9 @@ pub struct Script {
     pub invalidated_names: Vec<EntryKey>,
     pub applied: Vec<Operation>,
     pub block_writes: usize,
+    /// How many files each renewal named.
+    pub listed: Vec<usize>,
+    pub is_protocol_1: bool,
     pub is_renaming: bool,
     pub has_expired: bool,
     pub refuses_creates: bool,
@@ -146,7 +149,19 @@ impl Network for Leader {
         match method {
             Method::Locate => reply(Some(cluster::Leader { term: Term(1), server: SERVER })),
             Method::Submit => reply(self.submit(decode(head)?).await?),
+            Method::RenewV2 | Method::OpenV2 if self.script.lock().is_protocol_1 => {
+                Err(Error::UnknownProtocol(1))
+            }
+            Method::RenewV2 => {
+                let call: RenewV2 = decode(head)?;
+                let hold = if call.is_complete { LONG_POLL_LIMIT } else { Duration::ZERO };
+                self.script.lock().listed.push(call.renew.open.len() + call.closed.len());
+                sleep(hold).await;
+                reply(Some(Renewed::default()))
+            }
+            Method::OpenV2 => reply(attr(decode::<OpenV2>(head)?.open.ino).map(Checked::Current)),
             Method::Renew => {
+                self.script.lock().listed.push(decode::<Renew>(head)?.open.len());
                 sleep(LONG_POLL_LIMIT).await;
                 reply(Renewed::default())
             }

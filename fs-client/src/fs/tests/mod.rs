@@ -2,6 +2,7 @@
 
 mod durability;
 mod leader;
+mod renewals;
 
 use ringfs_common::wire::inode::Kind;
 use ringfs_common::wire::namespace::{AttrChange, LockKind, LockOwner, SESSION_TIMEOUT};
