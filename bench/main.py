@@ -8,6 +8,7 @@ from collections.abc import Callable
 import demand
 import faults
 import footprint
+import isolation
 import speed
 
 ALL: list[Callable[[], None]] = [
@@ -22,6 +23,7 @@ ALL: list[Callable[[], None]] = [
     footprint.listing,
     footprint.churn,
     footprint.idle,
+    isolation.bystander,
     demand.hot_file,
     demand.zipf,
     demand.reliability,

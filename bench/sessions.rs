@@ -1,0 +1,113 @@
+//! Many sessions with no kernel mounts, for `bench/run bystander`. Each has its own connections,
+//! renews as a mount does, and makes and removes a file every two seconds.
+
+use std::path::PathBuf;
+use std::time::Duration;
+
+use anyhow::{Result, bail};
+use clap::Parser;
+use ringfs_common::admin::Connection;
+use ringfs_common::cluster::ids::{Ino, Sequence, SessionId};
+use ringfs_common::cluster::placement::Class;
+use ringfs_common::config::ClientConfig;
+use ringfs_common::net::client::ClusterClient;
+use ringfs_common::wire::inode::{Kind, Name, NewInode, Timestamp};
+use ringfs_common::wire::namespace::{
+    LONG_POLL_LIMIT, Operation, Outcome, Renew, RenewV2, Submit, TimedOperation,
+};
+use tokio::sync::watch;
+use tokio::time::sleep;
+
+const CHANGE_PERIOD: Duration = Duration::from_secs(2);
+/// The sessions start evenly over this long.
+const RAMP: Duration = Duration::from_secs(4);
+/// Of each session, so that all are live together for a few seconds.
+const CHANGES: usize = 4;
+
+#[derive(Parser)]
+struct Arguments {
+    /// The cluster's client.toml
+    config: PathBuf,
+    /// The inode number of the directory that gets the files
+    directory: u64,
+    sessions: u32,
+}
+
+struct Session<'a> {
+    client: &'a ClusterClient,
+    id: SessionId,
+    round: watch::Sender<Sequence>,
+}
+
+impl Session<'_> {
+    async fn submit(&self, sequence: &mut Sequence, all: Vec<Operation>) -> Result<Vec<Outcome>> {
+        *sequence = sequence.next();
+        let timed = |operation| TimedOperation { at: Timestamp::now(), operation };
+        let (operations, round) = (all.into_iter().map(timed).collect(), *self.round.borrow());
+        let batch = Submit { session: self.id, sequence: *sequence, round, operations };
+        Ok(self.client.call_leader(&batch).await?.into_iter().collect::<Result<_, _>>()?)
+    }
+
+    async fn keep_renewing(&self) -> Result<()> {
+        let mut base = None;
+        loop {
+            self.round.send_modify(|round| *round = round.next());
+            let round = *self.round.borrow();
+            let renew = Renew { session: self.id, round, open: Vec::new() };
+            let call = RenewV2 { renew, base, closed: Vec::new(), is_complete: true };
+            base = self.client.call_leader_held(&call, LONG_POLL_LIMIT).await?.map(|_| round);
+        }
+    }
+
+    async fn run(&self, parent: Ino) -> Result<()> {
+        let sequence = &mut Sequence(0);
+        let started =
+            self.submit(sequence, vec![Operation::Connect, Operation::ReserveInodes]).await?;
+        let Some(Outcome::Inodes(inos)) = started.last() else { bail!("no inode numbers") };
+        let change = async {
+            for ino in inos.clone().take(CHANGES).map(Ino) {
+                let name = Name::from(ino.to_string().as_bytes());
+                let unlink = Operation::Unlink { parent, name: name.clone(), expect: None };
+                let create = Operation::Create { parent, name: Some(name), new: new_file(ino) };
+                self.submit(sequence, vec![create, unlink]).await?;
+                sleep(CHANGE_PERIOD).await;
+            }
+            anyhow::Ok(())
+        };
+        tokio::select! {
+            result = self.keep_renewing() => result?,
+            result = change => result?,
+        }
+        self.submit(sequence, vec![Operation::Disconnect]).await.map(drop)
+    }
+}
+
+fn new_file(ino: Ino) -> NewInode {
+    let (target, class) = (Default::default(), Class::Depth(2));
+    NewInode {
+        ino,
+        kind: Kind::File,
+        mode: 0o644,
+        umask: 0,
+        uid: 0,
+        gid: 0,
+        device: 0,
+        target,
+        class,
+    }
+}
+
+#[tokio::main(flavor = "current_thread")]
+async fn main() -> Result<()> {
+    let arguments = Arguments::parse();
+    let config = ClientConfig::load(&arguments.config)?;
+    let run = async |number| {
+        sleep(RAMP * number / arguments.sessions).await;
+        let connection = Connection::dial(&config)?;
+        let (client, id) = (&*connection.client, SessionId(rand::random()));
+        Session { client, id, round: Default::default() }.run(Ino(arguments.directory)).await?;
+        connection.close().await;
+        anyhow::Ok(())
+    };
+    futures::future::try_join_all((0..arguments.sessions).map(run)).await.map(drop)
+}
