@@ -6,6 +6,7 @@ mod disk;
 mod disks;
 mod healing;
 mod index;
+mod isolation;
 mod known_damage;
 mod metadata;
 mod rot;

@@ -3,6 +3,7 @@
 pub mod cluster;
 mod consensus;
 mod damage;
+mod isolation;
 mod mount;
 mod recovery;
 mod services;

@@ -8,8 +8,8 @@ use ringfs_common::net::client::ClusterClient;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::inode::{Attr, Kind};
 use ringfs_common::wire::namespace::{
-    Checked, FsResult, GetAttr, LONG_POLL_LIMIT, Lookup, Open, OpenFile, Operation, Outcome, Renew,
-    Renewed, Submit,
+    Checked, FsResult, GetAttr, LONG_POLL_LIMIT, Lookup, Open, OpenFile, OpenV2, Operation,
+    Outcome, Renew, RenewV2, Renewed, Submit,
 };
 use ringfs_common::wire::rpc::{Call, Role};
 
@@ -89,13 +89,29 @@ impl Mount {
         self.call(&call).await.unwrap().map(current)
     }
 
+    pub async fn open_v2(&self, ino: Ino, writes: bool) -> FsResult<Attr> {
+        let open = Open { session: self.session, round: self.round, ino, via: vec![] };
+        self.call(&OpenV2 { open, writes }).await.unwrap().map(current)
+    }
+
+    /// Sends changes to the list of the last round.
+    pub async fn renew_v2(&mut self, open: &[&Attr], closed: &[Ino]) -> Option<Renewed> {
+        let (base, closed) = (Some(self.round), closed.to_vec());
+        let call = RenewV2 { renew: self.next_round(open), base, closed, is_complete: true };
+        self.call(&call).await.unwrap()
+    }
+
     pub async fn try_renew(&mut self, open: &[&Attr]) -> Result<Renewed, Error> {
+        let renew = self.next_round(open);
+        self.call(&renew).await
+    }
+
+    fn next_round(&mut self, open: &[&Attr]) -> Renew {
         self.round = self.round.next();
         let list =
             |&&Attr { ino, version, generation, .. }: &_| OpenFile { ino, version, generation };
         let open = open.iter().map(list).collect();
-        let renew = Renew { session: self.session, round: self.round, open };
-        self.call(&renew).await
+        Renew { session: self.session, round: self.round, open }
     }
 
     pub async fn renew(&mut self, open: &[&Attr]) -> Renewed {
