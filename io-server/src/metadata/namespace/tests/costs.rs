@@ -104,7 +104,7 @@ fn a_rename_costs_the_same_however_many_files_are_locked() {
         bench.directory(top, "below");
         bench.lock_files(OTHER, locks);
         let operation = rename((ROOT, "top"), (ROOT, "moved"), RenameMode::Replace);
-        bench.cost(|bench| drop(bench.run(operation).unwrap()))
+        bench.cost(|bench| _ = bench.run(operation).unwrap())
     });
     assert_eq!(few, many);
 }
