@@ -8,6 +8,7 @@ mod disks;
 mod full_voters;
 mod healing;
 mod index;
+mod isolation;
 mod known_damage;
 mod metadata;
 #[allow(dead_code, reason = "the rest is for the upgrade tests")]

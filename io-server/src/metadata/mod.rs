@@ -35,6 +35,7 @@ mod stored;
 mod tests;
 mod trace;
 mod trim;
+mod turns;
 mod voter_view;
 mod watchdog;
 

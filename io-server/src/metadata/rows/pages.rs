@@ -17,6 +17,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::metadata::disk::{Format, checksum, damaged, is_damage, is_full, unreadable};
 use crate::metadata::raft::log::Spares;
+use crate::metadata::turns::off_worker;
 
 const PAGE_BYTES: usize = 4096;
 const SUMS_FILE: &str = "namespace.sums";
@@ -161,7 +162,7 @@ impl StorageBackend for Backend {
                 let _ = fs::remove_file(&self.0.sums_path);
             }
         };
-        Ok(self.0.read(offset, out).inspect_err(note_damage)?)
+        Ok(off_worker(|| self.0.read(offset, out).inspect_err(note_damage))?)
     }
 
     fn set_len(&self, length: u64) -> Result<(), BackendError> {
