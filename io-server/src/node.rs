@@ -18,6 +18,7 @@ use ringfs_common::wire::cluster::{
 };
 use ringfs_common::wire::copies::KeepCopy;
 use ringfs_common::wire::notice::Notice;
+use ringfs_common::wire::room::GetVolumes;
 use ringfs_common::wire::rpc::{Frame, Handler, Peer, Role, answer, answer_with, refusal};
 use ringfs_common::wire::upgrade::{GetVersion, GetVersions, ServerVersion};
 use ringfs_common::wire::{Error, Method};
@@ -140,6 +141,7 @@ impl Node {
             replica.disk_counter.follow_requests(),
             self.membership.run(),
             self.membership.keep_recording_counts(),
+            self.membership.keep_recording_volumes(replica.me),
             self.membership.keep_preparing_losses(cluster),
             self.replica.prober.probe(),
         );
@@ -266,6 +268,14 @@ impl Node {
             }
             (Method::GetFormerMembers, _) => {
                 answer(request, |call| membership.former_members(call)).boxed()
+            }
+            (Method::ClaimRoom, _) => answer(request, |call| replica.grant_room(call)).boxed(),
+            (Method::FreeFormer, _) => answer(request, |call| replica.free_former(call)).boxed(),
+            (Method::ReplaceJoining, _) => {
+                answer(request, |call| membership.replace_joining(call)).boxed()
+            }
+            (Method::GetVolumes, _) => {
+                answer(request, |_: GetVolumes| membership.volumes()).boxed()
             }
             (Method::Locate, _) => {
                 let known = parts.consensus.leader().max(parts.link.leader());

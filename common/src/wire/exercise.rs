@@ -14,6 +14,7 @@ use super::health::*;
 use super::namespace::*;
 use super::notice::*;
 use super::origin::*;
+use super::room::*;
 use super::rpc::{Call, decode, encode};
 use super::salvage::*;
 use super::scrub::*;
@@ -35,6 +36,7 @@ pub fn decode_as_everything(bytes: &[u8]) -> usize {
         AwaitInode IsAlone ClearClass DescribeFiles ListInodes
         GetVoters GetDamage FindFiles FindMissing ReportLost
         GetOrigin ListBackups GetAddresses
+        ClaimRoom FreeFormer ReplaceJoining GetVolumes
     }
 }
 

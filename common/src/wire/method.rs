@@ -147,6 +147,11 @@ methods! {
     76 GetActivity Servers Control 2;
     77 ListBackups Admins Control 2;
 
+    95 ClaimRoom Servers Control 2;
+    96 FreeFormer Servers Data 2;
+    97 ReplaceJoining Servers Control 2;
+    98 GetVolumes Anyone Control 2;
+
     110 GetAddresses Anyone Control 2;
     111 GetRoom Servers Control 2;
     112 GetNamespaceSize Servers Control 2;

@@ -16,6 +16,7 @@ pub mod namespace;
 pub mod notice;
 pub mod origin;
 mod peer;
+pub mod room;
 pub mod rpc;
 pub mod salvage;
 pub mod scrub;

@@ -27,6 +27,9 @@ pub struct Notice {
 }
 
 impl Notice {
+    /// The kind that says that missing copies wait for room, and do not come by themselves.
+    pub const COPYING_PAUSED: &str = "copying_paused";
+
     pub fn problem(kind: &str, what: String, next: impl Into<String>) -> Self {
         Self { kind: kind.into(), severity: Severity::Problem, what, next: next.into() }
     }

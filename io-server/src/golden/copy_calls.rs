@@ -1,9 +1,10 @@
 //! Calls about former members, and about the blocks that are set aside.
 
-use ringfs_common::cluster::ids::ChangeCount;
-use ringfs_common::cluster::map::{DiskCount, FormerMember, MissedBlocks};
+use ringfs_common::cluster::ids::{ChangeCount, Generation};
+use ringfs_common::cluster::map::{DiskCount, FormerMember, MissedBlocks, Volume};
 use ringfs_common::wire::copies::*;
 use ringfs_common::wire::namespace::Ownership;
+use ringfs_common::wire::room::*;
 use ringfs_common::wire::salvage::*;
 use ringfs_golden::Golden;
 
@@ -11,6 +12,7 @@ use super::CallCases;
 use super::samples::*;
 
 pub const DISK_COUNT: DiskCount = DiskCount { restores: 145, changes: ChangeCount(146) };
+pub const VOLUME: Volume = Volume { id: 1 << 62, total_bytes: 1 << 44 };
 
 /// Its bytes also freeze which bit stands for a block.
 pub fn former_member() -> FormerMember {
@@ -31,6 +33,11 @@ pub fn cases(golden: &mut Golden) {
         SetAsideMissed { chain, epoch, missed, incarnation: INCARNATION },
         (),
     );
+
+    golden.call("claim-room", ClaimRoom { key, bytes: 1 << 20 }, ());
+    golden.call("free-former", FreeFormer { key, epoch, generation: Generation(147) }, ());
+    golden.call("replace-joining", ReplaceJoining { chains: vec![(chain, epoch, SERVER)] }, ());
+    golden.call("get-volumes", GetVolumes, [(SERVER, VOLUME)].into());
 
     let reason = SetAsideReason::Doubtful;
     let file = SetAsideFile { ino, owner: Ownership::Nobody, reason, blocks: 141, at_seconds: 142 };

@@ -11,6 +11,7 @@ mod level_tracker;
 pub(crate) mod rebuild_pause;
 mod records;
 pub mod service;
+mod space;
 
 #[doc(hidden)]
 pub use crate::deprecated::membership::*;

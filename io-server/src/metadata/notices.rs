@@ -45,7 +45,8 @@ impl NoticeSource for Metadata {
                  check its disk and its network",
             )
         });
-        rebuilt.into_iter().chain(behind).chain(self.room_notices()).collect()
+        let paused = self.leadership().ok().and_then(|leader| leader.paused_moves.notice());
+        rebuilt.into_iter().chain(behind).chain(self.room_notices()).chain(paused).collect()
     }
 }
 

@@ -62,6 +62,8 @@ pub struct Leadership {
     /// Shared by the calls that copy blocks. A copy under way could bring back what a truncate or
     /// a delete has just removed, so those take it for themselves.
     copying: RwLock<()>,
+    /// The changes of class that wait for room.
+    pub paused_moves: mover::PausedMoves,
     /// Those that are being fetched.
     backups: Backups,
 }
@@ -79,6 +81,7 @@ impl Leadership {
             room: RoomTracker::default(),
             voters_changed: Notify::new(),
             copying: RwLock::new(()),
+            paused_moves: Default::default(),
             backups: Backups::default(),
         })
     }

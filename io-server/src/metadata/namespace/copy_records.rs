@@ -8,7 +8,7 @@ use ringfs_common::cluster::map::{CopyRecords, RecordChange, Refusal};
 use ringfs_common::cluster::placement::ChainId;
 
 use super::Namespace;
-use super::schema::{DISKS, FORMER_MEMBERS};
+use super::schema::{DISKS, FORMER_MEMBERS, VOLUMES};
 use crate::metadata::node_id::NodeId;
 use crate::metadata::rows::Rows;
 
@@ -24,6 +24,7 @@ impl StoredRecords {
         let now = Arc::new(CopyRecords {
             former_members: chains.collect::<io::Result<_>>()?,
             disks: rows.get(DISKS, ())?.unwrap_or_default(),
+            volumes: rows.get(VOLUMES, ())?.unwrap_or_default(),
         });
         Ok(Self { saved: now.clone(), now })
     }
@@ -39,6 +40,9 @@ impl StoredRecords {
         }
         if self.now.disks != self.saved.disks {
             rows.put(DISKS, (), &self.now.disks);
+        }
+        if self.now.volumes != self.saved.volumes {
+            rows.put(VOLUMES, (), &self.now.volumes);
         }
         self.saved = self.now.clone();
     }

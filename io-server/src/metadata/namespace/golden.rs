@@ -13,7 +13,7 @@ use serde::de::DeserializeOwned;
 use super::Shortage;
 use super::schema::*;
 use super::{Command, LeaderCommand};
-use crate::golden::copy_calls::{DISK_COUNT, former_member};
+use crate::golden::copy_calls::{DISK_COUNT, VOLUME, former_member};
 use crate::golden::samples::*;
 use crate::metadata::disk::SMALL_CACHE_BYTES;
 use crate::metadata::golden::{node, position, term_mark};
@@ -108,6 +108,8 @@ fn map_changes(golden: &mut Golden) {
     for (name, change) in [
         ("missed", RecordChange::Missed(vec![(KEY, EPOCH)])),
         ("counted", RecordChange::Counted(vec![(SERVER, INCARNATION, DISK_COUNT)])),
+        ("replace-joining", RecordChange::ReplaceJoining(vec![(CHAIN, EPOCH, SERVER)])),
+        ("volumes", RecordChange::Volumes([(SERVER, VOLUME)].into())),
         ("outdate", RecordChange::Outdate(DISK)),
         (
             "admit",
@@ -189,6 +191,7 @@ fn header_rows(rows: &mut RowCases) {
     rows.row("former-members", || FORMER_MEMBERS, (3, 152), (CHAIN, vec![former_member()]));
     let disks = [(DISK, DISK_COUNT)];
     rows.row("disks", || DISKS, (), disks.into());
+    rows.row("volumes", || VOLUMES, (), [(SERVER, VOLUME)].into());
 }
 
 fn inode_rows(rows: &mut RowCases) {
@@ -247,4 +250,6 @@ fn job_rows(rows: &mut RowCases) {
     rows.row("truncate", || TRUNCATIONS, INO, truncate(TruncationPurpose::Truncate));
     rows.row("truncate/for-move", || TRUNCATIONS, INO, truncate(TruncationPurpose::Move));
     rows.row("move", || MOVES, INO, MOVE);
+    rows.row("reversal/possible", || REVERSALS, INO, Reversal::Possible);
+    rows.row("reversal/requested", || REVERSALS, INO, Reversal::Requested);
 }

@@ -72,7 +72,7 @@ impl Namespace {
         if let Some(PendingDelete { ino, class, .. }) = self.rows.get(PENDING_DELETES, ticket)? {
             self.rows.remove(PENDING_DELETES, ticket);
             if self.rows.get(MOVES, ino)?.is_some_and(|moved| moved.from == class) {
-                self.rows.remove(MOVES, ino);
+                self.forget_move(ino)?;
             }
             let files = &mut self.header.counts.files;
             files.entry(class).and_modify(|count| *count -= 1);
@@ -87,6 +87,7 @@ impl Namespace {
             self.rows.remove(TRUNCATIONS, ino);
             let mut inode = self.named_inode(ino)?;
             inode.attr.cutting = false;
+            self.reverse_if_requested(&mut inode.attr)?;
             self.header.counts.copies_due += u64::from(inode.attr.former_class.is_some());
             let ctime = inode.attr.ctime;
             self.store_changed(inode, ctime);

@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use bytes::Bytes;
 use ringfs_common::cluster::ids::{DiskId, Generation, Ino, Sequence, ServerId, SessionId};
 use ringfs_common::cluster::level::Level;
-use ringfs_common::cluster::map::{ClusterMap, DiskCount, FormerMember};
+use ringfs_common::cluster::map::{ClusterMap, DiskCount, FormerMember, Volume};
 use ringfs_common::cluster::placement::{ChainId, Class};
 use ringfs_common::wire::inode::{Attr, Name, Timestamp};
 use ringfs_common::wire::namespace::{Cookie, HeldLock};
@@ -26,6 +26,8 @@ pub const TERM_MARKS: Table<u64, TermMark> = Table::new(b'T');
 pub const FORMER_MEMBERS: Table<(u64, u64), (ChainId, Vec<FormerMember>)> = Table::new(b'f');
 /// Since level 2.
 pub const DISKS: Table<(), BTreeMap<DiskId, DiskCount>> = Table::new(b'D');
+/// Since level 2.
+pub const VOLUMES: Table<(), BTreeMap<ServerId, Volume>> = Table::new(b'F');
 pub const INODES: Table<Ino, Inode> = Table::new(b'i');
 /// Directory entries by name, for lookups.
 pub const NAMES: Table<(Ino, Name), (Ino, Cookie)> = Table::new(b'n');
@@ -62,6 +64,8 @@ pub const PENDING_DELETES: Table<u64, PendingDelete> = Table::new(b'd');
 pub const TRUNCATIONS: Table<Ino, Truncation> = Table::new(b'z');
 /// The files that are changing their class.
 pub const MOVES: Table<Ino, Move> = Table::new(b'w');
+/// Those of them that have not been reversed, and that began at level 2 or later.
+pub const REVERSALS: Table<Ino, Reversal> = Table::new(b'W');
 
 /// An entry's directory, and its cookie there.
 pub type EntryRef = (Ino, Cookie);
@@ -212,4 +216,11 @@ pub struct Move {
     pub to: Class,
     /// The one that the move started, which tells it from the file's other moves.
     pub generation: Generation,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Reversal {
+    Possible,
+    /// The classes change places once the file's writers have stopped.
+    Requested,
 }

@@ -4,6 +4,7 @@ pub mod build;
 mod entries;
 mod find_files;
 mod inodes;
+mod moves;
 mod random;
 mod sessions;
 
