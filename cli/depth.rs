@@ -10,7 +10,8 @@ use ringfs_fs_client::mounted::{self, Depth};
 #[derive(clap::Args)]
 pub struct Args {
     path: PathBuf,
-    /// The new depth. A directory also hands it to files that are made in it later
+    /// The new depth. A directory also hands it to files that are made in it later. The former
+    /// depth undoes a change that is under way
     #[arg(value_name = "M")]
     depth: Option<u16>,
     /// Print JSON

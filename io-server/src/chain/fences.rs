@@ -5,47 +5,72 @@
 
 use std::collections::BTreeMap;
 
-use ringfs_common::cluster::ids::{BlockIndex, Epoch, ForwardNumber, Generation};
-use ringfs_common::cluster::placement::{BlockKey, ChainId};
+use ringfs_common::cluster::ids::{BlockIndex, Epoch, ForwardNumber, Generation, Ino};
+use ringfs_common::cluster::placement::{BlockKey, ChainId, Class};
 use ringfs_common::wire::block::Forward;
 
 /// At least this many of the latest truncates are remembered, and at most twice as many.
 const REMEMBERED_TRUNCATES: usize = 1 << 14;
 
-/// The first block that each truncate reached. Within a file, generations rise with the index.
-type Truncates = BTreeMap<BlockKey, Generation>;
+/// The generations that files have reached, each from a first block on. Within a file they rise
+/// with the index.
+#[derive(Default)]
+struct Generations {
+    /// Once full, they take the place of `older`.
+    recent: BTreeMap<BlockKey, Generation>,
+    older: BTreeMap<BlockKey, Generation>,
+}
+
+impl Generations {
+    fn note(&mut self, first: BlockKey, generation: Generation) {
+        if self.is_past(first, generation) {
+            return;
+        }
+        if self.recent.len() >= REMEMBERED_TRUNCATES {
+            self.older = std::mem::take(&mut self.recent);
+        }
+        let rest = first..=BlockKey { index: BlockIndex::MAX, ..first };
+        self.recent.extract_if(rest, |_, earlier| *earlier <= generation).for_each(drop);
+        self.recent.insert(first, generation);
+    }
+
+    fn is_past(&self, key: BlockKey, generation: Generation) -> bool {
+        let up_to_here = BlockKey { index: BlockIndex(0), ..key }..=key;
+        [&self.recent, &self.older].into_iter().any(|reached| {
+            reached
+                .range(up_to_here.clone())
+                .next_back()
+                .is_some_and(|(_, &latest)| latest > generation)
+        })
+    }
+}
 
 #[derive(Default)]
 pub(crate) struct Fences {
-    /// Once full, they take the place of `older_truncates`.
-    recent_truncates: Truncates,
-    older_truncates: Truncates,
+    truncates: Generations,
+    /// In the class that each file moves to.
+    moves: Generations,
     /// For each chain, the latest forward that removed a block.
     last_removals: BTreeMap<ChainId, (Epoch, ForwardNumber)>,
 }
 
 impl Fences {
     pub fn note_truncate(&mut self, first: BlockKey, generation: Generation) {
-        if self.is_truncated_after(first, generation) {
-            return;
-        }
-        if self.recent_truncates.len() >= REMEMBERED_TRUNCATES {
-            self.older_truncates = std::mem::take(&mut self.recent_truncates);
-        }
-        let rest = first..=BlockKey { index: BlockIndex::MAX, ..first };
-        self.recent_truncates.extract_if(rest, |_, earlier| *earlier <= generation).for_each(drop);
-        self.recent_truncates.insert(first, generation);
+        self.truncates.note(first, generation);
     }
 
     /// Whether a truncate of a later generation has reached the block.
     pub fn is_truncated_after(&self, key: BlockKey, generation: Generation) -> bool {
-        let up_to_here = BlockKey { index: BlockIndex(0), ..key }..=key;
-        [&self.recent_truncates, &self.older_truncates].into_iter().any(|truncates| {
-            truncates
-                .range(up_to_here.clone())
-                .next_back()
-                .is_some_and(|(_, &latest)| latest > generation)
-        })
+        self.truncates.is_past(key, generation)
+    }
+
+    pub fn note_move(&mut self, ino: Ino, to: Class, generation: Generation) {
+        self.moves.note(BlockKey { class: to, ino, index: BlockIndex(0) }, generation);
+    }
+
+    /// Whether a move of a later generation is bringing the file back to the block's class.
+    pub fn is_moved_back_after(&self, key: BlockKey, generation: Generation) -> bool {
+        self.moves.is_past(key, generation)
     }
 
     /// Notes a removal, and refuses to make a block for a forward that a removal has overtaken.
@@ -63,9 +88,6 @@ impl Fences {
 
 #[cfg(test)]
 mod tests {
-    use ringfs_common::cluster::ids::Ino;
-    use ringfs_common::cluster::placement::Class;
-
     use super::*;
 
     fn key(ino: u64, index: u64) -> BlockKey {

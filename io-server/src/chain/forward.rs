@@ -9,6 +9,7 @@ use ringfs_common::cluster::placement::BlockKey;
 use ringfs_common::util::buffer::AlignedBuffer;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{BlockManifest, Forward, Forwarded, PageContent, SpacePriority};
+use ringfs_common::wire::room::ClaimRoom;
 
 use super::change::BlockChange;
 use super::locks::Exclusive;
@@ -19,6 +20,15 @@ use super::{Replica, TraceId, count, pages};
 pub(crate) enum PeerCopy {
     Absent,
     Unknown,
+}
+
+/// Why a member is sent the pages that it lacks.
+#[derive(Clone, Copy)]
+enum Cause {
+    /// A change that is under way needs them.
+    Change(SpacePriority),
+    /// Nobody waits for them, so they must leave users room.
+    CatchUp,
 }
 
 impl Replica {
@@ -87,7 +97,10 @@ impl Replica {
             self.record_missed(&view, change.key)
         );
         let result = replicated.and(recorded);
-        self.set_unsettled(lock, result.is_err());
+        // A joining member is the last, so one that has stored nothing has nothing to settle.
+        if result != Err(Error::NoSpace) || view.chain().joining != Some(self.me) {
+            self.set_unsettled(lock, result.is_err());
+        }
         self.applying.lock().remove(&change.key);
         result
     }
@@ -105,21 +118,24 @@ impl Replica {
         stored?;
         let view = self.check_serving(change.key.chain(), change.epoch)?;
         let Some(next) = self.successor(&view) else { return Ok(()) };
-        let (epoch, priority) = (change.epoch, change.priority);
+        let (id, epoch, cause) = (change.key.chain(), change.epoch, Cause::Change(change.priority));
         let passed_on = match sent {
             Some(Ok(Forwarded::Applied)) => return Ok(()),
             Some(Ok(Forwarded::Diverged(theirs))) => {
-                Box::pin(self.send_difference(lock, next, epoch, theirs, priority)).await
+                Box::pin(self.send_difference(lock, next, epoch, theirs, cause)).await
             }
             Some(Err(error)) => Err(error),
             // Catch-up began during the local write, and its listing may have missed this change.
-            None => Box::pin(self.sync_copy(lock, next, epoch, PeerCopy::Unknown)).await,
+            None => Box::pin(self.sync_copy(lock, next, epoch, PeerCopy::Unknown, cause)).await,
         };
         match passed_on {
-            // A full server is about to stop joining, and the write will then succeed.
-            Err(Error::NoSpace) if view.chain().joining == Some(next) => Err(Error::NotReady),
-            result => result.and_then(|()| self.check_serving(change.key.chain(), epoch).map(drop)),
+            Err(Error::NoSpace) if view.chain().joining == Some(next) => {
+                // Its catch-up starts again later, unless it is about to be current.
+                self.forwarding_to_joining.stop(id, epoch).then_some(()).ok_or(Error::NotReady)?;
+            }
+            result => result?,
         }
+        self.check_serving(id, epoch).map(drop)
     }
 
     async fn store_locally(&self, change: &BlockChange, payload: Bytes) -> Result<(), Error> {
@@ -130,6 +146,7 @@ impl Replica {
             None => self.store.remove(*key).await?,
         }
         self.disk_counter.note_change();
+        self.room_claims.note_stored(*key);
         to.iter().for_each(|state| self.damage.note_write(*key, state.stamp, runs));
         Ok(())
     }
@@ -169,7 +186,7 @@ impl Replica {
             // The joining member would take a doubtful copy for a settled one.
             return Err(Error::NotReady);
         }
-        self.sync_copy(&lock, joining, epoch, theirs).await
+        self.sync_copy(&lock, joining, epoch, theirs, Cause::CatchUp).await
     }
 
     async fn sync_copy(
@@ -178,11 +195,11 @@ impl Replica {
         other: ServerId,
         epoch: Epoch,
         theirs: PeerCopy,
+        cause: Cause,
     ) -> Result<(), Error> {
         let key = lock.key();
-        let priority = SpacePriority::Growth;
         if matches!(theirs, PeerCopy::Absent) {
-            match self.send_difference(lock, other, epoch, None, priority).await {
+            match self.send_difference(lock, other, epoch, None, cause).await {
                 // A write has reached them since they were listed.
                 Err(Error::NotReady) => {}
                 result => return result,
@@ -190,11 +207,12 @@ impl Replica {
         }
         let to = self.store.state(key).await?;
         let from = to.as_ref().map(|state| state.stamp);
+        let priority = SpacePriority::Growth;
         let probe = BlockChange { key, epoch, from, to, runs: Vec::new(), priority };
         match self.send(other, &probe, Bytes::new()).await? {
             Forwarded::Applied => Ok(()),
             Forwarded::Diverged(theirs) => {
-                self.send_difference(lock, other, epoch, theirs, priority).await
+                self.send_difference(lock, other, epoch, theirs, cause).await
             }
         }
     }
@@ -205,7 +223,7 @@ impl Replica {
         other: ServerId,
         epoch: Epoch,
         theirs: Option<BlockManifest>,
-        priority: SpacePriority,
+        cause: Cause,
     ) -> Result<(), Error> {
         let key = lock.key();
         let ours = self.repair_block(lock).await?.copy;
@@ -213,6 +231,16 @@ impl Replica {
         let their_pages = theirs.as_ref().map_or(&[][..], |theirs| &theirs.pages);
         let runs = ours.as_ref().map(|ours| pages::difference(&ours.pages, their_pages));
         let runs = runs.unwrap_or_default();
+        let our_pages = ours.as_ref().map_or(&[][..], |ours| &ours.pages);
+        let priority = match (cause, pages::growth(their_pages, our_pages)) {
+            (Cause::Change(priority), _) => priority,
+            // So that a full server can catch up on overwrites.
+            (Cause::CatchUp, 0) => SpacePriority::Upkeep,
+            (Cause::CatchUp, bytes) => {
+                self.claim_room(other, epoch, ClaimRoom { key, bytes }).await?;
+                SpacePriority::Growth
+            }
+        };
         let mut payload = AlignedBuffer::with_capacity(pages::data_bytes(&runs));
         for run in runs.iter().filter(|run| run.fill == PageContent::Data) {
             // Damage that has appeared since the repair is found by the next one.

@@ -86,14 +86,14 @@ impl Replica {
             return self.call_member(head, (id, write.epoch), write, payload).await.map(drop);
         }
 
-        let mut block = self.lock_as_head(write.key, write.epoch).await?;
+        if let Some(former) = write.former_class {
+            Box::pin(self.migrate_for_write(write, former)).await?;
+        }
+        let block = self.lock_as_head(write.key, write.epoch).await?;
         if block.state.is_none()
             && self.fences.lock().is_truncated_after(write.key, write.generation)
         {
             return Err(Error::OldGeneration);
-        }
-        if let Some(class) = write.former_class {
-            Box::pin(self.copy_from_class(class, write.generation, &mut block)).await?;
         }
         let mut writers = block.state.as_ref().map(|s| s.writers.clone()).unwrap_or_default();
         if writers.iter().any(|w| w.session == write.id.session && w.sequence >= write.id.sequence)

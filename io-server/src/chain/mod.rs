@@ -10,6 +10,7 @@ pub(crate) mod damage;
 mod fences;
 mod forward;
 mod head;
+mod joining;
 pub mod locks;
 mod lost_block;
 mod migrate;
@@ -18,6 +19,7 @@ mod page_repair;
 pub mod pages;
 mod read;
 mod recovery_trim;
+mod room;
 mod settle;
 mod trace;
 
@@ -42,6 +44,7 @@ use tokio::time::timeout;
 pub(crate) use self::forward::PeerCopy;
 use self::locks::BlockLocks;
 pub(crate) use self::lost_block::unknown_pages;
+pub(crate) use self::room::COPYING_ENDS_AFTER;
 pub(crate) use self::trace::TraceId;
 use crate::membership::disk_count::DiskCounter;
 use crate::membership::lease::Lease;
@@ -100,11 +103,15 @@ pub struct Replica {
     /// The epoch of each change that is under way.
     applying: Mutex<BTreeMap<BlockKey, Epoch>>,
     /// Chains whose joining member gets every write, for as long as they have that epoch.
-    forwarding_to_joining: Mutex<BTreeMap<ChainId, Epoch>>,
+    pub(crate) forwarding_to_joining: joining::Forwarding,
+    /// The room that background copies to this server have been granted.
+    room_claims: room::RoomClaims,
     /// Who may serve an extra copy of a hot block, and until when.
     copy_leases: Mutex<copy_leases::CopyLeases>,
     /// Bounds the blocks that are being copied from their former class.
     migration_permits: Semaphore,
+    /// Held while a block moves on a disk that has no room for more than one at a time.
+    tight_migration: tokio::sync::Mutex<()>,
 }
 
 /// A chain as it stood when a request was checked.
@@ -144,9 +151,11 @@ impl Replica {
             unsettled: Mutex::default(),
             newly_unsettled: Notify::new(),
             applying: Mutex::default(),
-            forwarding_to_joining: Mutex::default(),
+            forwarding_to_joining: Default::default(),
+            room_claims: Default::default(),
             copy_leases: Mutex::default(),
             migration_permits: Semaphore::new(migrate::MIGRATIONS_AT_ONCE),
+            tight_migration: Default::default(),
         }
     }
 
@@ -204,15 +213,9 @@ impl Replica {
         Box::pin(set_aside.keep(key, self.cluster.map().block_size, reason, None)).await
     }
 
-    /// From now on, writes in this epoch go on to the joining member too.
-    pub(crate) fn start_forwarding_to_joining(&self, id: ChainId, epoch: Epoch) {
-        self.forwarding_to_joining.lock().insert(id, epoch);
-    }
-
     fn successor(&self, view: &ChainView) -> Option<ServerId> {
         let chain = view.chain();
-        let is_forwarded_to =
-            || self.forwarding_to_joining.lock().get(&view.id) == Some(&chain.epoch);
+        let is_forwarded_to = || self.forwarding_to_joining.is_on(view.id, chain.epoch);
         chain.successor(self.me).filter(|&next| Some(next) != chain.joining || is_forwarded_to())
     }
 }

@@ -155,6 +155,12 @@ pub fn difference(ours: &[Page], theirs: &[Page]) -> Vec<PageRun> {
     runs
 }
 
+/// How many more bytes a copy takes once its pages have changed like this.
+pub(super) fn growth(from: &[Page], to: &[Page]) -> u32 {
+    let stored = |pages: &[Page]| pages.iter().filter(|&&page| page != Page::Hole).count() as u32;
+    stored(to).saturating_sub(stored(from)) * PAGE_BYTES
+}
+
 #[cfg(test)]
 mod tests {
     use proptest::prelude::*;

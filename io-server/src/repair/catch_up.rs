@@ -1,7 +1,7 @@
 //! The last current member of a chain brings the joining member up to date.
 
 use std::collections::BTreeMap;
-use std::sync::atomic::Ordering;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use futures::future::join_all;
@@ -13,12 +13,13 @@ use ringfs_common::cluster::placement::{BlockKey, ChainId};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{Digest, GetDigests, ListChain, Stamp};
 use ringfs_common::wire::cluster::Report;
+use ringfs_common::wire::room::ReplaceJoining;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Repair;
 use super::listings::ComparedPage;
 use super::throttle::COPIES_AT_ONCE;
-use crate::chain::PeerCopy;
+use crate::chain::{COPYING_ENDS_AFTER, PeerCopy};
 
 /// Each report is a new map for everyone to fetch, so finished chains are reported together.
 const REPORT_PERIOD: Duration = Duration::from_millis(250);
@@ -26,6 +27,9 @@ const REPORT_PERIOD: Duration = Duration::from_millis(250);
 /// which has since fallen to one copy does not wait behind a long move.
 const ROUND: Duration = Duration::from_secs(5);
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
+/// While every chain waits for room, rounds take a quarter of the time at most.
+const ROOM_PAUSE_FACTOR: u32 = 3;
+const MIN_ROOM_PAUSE: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy)]
 struct Task {
@@ -42,13 +46,14 @@ impl Repair {
         loop {
             self.replica.lease.valid().await;
             let map = cluster.map();
+            self.pauses.lock().follow(&map, self.replica.me);
             let tasks = self.tasks(&map);
             self.chains_waiting.store(tasks.len() as u32, Ordering::Relaxed);
             if tasks.is_empty() {
                 cluster.map_at(map.epoch.next()).await;
                 continue;
             }
-            let finished = Finished::default();
+            let (finished, started) = (Finished::default(), Instant::now());
             // The round is never dropped, because it changes blocks.
             let mut round = std::pin::pin!(self.round(tasks, &finished));
             let reports = async {
@@ -63,11 +68,31 @@ impl Repair {
                 () = reports => {}
             }
             self.report(&finished).await;
-            let _ = timeout(RETRY_PAUSE, cluster.map_at(map.epoch.next())).await;
+            self.replace_members_without_room().await;
+            let _ =
+                timeout(self.pause_after(&map, started), cluster.map_at(map.epoch.next())).await;
         }
     }
 
-    /// Chains with the fewest copies come first.
+    fn pause_after(&self, map: &ClusterMap, round_started: Instant) -> Duration {
+        let (tasks, pauses) = (self.tasks(map), self.pauses.lock());
+        if tasks.iter().any(|task| pauses.last_refusal(task.id, task.joining).is_none()) {
+            return RETRY_PAUSE;
+        }
+        (round_started.elapsed() * ROOM_PAUSE_FACTOR).clamp(MIN_ROOM_PAUSE, COPYING_ENDS_AFTER / 2)
+    }
+
+    /// After a failure, the next round asks again.
+    async fn replace_members_without_room(&self) {
+        let cluster = &self.replica.cluster;
+        let chains = self.pauses.lock().replacements(&cluster.map());
+        if !chains.is_empty() {
+            let _ = cluster.try_leader(&ReplaceJoining { chains }, Duration::ZERO).await;
+        }
+    }
+
+    /// Chains with the fewest copies come first. Those that have met a lack of room come last and
+    /// take turns, as any of them may have blocks to free.
     fn tasks(&self, map: &ClusterMap) -> Vec<Task> {
         let ours = map.chains().filter(|(_, chain)| chain.current.last() == Some(&self.replica.me));
         let mut tasks: Vec<_> = ours
@@ -75,11 +100,15 @@ impl Repair {
                 Some(Task { id, epoch: chain.epoch, joining: chain.joining? })
             })
             .collect();
-        tasks.sort_by_key(|task| map.chain(task.id).map(|chain| chain.current.len()));
+        let pauses = self.pauses.lock();
+        tasks.sort_by_key(|task| {
+            let copies = map.chain(task.id).map(|chain| chain.current.len());
+            (pauses.last_refusal(task.id, task.joining), copies)
+        });
         tasks
     }
 
-    /// A report that is lost costs little: the next round finds those chains' digests equal.
+    /// A report that is lost costs little: the next round makes it again.
     async fn report(&self, finished: &Finished) {
         let chains = std::mem::take(&mut *finished.lock());
         let cluster = &self.replica.cluster;
@@ -92,23 +121,40 @@ impl Repair {
 
     async fn round(&self, tasks: Vec<Task>, finished: &Finished) {
         let end = Instant::now() + ROUND;
+        let forwarding = &self.replica.forwarding_to_joining;
+        // It fails if a write has gone on without the member, which had no room for it.
         let finish = |task: Task| {
+            forwarding.finish(task.id, task.epoch).then_some(()).ok_or(Error::NoSpace)?;
             finished.lock().push((task.id, task.epoch));
             self.chains_waiting.fetch_sub(1, Ordering::Relaxed);
+            Ok(())
         };
         let mut by_member: BTreeMap<ServerId, Vec<Task>> = BTreeMap::new();
         for task in tasks {
-            by_member.entry(task.joining).or_default().push(task);
+            if !(forwarding.is_caught_up(task.id, task.epoch) && finish(task).is_ok()) {
+                by_member.entry(task.joining).or_default().push(task);
+            }
         }
         let catch_up = |(joining, tasks)| async move {
             let Ok((equal, different)) = self.compare_digests(joining, tasks).await else { return };
-            equal.into_iter().for_each(finish);
+            let lacks_room = &AtomicBool::new(false);
+            let conclude = |task: Task, copied: Result<(), Error>| {
+                if copied.and_then(|()| finish(task)) == Err(Error::NoSpace) {
+                    forwarding.stop(task.id, task.epoch);
+                    lacks_room.store(true, Ordering::Relaxed);
+                    self.pauses.lock().note_refusal(task.id, joining);
+                }
+            };
+            equal.into_iter().for_each(|task| conclude(task, Ok(())));
             let copy = |task| async move {
-                if Instant::now() < end && self.copy_chain(task).await.is_ok() {
-                    finish(task);
+                if Instant::now() < end {
+                    conclude(task, self.copy_chain(task, lacks_room).await);
                 }
             };
             stream::iter(different).for_each_concurrent(COPIES_AT_ONCE, copy).await;
+            if !lacks_room.load(Ordering::Relaxed) {
+                self.pauses.lock().note_room(joining);
+            }
         };
         join_all(by_member.into_iter().map(catch_up)).await;
     }
@@ -131,7 +177,7 @@ impl Repair {
             let Some(theirs) = theirs else { continue };
             let is_equal = || replica.store.digest(task.id) == theirs;
             if is_equal() {
-                replica.start_forwarding_to_joining(task.id, task.epoch);
+                replica.forwarding_to_joining.start(task.id, task.epoch);
                 // A write may have finished just before the forwarding began.
                 if !replica.has_unsettled(task.id, task.epoch) && is_equal() {
                     equal.push(task);
@@ -143,12 +189,14 @@ impl Repair {
         Ok((equal, different))
     }
 
-    async fn copy_chain(&self, task: Task) -> Result<(), Error> {
+    /// Once the member `lacks_room` it gets no new blocks in this round. It still gets the changes
+    /// to those that it has, which may free some.
+    async fn copy_chain(&self, task: Task, lacks_room: &AtomicBool) -> Result<(), Error> {
         let Task { id, epoch, joining } = task;
         let replica = &self.replica;
         replica.check_serving(id, epoch)?;
-        replica.start_forwarding_to_joining(id, epoch);
-        let mut after = None;
+        replica.forwarding_to_joining.start(id, epoch);
+        let (mut after, mut is_whole) = (None, true);
         loop {
             let list = ListChain { chain: id, epoch, after };
             let ComparedPage { mut blocks, last } = self.compare_with(joining, list).await?;
@@ -157,17 +205,24 @@ impl Repair {
             let better = behind.filter_map(|(&key, stamps)| Some((key, stamps.theirs?))).collect();
             self.protect_joining_copies((id, epoch), joining, better).await?;
             for (key, stamps) in blocks {
+                if stamps.theirs.is_none() && lacks_room.load(Ordering::Relaxed) {
+                    is_whole = false;
+                    continue;
+                }
                 let theirs = stamps.theirs.map_or(PeerCopy::Absent, |_| PeerCopy::Unknown);
                 let copy = replica.copy_to(joining, key, epoch, theirs);
-                self.throttle.run(&replica.counters.client_requests, copy).await?;
+                match self.throttle.run(&replica.counters.client_requests, copy).await {
+                    Err(Error::NoSpace) => {
+                        lacks_room.store(true, Ordering::Relaxed);
+                        is_whole = false;
+                    }
+                    result => result?,
+                }
             }
             after = last;
             if after.is_none() {
-                return if replica.has_unsettled(id, epoch) {
-                    Err(Error::NotReady)
-                } else {
-                    Ok(())
-                };
+                is_whole.then_some(()).ok_or(Error::NoSpace)?;
+                return (!replica.has_unsettled(id, epoch)).then_some(()).ok_or(Error::NotReady);
             }
         }
     }

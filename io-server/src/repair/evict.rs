@@ -12,7 +12,7 @@ use ringfs_common::wire::block::{ListChain, Page, Stamp};
 use ringfs_common::wire::health::GetDamage;
 use ringfs_common::wire::salvage::SetAsideReason;
 use ringfs_common::wire::scrub::VerifyBlock;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::Repair;
 use super::listings::{ComparedPage, compare};
@@ -25,38 +25,63 @@ const BATCH: usize = 256;
 const PAUSE: Duration = Duration::from_millis(500);
 /// A write that was under way when this server left a chain may land after the scan.
 const RESCAN: Duration = Duration::from_secs(30);
+/// Deletes change no map, so a server that is short of room looks for them, a tenth of the time.
+const SEARCH_PAUSE_FACTOR: u32 = 9;
+
+/// Which of its blocks a server gives up in a chain that it is not a member of.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum Scope {
+    /// Those of deleted files. The others are spared while the chain is short of a copy.
+    Deleted,
+    /// Also those that have changed since. The others save copying once it joins.
+    Outdated,
+    All,
+}
 
 impl Repair {
     pub(super) async fn keep_evicting(&self) {
         let replica = &self.replica;
         loop {
             replica.lease.valid().await;
-            let map = replica.cluster.map();
-            let mut has_failed = false;
-            for id in replica.store.chains().into_iter().filter(|&id| self.is_surplus(&map, id)) {
-                has_failed |= self.evict_chain(id).await.is_err();
+            let (map, started) = (replica.cluster.map(), Instant::now());
+            let (mut has_failed, mut is_partial) = (false, false);
+            for id in replica.store.chains() {
+                if let Some(scope) = self.scope(&map, id) {
+                    is_partial |= scope != Scope::All;
+                    has_failed |= self.evict_chain(id, scope).await.is_err();
+                }
             }
+            let search_pause = RESCAN.min(started.elapsed() * SEARCH_PAUSE_FACTOR);
             sleep(PAUSE).await;
-            if !has_failed {
-                let _ = timeout(RESCAN, replica.cluster.map_at(map.epoch.next())).await;
+            if is_partial || !has_failed {
+                let pause = if is_partial { search_pause } else { RESCAN };
+                let _ = timeout(pause, replica.cluster.map_at(map.epoch.next())).await;
             }
         }
     }
 
-    /// A stale copy is kept for as long as the chain is short of one.
-    fn is_surplus(&self, map: &ClusterMap, id: ChainId) -> bool {
-        map.chain(id).is_none_or(|chain| {
-            chain.members().all(|member| member != self.replica.me) && map.is_complete(id)
-        })
+    /// Until the chain is complete, a server keeps all that it has room for. One that is full may
+    /// not be able to join, and then no delete reaches it.
+    fn scope(&self, map: &ClusterMap, id: ChainId) -> Option<Scope> {
+        let Some(chain) = map.chain(id) else { return Some(Scope::All) };
+        if chain.members().any(|member| member == self.replica.me) {
+            None
+        } else if map.is_complete(id) {
+            Some(Scope::All)
+        } else if chain.is_available() && self.replica.store.space().is_short_of_room() {
+            Some(if map.is_short(id) { Scope::Deleted } else { Scope::Outdated })
+        } else {
+            None
+        }
     }
 
     /// A block is erased if the chain's head has it as new and knows of no damage, or lacks it as the namespace expects.
     /// Any other is set aside.
-    async fn evict_chain(&self, id: ChainId) -> Result<(), Error> {
+    async fn evict_chain(&self, id: ChainId, scope: Scope) -> Result<(), Error> {
         let mut after = None;
         loop {
             let map = self.replica.cluster.map();
-            if !self.is_surplus(&map, id) {
+            if self.scope(&map, id) != Some(scope) {
                 return Ok(());
             }
             let head = map.chain(id).and_then(|chain| Some((chain.head()?, chain.epoch)));
@@ -69,13 +94,17 @@ impl Repair {
                 }
             };
             let damaged = match head {
-                Some((head, epoch)) => self.damaged_on(head, (id, epoch), &page).await?,
-                None => Vec::new(),
+                Some((head, epoch)) if scope != Scope::Deleted => {
+                    self.damaged_on(head, (id, epoch), &page).await?
+                }
+                _ => Vec::new(),
             };
             let (mut evictions, mut absent) = (Vec::new(), Vec::new());
             for (key, stamps) in page.blocks {
                 let Some(ours) = stamps.ours else { continue };
                 match stamps.theirs {
+                    Some(_) if scope == Scope::Deleted => {}
+                    Some(theirs) if scope == Scope::Outdated && theirs == ours => {}
                     _ if damaged.contains(&key) => {
                         evictions.push((key, ours, Some(SetAsideReason::Doubtful)))
                     }
@@ -90,10 +119,14 @@ impl Repair {
                 .extend(judged.map(|((key, stamp), need)| (key, stamp, need.reason_to_keep())));
             let (kept, erased): (Vec<_>, Vec<_>) =
                 evictions.into_iter().partition(|(.., keep)| keep.is_some());
-            for_each_block(kept, |(key, stamp, keep)| self.evict(key, stamp, keep)).await?;
+            // These come first, as setting the others aside takes room.
+            let evict = |(key, stamp, keep)| self.evict(key, stamp, keep, scope);
             for batch in erased.chunks(BATCH) {
-                let evictions = batch.iter().map(|&(key, stamp, _)| self.evict(key, stamp, None));
+                let evictions = batch.iter().copied().map(evict);
                 join_all(evictions).await.into_iter().collect::<Result<(), _>>()?;
+            }
+            if scope == Scope::All {
+                for_each_block(kept, evict).await?;
             }
             after = page.last;
             if after.is_none() {
@@ -134,6 +167,7 @@ impl Repair {
         key: BlockKey,
         stamp: Stamp,
         keep: Option<SetAsideReason>,
+        scope: Scope,
     ) -> Result<(), Error> {
         let replica = &self.replica;
         let _block = replica.locks.exclusive(key).await;
@@ -146,7 +180,7 @@ impl Repair {
             replica.keep_copy(key, reason).await?;
         }
         let _evicting = self.evicting.read().await;
-        if self.is_surplus(&replica.cluster.map(), key.chain()) {
+        if self.scope(&replica.cluster.map(), key.chain()) == Some(scope) {
             replica.store.remove(key).await?;
         }
         Ok(())

@@ -91,7 +91,7 @@ impl NoticeSource for Repair {
         let replica = &self.replica;
         let (lost, damage) = (replica.store.lost_blocks().len(), replica.store.index_damage());
         let name = replica.cluster.map().name(replica.me);
-        let mut notices = Vec::new();
+        let mut notices: Vec<_> = self.pauses.lock().notices(&replica.cluster.map()).collect();
         if lost > 0 {
             notices.push(Notice::problem(
                 "index_lost_blocks",

@@ -4,6 +4,7 @@ mod catch_up;
 mod evict;
 mod listings;
 mod lost_blocks;
+mod pauses;
 mod reclaim;
 pub mod scrub;
 mod throttle;
@@ -24,6 +25,8 @@ pub struct Repair {
     throttle: Throttle,
     /// Those whose joining member this server has yet to bring up to date.
     chains_waiting: AtomicU32,
+    /// Those of them that wait for room.
+    pauses: parking_lot::Mutex<pauses::Pauses>,
     /// One block job runs on a file at a time. A file's first block stands for the file.
     job_locks: BlockLocks,
     /// Where the block jobs that ran out of time go on.
@@ -39,6 +42,7 @@ impl Repair {
             replica,
             throttle: Throttle::default(),
             chains_waiting: AtomicU32::new(0),
+            pauses: Default::default(),
             job_locks: BlockLocks::default(),
             resume_points: Default::default(),
             evicting: tokio::sync::RwLock::new(()),

@@ -83,6 +83,9 @@ impl Repair {
         // A call that its leader has given up may still be running, and must end before the next.
         let _guard = self.job_locks.exclusive(BlockKey { class, ino, index: BlockIndex(0) }).await;
         let first = BlockKey { class, ino, index: from };
+        if let BlockJob::Copy { to, generation, .. } = job {
+            self.replica.fences.lock().note_move(ino, to, generation);
+        }
         if let BlockJob::Cut { generation, size, .. } = job {
             self.replica.fences.lock().note_truncate(first, generation);
             if generation.since_recovery() == Some(0) {

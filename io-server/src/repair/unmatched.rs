@@ -5,7 +5,7 @@ use futures::{StreamExt, stream};
 use ringfs_common::cluster::ids::{Epoch, Incarnation, ServerId};
 use ringfs_common::cluster::placement::{BlockKey, ChainId};
 use ringfs_common::wire::Error;
-use ringfs_common::wire::block::{ListChain, Stamp};
+use ringfs_common::wire::block::{InspectBlock, ListChain, Stamp};
 use ringfs_common::wire::copies::{Adopt, GetFormerMembers, KeepCopy, SetAsideMissed};
 use ringfs_common::wire::namespace::{GetExtents, Ownership};
 use ringfs_common::wire::rpc::Call;
@@ -25,6 +25,8 @@ pub(super) enum Need {
     Deleted,
     /// No write to it is known to have finished.
     Unpublished,
+    /// Its file is moving, and the block is still or already in the other class.
+    InOtherClass,
     /// Its file has data there, which the chain has lost.
     Missing,
 }
@@ -33,7 +35,7 @@ impl Need {
     pub fn reason_to_keep(self) -> Option<SetAsideReason> {
         match self {
             Self::Deleted => None,
-            Self::Unpublished => Some(SetAsideReason::Freed),
+            Self::Unpublished | Self::InOtherClass => Some(SetAsideReason::Freed),
             Self::Missing => Some(SetAsideReason::Doubtful),
         }
     }
@@ -66,9 +68,10 @@ impl Repair {
         if attr.leftovers_before(key.class).is_some() {
             return Ok(Need::Deleted);
         }
-        if attr.former_class.is_some_and(|former| former != key.class) {
-            // The move has yet to make the block, from the former class.
-            return Ok(Need::Unpublished);
+        if let Some(class) = attr.classes().find(|&class| class != key.class)
+            && self.exists(BlockKey { class, ..key }).await?
+        {
+            return Ok(Need::InOtherClass);
         }
         let cluster = &self.replica.cluster;
         let block_pages = u64::from(cluster.map().block_size.pages());
@@ -82,6 +85,16 @@ impl Repair {
             Ok(_) => Need::Unpublished,
             Err(_) => Need::Deleted,
         })
+    }
+
+    /// While the chain is down, the block counts as absent: that only keeps more.
+    async fn exists(&self, key: BlockKey) -> Result<bool, Error> {
+        let map = self.replica.cluster.map();
+        let head = map.chain(key.chain()).and_then(|chain| Some((chain.head()?, chain.epoch)));
+        let Some((head, epoch)) = head else { return Ok(false) };
+        let inspect = InspectBlock { key };
+        let asked = self.replica.call_member(head, (key.chain(), epoch), &inspect, Bytes::new());
+        Ok(asked.await?.0.is_some())
     }
 
     /// Before catch-up removes or replaces these copies, which the joining member has at these

@@ -2,11 +2,12 @@
 
 use serde::Serialize;
 
-use super::{Report, State, Survey, deepest, names};
+use super::{Report, State, Survey, deepest, names, rebuild};
 use crate::cluster::map::ClusterMap;
 use crate::wire::cluster::Status;
 
 const WAIT: &str = "it repairs itself; follow it with `ringfs status --wait-healthy 3600`";
+const MAKE_ROOM: &str = "make room: delete files, or run `ringfs ring add`";
 
 #[derive(Debug, Serialize)]
 pub struct Finding {
@@ -86,8 +87,15 @@ pub(super) fn problems(
             ));
         }
     }
-    let are_all_up = map.servers.values().all(|server| server.is_up() && !server.full);
-    let next = if are_all_up { WAIT } else { "bring back the servers that are down or full" };
+    let are_all_up = map.servers.values().all(|server| server.is_up());
+    let lacks_room =
+        survey.is_some_and(Survey::has_paused_copying) || map.servers.values().any(|s| s.full);
+    let next = match (are_all_up, lacks_room) {
+        (true, false) => WAIT,
+        (true, true) => MAKE_ROOM,
+        (false, false) => "bring back the servers that are down",
+        (false, true) => "bring back the servers that are down, or make room on the others",
+    };
     for class in &report.classes {
         let (name, coverage) = (&class.name, class.coverage);
         let share = |chains: usize| {
@@ -101,7 +109,8 @@ pub(super) fn problems(
             found
                 .push(finding(format!("{} has too few copies", share(coverage.below_depth)), next));
         } else if coverage.moving > 0 {
-            found.push(finding(format!("{} is moving", share(coverage.moving)), WAIT));
+            let next = if lacks_room { MAKE_ROOM } else { WAIT };
+            found.push(finding(format!("{} is moving", share(coverage.moving)), next));
         }
     }
     if found.is_empty() && status.voters.len() < map.wanted_voters() {
@@ -120,6 +129,7 @@ pub(super) fn warnings(
 ) -> Vec<Finding> {
     let depth = deepest(map, status);
     let mut found = Vec::from_iter(quorum_warning(map, depth));
+    found.extend(rebuild::warning(map, status));
     for server in &report.servers {
         let name = &server.name;
         if server.full {

@@ -3,6 +3,7 @@
 mod findings;
 mod margin;
 mod outage;
+mod rebuild;
 mod survey;
 #[cfg(test)]
 mod tests;

@@ -84,6 +84,10 @@ impl Survey {
         self.notices.contains_key(&server)
     }
 
+    pub(super) fn has_paused_copying(&self) -> bool {
+        self.notices.values().flatten().any(|notice| notice.kind == Notice::COPYING_PAUSED)
+    }
+
     pub(super) fn is_lagging(&self, voter: ServerId) -> bool {
         self.lagging.contains(&voter)
     }

@@ -51,7 +51,13 @@ impl Chain {
     /// The chain that follows from this one under the map's health and layout.
     ///
     /// A member leaves only if another that is up stays, so the last current copy is never dropped.
-    pub(super) fn reconciled(&self, id: ChainId, map: &ClusterMap) -> Self {
+    /// A full server joins only if it `was_member`, as it may then need no room.
+    pub(super) fn reconciled(
+        &self,
+        id: ChainId,
+        map: &ClusterMap,
+        was_member: impl Fn(ServerId) -> bool,
+    ) -> Self {
         let mut current: Vec<_> = self.current.iter().copied().filter(|&s| map.is_up(s)).collect();
         if current.is_empty() {
             return Self { readers: 0, joining: None, ..self.clone() };
@@ -59,7 +65,8 @@ impl Chain {
         let wanted = map.wanted(id);
         current.sort_by_key(|member| wanted.iter().position(|s| s == member).unwrap_or(usize::MAX));
         let missing = || wanted.iter().copied().filter(|server| !current.contains(server));
-        let can_join = |&server: &ServerId| map.is_up(server) && !map.is_full(server);
+        let can_join =
+            |&server: &ServerId| map.is_up(server) && (!map.is_full(server) || was_member(server));
         let joining = missing()
             .filter(can_join)
             .find(|&server| Some(server) == self.joining)

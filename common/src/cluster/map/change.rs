@@ -121,7 +121,7 @@ impl ClusterMap {
         for (&class, chains) in &mut classes {
             for (slot, chain) in slots().zip(chains) {
                 let id = ChainId { class, slot };
-                *chain = chain.reconciled(id, &next);
+                *chain = chain.reconciled(id, &next, |server| was_member(id, server));
                 if self.chain(id) != Some(chain) {
                     chain.epoch = self.epoch.next();
                 }

@@ -19,7 +19,7 @@ pub use self::change::{AdminChange, Admission, MapChange, Refusal};
 pub use self::coverage::Coverage;
 pub use self::margin::{Margin, SharedZone};
 pub use self::missed::MissedBlocks;
-pub use self::records::{CopyRecords, DiskCount, FormerMember, RecordChange, Takeover};
+pub use self::records::{CopyRecords, DiskCount, FormerMember, RecordChange, Takeover, Volume};
 use crate::cluster::ids::{DiskId, Epoch, Incarnation, Serial, ServerId};
 use crate::cluster::layout::{Layout, Member};
 use crate::cluster::placement::{BlockSize, ChainId, Class, slots};
@@ -179,10 +179,25 @@ impl ClusterMap {
 
     /// Where the chain's copies belong, head first.
     pub fn wanted(&self, id: ChainId) -> Vec<ServerId> {
-        let is_bridged = |id| self.servers.get(&id).is_none_or(|s| s.health == Health::Bridged);
+        self.placed(id, |server| !self.is_bridged(server))
+    }
+
+    /// Where they would belong if only the servers that `may_hold` them were there.
+    pub fn placed(&self, id: ChainId, may_hold: impl Fn(ServerId) -> bool) -> Vec<ServerId> {
         let plan = self.plan(id).unwrap_or(Plan::ALONG_THE_RING);
         let candidates = plan.preference(&self.layout, self.layout.home(id.slot));
-        candidates.filter(|&server| !is_bridged(server)).take(self.copies(id)).collect()
+        candidates.filter(|&server| may_hold(server)).take(self.copies(id)).collect()
+    }
+
+    /// The servers that the chain wants, and that are not current in it.
+    pub fn missing(&self, id: ChainId) -> Vec<ServerId> {
+        let mut wanted = self.wanted(id);
+        wanted.retain(|server| self.chain(id).is_some_and(|chain| !chain.current.contains(server)));
+        wanted
+    }
+
+    pub(crate) fn is_bridged(&self, server: ServerId) -> bool {
+        self.servers.get(&server).is_none_or(|server| server.health == Health::Bridged)
     }
 
     pub fn is_up(&self, server: ServerId) -> bool {

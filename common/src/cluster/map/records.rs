@@ -52,6 +52,18 @@ pub enum RecordChange {
         is_restored: bool,
         takeovers: Vec<Takeover>,
     },
+    /// In each chain that still has this epoch, this server joins in place of the one that does.
+    ReplaceJoining(Vec<(ChainId, Epoch, ServerId)>),
+    /// Replaces them all.
+    Volumes(BTreeMap<ServerId, Volume>),
+}
+
+/// The filesystem that a server's data folder was last seen on.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Volume {
+    /// Equal for servers that share it.
+    pub id: u64,
+    pub total_bytes: u64,
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -59,6 +71,7 @@ pub struct CopyRecords {
     /// No list is empty.
     pub former_members: BTreeMap<ChainId, Vec<FormerMember>>,
     pub disks: BTreeMap<DiskId, DiskCount>,
+    pub volumes: BTreeMap<ServerId, Volume>,
 }
 
 impl ClusterMap {
@@ -141,6 +154,20 @@ impl CopyRecords {
             RecordChange::Admit { admission, is_restored, takeovers } => {
                 return self.admit(map, admission, *is_restored, takeovers).map(Some);
             }
+            RecordChange::ReplaceJoining(chains) => {
+                let mut next = map.clone();
+                for &(id, epoch, server) in chains {
+                    let all = next.classes.get_mut(&id.class);
+                    if let Some(chain) = all.and_then(|all| all.get_mut(usize::from(id.slot.0)))
+                        && chain.epoch == epoch
+                    {
+                        // Reconciling drops one that may not join.
+                        chain.joining = Some(server);
+                    }
+                }
+                return Ok(Some(self.finish(map, next, &BTreeSet::new(), None)));
+            }
+            RecordChange::Volumes(volumes) => self.volumes.clone_from(volumes),
         }
         Ok(None)
     }

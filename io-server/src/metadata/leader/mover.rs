@@ -1,13 +1,17 @@
-//! Has the blocks of files that change their class copied. The deleter then frees the old copies.
+//! Has the blocks of files that change their class moved. The deleter frees what is left behind.
 
+use std::collections::BTreeMap;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use ringfs_common::cluster::ids::{Generation, Ino};
+use ringfs_common::cluster::map::ClusterMap;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::BlockJob;
 use ringfs_common::wire::inode::MAX_FILE_BYTES;
 use ringfs_common::wire::namespace::{ClearClass, FsError, FsResult};
-use tokio::time::sleep;
+use ringfs_common::wire::notice::Notice;
+use tokio::time::{Instant, sleep};
 
 use super::block_jobs::is_reachable;
 use super::{Leadership, RETRY_PAUSE};
@@ -17,9 +21,56 @@ use crate::metadata::namespace::{LeaderCommand, Move};
 const BATCH_FILES: usize = 64;
 /// Before a copy that failed, as for lack of space, is tried again.
 const FAILURE_PAUSE: Duration = Duration::from_secs(1);
+/// A move that has not run out of room again within this time has gone on, or ended.
+const PAUSE_LIFE: Duration = Duration::from_secs(5);
+const POLL: Duration = Duration::from_millis(100);
+
+/// When each move last ran out of room.
+#[derive(Default)]
+pub struct PausedMoves(Mutex<BTreeMap<Ino, Instant>>);
+
+impl PausedMoves {
+    fn note(&self, ino: Ino) {
+        let mut paused = self.0.lock();
+        paused.retain(|_, at| at.elapsed() < PAUSE_LIFE);
+        paused.insert(ino, Instant::now());
+    }
+
+    fn forget(&self, moves: &[(Ino, Move)]) {
+        self.0.lock().retain(|paused, _| moves.iter().all(|(ino, _)| ino != paused));
+    }
+
+    /// Waits for the next attempt of a paused move, as room may have been made since the last.
+    async fn still_lacks_room(&self, ino: Ino) -> bool {
+        let asked = Instant::now();
+        loop {
+            let last = self.0.lock().get(&ino).copied().filter(|at| at.elapsed() < PAUSE_LIFE);
+            match last {
+                Some(at) if at < asked => sleep(POLL).await,
+                last => return last.is_some(),
+            }
+        }
+    }
+
+    pub fn notice(&self) -> Option<Notice> {
+        let paused = self.0.lock();
+        let mut inos = paused.iter().filter(|(_, at)| at.elapsed() < PAUSE_LIFE);
+        let (first, others) = (inos.next()?.0, inos.count());
+        let others = if others > 0 { format!(" and {others} more") } else { String::new() };
+        Some(Notice::warning(
+            "depth_change_paused",
+            format!("the change of depth of inode {first}{others} has paused, to leave users room"),
+            format!(
+                "delete files or run `ringfs ring add`, and it goes on by itself; or undo it with \
+                 `ringfs depth FILE` and the former depth (`find MOUNT -inum {first}` names the file)"
+            ),
+        ))
+    }
+}
 
 impl Leadership {
     /// A block that is left in the class would pass for one that has been moved there already.
+    /// For a file that is moving, it fails with `NoSpace` if that move has paused.
     pub async fn clear_class(
         &self,
         call: ClearClass,
@@ -28,6 +79,13 @@ impl Leadership {
         let Some(attr) = self.read(|namespace| namespace.attr(ino))? else {
             return Ok(Err(FsError::Stale));
         };
+        if self.read(|namespace| namespace.can_reverse_to(&attr, class))? {
+            return Ok(Ok(Some(attr.generation)));
+        }
+        if attr.former_class.is_some() {
+            let is_paused = self.paused_moves.still_lacks_room(ino).await;
+            return Ok(if is_paused { Err(FsError::NoSpace) } else { Ok(None) });
+        }
         let Some(before) = attr.leftovers_before(class) else { return Ok(Ok(None)) };
         // Only a move or a restore leaves blocks behind, and each starts a generation.
         if attr.generation > Generation(0) {
@@ -57,16 +115,17 @@ impl Leadership {
                         is_any_waiting = true;
                     }
                 }
-                if !ready.is_empty() {
-                    let copy = |&(ino, Move { from, to, generation }): &_| BlockJob::Copy {
-                        ino,
-                        from,
-                        to,
-                        generation,
-                    };
-                    match self.run_block_jobs(&map, ready.iter().map(copy).collect()).await {
-                        Ok(()) => {
-                            drop(self.commit_as_leader(LeaderCommand::FinishCopies(ready)).await?)
+                let mut batches = Vec::from_iter((!ready.is_empty()).then_some(ready));
+                while let Some(batch) = batches.pop() {
+                    match self.move_files(&map, &batch).await {
+                        Ok(()) => self.paused_moves.forget(&batch),
+                        // One at a time, so that only those that need room wait for it.
+                        Err(Error::NoSpace) if batch.len() > 1 => {
+                            batches.extend(batch.chunks(1).map(Vec::from));
+                        }
+                        Err(Error::NoSpace) => {
+                            self.paused_moves.note(batch[0].0);
+                            has_failed = true;
                         }
                         // A block that cannot settle must not hold up the later batches.
                         Err(Error::NotReady) => has_failed = true,
@@ -83,6 +142,39 @@ impl Leadership {
             }
             // Also lets the files of one `ringfs depth` gather.
             sleep(RETRY_PAUSE).await;
+        }
+    }
+
+    async fn move_files(&self, map: &ClusterMap, moves: &[(Ino, Move)]) -> Result<(), Error> {
+        let copy = |&(ino, Move { from, to, generation }): &_| BlockJob::Copy {
+            ino,
+            from,
+            to,
+            generation,
+        };
+        let run = async {
+            // Until every server has begun the job, a move that this one reverses can still take
+            // a block away behind it. The second pass finds those, and little else.
+            for _pass in 0..2 {
+                self.run_block_jobs(map, moves.iter().map(copy).collect()).await?;
+            }
+            Ok::<_, Error>(())
+        };
+        tokio::select! {
+            done = run => done?,
+            error = self.await_reversal(moves) => return Err(error),
+        }
+        self.commit_as_leader(LeaderCommand::FinishCopies(moves.into())).await.map(drop)
+    }
+
+    async fn await_reversal(&self, moves: &[(Ino, Move)]) -> Error {
+        loop {
+            sleep(POLL).await;
+            for &(ino, moving) in moves {
+                if self.read(|namespace| namespace.move_of(ino)) != Ok(Some(moving)) {
+                    return Error::NotReady;
+                }
+            }
         }
     }
 }

@@ -140,3 +140,14 @@ fn a_chain_that_is_whole_again_keeps_no_former_member() {
     let chains = state.map.chains().map(|(id, chain)| (id, chain.epoch)).collect();
     assert!(state.try_then(MapChange::CaughtUp(chains)).unwrap().records.former_members.is_empty());
 }
+
+#[test]
+fn a_full_server_joins_only_where_it_is_a_former_member() {
+    let joining = |state: &State| state.map.chain(FIRST).unwrap().joining;
+    let full = |state: State, id| state.try_then(MapChange::SetFull(ServerId(id), true)).unwrap();
+    let down = full(full(State::new(), 1), 2).down(1);
+    assert_eq!(joining(&down.clone().up(1, DISK).unwrap()), Some(ServerId(1)));
+    assert_eq!(joining(&down.clone().try_then(MapChange::Bridge(ServerId(1))).unwrap()), None);
+    let at_level_1 = down.map.changed(&MapChange::Admit(admission(1, DISK))).unwrap();
+    assert_eq!(at_level_1.chain(FIRST).unwrap().joining, None);
+}
