@@ -20,6 +20,13 @@ pub enum PathError {
         "mirror depth {0} is not possible: use one from 1 to the size of the smallest ring, which `ringfs status` shows"
     )]
     ImpossibleDepth(u16),
+    #[error(
+        "{0:?}: the cluster has no room for this change of depth: delete files or add a server, and run \
+         the command again. A change that has begun goes on once there is room; to undo it, ask for the former depth"
+    )]
+    NoRoom(PathBuf),
+    #[error("{0:?}: the change was cancelled, as someone asked for another depth")]
+    Cancelled(PathBuf),
     #[error("{path:?}: {cause}")]
     Io { path: PathBuf, cause: io::Error },
 }
@@ -83,6 +90,8 @@ pub fn set_depth(root: &Path, depth: u16, mut file_done: impl FnMut()) -> Result
                 // It was removed meanwhile, or is another filesystem's mount point.
                 Some(libc::ENOENT | libc::ESTALE | libc::EOPNOTSUPP) if path != root => continue,
                 Some(libc::EINVAL) => return Err(PathError::ImpossibleDepth(depth)),
+                Some(libc::ENOSPC) => return Err(PathError::NoRoom(path)),
+                Some(libc::EBUSY) => return Err(PathError::Cancelled(path)),
                 _ => return Err(explain(cause)),
             }
         }

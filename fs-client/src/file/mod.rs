@@ -172,6 +172,8 @@ struct State {
     read_ahead: read_ahead::Cache,
     /// The blocks may be gone without our knowing, as after the session has expired.
     may_have_lost_blocks: bool,
+    /// The latest generation may only reverse a change of class, which keeps our unpublished size.
+    may_be_reversing: bool,
 }
 
 /// Whether this session has a file's lease.
@@ -205,8 +207,9 @@ pub struct File {
 impl State {
     fn size(&self) -> u64 {
         // Under a truncate by another client, our changes count as having come before it.
-        let is_truncated =
-            self.generation != self.leader_attr.generation && self.class == self.leader_attr.class;
+        let is_truncated = self.generation != self.leader_attr.generation
+            && self.class == self.leader_attr.class
+            && !self.may_be_reversing;
         let ours = self.unpublished.filter(|_| !is_truncated);
         self.leader_attr.size.max(ours.map_or(0, |(size, _)| size))
     }
@@ -267,6 +270,7 @@ impl File {
                 last_failure: CallError::SessionLost,
                 read_ahead: read_ahead::Cache::default(),
                 may_have_lost_blocks,
+                may_be_reversing: false,
             }),
             progress: Notify::new(),
             publish_wanted: Notify::new(),
@@ -285,6 +289,8 @@ impl File {
         }
         if attr.generation != state.leader_attr.generation {
             state.read_ahead.clear();
+            state.may_be_reversing = attr.former_class.or(state.leader_attr.former_class).is_some()
+                && attr.size >= state.leader_attr.size;
         } else if attr.size > state.leader_attr.size {
             // The block that was last would show zeros in place of the new bytes.
             let (last, _) = self.block_size.locate(state.leader_attr.size);

@@ -24,6 +24,8 @@ const INSPECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// A small file moves in a few milliseconds, and a large one in minutes.
 const MIN_POLL_PAUSE: Duration = Duration::from_millis(2);
 const MAX_POLL_PAUSE: Duration = Duration::from_millis(200);
+/// The leader answers for a paused move after its next attempt.
+const MAX_CLEAR_HOLD: Duration = Duration::from_secs(5);
 
 impl Filesystem {
     pub(super) async fn describe(self: &Arc<Self>, ino: Ino, name: &Name) -> Result<Bytes> {
@@ -113,23 +115,30 @@ impl Filesystem {
         moved.map_err(|_| CallError::InProgress)?
     }
 
-    /// Returns once every block is in the new class.
+    /// Returns once every block is in the new class, or the move has paused for lack of room.
+    /// Asking for the class that the file is leaving reverses its move.
     async fn move_file(&self, ino: Ino, class: Class) -> Result<()> {
-        let mut pause = MIN_POLL_PAUSE;
+        let (mut pause, mut has_begun) = (MIN_POLL_PAUSE, false);
         loop {
             self.refresh(ino).await?;
             let attr = self.table.lock().inode(ino)?.attr.clone();
+            if attr.class == Some(class) && attr.former_class.is_none() {
+                return Ok(());
+            }
+            if has_begun && attr.class != Some(class) {
+                // Someone has undone it, and starting again would undo that.
+                return Err(FsError::Busy(ino).into());
+            }
+            has_begun = attr.class == Some(class);
             if attr.former_class.is_none() {
-                if attr.class == Some(class) {
-                    return Ok(());
-                }
-                let (cleared, _) = self.query(&ClearClass { ino, class }, Duration::ZERO).await?;
-                if let Some(cleared) = cleared {
-                    let start = Operation::SetFileClass { ino, class, cleared };
-                    match self.session.queue_with_reply(start, Urgency::Now).await {
-                        Ok(_) | Err(CallError::Namespace(FsError::Busy(_))) => {}
-                        Err(error) => return Err(error),
-                    }
+                self.check_room_for_move(&attr, class).await?;
+            }
+            let (cleared, _) = self.query(&ClearClass { ino, class }, MAX_CLEAR_HOLD).await?;
+            if let Some(cleared) = cleared.filter(|_| !has_begun) {
+                let start = Operation::SetFileClass { ino, class, cleared };
+                match self.session.queue_with_reply(start, Urgency::Now).await {
+                    Ok(_) | Err(CallError::Namespace(FsError::Busy(_))) => {}
+                    Err(error) => return Err(error),
                 }
             }
             sleep(pause).await;
