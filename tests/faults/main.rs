@@ -14,3 +14,4 @@ mod metadata;
 #[path = "../upgrade/old.rs"]
 mod old;
 mod rot;
+mod space;
