@@ -30,7 +30,8 @@ impl Progress {
             progress.chains_left += 1;
             let members = chain.current.iter().copied();
             progress.down.extend(lacking().chain(members).filter(|&id| !map.is_up(id)));
-            progress.full.extend(lacking().filter(|&id| map.is_full(id)));
+            let is_short = |id| status.vitals.get(&id).is_some_and(|v| v.space.is_short_of_room());
+            progress.full.extend(lacking().filter(|&id| map.is_full(id) || is_short(id)));
         }
         progress
     }
