@@ -250,25 +250,26 @@ fn a_change_of_depth_that_runs_out_of_room_pauses_and_can_be_undone() {
 #[test]
 fn the_size_that_df_shows_stays_while_a_server_that_shares_a_volume_is_down() {
     let cluster = Cluster::start_with(Setup { servers: 3, witnesses: 2, ..Setup::default() });
-    let mount = cluster.mount(2);
+    let mount = cluster.mount(3);
     let size = size_and_free(&mount).0;
     let check = || {
-        assert_eq!(size_and_free(&cluster.mount(2)).0, size);
+        assert_eq!(size_and_free(&cluster.mount(3)).0, size);
         // Past the mount's cache.
         std::thread::sleep(std::time::Duration::from_millis(600));
         assert_eq!(size_and_free(&mount).0, size);
     };
-    let down = (0..3).find(|&server| server != cluster.leader()).unwrap();
+    let down = (cluster.leader() + 1) % 3;
     cluster.kill(&[down]);
     cluster.wait_for_state(down, "down");
     check();
     // No process that is left has heard from it.
     let others: Vec<_> = (0..5).filter(|&server| server != down).collect();
-    cluster.kill(&others);
-    others.iter().for_each(|&server| cluster.set(server, "grace_period", "3s"));
-    others.iter().for_each(|&server| cluster.start_server(server));
-    others.iter().for_each(|&server| cluster.wait_for_state(server, "up"));
-    check();
-    cluster.wait_for_state(down, "bridged");
-    check();
+    for (grace_period, state) in [(NEVER, "down"), ("1s", "bridged")] {
+        cluster.kill(&others);
+        others.iter().for_each(|&server| cluster.set(server, "grace_period", grace_period));
+        others.iter().for_each(|&server| cluster.start_server(server));
+        others.iter().for_each(|&server| cluster.wait_for_state(server, "up"));
+        cluster.wait_for_state(down, state);
+        check();
+    }
 }
