@@ -15,3 +15,4 @@ mod metadata;
 #[path = "../upgrade/old.rs"]
 mod old;
 mod rot;
+mod space;

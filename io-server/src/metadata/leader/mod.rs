@@ -67,6 +67,8 @@ pub struct Leadership {
     /// Shared by the calls that copy blocks. A copy under way could bring back what a truncate or
     /// a delete has just removed, so those take it for themselves.
     copying: RwLock<()>,
+    /// The changes of class that wait for room.
+    pub paused_moves: mover::PausedMoves,
     /// Those that are being fetched.
     backups: Backups,
 }
@@ -85,6 +87,7 @@ impl Leadership {
             room: RoomTracker::default(),
             voters_changed: Notify::new(),
             copying: RwLock::new(()),
+            paused_moves: Default::default(),
             backups: Backups::default(),
         });
         let observer = Arc::downgrade(&leadership);

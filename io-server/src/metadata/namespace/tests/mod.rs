@@ -5,6 +5,7 @@ mod costs;
 mod entries;
 mod find_files;
 mod inodes;
+mod moves;
 mod random;
 mod sessions;
 mod write_sets;
