@@ -230,14 +230,18 @@ impl ClusterClient {
         let mut replies: FuturesUnordered<_> =
             self.network.servers().into_iter().map(ask).collect();
         let mut refusal = None;
-        let mut is_accepted = false;
-        // Once one server has answered, the silent ones get only a moment longer.
-        while let Ok(Some(reply)) =
-            timeout(if is_accepted { RETRY_PAUSE * 2 } else { ATTEMPT_LIMIT }, replies.next()).await
-        {
+        let (began, asked, mut accepted) = (Instant::now(), replies.len(), 0);
+        // Once most servers have answered, the silent ones get only a moment longer. The first
+        // answer may be this server's own, which says nothing of how long the others' take.
+        let patience = |accepted| match accepted {
+            0 => ATTEMPT_LIMIT,
+            _ if accepted <= asked / 2 => LEADER_CHECK_DELAY,
+            _ => RETRY_PAUSE * 2 + began.elapsed(),
+        };
+        while let Ok(Some(reply)) = timeout(patience(accepted), replies.next()).await {
             match reply {
                 Ok(Ok(leader)) => {
-                    is_accepted = true;
+                    accepted += 1;
                     leader.into_iter().for_each(|leader| self.offer_leader(leader));
                 }
                 Ok(Err(error)) if !error.is_transient() => refusal = Some(error),
@@ -248,6 +252,6 @@ impl ClusterClient {
             }
         }
         sleep(RETRY_PAUSE).await;
-        refusal.filter(|_| !is_accepted).map_or(Ok(()), Err)
+        refusal.filter(|_| accepted == 0).map_or(Ok(()), Err)
     }
 }
