@@ -11,9 +11,16 @@ use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
 use super::disk_count::DiskCounter;
 use super::folder_level::FolderLevel;
-use super::lease::{HEARTBEAT_PERIOD, LEASE, Lease};
+use super::lease::{HEARTBEAT_PERIOD, Lease, SHORT_LEASE_EXPIRY};
 #[doc(hidden)]
 pub use crate::deprecated::heartbeat::*;
+
+/// A grant that takes longer is of little use: a new heartbeat earns a later lease.
+const GRANT_LIMIT: Duration = Duration::from_millis(300);
+
+// The heartbeat after a lost one is in time.
+const _: () =
+    assert!(HEARTBEAT_PERIOD.as_nanos() + GRANT_LIMIT.as_nanos() < SHORT_LEASE_EXPIRY.as_nanos());
 
 /// Sends what `describe` returns to the leader, until the lease is renounced.
 pub(crate) async fn send_heartbeats(
@@ -28,11 +35,11 @@ pub(crate) async fn send_heartbeats(
         let next_beat = Instant::now() + lease.until_heartbeat();
         let sent = lease.now();
         let known = cluster.map().epoch;
-        // A grant that takes longer is of little use: a new heartbeat earns a later lease.
-        match timeout(LEASE / 2, send(cluster, describe(), folder, counter)).await {
+        let limit = Instant::now() + GRANT_LIMIT;
+        match timeout_at(limit, send(cluster, describe(), folder, counter)).await {
             Ok(Ok(LeaseStatus::Leased(epoch))) => {
                 // The grant says nothing of what happened before it. The map does.
-                if timeout(LEASE / 2, cluster.map_at(epoch)).await.is_ok() {
+                if timeout_at(limit, cluster.map_at(epoch)).await.is_ok() {
                     lease.extend(sent);
                 }
             }

@@ -4,20 +4,30 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use ringfs_common::cluster::level::Level;
 use ringfs_common::util::clock::{Clock, TICK_INTERVAL};
 use tokio::sync::Notify;
 
 /// Several heartbeats fit in one lease, so a few may be lost.
 pub const HEARTBEAT_PERIOD: Duration = TICK_INTERVAL;
-/// Counted by the server from when it sent the heartbeat. It outlasts an election.
+/// The longest that a server of any release serves, counted from when it sent the heartbeat.
 pub const LEASE: Duration = Duration::from_millis(900);
 /// Counted by the leader from when it granted the lease. The difference allows for clocks whose
 /// rates are 10% apart.
 pub const LEASE_EXPIRY: Duration = Duration::from_millis(1000);
+/// What this release takes, at every level: a shorter lease is safe under any leader. If it runs out,
+/// calls only wait for the next grant.
+const SHORT_LEASE: Duration = Duration::from_millis(450);
+pub(super) const SHORT_LEASE_EXPIRY: Duration = Duration::from_millis(500);
+/// From here on the map has no process up that takes the long lease, as a level rises only once
+/// every server's serving process supports it, and no other is then admitted.
+pub(super) const SHORT_LEASE_LEVEL: Level = Level(2);
 
 // A server stops serving before the leader can mark it down, even if its clock is 10% slow.
 const _: () = assert!(LEASE.as_nanos() * 10 <= LEASE_EXPIRY.as_nanos() * 9);
-const _: () = assert!(HEARTBEAT_PERIOD.as_nanos() * 3 <= LEASE.as_nanos());
+const _: () = assert!(SHORT_LEASE.as_nanos() * 10 <= SHORT_LEASE_EXPIRY.as_nanos() * 9);
+const _: () = assert!(SHORT_LEASE.as_nanos() <= LEASE.as_nanos());
+const _: () = assert!(HEARTBEAT_PERIOD.as_nanos() * 4 <= SHORT_LEASE.as_nanos());
 
 #[derive(Clone, Copy)]
 enum State {
@@ -74,7 +84,7 @@ impl Lease {
     pub(super) fn extend(&self, sent: Duration) {
         debug_assert!(sent <= self.now(), "a lease counts from a moment that has passed");
         if let State::Until(end) = &mut *self.state.lock() {
-            *end = (*end).max(sent + LEASE);
+            *end = (*end).max(sent + SHORT_LEASE);
         }
         self.extended.notify_waiters();
     }

@@ -32,6 +32,10 @@ impl LevelTracker {
         }
     }
 
+    pub fn active(&self) -> Level {
+        self.active
+    }
+
     pub fn set_active(&mut self, level: Level) {
         self.active = self.active.max(level);
         self.required = self.required.max(level);

@@ -6,6 +6,7 @@ mod failure_detector;
 mod failure_history;
 pub(crate) mod folder_level;
 pub mod heartbeat;
+pub(crate) mod lateness;
 pub mod lease;
 mod level_tracker;
 pub(crate) mod rebuild_pause;

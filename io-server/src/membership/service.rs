@@ -24,7 +24,7 @@ use super::failure_detector::FailureDetector;
 use crate::consensus::Consensus;
 use crate::target_controller::first_plans;
 
-/// Adds at most this to a failover.
+/// For decisions other than expiries, which are taken on time.
 const TICK: Duration = Duration::from_millis(50);
 
 /// The term, its map, and the servers that are serving.
@@ -90,9 +90,16 @@ impl MembershipService {
             if leader.is_none_or(|leader| leader.server != self.me) {
                 self.consensus.await_other_leader(leader).await;
             } else if !self.commit_next_decision().await.unwrap_or(false) {
-                sleep(self.clock.until_next(TICK)).await;
+                sleep(self.clock.until_next(TICK).min(self.until_expiry().unwrap_or(TICK))).await;
             }
         }
+    }
+
+    /// `None` if it is overdue, as when this server has lost its majority.
+    fn until_expiry(&self) -> Option<Duration> {
+        let now = self.clock.now();
+        let expiry = self.detector.lock().as_ref()?.1.next_expiry(now)?;
+        (now < expiry).then(|| expiry - now)
     }
 
     async fn commit_next_decision(&self) -> Result<bool, Error> {

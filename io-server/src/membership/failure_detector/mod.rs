@@ -1,6 +1,7 @@
 //! The leader's decisions about servers, for one term. It does no I/O and reads no clock.
 
 mod admissions;
+mod expiry;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -18,7 +19,8 @@ use ringfs_common::wire::upgrade::{HeartbeatReply, HeartbeatV2, Versions};
 
 use super::applicant::Decision;
 use super::failure_history::FailureHistory;
-use super::lease::{HEARTBEAT_PERIOD, LEASE, LEASE_EXPIRY};
+use super::lateness::Lateness;
+use super::lease::{HEARTBEAT_PERIOD, SHORT_LEASE_EXPIRY};
 use super::level_tracker::LevelTracker;
 
 /// Three heartbeats. A server heard within this time is running, and a leader that has been away
@@ -31,7 +33,8 @@ const ROOM_FROM_BYTES: u64 = 12 << 20;
 
 const _: () = assert!(FULL_BELOW_BYTES < ROOM_FROM_BYTES);
 const _: () = assert!(HEARTBEAT_PERIOD.as_nanos() < RECENT.as_nanos());
-const _: () = assert!(RECENT.as_nanos() < LEASE.as_nanos());
+const _: () =
+    assert!(RECENT.as_nanos() + HEARTBEAT_PERIOD.as_nanos() < SHORT_LEASE_EXPIRY.as_nanos());
 
 struct LastHeartbeat {
     /// When it arrived.
@@ -49,8 +52,10 @@ struct LastHeartbeat {
 /// The lease of a process that the map has up.
 struct GrantedLease {
     incarnation: Incarnation,
-    /// When its lease is sure to have ended.
-    expires: Duration,
+    /// No grant to it, by any leader, is later than this.
+    renewed: Duration,
+    /// From an earlier leader: this one has granted it nothing yet.
+    is_inherited: bool,
     /// It gets no more leases, because it is to be marked down.
     revoked: bool,
 }
@@ -59,8 +64,8 @@ impl GrantedLease {
     fn extend(&mut self, now: Duration, incarnation: Incarnation) {
         assert!(!self.revoked, "a server that is being marked down gets no lease");
         assert_eq!(self.incarnation, incarnation, "one process of a server holds its lease");
-        debug_assert!(self.expires <= now + LEASE_EXPIRY, "a lease never gets shorter");
-        self.expires = now + LEASE_EXPIRY;
+        debug_assert!(self.renewed <= now, "a lease never gets shorter");
+        (self.renewed, self.is_inherited) = (now, false);
     }
 }
 
@@ -87,6 +92,8 @@ pub struct FailureDetector {
     history: FailureHistory,
     /// What each server's latest heartbeat says of its program and its folder.
     levels: LevelTracker,
+    /// Of all servers' heartbeats, as what delays one's is likely to delay another's.
+    lateness: Lateness,
     /// When `decide` last ran. A long gap shows that this leader was paused.
     last_decision: Duration,
     /// After such a pause, nobody is marked down before this.
@@ -108,6 +115,7 @@ impl FailureDetector {
             leaving: BTreeMap::new(),
             history: FailureHistory::new(now),
             levels: LevelTracker::new(),
+            lateness: Lateness::default(),
             last_decision: now,
             listening_until: now,
         };
@@ -131,10 +139,10 @@ impl FailureDetector {
         self.down_since.retain(|id, _| map.servers.get(id).is_some_and(|server| !server.is_up()));
         for (&id, server) in &map.servers {
             if let Health::Up(incarnation) = server.health {
-                let expires = now + LEASE_EXPIRY;
                 self.leases.entry(id).or_insert(GrantedLease {
                     incarnation,
-                    expires,
+                    renewed: now,
+                    is_inherited: self.map.epoch == Epoch(0),
                     revoked: false,
                 });
             } else {
@@ -216,6 +224,9 @@ impl FailureDetector {
                     Health::Up(incarnation),
                     "only a process that the map has up gets a lease"
                 );
+                if !lease.is_inherited {
+                    self.lateness.record(now, now.saturating_sub(lease.renewed));
+                }
                 lease.extend(now, incarnation);
                 LeaseStatus::Leased(self.map.epoch)
             }
@@ -278,24 +289,6 @@ impl FailureDetector {
         })
     }
 
-    fn expire(&mut self, now: Duration) -> Option<MapChange> {
-        let first = self.leases.values().map(|lease| lease.expires).min()?;
-        // Servers that failed together expire a heartbeat apart, and must go in one change.
-        let another_soon =
-            self.leases.values().any(|t| now < t.expires && t.expires < first + RECENT);
-        if now < first.max(self.listening_until) || another_soon {
-            return None;
-        }
-        let expired = self.leases.iter_mut().filter(|(_, lease)| lease.expires <= now);
-        let revoke = |(&id, lease): (&ServerId, &mut GrantedLease)| {
-            lease.revoked = true;
-            (id, lease.incarnation)
-        };
-        let down: Vec<_> = expired.map(revoke).collect();
-        assert!(!down.is_empty(), "the first lease to expire has expired");
-        Some(MapChange::Down(down))
-    }
-
     fn recent(&self, now: Duration, server: ServerId) -> Option<&Heartbeat> {
         let last = self.last_heartbeats.get(&server)?;
         (now < last.at + RECENT).then_some(&last.heartbeat)
@@ -328,7 +321,10 @@ impl FailureDetector {
                 .extend(self.partitioned_from(now, server).flat_map(|other| [server, other]));
         }
         let cost = |&server: &ServerId| {
-            let last_copies = self.map.chains().filter(|(_, chain)| chain.current == [server]);
+            // One that is about to be marked down is no copy to count on.
+            let stays = |id: &&ServerId| self.leases.get(*id).is_some_and(|lease| !lease.revoked);
+            let chains = self.map.chains();
+            let last_copies = chains.filter(|(_, c)| c.current.iter().filter(stays).eq([&server]));
             let sole_copies = last_copies.filter(|&(id, _)| self.map.copies(id) > 1).count();
             (sole_copies, std::cmp::Reverse(self.partitioned_from(now, server).count()))
         };
