@@ -2,6 +2,7 @@
 
 mod addresses;
 mod chaos;
+mod consensus;
 mod demand;
 mod disk;
 mod disks;

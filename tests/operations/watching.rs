@@ -81,7 +81,9 @@ fn status_with_zones(zones: [&str; 4]) -> String {
 #[test]
 fn zones_alternate_and_status_says_when_they_cannot() {
     let status = status_with_zones(["a", "a", "b", "b"]);
-    let order: String = status.lines().filter_map(|line| line.split("zone ").nth(1)).collect();
+    assert!(status.contains("has 2 of the 4 voters"), "{status}");
+    let servers = status.lines().filter(|line| !line.contains("of the 4 voters"));
+    let order: String = servers.filter_map(|line| line.split("zone ").nth(1)).collect();
     assert!(order == "abab" || order == "baba", "{status}");
 
     let status = status_with_zones(["a", "a", "a", "b"]);

@@ -139,6 +139,7 @@ methods! {
     70 RaftMarks Servers Control 2;
     71 Rejoin Servers Control 2;
     72 GetMarks Servers Control 2;
+    100 CountReachable Servers Control 2;
 
     90 GetVoters Anyone Control 2;
     91 GetDamage Anyone Control 2;

@@ -28,6 +28,7 @@ use super::backup::{self, Backup, Label};
 use super::disk::SMALL_CACHE_BYTES;
 use super::era::Era;
 use super::folder::{Folder, REMOVAL};
+use super::leader::CountReachable;
 use super::namespace::TermMark;
 use super::node_id::NodeId;
 use super::raft::messages::*;
@@ -153,6 +154,7 @@ fn other_calls(golden: &mut Golden) {
 
     let activity = Activity { has_leader: true, can_vote: false, idle: Duration::new(45, 46) };
     golden.call("get-activity", GetActivity, activity);
+    golden.call("count-reachable", CountReachable, 52);
     let made = Timestamp { seconds: 47, nanoseconds: 48 };
     golden.value("backup-label", &Label { made, server: "s1".into() }.before(&[]));
     let file = BackupFile { path: "path".into(), made, bytes: 49, is_current: true };

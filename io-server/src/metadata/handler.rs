@@ -17,7 +17,7 @@ use ringfs_common::wire::{Error, Method};
 use super::activity::GetActivity;
 use super::backup::Backup;
 use super::era::Era;
-use super::leader::Leadership;
+use super::leader::{CountReachable, Leadership};
 use super::namespace::{Access, Namespace, OpResult};
 use super::raft::messages::{
     Hello, HelloReply, RaftAppend, RaftMarks, RaftPreVote, RaftSnapshot, RaftTransfer, RaftVote,
@@ -39,6 +39,10 @@ impl Handler for Metadata {
                 answer(request, |_: GetActivity| async { Ok(node.activity().await) }).await
             }
             Method::GetRoom => answer(request, |_: GetRoom| self.on_get_room()).await,
+            Method::CountReachable => {
+                answer(request, |_: CountReachable| async { Ok(node.count_reachable().await) })
+                    .await
+            }
             Method::RaftAppend => answer(request, |c: RaftAppend| node.on_append(peer, c)).await,
             Method::RaftMarks => answer(request, |c: RaftMarks| node.on_marks(peer, c)).await,
             Method::RaftVote => answer(request, |c: RaftVote| node.on_vote(peer, c)).await,

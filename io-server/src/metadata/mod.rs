@@ -9,6 +9,7 @@ mod bootstrap;
 mod consensus;
 mod contradiction;
 mod disk;
+mod election;
 mod era;
 mod folder;
 #[cfg(test)]
@@ -19,6 +20,7 @@ mod namespace;
 mod node_id;
 mod notices;
 mod pending;
+mod quorum;
 mod raft;
 mod raft_handler;
 mod raft_node;

@@ -45,7 +45,8 @@ impl NoticeSource for Metadata {
                  check its disk and its network",
             )
         });
-        rebuilt.into_iter().chain(behind).chain(self.room_notices()).collect()
+        let crowded = self.leadership().ok().and_then(|leadership| leadership.zone_warning());
+        rebuilt.into_iter().chain(behind).chain(crowded).chain(self.room_notices()).collect()
     }
 }
 

@@ -7,6 +7,7 @@ mod deleter;
 mod lag;
 mod mover;
 mod open_files;
+mod reach;
 mod room;
 mod session_tracker;
 mod sessions;
@@ -15,6 +16,7 @@ mod tests;
 mod truncator;
 mod voters;
 mod waiters;
+mod zones;
 
 use std::io;
 use std::sync::Arc;
@@ -30,6 +32,7 @@ use tokio::time::{Instant, sleep};
 
 use self::backups::Backups;
 use self::lag::LagTracker;
+pub use self::reach::CountReachable;
 use self::room::RoomTracker;
 use self::session_tracker::SessionTracker;
 pub use self::voters::first_voters;
@@ -100,6 +103,7 @@ impl Leadership {
         tokio::join!(
             restart_on_error(|| self.keep_voters()),
             restart_on_error(|| self.track_lag()),
+            restart_on_error(|| self.yield_to_better_connected()),
             restart_on_error(|| self.mark_term()),
             restart_on_error(|| self.track_room()),
             async {

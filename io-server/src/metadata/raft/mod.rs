@@ -10,6 +10,7 @@ pub mod machine;
 pub mod messages;
 pub mod outbound;
 pub mod retention;
+mod runtime;
 pub mod snapshot;
 mod snapshot_sender;
 pub mod types;

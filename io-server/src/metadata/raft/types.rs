@@ -9,6 +9,7 @@ use openraft::type_config::alias;
 use ringfs_common::cluster::ids::Term;
 use ringfs_common::wire::cluster::Leader;
 
+use super::runtime::PatientRuntime;
 use crate::metadata::namespace::Applied;
 use crate::metadata::node_id::NodeId;
 
@@ -19,6 +20,7 @@ openraft::declare_raft_types!(
         NodeId = NodeId,
         Node = EmptyNode,
         LeaderId = LeaderId<u64, NodeId>,
+        AsyncRuntime = PatientRuntime,
 );
 
 pub type Entry = alias::EntryOf<Types>;
