@@ -11,7 +11,7 @@ use ringfs_common::util::clock::{BootClock, Clock, TICK_INTERVAL};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::cluster::Leader;
 use tokio::task::JoinSet;
-use tokio::time::{sleep, sleep_until};
+use tokio::time::sleep;
 
 use super::blocking::blocking;
 use super::leader::{LeaderSlot, Leadership};
@@ -19,8 +19,6 @@ use super::raft::types::elected;
 use super::raft_node::RaftNode;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(20);
-/// A `NotVoter` reply may be out of date when it arrives, and must not silence a voter for good.
-const VOTED_OUT_PAUSE: Duration = Duration::from_secs(3);
 /// Before the first check of all rows, so that a start does not share the disk with it.
 const FIRST_CHECK_DELAY: Duration = Duration::from_secs(600);
 const CHECK_INTERVAL: Duration = Duration::from_secs(24 * 3600);
@@ -32,7 +30,7 @@ impl RaftNode {
     pub async fn run(self: &Arc<Self>, slot: &LeaderSlot) {
         // A task of its own, because the leader's other work can wait for the disk.
         let mut ticking = JoinSet::new();
-        ticking.spawn(self.clone().drive_ticks());
+        ticking.spawn(self.clone().send_heartbeats());
         tokio::join!(
             self.bootstrap_if_first(),
             self.stand_for_election(),
@@ -69,30 +67,11 @@ impl RaftNode {
         self.watchdog.fail(format!("Raft stopped: {reason}"));
     }
 
-    async fn stand_for_election(&self) {
-        tokio::join!(sleep_until(self.no_vote_until), self.look_for_later_era());
-        let mut summaries = self.machine.summary.subscribe();
-        let _ = summaries.wait_for(|summary| summary.header.applied >= self.removed_at).await;
-        let mut voted_out = self.peers.is_voted_out.subscribe();
-        loop {
-            let is_voted_out = *voted_out.borrow_and_update();
-            self.raft.runtime_config().elect(!is_voted_out);
-            tokio::select! {
-                changed = voted_out.changed() => changed.expect("the node owns the sender"),
-                () = sleep(VOTED_OUT_PAUSE), if is_voted_out => self.peers.set_voted_out(false),
-            }
-        }
-    }
-
-    /// Raft's own ticks come five to a heartbeat, and would be most of an idle server's work. They
-    /// serve heartbeats and elections alone, so they are needed only while no leader is heard.
-    async fn drive_ticks(self: Arc<Self>) {
+    /// Raft's own ticks come five to a heartbeat, and would be most of an idle server's work.
+    async fn send_heartbeats(self: Arc<Self>) {
         loop {
             sleep(BootClock.until_next(TICK_INTERVAL)).await;
-            let is_leader =
-                self.raft.server_metrics().borrow_watched().state == ServerState::Leader;
-            self.raft.runtime_config().tick(!is_leader && !self.inbound.hears_leader());
-            if is_leader {
+            if self.raft.server_metrics().borrow_watched().state == ServerState::Leader {
                 let _ = self.raft.trigger().heartbeat().await;
             }
         }
@@ -118,7 +97,11 @@ impl RaftNode {
                 std::future::pending().await
             };
             match own_term {
-                Some(me) => tokio::select! { () = ended => {}, () = self.lead(me, slot) => {} },
+                Some(me) => tokio::select! {
+                    () = ended => {}
+                    () = self.lead(me, slot) => {}
+                    () = self.watch_quorum(me.term) => {}
+                },
                 None => ended.await,
             }
             slot.write().take();

@@ -126,7 +126,7 @@ impl RaftNode {
                 Ok(()) => log::info!("bootstrapping the cluster"),
                 Err(error) => return log::info!("not bootstrapping the cluster: {error}"),
             }
-            let _ = self.raft.trigger().elect(false).await;
+            let _ = self.raft.trigger().elect(true).await;
         }
     }
 

@@ -4,6 +4,7 @@ use std::pin::pin;
 use std::time::Duration;
 
 use openraft::raft::{AppendEntriesRequest, TransferLeaderRequest, VoteRequest};
+use ringfs_common::util::clock::{BootClock, Clock};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::rpc::{Peer, Role};
 use tokio::time::{Instant, timeout};
@@ -19,6 +20,8 @@ use super::raft_node::RaftNode;
 
 /// A heartbeat that has waited this long is waiting for the disk.
 const SLOW_HEARTBEAT: Duration = Duration::from_millis(5);
+/// For a successor's last entries. openraft alone waits 200 ms, which a slow disk passes.
+const TRANSFER_WAIT: Duration = Duration::from_secs(2);
 
 pub(super) type Reply<T> = Result<Result<T, RaftRejection>, Error>;
 
@@ -66,10 +69,11 @@ impl RaftNode {
     }
 
     pub async fn on_append(&self, peer: Peer, call: RaftAppend) -> Reply<AppendReply> {
-        let arrived = Instant::now();
+        let (arrived, since_boot) = (Instant::now(), BootClock.now());
         let reply = self.append(peer, call).await;
         if matches!(&reply, Ok(Ok(AppendReply::Success))) {
             *self.inbound.heard.lock() = Some(arrived);
+            self.election_timer.lock().note_leader(since_boot);
         }
         reply
     }
@@ -140,7 +144,9 @@ impl RaftNode {
             return Ok(Err(RaftRejection::NotVoter));
         }
         self.check_candidate(&request)?;
-        Ok(Ok(self.raft.pre_vote(request).await.map_err(stopped)?.into()))
+        let mut response = self.raft.pre_vote(request).await.map_err(stopped)?;
+        response.vote_granted = response.vote_granted && !self.is_electing().await;
+        Ok(Ok(response.into()))
     }
 
     fn check_candidate(&self, request: &VoteRequest<Types>) -> Result<(), Error> {
@@ -159,12 +165,14 @@ impl RaftNode {
     ) -> Reply<Result<(), TransferRefusal>> {
         let request = TransferLeaderRequest::from(request);
         admit!(self, peer, to, request.from_leader());
-        Ok(Ok(self
-            .raft
-            .handle_transfer_leader(request)
-            .await
-            .map_err(stopped)?
-            .map_err(Into::into)))
+        let began = Instant::now();
+        loop {
+            let result = self.raft.handle_transfer_leader(request.clone()).await;
+            match result.map_err(stopped)?.map_err(Into::into) {
+                Err(TransferRefusal::LogNotFlushed { .. }) if began.elapsed() < TRANSFER_WAIT => {}
+                result => return Ok(Ok(result)),
+            }
+        }
     }
 }
 

@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use openraft::async_runtime::WatchReceiver;
-use openraft::{Instant as _, ServerState, TokioInstant};
+use openraft::{Instant as _, RaftMetrics, ServerState, TokioInstant};
 use parking_lot::{Mutex, RwLock};
 use ringfs_common::cluster::ids::{ServerId, Term};
 use ringfs_common::cluster::map::ClusterMap;
@@ -22,6 +22,7 @@ use tokio::time::{Instant, timeout};
 use super::aside::{Aside, Cause};
 use super::blocking::blocking;
 use super::disk::{damaged, unknown_version_is_damage};
+use super::election::ElectionTimer;
 use super::era::Era;
 use super::folder::Folder;
 use super::namespace::{Applied, Command, LeaderCommand, Namespace, Recovery};
@@ -45,8 +46,10 @@ const PROPOSED_BYTES: usize = 16 << 20;
 const PROPOSAL_OVERHEAD_BYTES: usize = 4096;
 /// A leader that has lost its majority may never hear of it, and must let its callers go.
 const COMMIT_LIMIT: Duration = Duration::from_secs(5);
-/// A transfer takes one round trip and two flushes. If it fails, an ordinary election follows.
+/// Beside the flushes and round trips that it needs. If it fails, an ordinary election follows.
 const HAND_OVER_LIMIT: Duration = Duration::from_millis(100);
+/// The successor's last entries and its vote, the others' votes, and its victory, with one to spare.
+const COMMITS_PER_HAND_OVER: u32 = 5;
 /// Long enough for a server to restart, and so to save copying the namespace to another.
 pub const RESTART_GRACE: Duration = Duration::from_secs(3);
 
@@ -63,6 +66,7 @@ pub struct RaftNode {
     pub peers: Arc<Peers>,
     /// What is remembered of the leader's calls.
     pub inbound: Inbound,
+    pub election_timer: Mutex<ElectionTimer>,
     /// Takes the server out of service if the disk errs or hangs.
     pub watchdog: Arc<DiskWatchdog>,
     /// This era's folder.
@@ -88,6 +92,8 @@ pub struct RaftNode {
     has_met_leader: AtomicBool,
     /// Lets the leader answer queries without asking the voters.
     lease: ReadLease,
+    /// How long the last commit took, which is about one flush and one round trip.
+    commit_time: Mutex<Duration>,
     /// One permit for each byte of proposals that may be under way.
     room: Semaphore,
 }
@@ -154,6 +160,7 @@ impl RaftNode {
         let peers = Peers::new(cluster, era, watchdog.clone(), machine.clone(), log.clone());
         let no_vote_until = Instant::now() + VOTE_HOLD_OFF * log.has_voted().into();
         let resumption = Resumption::new(&path, log.last());
+        let election_timer = ElectionTimer::new(log.inspect(|log| log.vote).map(Into::into));
         let state = Applier::new(machine.clone());
         let raft = Raft::new(id, Arc::new(config()), peers.clone(), log.clone(), state).await;
         // It replays the log, which fails if the disk does, or if the files do not fit together.
@@ -167,6 +174,7 @@ impl RaftNode {
             machine,
             peers,
             inbound: Inbound::default(),
+            election_timer: Mutex::new(election_timer),
             watchdog,
             path,
             cache_bytes: settings.cache_bytes,
@@ -179,6 +187,7 @@ impl RaftNode {
             shutdowns: Mutex::default(),
             has_met_leader: AtomicBool::new(removed_at.is_some()),
             lease: ReadLease::new(BootClock.now(), TokioInstant::now()),
+            commit_time: Mutex::default(),
             room: Semaphore::new(PROPOSED_BYTES),
         }))
     }
@@ -200,12 +209,16 @@ impl RaftNode {
             let metrics = metrics.borrow_watched();
             metrics.state == ServerState::Leader
                 && metrics.vote.leader_id.term == term.0
-                && (metrics.last_quorum_acked.is_some_and(|acked| self.is_leased(*acked))
-                    || metrics.membership_config.voter_ids().eq([self.id]))
+                && self.has_quorum(&metrics)
                 && self.peers.transferred_term.load(Ordering::SeqCst) < term.0
                 && !self.watchdog.has_failed()
         };
         leading_term.filter(is_current).ok_or_else(|| self.not_leader())
+    }
+
+    pub fn has_quorum(&self, metrics: &RaftMetrics<Types>) -> bool {
+        metrics.last_quorum_acked.is_some_and(|acked| self.is_leased(*acked))
+            || metrics.membership_config.voter_ids().eq([self.id])
     }
 
     pub fn set_leading_term(&self, term: Option<Term>) {
@@ -253,7 +266,9 @@ impl RaftNode {
         let write = async {
             let _room =
                 self.room.acquire_many((command.len() + PROPOSAL_OVERHEAD_BYTES) as u32).await;
-            self.raft.client_write(Proposal(command)).await
+            let began = Instant::now();
+            let written = self.raft.client_write(Proposal(command)).await;
+            written.inspect(|_| *self.commit_time.lock() = began.elapsed())
         };
         match timeout(COMMIT_LIMIT, write).await {
             Ok(Ok(response)) => match response.data {
@@ -273,13 +288,19 @@ impl RaftNode {
     }
 
     pub async fn hand_over(&self) {
-        let Some(successor) = self.successor() else { return };
+        if let Some(successor) = self.successor() {
+            self.hand_over_to(successor).await;
+        }
+    }
+
+    pub async fn hand_over_to(&self, successor: NodeId) {
+        let limit = HAND_OVER_LIMIT + *self.commit_time.lock() * COMMITS_PER_HAND_OVER;
         let transfer = async {
             let _ = self.raft.trigger().transfer_leader(successor).await;
             let mut states = self.raft.server_metrics();
             let _ = states.wait_until(|s| s.current_leader.is_some_and(|id| id != self.id)).await;
         };
-        let _ = timeout(HAND_OVER_LIMIT, transfer).await;
+        let _ = timeout(limit.min(COMMIT_LIMIT), transfer).await;
     }
 
     /// The voter best placed to take over, if this node leads.

@@ -6,6 +6,7 @@ use ringfs_common::cluster::map::{ClusterMap, Health};
 use ringfs_common::wire::namespace::{Renew, SESSION_TIMEOUT};
 
 use super::voters::next_voters;
+use super::zones::Zones;
 use super::*;
 use crate::metadata::tests::cluster::first_map;
 
@@ -26,9 +27,8 @@ fn map_with_down(storing: u16, witnesses: u16, down: &[u16]) -> ClusterMap {
 
 /// From voters 0 to 4, led by 0.
 fn next(map: &ClusterMap, gone: &[u16]) -> Option<Vec<u16>> {
-    let node = |id| NodeId::new(ServerId(id), DiskId(1));
     let voters: BTreeSet<_> = (0..5).map(node).collect();
-    let next = next_voters(map, &voters, node(0), |server| gone.contains(&server.0))?;
+    let next = next_voters(map, &voters, node(0), |server| gone.contains(&server.0), |_| true)?;
     Some(next.iter().map(|node| node.server().0).collect())
 }
 
@@ -51,6 +51,53 @@ fn a_removed_server_loses_its_vote_at_once() {
         let mut map = map_with_down(servers, 0, &[]);
         map.servers.remove(&ServerId(3));
         assert_eq!(next(&map, &[]), Some(expected));
+    }
+}
+
+/// A letter is a zone, and a digit a host whose servers have none.
+fn placed(places: &str, down: &[u16]) -> ClusterMap {
+    let mut map = map_with_down(places.len() as u16, 0, down);
+    for ((id, server), place) in map.servers.iter_mut().zip(places.chars()) {
+        match place.is_ascii_digit() {
+            true => server.spec.address = format!("10.0.0.{place}:{}", 7400 + id.0),
+            false => server.spec.zone = Some(place.into()),
+        }
+    }
+    map
+}
+
+fn node(id: u16) -> NodeId {
+    NodeId::new(ServerId(id), DiskId(1))
+}
+
+#[test]
+fn voters_spread_over_zones_and_hosts_at_first_and_later_and_then_stay() {
+    for places in ["aaabbbccc", "111222333"] {
+        let map = placed(places, &[]);
+        let first = first_voters(&map, node(0), (1..9).map(node).collect());
+        assert_eq!(first, [0, 1, 3, 4, 6].map(node).into());
+        let step = |voters: &BTreeSet<NodeId>, is_settled| {
+            next_voters(&map, voters, node(0), |_| false, |_| is_settled)
+        };
+        let crowded = (0..5).map(node).collect();
+        assert_eq!(step(&crowded, false), None);
+        let spread = step(&crowded, true).unwrap();
+        assert_eq!(spread, [0, 2, 3, 4, 6].map(node).into());
+        assert_eq!((step(&spread, true), step(&first, true)), (None, None));
+    }
+    assert_eq!(next(&placed("aabbcabc", &[4]), &[4]), Some(vec![0, 1, 2, 3, 7]));
+}
+
+#[test]
+fn a_zone_that_no_majority_can_spare_is_named_unless_it_is_the_whole_cluster() {
+    let warning = |places: &str| {
+        let voters: Vec<_> = (0..places.len() as u16).map(ServerId).collect();
+        Zones::of(&placed(places, &[])).warning(&voters).map(|notice| notice.what)
+    };
+    assert!(warning("aaabc").unwrap().starts_with("zone \"a\" has 3 of the 5"));
+    assert!(warning("1123").unwrap().starts_with("host \"10.0.0.1\" has 2 of the 4"));
+    for fine in ["aabbc", "11111", "aaa", "12", "1"] {
+        assert_eq!(warning(fine), None, "{fine}");
     }
 }
 

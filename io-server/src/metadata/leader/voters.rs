@@ -1,4 +1,4 @@
-//! Keeps the voters alive and as many as the map calls for, changing one at a time.
+//! Keeps the voters alive, spread over zones and as many as the map calls for, changing one at a time.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -9,10 +9,12 @@ use openraft::{ChangeMembers, EmptyNode};
 use ringfs_common::cluster::ids::ServerId;
 use ringfs_common::cluster::map::ClusterMap;
 use ringfs_common::wire::Error;
+use ringfs_common::wire::notice::Notice;
 use ringfs_common::wire::rpc::{Peer, Role};
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, sleep_until};
 
 use super::Leadership;
+use super::zones::{Crowding, Zones};
 use crate::metadata::node_id::NodeId;
 use crate::metadata::raft::messages::{Rejoin, Removal};
 use crate::metadata::raft::types::Vote;
@@ -23,63 +25,94 @@ const URGENT_GRACE: Duration = Duration::from_millis(300);
 const PROGRESS_CHECK: Duration = Duration::from_millis(20);
 /// While a voter is down.
 const GRACE_CHECK: Duration = Duration::from_millis(100);
+/// A server must be up this long to take a sound voter's place for the sake of zones, so that one
+/// which keeps failing is not sent the namespace each time.
+const SETTLING_TIME: Duration = Duration::from_secs(5);
 
 fn is_witness(map: &ClusterMap, server: ServerId) -> bool {
     map.servers.get(&server).is_some_and(|server| server.spec.witness)
 }
 
-/// The first server, then the witnesses, then the others.
-pub fn first_voters(map: &ClusterMap, first: NodeId, mut others: Vec<NodeId>) -> BTreeSet<NodeId> {
-    others.sort_by_key(|node| (!is_witness(map, node.server()), *node));
-    std::iter::once(first).chain(others).take(map.wanted_voters()).collect()
+/// Lower is better: first the spread, and then that witnesses vote.
+fn cost(map: &ClusterMap, zones: &Zones, voters: &BTreeSet<NodeId>) -> (Crowding, usize) {
+    let servers = voters.iter().map(|voter| voter.server());
+    (zones.crowding(servers.clone()), servers.filter(|&id| !is_witness(map, id)).count())
+}
+
+fn changed(
+    voters: &BTreeSet<NodeId>,
+    leaves: Option<NodeId>,
+    joins: Option<NodeId>,
+) -> BTreeSet<NodeId> {
+    voters.iter().copied().filter(|&voter| Some(voter) != leaves).chain(joins).collect()
+}
+
+/// The first server, and then each time the best of the others.
+pub fn first_voters(map: &ClusterMap, first: NodeId, others: Vec<NodeId>) -> BTreeSet<NodeId> {
+    let (zones, mut voters) = (Zones::of(map), BTreeSet::from([first]));
+    for _ in 1..map.wanted_voters() {
+        let rank = |&node: &NodeId| (cost(map, &zones, &changed(&voters, None, Some(node))), node);
+        let best = others.iter().copied().filter(|node| !voters.contains(node)).min_by_key(rank);
+        voters.extend(best);
+    }
+    voters
 }
 
 /// The voters after the next change, if one is due. `is_gone` tells of a server that is down
-/// whether it has been for too long.
+/// whether it has been for too long, and `is_settled` of one that is up whether for long enough.
 pub(super) fn next_voters(
     map: &ClusterMap,
     voters: &BTreeSet<NodeId>,
     leader: NodeId,
     is_gone: impl Fn(ServerId) -> bool,
+    is_settled: impl Fn(ServerId) -> bool,
 ) -> Option<BTreeSet<NodeId>> {
+    let zones = Zones::of(map);
+    let cost_after = |leaves, joins| cost(map, &zones, &changed(voters, leaves, joins));
     let node_of = |id: ServerId| Some(NodeId::new(id, map.servers.get(&id)?.disk?));
-    let is_obsolete = |node: &NodeId| {
+    let is_obsolete = |node: NodeId| {
         !map.servers.contains_key(&node.server())
-            || node_of(node.server()).is_some_and(|current| current != *node)
+            || node_of(node.server()).is_some_and(|current| current != node)
     };
-    let is_voting = |server| voters.iter().any(|voter| voter.server() == server);
     let live = map.servers.keys().copied().filter(|&id| map.is_up(id)).filter_map(node_of);
-    let candidate = live
-        .filter(|node| !voters.contains(node))
-        .min_by_key(|node| (!is_voting(node.server()), !is_witness(map, node.server()), *node));
-    // The voter that is missed least: lower is worse.
-    let worth = |node: &NodeId| {
-        let server = node.server();
-        let is_succeeded = candidate.is_some_and(|candidate| candidate.server() == server);
-        let is_up = map.is_up(server);
-        (
-            !is_succeeded,
-            !is_obsolete(node),
-            is_up || !is_gone(server),
-            is_up,
-            is_witness(map, server),
-        )
+    let candidates: Vec<_> = live.filter(|node| !voters.contains(node)).collect();
+    let best_candidate = |leaves: Option<NodeId>| {
+        candidates.iter().copied().min_by_key(|&node| {
+            let is_successor = leaves.is_some_and(|former| former.server() == node.server());
+            (!is_successor, cost_after(leaves, Some(node)), node)
+        })
     };
-    let weakest = voters.iter().copied().min_by_key(|node| (worth(node), *node == leader))?;
+    // How much a voter would be missed: lower is less.
+    let worth = |node: NodeId| {
+        let server = node.server();
+        let is_succeeded = candidates.iter().any(|candidate| candidate.server() == server);
+        let is_up = map.is_up(server);
+        (!is_succeeded, !is_obsolete(node), is_up || !is_gone(server), is_up)
+    };
+    let rank = |&node: &NodeId| (worth(node), cost_after(Some(node), None), node == leader);
+    let weakest = voters.iter().copied().min_by_key(rank)?;
     let (server, wanted) = (weakest.server(), map.wanted_voters());
     let (leaves, joins) = if voters.len() > wanted {
-        (true, None)
-    } else if is_obsolete(&weakest) {
-        (true, candidate)
+        (Some(weakest), None)
+    } else if is_obsolete(weakest) {
+        (Some(weakest), best_candidate(Some(weakest)))
     } else if voters.len() < wanted {
-        (false, Some(candidate?))
+        (None, Some(best_candidate(None)?))
+    } else if !map.is_up(server) && is_gone(server) {
+        (Some(weakest), Some(best_candidate(Some(weakest))?))
     } else {
-        let gives_way = is_witness(map, candidate?.server()) && !is_witness(map, server);
-        let is_lost = !map.is_up(server) && is_gone(server);
-        (gives_way || is_lost).then_some((true, candidate))?
+        // Each of these lowers the cost, so they come to an end.
+        let present = cost_after(None, None);
+        let joining = candidates.iter().copied();
+        let joining = joining.filter(|n| is_witness(map, n.server()) || is_settled(n.server()));
+        let swaps = joining.flat_map(|joins| voters.iter().map(move |&leaves| (leaves, joins)));
+        let ranked = swaps.map(|(leaves, joins)| {
+            (cost_after(Some(leaves), Some(joins)), worth(leaves), leaves == leader, leaves, joins)
+        });
+        let (.., leaves, joins) = ranked.min().filter(|best| best.0 < present)?;
+        (Some(leaves), Some(joins))
     };
-    let stays = |voter: &NodeId| !(leaves && *voter == weakest);
-    Some(voters.iter().copied().filter(stays).chain(joins).collect())
+    Some(changed(voters, leaves, joins))
 }
 
 /// Keeps a node out of the members for as long as it lives.
@@ -122,6 +155,12 @@ impl Leadership {
             sleep(PROGRESS_CHECK).await;
         }
         Err(Error::NotReady)
+    }
+
+    pub fn zone_warning(&self) -> Option<Notice> {
+        let members = self.node.raft.server_metrics().borrow_watched().membership_config.clone();
+        let voters = members.get_joint_config().last()?.iter().map(|voter| voter.server());
+        Zones::of(&self.node.machine.map()).warning(&voters.collect::<Vec<_>>())
     }
 
     pub fn note_shutdown(&self, server: ServerId) {
@@ -170,8 +209,12 @@ impl Leadership {
 
     pub(super) async fn keep_voters(&self) -> Result<(), Error> {
         let mut down_since = BTreeMap::<ServerId, Instant>::new();
+        let mut up_since = BTreeMap::<ServerId, Instant>::new();
         loop {
-            let map = self.coming_map();
+            let (map, now) = (self.coming_map(), Instant::now());
+            let up = map.servers.keys().copied().filter(|&id| map.is_up(id));
+            up_since = up.map(|id| (id, up_since.get(&id).copied().unwrap_or(now))).collect();
+            let is_settled = |id| up_since.get(&id).is_some_and(|&at| at + SETTLING_TIME <= now);
             let metrics = self.node.raft.metrics().borrow_watched().clone();
             let membership = metrics.membership_config.membership();
             let voters = membership.get_joint_config().last().cloned().unwrap_or_default();
@@ -190,7 +233,7 @@ impl Leadership {
             // A change that a former leader began is finished first.
             let next = match membership.get_joint_config().len() {
                 1 if sound != voters => Some(sound),
-                1 => next_voters(&map, &voters, self.node.id, is_gone),
+                1 => next_voters(&map, &voters, self.node.id, is_gone, is_settled),
                 _ => Some(voters.clone()),
             };
             let is_needless = |id: &NodeId| next.as_ref().is_none_or(|next| !next.contains(id));
@@ -201,10 +244,13 @@ impl Leadership {
             }
             let Some(next) = next else {
                 let is_waiting = !down_since.is_empty() && voters.len() < map.servers.len();
+                let settles = up_since.values().map(|&at| at + SETTLING_TIME);
+                let settles = settles.filter(|&at| now < at).min();
                 tokio::select! {
                     _ = self.node.peers.cluster.map_at(map.epoch.next()) => sleep(PROGRESS_CHECK).await,
                     () = self.voters_changed.notified() => {}
                     () = sleep(GRACE_CHECK), if is_waiting => {}
+                    () = sleep_until(settles.unwrap_or(now)), if settles.is_some() => {}
                 }
                 continue;
             };

@@ -5,8 +5,8 @@ use std::time::Duration;
 use openraft::{Config, SnapshotPolicy};
 use ringfs_common::util::clock::TICK_INTERVAL;
 
-/// A voter that has heard from the leader elects nobody else for this long. It then waits between
-/// two heartbeats and this again, so an election starts 0.5 to 0.6 s after the leader fell silent.
+/// A voter that has heard from the leader elects nobody else for this long. The leader's read lease
+/// rests on it, so it is the same in every release, and adapts to nothing.
 pub const VOTE_HOLD_OFF: Duration = Duration::from_millis(300);
 
 pub fn config() -> Config {
@@ -16,8 +16,8 @@ pub fn config() -> Config {
         heartbeat_interval: millis(TICK_INTERVAL),
         election_timeout_min: millis(TICK_INTERVAL * 2),
         election_timeout_max: millis(VOTE_HOLD_OFF),
-        enable_pre_vote: Some(true),
-        // Until the promises that an earlier process may have made have run out.
+        // The node sends the heartbeats, and chooses when to stand.
+        enable_tick: false,
         enable_elect: false,
         // What was in memory is gone, so a restarted leader must win a new term.
         enable_leader_restore: Some(false),

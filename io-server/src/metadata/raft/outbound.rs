@@ -26,6 +26,7 @@ use ringfs_common::wire::rpc::Call;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
+use super::lease::READ_LEASE;
 use super::log::Log;
 use super::machine::StateMachine;
 use super::messages::{
@@ -40,8 +41,10 @@ use crate::metadata::node_id::NodeId;
 use crate::metadata::stored::Position;
 use crate::metadata::watchdog::DiskWatchdog;
 
-/// Allows for a follower's slow flush. openraft sets shorter limits on heartbeats and votes.
+/// Allows for a follower's slow flush. An append that takes longer is repeated.
 const CALL_LIMIT: Duration = Duration::from_secs(2);
+/// A vote is never repeated, and its flush may wait for others.
+const VOTE_LIMIT: Duration = Duration::from_secs(6);
 /// Spans several commits, and is all that one loses if a delayed follower is needed after all.
 const BATCHING_DELAY: Duration = Duration::from_millis(3);
 
@@ -65,6 +68,8 @@ pub struct Peers {
     pub transferred_term: AtomicU64,
     /// What the followers still need of the log.
     pub retention: Retention,
+    /// The term whose appends wait, because its leader reaches no majority.
+    pub silenced_term: watch::Sender<Option<Term>>,
 }
 
 impl Peers {
@@ -87,6 +92,7 @@ impl Peers {
             is_voted_out: watch::Sender::new(false),
             transferred_term: AtomicU64::new(0),
             retention: Retention::default(),
+            silenced_term: watch::Sender::new(None),
         })
     }
 
@@ -179,6 +185,21 @@ impl Connection {
         })
     }
 
+    async fn append(
+        &mut self,
+        request: AppendEntriesRequest<Types>,
+    ) -> Result<AppendEntriesResponse<Types>, RPCError<Types>> {
+        let term = Some(Term(request.vote.leader_id.term));
+        if *self.peers.silenced_term.borrow() == term {
+            let mut silenced = self.peers.silenced_term.subscribe();
+            let is_free = async { silenced.wait_for(|&silenced| silenced != term).await.is_ok() };
+            timeout(CALL_LIMIT, is_free).await.map_err(|error| Unreachable::new(&error))?;
+        }
+        self.send_marks(request.vote).await?;
+        let response = self.call(RaftAppend(self.to, request.into())).await;
+        Ok(response.inspect_err(|_| self.marks_sent = None)?.into())
+    }
+
     pub(super) async fn send_marks(&mut self, vote: Vote) -> Result<(), Unreachable<Types>> {
         if self.marks_sent == Some(vote) {
             return Ok(());
@@ -211,9 +232,13 @@ impl RaftNetworkV2<Types> for Connection {
         {
             return Err(Unreachable::new(&Error::NotReady).into());
         }
-        self.send_marks(request.vote).await?;
-        let response = self.call(RaftAppend(self.to, request.into())).await;
-        let response = response.inspect_err(|_| self.marks_sent = None)?.into();
+        let response = match last {
+            Some(_) => self.append(request).await?,
+            // A later answer gives no lease, and the next heartbeat waits for this one.
+            None => timeout(READ_LEASE, self.append(request))
+                .await
+                .map_err(|error| Unreachable::new(&error))??,
+        };
         if let Some(_delayed) = last.and_then(|last| self.peers.allow_delay(last)) {
             sleep(BATCHING_DELAY).await;
         }
@@ -245,7 +270,8 @@ impl RaftNetworkV2<Types> for Connection {
         request: VoteRequest<Types>,
         _: RPCOption,
     ) -> Result<VoteResponse<Types>, RPCError<Types>> {
-        self.call(RaftVote(self.to, request.into())).await.map(Into::into)
+        let call = RaftVote(self.to, request.into());
+        Ok(self.call_with(call, Bytes::new(), VOTE_LIMIT).await?.into())
     }
 
     async fn pre_vote(
