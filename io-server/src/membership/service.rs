@@ -67,9 +67,13 @@ impl MembershipService {
         &self,
         act: impl FnOnce(&mut FailureDetector, Duration) -> T,
     ) -> Result<(Term, T), Error> {
-        let (term, map) = self.consensus.confirm_leadership().await?;
+        let confirmed = self.consensus.confirm_leadership().await;
         let mut held = self.detector.lock();
         let now = self.clock.now();
+        if let (Err(_), Some((_, detector))) = (&confirmed, &mut *held) {
+            detector.note_lapse(now);
+        }
+        let (term, map) = confirmed?;
         held.take_if(|(former, _)| *former < term);
         let (latest, detector) = held.get_or_insert_with(|| {
             (term, FailureDetector::new(now, map.clone(), self.grace_period))

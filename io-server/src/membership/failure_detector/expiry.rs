@@ -22,17 +22,23 @@ impl FailureDetector {
         // copy leases that a process has given outlive it.
         let last = self.last_heartbeats.get(&server);
         let is_replaced = last.is_some_and(|last| last.heartbeat.incarnation != lease.incarnation);
-        let is_one_of_many_unheard = lease.is_inherited
-            && self.leases.iter().any(|(&id, other)| id != server && other.is_inherited);
+        let is_silent = |(&id, other): (&ServerId, &GrantedLease)| {
+            id != server && other.renewed + RECENT <= now
+        };
         let patience = if lease.revoked || is_replaced {
             Duration::ZERO
-        } else if is_one_of_many_unheard {
-            // They may all still be looking for this leader.
+        } else if self.leases.iter().any(is_silent) {
+            // Several at once are more often overloaded, or still looking for this leader.
             LEASE_EXPIRY
         } else {
             self.lateness.patience(now)
         };
         lease.renewed + patience.clamp(self.lease_expiry(), LEASE_EXPIRY)
+    }
+
+    /// This leader has refused calls because its voters were late, so heartbeats will be too.
+    pub fn note_lapse(&mut self, now: Duration) {
+        self.lateness.record(now, RECENT);
     }
 
     /// When the next servers are marked down, unless they are heard first.
@@ -135,7 +141,7 @@ mod tests {
     #[test]
     fn servers_that_fall_silent_together_go_down_together() {
         let process = |id, at| (id < 2 || at <= 1800 + 100 * u64::from(id)).then_some(1);
-        assert_eq!(first_down(Level::LATEST, process), (vec![2, 3], 2600));
+        assert_eq!(first_down(Level::LATEST, process), (vec![2, 3], 3100));
     }
 
     #[test]
