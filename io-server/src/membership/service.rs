@@ -24,7 +24,7 @@ use super::failure_detector::FailureDetector;
 use crate::consensus::Consensus;
 use crate::target_controller::first_plans;
 
-/// Adds at most this to a failover.
+/// For decisions other than expiries, which are taken on time.
 const TICK: Duration = Duration::from_millis(50);
 
 /// The term, its map, and the servers that are serving.
@@ -67,9 +67,13 @@ impl MembershipService {
         &self,
         act: impl FnOnce(&mut FailureDetector, Duration) -> T,
     ) -> Result<(Term, T), Error> {
-        let (term, map) = self.consensus.confirm_leadership().await?;
+        let confirmed = self.consensus.confirm_leadership().await;
         let mut held = self.detector.lock();
         let now = self.clock.now();
+        if let (Err(_), Some((_, detector))) = (&confirmed, &mut *held) {
+            detector.note_lapse(now);
+        }
+        let (term, map) = confirmed?;
         held.take_if(|(former, _)| *former < term);
         let (latest, detector) = held.get_or_insert_with(|| {
             (term, FailureDetector::new(now, map.clone(), self.grace_period))
@@ -90,9 +94,16 @@ impl MembershipService {
             if leader.is_none_or(|leader| leader.server != self.me) {
                 self.consensus.await_other_leader(leader).await;
             } else if !self.commit_next_decision().await.unwrap_or(false) {
-                sleep(self.clock.until_next(TICK)).await;
+                sleep(self.clock.until_next(TICK).min(self.until_expiry().unwrap_or(TICK))).await;
             }
         }
+    }
+
+    /// `None` if it is overdue, as when this server has lost its majority.
+    fn until_expiry(&self) -> Option<Duration> {
+        let now = self.clock.now();
+        let expiry = self.detector.lock().as_ref()?.1.next_expiry(now)?;
+        (now < expiry).then(|| expiry - now)
     }
 
     async fn commit_next_decision(&self) -> Result<bool, Error> {

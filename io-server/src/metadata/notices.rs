@@ -45,8 +45,15 @@ impl NoticeSource for Metadata {
                  check its disk and its network",
             )
         });
-        let paused = self.leadership().ok().and_then(|leader| leader.paused_moves.notice());
-        rebuilt.into_iter().chain(behind).chain(self.room_notices()).chain(paused).collect()
+        let leadership = self.leadership().ok();
+        let leaders =
+            leadership.iter().flat_map(|it| [it.zone_warning(), it.paused_moves.notice()]);
+        rebuilt
+            .into_iter()
+            .chain(behind)
+            .chain(self.room_notices())
+            .chain(leaders.flatten())
+            .collect()
     }
 }
 
