@@ -14,6 +14,8 @@ pub mod cluster;
 pub mod config;
 mod deprecated;
 pub mod net;
+#[doc(hidden)]
+pub mod planted;
 pub mod util;
 pub mod wire;
 

@@ -13,7 +13,7 @@ use ringfs_common::wire::{Error, Method};
 use ringfs_io_server::consensus::{Consensus, MetadataStats};
 
 use crate::network::HostId;
-use crate::world::{Planted, World};
+use crate::world::World;
 
 pub struct Log {
     pub map: Arc<ClusterMap>,
@@ -127,13 +127,7 @@ impl Consensus for Voter {
     }
 
     async fn record(&self, term: Term, change: RecordChange) -> Result<Arc<ClusterMap>, Error> {
-        let is_ignored = self.world.planted == Some(Planted::NoMissedWrites)
-            && matches!(change, RecordChange::Missed(_));
-        let apply = |records: &mut CopyRecords, map: &ClusterMap| match is_ignored {
-            true => Ok(None),
-            false => records.change(map, &change),
-        };
-        self.commit(term, &change, apply).await
+        self.commit(term, &change, |records, map| records.change(map, &change)).await
     }
 
     fn census(&self) -> MetadataStats {

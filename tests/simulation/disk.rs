@@ -16,7 +16,6 @@ use ringfs_io_server::membership::disk_count::RestoreCount;
 use ringfs_io_server::store::{Store, StoreError, block_digest, page_sum};
 
 use crate::host::SeededRng;
-use crate::world::Planted;
 
 const PAGE: usize = 4096;
 
@@ -38,8 +37,6 @@ impl Block {
 #[derive(Default)]
 pub struct Contents {
     pub blocks: BTreeMap<BlockKey, Block>,
-    /// What a crash goes back to, when the planted bug leaves flushing for later.
-    flushed: BTreeMap<BlockKey, Block>,
     pub count: DiskCount,
     pub full: bool,
     pub slow: bool,
@@ -51,20 +48,12 @@ pub struct Disk {
     pub id: DiskId,
     pub contents: Mutex<Contents>,
     rng: Arc<SeededRng>,
-    planted: Option<Planted>,
 }
 
 impl Disk {
-    pub fn blank(rng: Arc<SeededRng>, planted: Option<Planted>) -> Arc<Self> {
+    pub fn blank(rng: Arc<SeededRng>) -> Arc<Self> {
         let id = DiskId(rng.below(1 << 48) as u64);
-        Arc::new(Self { id, contents: Mutex::default(), rng, planted })
-    }
-
-    pub fn lose_power(&self) {
-        let mut contents = self.contents.lock();
-        if self.planted == Some(Planted::NoFlush) {
-            contents.blocks = contents.flushed.clone();
-        }
+        Arc::new(Self { id, contents: Mutex::default(), rng })
     }
 
     async fn work(&self) {
@@ -80,9 +69,6 @@ impl Disk {
         }
         {
             let mut contents = self.contents.lock();
-            if self.planted == Some(Planted::NoFlush) && self.rng.chance(0.2) {
-                contents.flushed = contents.blocks.clone();
-            }
             edit(&mut contents.blocks);
             contents.count.changes = contents.count.changes.next();
         }

@@ -73,9 +73,7 @@ async fn run_fault(world: Arc<World>, fault: Fault, host: HostId) {
             let is_off = world.server(host, |server| server.process.has_crashed());
             if fault == Wipe && is_off && is_expendable(&world, host) {
                 world.log_event(format_args!("{host} gets a blank disk"));
-                world.server(host, |server| {
-                    server.disk = Disk::blank(world.rng.clone(), world.planted)
-                });
+                world.server(host, |server| server.disk = Disk::blank(world.rng.clone()));
             }
             world.restart(host);
         }

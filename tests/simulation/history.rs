@@ -9,6 +9,8 @@ use std::ops::Range;
 use ringfs_common::cluster::map::ClusterMap;
 use ringfs_common::cluster::placement::BlockKey;
 
+use crate::world::{Failure, Violation};
+
 pub const CELLS: usize = 4;
 const CELL_BYTES: usize = 3072;
 pub const USED_BYTES: u32 = (CELLS * CELL_BYTES) as u32;
@@ -83,7 +85,7 @@ impl History {
         ReadStart { key, floors, seen, amnesties: self.amnesties }
     }
 
-    pub fn end_read(&mut self, start: ReadStart, bytes: &[u8]) -> Result<(), String> {
+    pub fn end_read(&mut self, start: ReadStart, bytes: &[u8]) -> Result<(), Failure> {
         self.reads += 1;
         let key = start.key;
         let is_strict = start.amnesties == self.amnesties && !self.writes_can_fail;
@@ -93,13 +95,14 @@ impl History {
         for (index, (cell, bytes)) in cells.iter_mut().zip(bytes.chunks(CELL_BYTES)).enumerate() {
             let value = u64::from_le_bytes(bytes[..8].try_into().unwrap());
             if bytes != fill(value) {
-                return Err(format!("torn read of cell {index} of {key}"));
+                return Err((Violation::TornRead, format!("cell {index} of {key}")));
             }
             let floor = start.floors[index].max(if is_strict { start.seen[index] } else { 0 });
             let Some(later) = cell.values[floor..].iter().position(|&sent| sent == value) else {
                 let allowed = &cell.values[floor..];
-                return Err(format!(
-                    "stale read of cell {index} of {key}: {value}, not {allowed:?}"
+                return Err((
+                    Violation::StaleRead,
+                    format!("cell {index} of {key}: {value}, not {allowed:?}"),
                 ));
             };
             if is_strict {

@@ -14,7 +14,8 @@ mod world;
 
 use std::ops::Range;
 
-use world::{Planted, run};
+use ringfs_common::planted::Bug;
+use world::{Violation, run};
 
 fn seeds() -> Range<u64> {
     let Ok(text) = std::env::var("RINGFS_SEEDS") else { return 0..200 };
@@ -27,12 +28,12 @@ fn every_read_is_right_and_the_copies_converge() {
     let _ = env_logger::builder().is_test(true).format_timestamp(None).try_init();
     let (mut reads, mut extra, mut failures) = (0, 0, Vec::new());
     for seed in seeds() {
-        match run(seed, None) {
+        match run(seed) {
             Ok(summary) => {
                 reads += summary.reads;
                 extra += summary.reads_of_extra_copies;
             }
-            Err(violation) => failures.push(format!("seed {seed}: {violation}")),
+            Err(violation) => failures.push(format!("seed {seed}: {violation:?}")),
         }
     }
     println!("{} seeds, {reads} reads checked, {extra} of them from extra copies", seeds().count());
@@ -43,47 +44,45 @@ fn every_read_is_right_and_the_copies_converge() {
 #[test]
 fn a_seed_always_gives_the_same_run() {
     for seed in 0..10 {
-        assert_eq!(run(seed, None), run(seed, None));
+        assert_eq!(run(seed), run(seed));
     }
-    assert_ne!(run(0, None), run(1, None));
+    assert_ne!(run(0), run(1));
 }
 
-fn assert_caught(bug: Planted, symptom: &str) {
-    let caught = (0..1000).find(|&seed| run(seed, Some(bug)).is_err_and(|v| v.contains(symptom)));
-    println!("{bug:?} was caught by seed {}", caught.expect("the checker missed the bug"));
+/// The violation must be the first of its run.
+fn assert_caught(bug: Bug, expected: Violation) {
+    bug.plant_in_thread();
+    let failures = (0..1000).filter_map(|seed| Some((seed, run(seed).err()?.0)));
+    let mut failures = failures.inspect(|(seed, found)| println!("seed {seed}: {found:?}"));
+    assert!(failures.any(|(_, found)| found == expected), "the checker missed {bug:?}");
 }
 
 #[test]
 fn catches_a_missing_epoch_check() {
-    assert_caught(Planted::NoEpochCheck, "");
+    assert_caught(Bug::NoEpochCheck, Violation::CopiesDiffer);
 }
 
 #[test]
 fn catches_a_lease_that_never_ends() {
-    assert_caught(Planted::EndlessLease, "stale read");
-}
-
-#[test]
-fn catches_a_write_acknowledged_before_its_flush() {
-    assert_caught(Planted::NoFlush, "stale read");
+    assert_caught(Bug::EndlessLease, Violation::StaleRead);
 }
 
 #[test]
 fn catches_a_retry_that_is_applied_twice() {
-    assert_caught(Planted::NoRetryIdentity, "stale read");
+    assert_caught(Bug::WriteAppliedTwice, Violation::StaleRead);
 }
 
 #[test]
 fn catches_an_extra_copy_that_outlives_a_change() {
-    assert_caught(Planted::NoRecall, "stale read");
+    assert_caught(Bug::NoCopyRecall, Violation::StaleRead);
 }
 
 #[test]
 fn catches_a_catch_up_that_ignores_deletes() {
-    assert_caught(Planted::CatchUpKeepsDeleted, "deleted");
+    assert_caught(Bug::CatchUpKeepsDeleted, Violation::DeletedBlockKept);
 }
 
 #[test]
 fn catches_a_former_member_that_serves_without_a_write() {
-    assert_caught(Planted::NoMissedWrites, "stale read");
+    assert_caught(Bug::NoMissedWrites, Violation::StaleRead);
 }

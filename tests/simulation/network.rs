@@ -4,17 +4,14 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use ringfs_common::cluster::ids::{Sequence, ServerId, SessionId};
+use ringfs_common::cluster::ids::ServerId;
 use ringfs_common::cluster::placement::{BlockKey, scramble};
-use ringfs_common::wire::block::{
-    Feedback, Forward, ReadBlock, Source, Stamp, WriteBlock, WriteId,
-};
-use ringfs_common::wire::demand::Recall;
+use ringfs_common::wire::block::{Feedback, Forward, ReadBlock, Source, WriteBlock};
 use ringfs_common::wire::rpc::{Frame, Handler, Network, Peer, Role, decode, encode};
 use ringfs_common::wire::{Error, Method};
 use tokio::sync::oneshot;
 
-use crate::world::{Planted, World};
+use crate::world::World;
 
 /// Servers have their ids, and clients the numbers after them.
 pub type HostId = usize;
@@ -123,7 +120,6 @@ async fn deliver(
         source = read.source;
         request.head = encode(&read);
     }
-    let request = plant_in_request(&world, to, method, request);
     let peer = Peer { role, serial: Default::default() };
     let handled = process.spawn(async move { node.handle(peer, method, request).await }).await;
     if let Some(key) = written.filter(|_| reply.is_closed()) {
@@ -134,7 +130,7 @@ async fn deliver(
     {
         world.network.lock().reads_of_extra_copies +=
             u64::from(source == Source::Extra && !frame.payload.is_empty());
-        let _ = reply.send(plant_in_reply(&world, method, frame));
+        let _ = reply.send(frame);
     }
 }
 
@@ -146,42 +142,4 @@ impl NetworkState {
 
 fn is_creation(forward: &Forward) -> bool {
     forward.from.is_none() && forward.to.is_some()
-}
-
-/// Bugs are planted from outside, so that the product needs no switch for them.
-fn plant_in_request(world: &World, to: HostId, method: Method, mut request: Frame) -> Frame {
-    let epoch_of = |key: BlockKey| {
-        world.server(to, |server| server.cluster.map()).chain(key.chain()).map(|chain| chain.epoch)
-    };
-    match (world.planted, method) {
-        (Some(Planted::NoEpochCheck), Method::Forward) => {
-            let forward: Forward = decode(&request.head).unwrap();
-            let epoch = epoch_of(forward.key).unwrap_or_default();
-            request.head = encode(&Forward { epoch, ..forward });
-        }
-        (Some(Planted::NoEpochCheck), Method::ReadBlock) => {
-            let read: ReadBlock = decode(&request.head).unwrap();
-            request.head =
-                encode(&ReadBlock { epoch: epoch_of(read.key).unwrap_or_default(), ..read });
-        }
-        (Some(Planted::NoRecall), Method::Recall) => {
-            let Recall { key } = decode(&request.head).unwrap();
-            request.head = encode(&Recall { key: BlockKey { ino: key.ino.next(), ..key } });
-        }
-        (Some(Planted::NoRetryIdentity), Method::WriteBlock) => {
-            let session = SessionId(world.rng.below(1 << 60) as u64);
-            let id = WriteId { session, sequence: Sequence(1) };
-            request.head = encode(&WriteBlock { id, ..decode(&request.head).unwrap() });
-        }
-        _ => {}
-    }
-    request
-}
-
-fn plant_in_reply(world: &World, method: Method, mut reply: Frame) -> Frame {
-    if (world.planted, method) == (Some(Planted::CatchUpKeepsDeleted), Method::ListChain) {
-        let nothing: Result<Vec<(BlockKey, Stamp)>, Error> = Ok(Vec::new());
-        reply.head = encode(&nothing);
-    }
-    reply
 }

@@ -17,7 +17,7 @@ use tokio::time::Instant;
 
 use crate::history::{CELLS, USED_BYTES, bytes_of, fill};
 use crate::network::{HostId, Socket};
-use crate::world::{SLOTS, World};
+use crate::world::{SLOTS, Violation, World};
 
 pub const CLIENTS: usize = 2;
 const BLOCKS: u64 = 2;
@@ -129,7 +129,8 @@ async fn write_some(world: &World, clients: &[Client], owner: usize, file: File,
         match result {
             Ok(()) => cells.iter().for_each(|&cell| world.history.lock().acknowledge(key, cell)),
             Err(Error::NoSpace) if world.history.lock().writes_can_fail => {}
-            Err(error) => world.report_violation(format!("a write to {key} failed: {error}")),
+            Err(error) => world
+                .report_violation((Violation::CallFailed, format!("a write to {key}: {error}"))),
         }
     }
 }
@@ -147,7 +148,7 @@ pub async fn read(world: &World, client: &Client, key: BlockKey) {
     let start = world.history.lock().begin_read(key);
     let checked = match client.router.read(key, 0..USED_BYTES).await {
         Ok((_, bytes)) => world.history.lock().end_read(start, &bytes),
-        Err(error) => Err(format!("a read of {key} failed: {error}")),
+        Err(error) => Err((Violation::CallFailed, format!("a read of {key}: {error}"))),
     };
     checked.unwrap_or_else(|violation| world.report_violation(violation));
 }

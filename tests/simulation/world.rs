@@ -12,6 +12,7 @@ use ringfs_common::cluster::layout::Layout;
 use ringfs_common::cluster::map::{ClusterMap, MapChange, ServerSpec};
 use ringfs_common::cluster::placement::{BlockKey, BlockSize, Class, Target};
 use ringfs_common::net::client::ClusterClient;
+use ringfs_common::planted::Bug;
 use ringfs_io_server::demand;
 use ringfs_io_server::node::{Identity, Node, Parts};
 use tokio::time::{Instant, sleep, timeout};
@@ -30,15 +31,19 @@ const FILES: usize = 3;
 const DEADLINE: Duration = Duration::from_secs(120);
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Planted {
-    NoEpochCheck,
-    EndlessLease,
-    NoFlush,
-    NoRetryIdentity,
-    CatchUpKeepsDeleted,
-    NoRecall,
-    NoMissedWrites,
+pub enum Violation {
+    StaleRead,
+    TornRead,
+    CallFailed,
+    /// A block outlived its file.
+    DeletedBlockKept,
+    CopiesDiffer,
+    NoRecovery,
+    Stuck,
 }
+
+/// With the details.
+pub type Failure = (Violation, String);
 
 #[derive(Debug, PartialEq)]
 pub struct Summary {
@@ -57,8 +62,6 @@ pub struct Server {
 pub struct World {
     /// Decides everything, so a seed replays a run.
     pub rng: Arc<SeededRng>,
-    /// The bug that this run must catch, if any.
-    pub planted: Option<Planted>,
     pub start: Instant,
     /// Those that files are made in.
     pub classes: Vec<Class>,
@@ -80,13 +83,13 @@ pub struct World {
     /// Set once the cluster is left to converge.
     faults_ended: AtomicBool,
     /// The first thing that went wrong.
-    violation: Mutex<Option<String>>,
+    violation: Mutex<Option<Failure>>,
 }
 
 /// Plays a script on a healthy cluster that meets no fault but the script's own.
 pub fn run_scripted(seed: u64, script: impl AsyncFnOnce(&Arc<World>, &Client)) {
     virtual_time().block_on(async {
-        let world = World::new(seed, None);
+        let world = World::new(seed);
         tokio::spawn(hold_elections(world.clone()));
         let client = Client::start(&world, world.server_count.into());
         let run_scenario = async {
@@ -103,12 +106,12 @@ fn virtual_time() -> tokio::runtime::Runtime {
     tokio::runtime::Builder::new_current_thread().enable_time().start_paused(true).build().unwrap()
 }
 
-pub fn run(seed: u64, planted: Option<Planted>) -> Result<Summary, String> {
+pub fn run(seed: u64) -> Result<Summary, Failure> {
     virtual_time().block_on(async {
-        let world = World::new(seed, planted);
+        let world = World::new(seed);
         if timeout(DEADLINE, world.run_workload()).await.is_err() {
-            let why = world.disagreement().unwrap_or_else(|| "a call never returned".into());
-            world.report_violation(format!("stuck: {why}"));
+            let stuck = || (Violation::Stuck, "a call never returned".into());
+            world.report_violation(world.disagreement().unwrap_or_else(stuck));
         }
         world.shut_down();
         let (reads, network) = (world.history.lock().reads, world.network.lock());
@@ -136,7 +139,7 @@ fn first_map(servers: u16, classes: &[Class]) -> ClusterMap {
 }
 
 impl World {
-    fn new(seed: u64, planted: Option<Planted>) -> Arc<Self> {
+    fn new(seed: u64) -> Arc<Self> {
         let rng = Arc::new(SeededRng::new(seed));
         let server_count = rng.pick(&[3, 4, 5]);
         let depths: &[u16] = rng.pick(&[&[2][..], &[3], &[1, 2], &[2, 3]]);
@@ -146,10 +149,9 @@ impl World {
         }
         let map = Arc::new(first_map(server_count, &classes));
         let world = Arc::new(Self {
-            has_slow_reads: planted == Some(Planted::NoRecall) || rng.chance(0.3),
+            has_slow_reads: Bug::NoCopyRecall.is_planted() || rng.chance(0.3),
             grace_period: Duration::from_millis(rng.pick(&[500, 600_000])),
             rng,
-            planted,
             start: Instant::now(),
             classes,
             network: Mutex::default(),
@@ -170,7 +172,7 @@ impl World {
             violation: Mutex::default(),
         });
         for host in 0..server_count.into() {
-            let server = world.boot(host, Disk::blank(world.rng.clone(), planted));
+            let server = world.boot(host, Disk::blank(world.rng.clone()));
             world.servers.lock().push(server);
         }
         world
@@ -196,7 +198,10 @@ impl World {
         let resurrected = self.resurrected.lock().clone();
         if let Some((key, _)) = resurrected.iter().find(|(key, began)| !self.has_stray(key, began))
         {
-            self.report_violation(format!("{key} was read after it was deleted"));
+            self.report_violation((
+                Violation::DeletedBlockKept,
+                format!("{key} was read after it was deleted"),
+            ));
         }
     }
 
@@ -211,16 +216,16 @@ impl World {
     }
 
     /// What keeps the cluster from being whole, if anything does.
-    fn disagreement(&self) -> Option<String> {
+    fn disagreement(&self) -> Option<Failure> {
         let map = self.log.lock().map.clone();
         if !map.is_healthy() {
-            return Some(format!("the map is not healthy: {map:?}"));
+            return Some((Violation::NoRecovery, format!("the map is not healthy: {map:?}")));
         }
         let servers = self.servers.lock();
         let deleted = self.deleted.lock();
         for (id, server) in self.server_ids().zip(&*servers) {
             if server.node.report().repair.blocks_unsettled > 0 {
-                return Some(format!("server {id} has unsettled blocks"));
+                return Some((Violation::NoRecovery, format!("server {id} has unsettled blocks")));
             }
             let blocks = server.disk.contents.lock().blocks.clone();
             for (key, block) in blocks {
@@ -228,18 +233,27 @@ impl World {
                     if self.has_stray(&key, began) {
                         continue;
                     }
-                    return Some(format!("server {id} holds {key}, which was deleted"));
+                    return Some((
+                        Violation::DeletedBlockKept,
+                        format!("server {id} holds {key}, which was deleted"),
+                    ));
                 }
                 let members = &map.chain(key.chain()).unwrap().current;
                 if !members.contains(&id) {
-                    return Some(format!("server {id} holds {key}, and is not in its chain"));
+                    return Some((
+                        Violation::NoRecovery,
+                        format!("server {id} holds {key}, and is not in its chain"),
+                    ));
                 }
                 for member in members {
                     let contents = servers[usize::from(member.0)].disk.contents.lock();
                     let theirs = contents.blocks.get(&key);
                     if theirs != Some(&block) {
                         let (ours, theirs) = (block.describe(), theirs.map(Block::describe));
-                        return Some(format!("{key} is {ours} on {id}, {theirs:?} on {member}"));
+                        return Some((
+                            Violation::CopiesDiffer,
+                            format!("{key} is {ours} on {id}, {theirs:?} on {member}"),
+                        ));
                     }
                 }
             }
@@ -250,10 +264,7 @@ impl World {
     fn boot(self: &Arc<Self>, host: HostId, disk: Arc<Disk>) -> Server {
         let cluster = ClusterClient::new(Arc::new(Socket { world: self.clone(), host }));
         let voter = Arc::new(Voter { world: self.clone(), host });
-        let rate = match self.planted {
-            Some(Planted::EndlessLease) if host % 2 == 1 => 0.01,
-            _ => self.rng.pick(&[0.96, 1.0, 1.04]),
-        };
+        let rate = self.rng.pick(&[0.96, 1.0, 1.04]);
         let parts = Parts {
             identity: Identity {
                 server: ServerId(host as u16),
@@ -287,10 +298,7 @@ impl World {
     }
 
     pub fn crash(&self, host: HostId) {
-        self.server(host, |server| {
-            server.process.crash();
-            server.disk.lose_power();
-        });
+        self.server(host, |server| server.process.crash());
         let mut log = self.log.lock();
         log.beliefs.remove(&host);
         log.leader.take_if(|leader| *leader == host);
@@ -323,8 +331,8 @@ impl World {
         log::info!("{:7.3} {event}", self.start.elapsed().as_secs_f64());
     }
 
-    pub fn report_violation(&self, violation: String) {
-        self.log_event(format_args!("VIOLATION: {violation}"));
+    pub fn report_violation(&self, violation: Failure) {
+        self.log_event(format_args!("VIOLATION: {violation:?}"));
         self.violation.lock().get_or_insert(violation);
     }
 }

@@ -39,6 +39,8 @@ pub enum Fault {
     ClientDies,
     ClientFreezes,
     ClientCutOff,
+    /// A client's calls arrive, and their replies do not.
+    RepliesLost,
     /// The administrator gives the ring another order.
     Reshape,
     /// A user changes a file's depth.
@@ -47,7 +49,8 @@ pub enum Fault {
 
 use Fault::*;
 
-pub const ALL: [Fault; 19] = [
+pub const ALL: [Fault; 20] = [
+    RepliesLost,
     Reshape,
     NewDepth,
     Kill,
@@ -79,7 +82,9 @@ pub fn inject(world: &World, kinds: &[Fault]) {
                 let fault = pick(kinds);
                 // Several in a row could outlast a session, which is allowed to cost errors.
                 let _alone = match fault {
-                    ClientDies | ClientFreezes | ClientCutOff => Some(client_fault.try_lock()?),
+                    ClientDies | ClientFreezes | ClientCutOff | RepliesLost => {
+                        Some(client_fault.try_lock()?)
+                    }
                     _ => None,
                 };
                 let leader = chance(0.3).then(|| world.cluster.leader()).flatten();
@@ -156,6 +161,11 @@ fn run(world: &World, fault: Fault, index: usize) {
         ClientCutOff => {
             let others = server_machines.iter().copied().filter(|_| chance(0.6));
             while_cut(&both_ways(client.machine, others), a_while);
+        }
+        RepliesLost => {
+            let links: Vec<_> =
+                server_machines.iter().map(|&from| (from, client.machine)).collect();
+            while_cut(&links, a_while);
         }
         Noise => {
             let noise = pick(&[0.02, 0.1, 0.3]);

@@ -44,10 +44,8 @@ fn create(program: &Program, path: &str) -> File {
 fn longest_call(world: &World, meanwhile: impl FnOnce()) -> Duration {
     let (file, maker) = (create(&world.clients[0].program(), "/data"), world.clients[1].program());
     let write = |_| {
-        let blocks = 0..world.cluster.servers.len() as u64;
-        blocks
-            .map(|block| file.write(block * BLOCK_BYTES as u64, b"bytes"))
-            .collect::<Result<()>>()?;
+        let mut blocks = 0..world.cluster.servers.len() as u64;
+        blocks.try_for_each(|block| file.write(block * BLOCK_BYTES as u64, b"bytes"))?;
         file.sync()
     };
     let make = |round: usize| maker.make_directory(&format!("/{round}")).map(drop);

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 use ringfs_common::cluster::ids::Ino;
+use ringfs_common::planted::Bug;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::namespace::{LockOwner, Open, OpenV2, Step};
 
@@ -230,7 +231,7 @@ impl Filesystem {
         let (keeps_pages, kernel_is_current) = {
             let mut table = self.table.lock();
             let inode = table.inode(open_ref.ino)?;
-            let keeps_pages = !inode.has_stale_pages;
+            let keeps_pages = !inode.has_stale_pages || Bug::StalePagesKept.is_planted();
             // The kernel drops no pages for a direct open.
             inode.has_stale_pages &= access.appends;
             (keeps_pages, inode.kernel_version == inode.attr.version)

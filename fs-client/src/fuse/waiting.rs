@@ -11,8 +11,9 @@ use super::summary::{Summary, log_result};
 use crate::error::{CallError, Result};
 use crate::trace::Calls;
 
-/// The kernel cannot end a call that we hold, so we look for its signals this often.
-const SIGNAL_PERIOD: Duration = Duration::from_millis(100);
+/// The kernel cannot end a call that we hold, so we look for its signals this often. With the timer's
+/// rounding it stays within the 0.1 s that the manual promises.
+const SIGNAL_PERIOD: Duration = Duration::from_millis(90);
 /// Programs do not expect EINTR from a disk, so a signal that they handle ends a wait only once it
 /// has outlasted any failover.
 const SIGNAL_GRACE: Duration = Duration::from_secs(3);

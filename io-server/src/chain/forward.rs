@@ -6,6 +6,7 @@ use bytes::Bytes;
 use futures::future::OptionFuture;
 use ringfs_common::cluster::ids::{Epoch, ForwardNumber, ServerId};
 use ringfs_common::cluster::placement::BlockKey;
+use ringfs_common::planted::Bug;
 use ringfs_common::util::buffer::AlignedBuffer;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{BlockManifest, Forward, Forwarded, PageContent, SpacePriority};
@@ -78,7 +79,9 @@ impl Replica {
         payload: Bytes,
     ) -> Result<(), Error> {
         assert_eq!(lock.key(), change.key, "a block changes only under its own lock");
-        self.recall_copy_leases(change.key).await;
+        if !Bug::NoCopyRecall.is_planted() {
+            self.recall_copy_leases(change.key).await;
+        }
         debug_assert!(
             !self.copy_leases.lock().contains_key(&change.key),
             "no extra copy outlives a change"

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use ringfs_common::cluster::ids::{Epoch, Generation};
 use ringfs_common::cluster::map::Chain;
 use ringfs_common::cluster::placement::BlockKey;
+use ringfs_common::planted::Bug;
 use ringfs_common::util::buffer::PAGE_BYTES;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{
@@ -97,6 +98,7 @@ impl Replica {
         }
         let mut writers = block.state.as_ref().map(|s| s.writers.clone()).unwrap_or_default();
         if writers.iter().any(|w| w.session == write.id.session && w.sequence >= write.id.sequence)
+            && !Bug::WriteAppliedTwice.is_planted()
         {
             // The first attempt may not have reached the end of the chain.
             return self.restamp(block).await;

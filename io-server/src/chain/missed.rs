@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use ringfs_common::cluster::ids::Epoch;
 use ringfs_common::cluster::map::MissedBlocks;
 use ringfs_common::cluster::placement::{BlockKey, ChainId};
+use ringfs_common::planted::Bug;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::copies::RecordMissed;
 use tokio::time::timeout;
@@ -48,7 +49,7 @@ impl Replica {
     pub(super) async fn record_missed(&self, view: &ChainView, key: BlockKey) -> Result<(), Error> {
         let chain = view.chain();
         let is_due = chain.head() == Some(self.me) && view.map.is_short(key.chain());
-        if !is_due || self.missed.has(key, chain.epoch) {
+        if !is_due || self.missed.has(key, chain.epoch) || Bug::NoMissedWrites.is_planted() {
             return Ok(());
         }
         // Boxed, so that every write does not carry room for this rare wait.

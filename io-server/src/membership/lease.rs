@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use ringfs_common::cluster::level::Level;
+use ringfs_common::planted::Bug;
 use ringfs_common::util::clock::{Clock, TICK_INTERVAL};
 use tokio::sync::Notify;
 
@@ -47,7 +48,7 @@ impl Lease {
     }
 
     pub fn is_valid(&self) -> bool {
-        !self.remaining().is_zero()
+        !self.remaining().is_zero() || Bug::EndlessLease.is_planted()
     }
 
     pub fn remaining(&self) -> Duration {

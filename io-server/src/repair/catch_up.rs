@@ -10,6 +10,7 @@ use parking_lot::Mutex;
 use ringfs_common::cluster::ids::{Epoch, ServerId};
 use ringfs_common::cluster::map::ClusterMap;
 use ringfs_common::cluster::placement::{BlockKey, ChainId};
+use ringfs_common::planted::Bug;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{Digest, GetDigests, ListChain, Stamp};
 use ringfs_common::wire::cluster::Report;
@@ -201,6 +202,9 @@ impl Repair {
             let list = ListChain { chain: id, epoch, after };
             let ComparedPage { mut blocks, last } = self.compare_with(joining, list).await?;
             blocks.retain(|_, stamps| stamps.ours != stamps.theirs);
+            if Bug::CatchUpKeepsDeleted.is_planted() {
+                blocks.retain(|_, stamps| stamps.ours.is_some());
+            }
             let behind = blocks.iter().filter(|(_, stamps)| stamps.ours < stamps.theirs);
             let better = behind.filter_map(|(&key, stamps)| Some((key, stamps.theirs?))).collect();
             self.protect_joining_copies((id, epoch), joining, better).await?;

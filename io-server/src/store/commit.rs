@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
+use ringfs_common::planted::Bug;
 use ringfs_common::util::buffer::AlignedBuffer;
 use ringfs_common::wire::block::SpacePriority;
 
@@ -300,7 +301,9 @@ impl Committer {
         if !complete && !had_room(self.shared.data.write(&self.log.pieces(&encoded)))? {
             return self.abandon_frame();
         }
-        self.flush()?;
+        if !Bug::NoBlockFlush.is_planted() {
+            self.flush()?;
+        }
         self.log.advance(&encoded);
         self.sealed = !complete;
         if complete {

@@ -10,6 +10,7 @@ use futures::{FutureExt, StreamExt};
 use ringfs_common::cluster::ids::{Ino, SessionId};
 use ringfs_common::cluster::map::ClusterMap;
 use ringfs_common::cluster::placement::Class;
+use ringfs_common::planted::Bug;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::BlockJob;
 use ringfs_common::wire::namespace::LONG_POLL_LIMIT;
@@ -187,7 +188,10 @@ impl Leadership {
         let former = trims(&truncations, |truncation| truncation.former_class);
         let no_copying = if former.is_empty() { None } else { Some(self.copying.write().await) };
         self.run_block_jobs(map, former).await?;
-        self.run_block_jobs(map, trims(&truncations, |truncation| Some(truncation.class))).await?;
+        if !Bug::NoTrim.is_planted() {
+            self.run_block_jobs(map, trims(&truncations, |truncation| Some(truncation.class)))
+                .await?;
+        }
         drop(no_copying);
         self.drop_stray_extents(truncations.iter().map(|&(ino, _)| ino).collect()).await?;
         self.commit_as_leader(LeaderCommand::FinishTruncations(truncations)).await.map(drop)

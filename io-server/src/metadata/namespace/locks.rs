@@ -4,6 +4,7 @@ use std::io;
 use std::ops::Range;
 
 use ringfs_common::cluster::ids::{Ino, SessionId};
+use ringfs_common::planted::Bug;
 use ringfs_common::wire::inode::Attr;
 use ringfs_common::wire::namespace::{FsError, HeldLock, LockKind, LockOwner, MAX_LOCKS_PER_FILE};
 
@@ -51,7 +52,8 @@ impl Namespace {
         let inode = self.inode(ino)?;
         require(!wanted.bytes.is_empty(), FsError::Invalid)?;
         let locks = self.locks(ino)?;
-        require(!locks.iter().any(|held| locks_conflict(held, &wanted)), FsError::Locked)?;
+        let is_free = !locks.iter().any(|held| locks_conflict(held, &wanted));
+        require(is_free || Bug::LockConflictIgnored.is_planted(), FsError::Locked)?;
         let who = (wanted.session, wanted.owner);
         let mut locks = without(locks, who, &wanted.bytes);
         locks.retain(|held| {

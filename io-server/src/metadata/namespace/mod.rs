@@ -38,6 +38,7 @@ use std::sync::Arc;
 use ringfs_common::cluster::ids::{Ino, SessionId};
 use ringfs_common::cluster::level::Level;
 use ringfs_common::cluster::map::ClusterMap;
+use ringfs_common::planted::Bug;
 use ringfs_common::wire::inode::{Attr, Kind, Timestamp};
 use ringfs_common::wire::namespace::FsError;
 
@@ -227,7 +228,7 @@ impl Inode {
 
     fn check_unleased(&self, session: SessionId) -> OpResult<()> {
         let is_busy = self.is_directory() && self.is_leased_to_other(session);
-        require(!is_busy, FsError::Busy(self.attr.ino))
+        require(!is_busy || Bug::DirectoryLeaseIgnored.is_planted(), FsError::Busy(self.attr.ino))
     }
 
     fn check_file(&self) -> OpResult<()> {

@@ -4,6 +4,7 @@ use std::io;
 use std::ops::Range;
 
 use ringfs_common::cluster::ids::{Ino, SessionId};
+use ringfs_common::planted::Bug;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::inode::Timestamp;
 use ringfs_common::wire::namespace::{
@@ -38,7 +39,9 @@ impl Namespace {
             Some(known) if known.sequence > batch.sequence => {
                 return Ok(Applied::Failed(Error::Malformed));
             }
-            Some(known) if known.sequence == batch.sequence => {
+            Some(known)
+                if known.sequence == batch.sequence && !Bug::BatchAppliedTwice.is_planted() =>
+            {
                 let reply = self.rows.get(REPLIES, id)?;
                 let reply = reply.ok_or_else(|| damaged("a session's last reply is missing"))?;
                 return Ok(Applied::Batch { reply, busy: Vec::new() });

@@ -8,6 +8,8 @@ use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::Path;
 
+use ringfs_common::planted::Bug;
+
 use crate::metadata::disk::{Format, checksum, damaged, rename_durably, unreadable};
 
 /// Holds the largest entry, and takes only milliseconds to fill with zeros.
@@ -89,7 +91,9 @@ impl Segment {
         let length = (body.len() as u32).to_le_bytes();
         let frame = [&self.salt[..], &length, &checksum(&[&length, body]), body].concat();
         self.file.write_all_at(&frame, self.end as u64)?;
-        self.file.sync_data()?;
+        if body.is_empty() || !Bug::NoLogFlush.is_planted() {
+            self.file.sync_data()?;
+        }
         self.end = next;
         Ok(())
     }
