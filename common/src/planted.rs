@@ -5,13 +5,13 @@
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 #[non_exhaustive]
 pub enum Bug {
-    /// A member serves a request of any epoch.
+    /// A mirror takes a forward of any epoch.
     NoEpochCheck,
     /// A server serves without a lease.
     EndlessLease,
     /// A head applies a write again when it is retried.
     WriteAppliedTwice,
-    /// A change goes on without recalling a hot block's extra copies.
+    /// A server keeps an extra copy that has been recalled.
     NoCopyRecall,
     CatchUpKeepsDeleted,
     /// A head does not record what former members miss.

@@ -11,6 +11,7 @@ use futures::future::{BoxFuture, ready};
 use ringfs_common::cluster::ids::{DiskId, Incarnation, ServerId};
 use ringfs_common::cluster::map::ClusterMap;
 use ringfs_common::net::client::ClusterClient;
+use ringfs_common::planted::Bug;
 use ringfs_common::util::clock::Clock;
 use ringfs_common::wire::block::{FetchManifest, InspectBlock, Settle, Stamp, WriteBlock};
 use ringfs_common::wire::cluster::{
@@ -310,7 +311,9 @@ impl Node {
                     .boxed()
             }
             (Method::Recall, _) => answer(request, move |recall| async move {
-                hot_blocks.recall(&recall);
+                if !Bug::NoCopyRecall.is_planted() {
+                    hot_blocks.recall(&recall);
+                }
                 Ok(())
             })
             .boxed(),

@@ -1,6 +1,8 @@
 //! A machine that can crash or freeze, and the seeded generator that decides everything.
 
+use std::cell::Cell;
 use std::ops::Range;
+use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 use std::task::{Poll, Waker};
 use std::time::Duration;
@@ -12,6 +14,11 @@ use ringfs_common::util::clock::Clock;
 use tokio::sync::oneshot;
 use tokio::task::JoinSet;
 use tokio::time::Instant;
+
+thread_local! {
+    /// The runtime would hide a server's panic, such as of a broken invariant.
+    pub static HAS_PANICKED: Cell<bool> = const { Cell::new(false) };
+}
 
 pub struct SeededRng(Mutex<SmallRng>);
 
@@ -73,12 +80,13 @@ impl Process {
                 return Poll::Pending;
             }
             drop(state);
-            work.as_mut().poll(context)
+            catch_unwind(AssertUnwindSafe(|| work.as_mut().poll(context))).unwrap_or_else(|_| {
+                HAS_PANICKED.set(true);
+                Poll::Ready(())
+            })
         });
         let mut tasks = self.tasks.lock();
-        while let Some(ended) = tasks.try_join_next() {
-            assert!(!ended.is_err_and(|error| error.is_panic()), "a server panicked");
-        }
+        while tasks.try_join_next().is_some() {}
         tasks.spawn(gated);
         receiver
     }

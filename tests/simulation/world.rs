@@ -20,7 +20,7 @@ use tokio::time::{Instant, sleep, timeout};
 use crate::consensus::{Log, Voter, hold_elections};
 use crate::disk::{Block, Disk};
 use crate::history::History;
-use crate::host::{DriftingClock, Process, SeededRng};
+use crate::host::{DriftingClock, HAS_PANICKED, Process, SeededRng};
 use crate::network::{HostId, NetworkState, Socket};
 use crate::workload::{self, CLIENTS, Client};
 
@@ -40,6 +40,7 @@ pub enum Violation {
     CopiesDiffer,
     NoRecovery,
     Stuck,
+    Panic,
 }
 
 /// With the details.
@@ -99,6 +100,7 @@ pub fn run_scripted(seed: u64, script: impl AsyncFnOnce(&Arc<World>, &Client)) {
         };
         timeout(DEADLINE, run_scenario).await.expect("the script is stuck");
         world.shut_down();
+        assert!(!HAS_PANICKED.take(), "a server panicked");
     });
 }
 
@@ -120,7 +122,8 @@ pub fn run(seed: u64) -> Result<Summary, Failure> {
             reads_of_extra_copies: network.reads_of_extra_copies,
             trace: network.trace,
         };
-        world.violation.lock().take().map_or(Ok(summary), Err)
+        let panic = HAS_PANICKED.take().then(|| (Violation::Panic, "in a server".into()));
+        panic.or(world.violation.lock().take()).map_or(Ok(summary), Err)
     })
 }
 

@@ -21,7 +21,6 @@ use std::time::Duration;
 
 use chance::{below, pause, pick, shuffled};
 use cluster::Shape;
-use faults::Fault;
 use runner::{assert_all_pass, simulate};
 use workload::Kind;
 use world::World;
@@ -33,13 +32,9 @@ fn run_with_faults(_seed: u64) {
         shuffled(Kind::ALL.len()).into_iter().take(2).map(|n| Kind::ALL[n]).collect();
     // Few kinds a run, so that each also meets itself often.
     let kinds: Vec<_> = (0..1 + below(4)).map(|_| pick(&faults::ALL)).collect();
-    run_and_check(&shape, pick(&[2, 2, 3]), &workloads, &kinds);
-}
-
-fn run_and_check(shape: &Shape, depth: u16, workloads: &[Kind], kinds: &[Fault]) {
-    let world = World::start(shape, &format!("mirror_depth={depth}"), workloads);
+    let world = World::start(&shape, &format!("mirror_depth={}", pick(&[2, 2, 3])), &workloads);
     world.under_load(|| {
-        faults::inject(&world, kinds);
+        faults::inject(&world, &kinds);
         pause(0..500);
     });
     world.cluster.wait_until_healthy();

@@ -50,12 +50,21 @@ impl World {
 
     /// Has every client run every workload meanwhile.
     pub fn under_load<T>(&self, run: impl FnOnce() -> T) -> T {
+        self.with_programs(&[300, 1000, 2500], run)
+    }
+
+    pub fn at_full_speed<T>(&self, run: impl FnOnce() -> T) -> T {
+        self.with_programs(&[20], run)
+    }
+
+    /// Each program picks how many milliseconds it may pause between two steps.
+    fn with_programs<T>(&self, longest_pauses: &[u64], run: impl FnOnce() -> T) -> T {
         let is_over = AtomicBool::new(false);
         std::thread::scope(|scope| {
             for (workload, client) in
                 self.workloads.iter().flat_map(|w| (0..CLIENTS).map(move |c| (w, c)))
             {
-                let (is_over, longest_pause) = (&is_over, pick(&[300, 1000, 2500]));
+                let (is_over, longest_pause) = (&is_over, pick(longest_pauses));
                 scope.spawn(move || {
                     while !is_over.load(Ordering::Relaxed) {
                         workload.step(&self.user(client));

@@ -54,9 +54,17 @@ impl Replica {
         result
     }
 
-    async fn apply_forward(&self, forward: Forward, payload: Bytes) -> Result<Forwarded, Error> {
+    async fn apply_forward(
+        &self,
+        mut forward: Forward,
+        payload: Bytes,
+    ) -> Result<Forwarded, Error> {
         self.await_epoch(forward.epoch).await;
         let key = forward.key;
+        if Bug::NoEpochCheck.is_planted() {
+            forward.epoch =
+                self.cluster.map().chain(key.chain()).map_or(forward.epoch, |c| c.epoch);
+        }
         let block_size = self.check_serving(key.chain(), forward.epoch)?.map.block_size;
         if !pages::are_valid_runs(&forward.runs, &payload, block_size) {
             return Err(Error::Malformed);
@@ -79,9 +87,7 @@ impl Replica {
         payload: Bytes,
     ) -> Result<(), Error> {
         assert_eq!(lock.key(), change.key, "a block changes only under its own lock");
-        if !Bug::NoCopyRecall.is_planted() {
-            self.recall_copy_leases(change.key).await;
-        }
+        self.recall_copy_leases(change.key).await;
         debug_assert!(
             !self.copy_leases.lock().contains_key(&change.key),
             "no extra copy outlives a change"

@@ -35,7 +35,6 @@ use ringfs_common::cluster::map::{Chain, ClusterMap};
 use ringfs_common::cluster::placement::{BlockKey, ChainId};
 use ringfs_common::net::client::ClusterClient;
 use ringfs_common::net::prober::PeerProber;
-use ringfs_common::planted::Bug;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::rpc::Call;
 use ringfs_common::wire::salvage::SetAsideReason;
@@ -166,9 +165,8 @@ impl Replica {
         let is_leased = self.lease.is_valid();
         let map = self.cluster.map();
         let is_member = |chain: &Chain| chain.members().any(|member| member == self.me);
-        let is_in_epoch = |chain: &Chain| chain.epoch == epoch || Bug::NoEpochCheck.is_planted();
         match map.chain(id) {
-            Some(chain) if is_in_epoch(chain) && chain.is_available() && is_member(chain) => {
+            Some(chain) if chain.epoch == epoch && chain.is_available() && is_member(chain) => {
                 is_leased.then_some(ChainView { map, id }).ok_or(Error::NotReady)
             }
             _ => Err(Error::WrongEpoch(map.epoch)),

@@ -180,6 +180,10 @@ async fn a_client_cannot_make_a_servers_or_an_administrators_calls() {
         ListBackups,
         GetRoom,
         GetNamespaceSize,
+        CountReachable,
+        ClaimRoom,
+        FreeFormer,
+        ReplaceJoining,
     ];
     for (role, also_barred) in [
         (Role::Client, &[][..]),

@@ -170,6 +170,7 @@ impl Network for Leader {
             Method::Lookup => reply(FsResult::Ok(self.script.lock().lookup(decode(head)?))),
             Method::IsAlone => reply(true),
             Method::GetStatus => reply(postcard::from_bytes::<Status>(&[0; 64]).unwrap()),
+            Method::GetVolumes => reply(std::collections::BTreeMap::<ServerId, ()>::new()),
             Method::WriteBlock if self.script.lock().refuses_block_writes => Err(Error::NoSpace),
             Method::WriteBlock => {
                 self.script.lock().block_writes += 1;

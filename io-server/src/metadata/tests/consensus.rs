@@ -208,7 +208,9 @@ async fn a_replaced_voter_is_dismissed_under_a_leader_that_it_never_knew() {
     cluster.start(0).await;
     let returned = cluster.server(0).node();
     until("it stops standing for election", || *returned.peers.is_voted_out.borrow()).await;
-    until("it asks again later", || !*returned.peers.is_voted_out.borrow()).await;
+    // The answer puts the flag back at once.
+    let flag = returned.peers.is_voted_out.subscribe();
+    until("it asks again later", || flag.has_changed().unwrap()).await;
 }
 
 #[tokio::test(flavor = "multi_thread")]
