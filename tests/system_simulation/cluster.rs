@@ -34,8 +34,6 @@ pub const RECOVERY_LIMIT: Duration = Duration::from_secs(60);
 #[derive(Clone, Debug)]
 pub struct Shape {
     pub servers: usize,
-    /// Servers are listed zone by zone.
-    pub servers_per_zone: Option<usize>,
     pub disk: DiskFaults,
     pub grace_period: Duration,
 }
@@ -43,7 +41,7 @@ pub struct Shape {
 impl Shape {
     pub fn of(servers: usize) -> Self {
         let (disk, grace_period) = (DiskFaults::default(), config::DEFAULT_GRACE_PERIOD);
-        Self { servers, servers_per_zone: None, disk, grace_period }
+        Self { servers, disk, grace_period }
     }
 }
 
@@ -170,7 +168,7 @@ impl Cluster {
         let spec = |index| ServerSpec {
             name: format!("s{index}"),
             address: format!("{}:{PORT}", address_of(index)),
-            zone: shape.servers_per_zone.map(|size| format!("z{}", index / size)),
+            zone: None,
             weight: 1,
             witness: false,
         };
