@@ -57,6 +57,9 @@ fn restart(cluster: &Cluster, servers: &[usize]) {
 
 /// `voter` is needed for this, and so is its room for blocks.
 fn assert_votes_and_stores(cluster: &Cluster, mount: &Path, voter: usize) {
+    wait_until("the room is back", || {
+        statvfs(mount).is_ok_and(|disk| disk.f_bavail * disk.f_frsize > 20 << 20)
+    });
     cluster.wait_healthy();
     cluster.kill(&[(voter + 2) % 3]);
     let (mut file, data) = (File::create(mount.join("last")).unwrap(), random_bytes(2, 3 << 20));

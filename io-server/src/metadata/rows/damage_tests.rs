@@ -10,7 +10,7 @@ use rand::{Rng, SeedableRng};
 use tempfile::TempDir;
 
 use super::*;
-use crate::metadata::disk::is_damage;
+use crate::metadata::disk::{allocated_bytes, is_damage};
 
 /// As the limit of a full check, these make any file small or large.
 const SMALL: u64 = u64::MAX;
@@ -175,4 +175,29 @@ fn a_file_of_another_length_is_damaged_or_whole() {
             assert!(read.as_ref().err().is_none_or(is_damage), "{new_length}: {read:?}");
         }
     }
+}
+
+#[test]
+fn punching_frees_the_pages_of_removed_rows_and_no_other() {
+    let stored = Stored::new();
+    let large = |value: Option<Vec<u8>>| -> Changes {
+        (0..100u8).map(|number| (vec![b'x', number], value.clone().map(Into::into))).collect()
+    };
+    let image = stored.open(SMALL).unwrap();
+    image.database().save_changes(&large(Some(vec![7; 60_000]))).unwrap();
+    // These come to lie behind the large rows, so the file cannot merely be shortened.
+    image.database().save_changes(&rows(2)).unwrap();
+    image.database().save_changes(&large(None)).unwrap();
+    drop(image);
+    assert!(allocated_bytes(&stored.path) > 6_000_000);
+
+    let file = File::options().read(true).write(true).open(&stored.path).unwrap();
+    let pages = pages::Pages::new(file, &stored.path, SMALL).unwrap();
+    let redb = Database::redb_on(&pages, 0).unwrap();
+    pages.punch_unused().unwrap();
+    assert!(allocated_bytes(&stored.path) < 1_000_000);
+    drop((redb, pages));
+    let image = stored.open(SMALL).unwrap();
+    let found = image.rows(&[]).map(|row| row.map(|(key, value)| (key.to_vec(), Some(value))));
+    assert_eq!(found.collect::<io::Result<Changes>>().unwrap(), rows(2));
 }

@@ -15,7 +15,7 @@ use redb::{
 };
 
 use super::pages::{Backend, Pages};
-use crate::metadata::disk::{NAMESPACE_FILE, checksum, damaged, is_damage};
+use crate::metadata::disk::{NAMESPACE_FILE, checksum, damaged, is_damage, is_full};
 use crate::metadata::room::{MAX_CHECKPOINT_BYTES, Room};
 
 const ROWS: TableDefinition<&[u8], &[u8]> = TableDefinition::new("rows");
@@ -77,9 +77,24 @@ impl Database {
 
     /// Gives the space of removed rows back to the filesystem. The file must not be open.
     pub fn compact(path: &Path, cache_bytes: usize) -> io::Result<()> {
-        let pages = Self::existing(path, FULL_CHECK_BYTES)?;
-        let compacted = Self::redb_on(&pages, cache_bytes)?.compact(CompactionMode::Maximum);
-        compacted.map(drop).map_err(|error| explain(Some(&pages), error.into()))
+        let open_and_punch = || {
+            let pages = Self::existing(path, u64::MAX)?;
+            let redb = Self::redb_on(&pages, cache_bytes)?;
+            pages.punch_unused().map(|()| (pages, redb))
+        };
+        let (pages, mut redb) = open_and_punch()?;
+        // Packing half-empty pages takes room first, and may fail for lack of it. A spare must then
+        // be left, with which to open the file again and free what the attempt has taken.
+        if !pages.keep_a_spare()? {
+            return Ok(());
+        }
+        let packed = redb.compact(CompactionMode::Maximum);
+        let packed = packed.map_err(|error| explain(Some(&pages), error.into()));
+        drop((redb, pages));
+        match packed {
+            Err(error) if !is_full(&error) => Err(error),
+            _ => open_and_punch().map(drop),
+        }
     }
 
     fn existing(path: &Path, full_check_bytes: u64) -> io::Result<Arc<Pages>> {
@@ -96,7 +111,7 @@ impl Database {
         Ok(Self::new(Self::redb_on(&pages, cache_bytes)?, Some(pages)))
     }
 
-    fn redb_on(pages: &Arc<Pages>, cache_bytes: usize) -> io::Result<redb::Database> {
+    pub(super) fn redb_on(pages: &Arc<Pages>, cache_bytes: usize) -> io::Result<redb::Database> {
         let redb = redb::Builder::new()
             .set_cache_size(cache_bytes)
             .set_check_integrity_on_open(pages.is_learning())

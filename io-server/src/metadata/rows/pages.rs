@@ -11,11 +11,12 @@ use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, OnceLock};
 
+use nix::fcntl::{FallocateFlags, fallocate};
 use parking_lot::RwLock;
 use redb::{BackendError, StorageBackend};
 use serde::{Deserialize, Serialize};
 
-use crate::metadata::disk::{Format, checksum, damaged, is_damage, is_full, unreadable};
+use crate::metadata::disk::{Format, checksum, damaged, is_damage, is_full, space, unreadable};
 use crate::metadata::raft::log::Spares;
 use crate::metadata::turns::off_worker;
 
@@ -46,6 +47,7 @@ pub struct Pages {
     is_full: AtomicBool,
     /// Those beside the file. Their space is taken when there is no other.
     spares: Spares,
+    keeps_a_spare: AtomicBool,
     /// A larger file keeps its checksums in `sums_path`, to spare the next start a full check.
     full_check_bytes: u64,
     sums_path: PathBuf,
@@ -76,6 +78,7 @@ impl Pages {
             damage: OnceLock::new(),
             is_full: AtomicBool::new(false),
             spares: Spares(path.with_file_name("")),
+            keeps_a_spare: AtomicBool::new(false),
             full_check_bytes,
             sums_path,
         }))
@@ -108,7 +111,44 @@ impl Pages {
     }
 
     fn with_room(&self, write: impl Fn() -> io::Result<()>) -> io::Result<()> {
-        self.spares.make_room_for(write).inspect_err(|error| self.note_if_full(error))
+        let written = match self.keeps_a_spare.load(Ordering::SeqCst) {
+            true => self.spares.make_room_keeping_one(write),
+            false => self.spares.make_room_for(write),
+        };
+        written.inspect_err(|error| self.note_if_full(error))
+    }
+
+    /// From now on no write takes the last spare's space. Tells whether there is one.
+    pub fn keep_a_spare(&self) -> io::Result<bool> {
+        self.keeps_a_spare.store(true, Ordering::SeqCst);
+        let (_, free) = space(self.folder())?;
+        self.spares.refill(free)?;
+        Ok(self.spares.usage()?.releasable_bytes > 0)
+    }
+
+    /// Gives back the pages that redb has neither verified nor written since it opened the file, which
+    /// takes no room. Reading one would count as damage anyway. Call it between commits.
+    pub fn punch_unused(&self) -> io::Result<()> {
+        let mut sums = self.sums.read().pages.clone();
+        sums.resize(self.file.metadata()?.len() as usize / PAGE_BYTES, UNKNOWN);
+        // The commit that was verified must be the one that a power cut leaves.
+        self.file.sync_data()?;
+        let mode = FallocateFlags::FALLOC_FL_PUNCH_HOLE | FallocateFlags::FALLOC_FL_KEEP_SIZE;
+        let mut offset = PAGE_BYTES;
+        let after_header = sums.get(1..).unwrap_or_default();
+        for run in after_header.chunk_by(|one, next| (*one == UNKNOWN) == (*next == UNKNOWN)) {
+            let bytes = run.len() * PAGE_BYTES;
+            if run[0] == UNKNOWN {
+                match fallocate(&self.file, mode, offset as i64, bytes as i64) {
+                    // Splitting one of the filesystem's own extents can take space.
+                    Ok(()) | Err(nix::Error::EOPNOTSUPP | nix::Error::ENOSPC) => {}
+                    Err(error) => return Err(error.into()),
+                }
+            }
+            offset += bytes;
+        }
+        // A journalling filesystem reuses the space only after this.
+        self.file.sync_all()
     }
 
     /// Call it between commits. It is not flushed: a list that is torn, stale or missing only costs

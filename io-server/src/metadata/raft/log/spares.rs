@@ -114,6 +114,18 @@ impl Spares {
             }
         }
     }
+
+    /// As [`Self::make_room_for`], for a write that matters less than the next.
+    pub fn make_room_keeping_one<T>(&self, write: impl Fn() -> io::Result<T>) -> io::Result<T> {
+        let has_two =
+            || self.usage().is_ok_and(|it| it.releasable_bytes >= 2 * SEGMENT_BYTES as u64);
+        loop {
+            match write() {
+                Err(error) if is_full(&error) && has_two() && self.release().unwrap_or(false) => {}
+                result => return result,
+            }
+        }
+    }
 }
 
 fn allocate(file: &File) -> io::Result<()> {
