@@ -67,9 +67,15 @@ fn lose_replies(world: &World) {
     });
 }
 
+/// The store finds the gap in its log when it starts again.
 #[test]
 fn catches_a_write_acknowledged_before_its_flush() {
-    assert_caught(Bug::NoBlockFlush, Kind::Overwrites, cut_the_power_at_once, Violation::StaleRead);
+    assert_caught(
+        Bug::NoBlockFlush,
+        Kind::Overwrites,
+        cut_the_power_at_once,
+        Violation::ProcessEnded,
+    );
 }
 
 #[test]

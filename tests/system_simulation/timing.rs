@@ -16,10 +16,12 @@ use crate::workload::expect;
 use crate::world::World;
 
 const SERVERS: usize = 4;
-const MAX_FAILOVER: Duration = millis(1700);
+const MAX_FAILOVER: Duration = millis(600);
+/// An election comes first.
+const MAX_LEADER_FAILOVER: Duration = millis(1200);
 const MAX_HAND_OVER: Duration = millis(300);
 /// The leader first has to give up.
-const MAX_LOPSIDED_FAILOVER: Duration = millis(4000);
+const MAX_LOPSIDED_FAILOVER: Duration = millis(2500);
 
 const fn millis(count: u64) -> Duration {
     Duration::from_millis(count)
@@ -81,7 +83,12 @@ fn a_server_that_fails_costs_a_short_pause() {
         let leader = world.cluster.leader().unwrap();
         let server =
             &world.cluster.servers[(leader + is_other * (1 + below(SERVERS - 1))) % SERVERS];
-        let outlast = || sleep(MAX_FAILOVER + millis(200));
+        let limit = match (way, is_other) {
+            (3, _) => MAX_HAND_OVER,
+            (_, 0) => MAX_LEADER_FAILOVER,
+            _ => MAX_FAILOVER,
+        };
+        let outlast = || sleep(limit + millis(200));
         let longest = longest_call(&world, || {
             match way {
                 0 => server.kill(),
@@ -93,11 +100,7 @@ fn a_server_that_fails_costs_a_short_pause() {
         });
         let case = CASES[way][is_other];
         count(case, longest.as_millis() as u64);
-        check_time(
-            case,
-            longest,
-            Duration::ZERO..if way == 3 { MAX_HAND_OVER } else { MAX_FAILOVER },
-        );
+        check_time(case, longest, Duration::ZERO..limit);
     });
 }
 
@@ -110,8 +113,9 @@ fn a_leader_that_reaches_one_server_only_is_replaced() {
         let others =
             (0..servers.len()).filter(|&other| other != kept).map(|other| servers[other].machine);
         let links = both_ways(servers[leader].machine, others);
-        let longest =
-            longest_call(&world, || while_cut(&links, || sleep(2 * MAX_LOPSIDED_FAILOVER)));
+        let longest = longest_call(&world, || {
+            while_cut(&links, || sleep(MAX_LOPSIDED_FAILOVER + millis(500)))
+        });
         count("ms", longest.as_millis() as u64);
         check_time("a call", longest, Duration::ZERO..MAX_LOPSIDED_FAILOVER);
     });
@@ -136,7 +140,7 @@ fn slow_disks_and_links_elect_a_leader_and_keep_it() {
         check_time(
             "a failover",
             longest,
-            Duration::ZERO..MAX_FAILOVER + millis(20 * (flush + link)),
+            Duration::ZERO..MAX_LEADER_FAILOVER + millis(20 * (flush + link)),
         );
     });
 }
@@ -153,12 +157,13 @@ fn losing_the_leader_with_a_mount_delays_no_other_overwrite() {
         let program = world.clients[0].program();
         drop(create(&program, "/mine"));
         let _theirs = create(&world.clients[1].program(), "/theirs");
-        pause(0..1000);
+        // By then the log says which files each mount may write.
+        pause(2500..3500);
         world.cluster.servers[world.cluster.leader().unwrap()].machine.cut_power();
         world.clients[1].kill();
         let (_, took) = timed(|| expect("overwrite", program.open("/mine", O_WRONLY | O_TRUNC)));
         count("ms", took.as_millis() as u64);
-        check_time("an overwrite", took, Duration::ZERO..2 * MAX_FAILOVER);
+        check_time("an overwrite", took, Duration::ZERO..2 * MAX_LEADER_FAILOVER);
     });
 }
 
@@ -193,46 +198,52 @@ fn open_descriptors_and_attributes_follow_within_a_second() {
 fn a_signal_or_the_time_out_ends_a_wait() {
     assert_all_pass(1, |_| {
         let world = World::start(&Shape::of(3), "timeout=5", &[]);
-        let client = &world.clients[0];
+        let open = |path| {
+            let program = world.clients[0].program();
+            (expect("open", program.open(path, O_RDONLY)), program)
+        };
         let held = create(&world.clients[1].program(), "/locked");
         expect("lock", held.lock(libc::F_WRLCK));
-        // The error, and the time from the call's start and from the signal.
-        let interrupt = |signal, call: &(dyn Fn(&Program) -> Result<()> + Sync)| {
-            let program = client.program();
-            scope(|scope| {
-                let waiting = scope.spawn(|| timed(|| call(&program).unwrap_err()));
-                let (_, before) = timed(|| pause(200..400));
-                program.signal(signal);
-                let (errno, took) = waiting.join().unwrap();
-                (errno, took, took - before)
-            })
-        };
-        let lock = |program: &Program| program.open("/locked", O_RDWR)?.lock(libc::F_WRLCK);
-        let make = |program: &Program| program.make_directory("/new").map(drop);
+        let (lock, list) =
+            (|file: &File| file.lock(libc::F_RDLCK), |file: &File| file.list().map(drop));
         for _ in 0..10 {
-            let (errno, _, since_signal) = interrupt(libc::SIGUSR1, &lock);
+            let (errno, _, since_signal) = interrupt(open("/locked"), libc::SIGUSR1, lock);
             assert_eq!(errno, libc::EINTR);
             check_time("a signal in a lock", since_signal, Duration::ZERO..millis(100));
         }
+        let [handled, routine, fatal] = ["/"; 3].map(open);
         world.cluster.servers.iter().for_each(|server| server.kill());
-        // The mount's clock may be 4% off.
-        for (signal, expected, limit) in
-            [(libc::SIGUSR1, libc::EINTR, 3000), (libc::SIGCHLD, libc::EIO, 5000)]
+        for (opened, signal, expected, limit) in
+            [(handled, libc::SIGUSR1, libc::EINTR, 3000), (routine, libc::SIGCHLD, libc::EIO, 5000)]
         {
-            let (errno, took, _) = interrupt(signal, &make);
+            let (errno, took, _) = interrupt(opened, signal, list);
             assert_eq!(errno, expected);
+            // The mount's clock may be 4% off.
             check_time(
                 ("signal", signal),
                 took,
                 millis(limit * 96 / 100)..millis(limit * 105 / 100 + 100),
             );
         }
-        for _ in 0..3 {
-            let (errno, _, since_signal) = interrupt(libc::SIGKILL, &make);
-            assert_eq!(errno, libc::EINTR);
-            check_time("SIGKILL", since_signal, Duration::ZERO..millis(100));
-        }
+        let (errno, _, since_signal) = interrupt(fatal, libc::SIGKILL, list);
+        assert_eq!(errno, libc::EINTR);
+        check_time("SIGKILL", since_signal, Duration::ZERO..millis(100));
     });
+}
+
+/// The call's error, and the time from its start and from the signal.
+fn interrupt(
+    (file, program): (File, Program),
+    signal: i32,
+    call: fn(&File) -> Result<()>,
+) -> (i32, Duration, Duration) {
+    scope(|scope| {
+        let waiting = scope.spawn(|| timed(|| call(&file).unwrap_err()));
+        let (_, before) = timed(|| pause(200..400));
+        program.signal(signal);
+        let (errno, took) = waiting.join().unwrap();
+        (errno, took, took - before)
+    })
 }
 
 #[test]

@@ -209,6 +209,14 @@ intercept! {
         })
     }
 
+    fn renameat2(old_from: c_int, old: *const c_char, new_from: c_int, new: *const c_char, flags: c_uint) -> c_int {
+        if [old_from, new_from] != [AT_FDCWD; 2] || flags != libc::RENAME_NOREPLACE {
+            return Err(Errno(libc::EINVAL));
+        }
+        let is_taken = os::with(|os| os.find(AT_FDCWD, CStr::from_ptr(new))).is_ok();
+        if is_taken { Err(Errno(libc::EEXIST)) } else { Ok(rename(old, new)) }
+    }
+
     fn linkat(old_from: c_int, old: *const c_char, new_from: c_int, new: *const c_char, flags: c_int) -> c_int {
         os::with(|os| {
             let (place, _, new) = os.prepare_new_name(CStr::from_ptr(old), CStr::from_ptr(new))?;
