@@ -59,7 +59,7 @@ fn assert_caught(bug: Bug, expected: Violation) {
 
 #[test]
 fn catches_a_missing_epoch_check() {
-    assert_caught(Bug::NoEpochCheck, Violation::CopiesDiffer);
+    assert_caught(Bug::NoEpochCheck, Violation::StaleRead);
 }
 
 #[test]

@@ -198,25 +198,25 @@ fn open_descriptors_and_attributes_follow_within_a_second() {
 fn a_signal_or_the_time_out_ends_a_wait() {
     assert_all_pass(1, |_| {
         let world = World::start(&Shape::of(3), "timeout=5", &[]);
-        let open = |path| {
+        let open = || {
             let program = world.clients[0].program();
-            (expect("open", program.open(path, O_RDONLY)), program)
+            (expect("open", program.open("/locked", O_RDONLY)), program)
         };
         let held = create(&world.clients[1].program(), "/locked");
         expect("lock", held.lock(libc::F_WRLCK));
-        let (lock, list) =
-            (|file: &File| file.lock(libc::F_RDLCK), |file: &File| file.list().map(drop));
+        let (lock, read) =
+            (|file: &File| file.lock(libc::F_RDLCK), |file: &File| file.read(0, 5).map(drop));
         for _ in 0..10 {
-            let (errno, _, since_signal) = interrupt(open("/locked"), libc::SIGUSR1, lock);
+            let (errno, _, since_signal) = interrupt(open(), libc::SIGUSR1, lock);
             assert_eq!(errno, libc::EINTR);
             check_time("a signal in a lock", since_signal, Duration::ZERO..millis(100));
         }
-        let [handled, routine, fatal] = ["/"; 3].map(open);
+        let [handled, routine, fatal] = [open(), open(), open()];
         world.cluster.servers.iter().for_each(|server| server.kill());
         for (opened, signal, expected, limit) in
             [(handled, libc::SIGUSR1, libc::EINTR, 3000), (routine, libc::SIGCHLD, libc::EIO, 5000)]
         {
-            let (errno, took, _) = interrupt(opened, signal, list);
+            let (errno, took, _) = interrupt(opened, signal, read);
             assert_eq!(errno, expected);
             // The mount's clock may be 4% off.
             check_time(
@@ -225,7 +225,7 @@ fn a_signal_or_the_time_out_ends_a_wait() {
                 millis(limit * 96 / 100)..millis(limit * 105 / 100 + 100),
             );
         }
-        let (errno, _, since_signal) = interrupt(fatal, libc::SIGKILL, list);
+        let (errno, _, since_signal) = interrupt(fatal, libc::SIGKILL, read);
         assert_eq!(errno, libc::EINTR);
         check_time("SIGKILL", since_signal, Duration::ZERO..millis(100));
     });
