@@ -10,6 +10,7 @@ use ringfs_io_server::server::ServerError;
 
 use crate::chance::{below, chance, pause, pick, shuffled};
 use crate::cluster::{Server, Shape, address_of, data_folder};
+use crate::faults::{both_ways, while_cut};
 use crate::operator::Operator;
 use crate::runner::{assert_all_pass, count};
 use crate::workload::Kind;
@@ -146,8 +147,13 @@ impl Accident {
             SecondBootstrap => {
                 in_order().for_each(|server| stop(server));
                 order.iter().for_each(|&index| operator.unmount_disk(index));
-                in_order().for_each(|server| server.start());
-                cluster.wait_until_healthy();
+                // A mount in reach would prevent it.
+                let links =
+                    world.clients.iter().flat_map(|c| both_ways(c.machine, world.machines()));
+                while_cut(&links.collect::<Vec<_>>(), || {
+                    in_order().for_each(|server| server.start());
+                    cluster.wait_until_healthy();
+                });
                 for index in shuffled(servers.len()) {
                     operator.mount_disk(index);
                     pause(0..1500);
