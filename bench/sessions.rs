@@ -15,13 +15,13 @@ use ringfs_common::wire::inode::{Kind, Name, NewInode, Timestamp};
 use ringfs_common::wire::namespace::{
     LONG_POLL_LIMIT, Operation, Outcome, Renew, RenewV2, Submit, TimedOperation,
 };
-use tokio::sync::watch;
+use tokio::sync::{Barrier, Semaphore, watch};
 use tokio::time::sleep;
 
 const CHANGE_PERIOD: Duration = Duration::from_secs(2);
-/// The sessions start evenly over this long.
-const RAMP: Duration = Duration::from_secs(4);
-/// Of each session, so that all are live together for a few seconds.
+/// One thread makes every session's handshakes, and would time out if it had more at once.
+const CONNECTING_AT_ONCE: usize = 32;
+/// Of each session, once all have connected.
 const CHANGES: usize = 4;
 
 #[derive(Parser)]
@@ -30,7 +30,7 @@ struct Arguments {
     config: PathBuf,
     /// The inode number of the directory that gets the files
     directory: u64,
-    sessions: u32,
+    sessions: usize,
 }
 
 struct Session<'a> {
@@ -59,12 +59,15 @@ impl Session<'_> {
         }
     }
 
-    async fn run(&self, parent: Ino) -> Result<()> {
-        let sequence = &mut Sequence(0);
+    async fn run(&self, parent: Ino, connecting: &Semaphore, all_live: &Barrier) -> Result<()> {
+        let (sequence, turn) = (&mut Sequence(0), connecting.acquire().await?);
         let started =
             self.submit(sequence, vec![Operation::Connect, Operation::ReserveInodes]).await?;
+        drop(turn);
         let Some(Outcome::Inodes(inos)) = started.last() else { bail!("no inode numbers") };
         let change = async {
+            all_live.wait().await;
+            sleep(CHANGE_PERIOD.mul_f64(rand::random())).await;
             for ino in inos.clone().take(CHANGES).map(Ino) {
                 let name = Name::from(ino.to_string().as_bytes());
                 let unlink = Operation::Unlink { parent, name: name.clone(), expect: None };
@@ -101,11 +104,13 @@ fn new_file(ino: Ino) -> NewInode {
 async fn main() -> Result<()> {
     let arguments = Arguments::parse();
     let config = ClientConfig::load(&arguments.config)?;
-    let run = async |number| {
-        sleep(RAMP * number / arguments.sessions).await;
+    let (connecting, all_live) =
+        (Semaphore::new(CONNECTING_AT_ONCE), Barrier::new(arguments.sessions));
+    let run = async |_| {
         let connection = Connection::dial(&config)?;
         let (client, id) = (&*connection.client, SessionId(rand::random()));
-        Session { client, id, round: Default::default() }.run(Ino(arguments.directory)).await?;
+        let session = Session { client, id, round: Default::default() };
+        session.run(Ino(arguments.directory), &connecting, &all_live).await?;
         connection.close().await;
         anyhow::Ok(())
     };

@@ -272,6 +272,7 @@ impl Node {
             }
             (Method::ClaimRoom, _) => answer(request, |call| replica.grant_room(call)).boxed(),
             (Method::FreeFormer, _) => answer(request, |call| replica.free_former(call)).boxed(),
+            (Method::StopMove, _) => answer(request, |call| repair.stop_move(call)).boxed(),
             (Method::ReplaceJoining, _) => {
                 answer(request, |call| membership.replace_joining(call)).boxed()
             }

@@ -1,12 +1,16 @@
 //! Orders of events that chance finds once in tens of thousands of seeds.
 
+use std::cell::Cell;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use ringfs_common::cluster::ids::{Generation, Sequence, ServerId, SessionId};
 use ringfs_common::cluster::placement::{BlockKey, Class};
-use ringfs_common::wire::block::{BlockJob, Edit, Forward, IfAbsent, Reclaim, WriteBlock, WriteId};
+use ringfs_common::wire::block::{
+    BlockJob, Edit, Forward, IfAbsent, Inherit, Reclaim, WriteBlock, WriteId,
+};
+use ringfs_common::wire::room::StopMove;
 use ringfs_common::wire::rpc::{Frame, Network, decode, encode};
 use ringfs_common::wire::{Error, Method};
 use ringfs_io_server::store::Store;
@@ -103,6 +107,14 @@ impl Scenario<'_> {
         BlockJob::Cut { ino, class, size, generation: Generation(generation) }
     }
 
+    /// Its first block in another class, with the job that moves it there.
+    fn move_away(&self) -> Option<(BlockKey, BlockJob)> {
+        let BlockKey { ino, class: from, .. } = self.key;
+        let to = self.world.classes.iter().copied().find(|&class| class != from)?;
+        let job = BlockJob::Copy { ino, from, to, generation: Generation(1) };
+        Some((BlockKey { class: to, ..self.key }, job))
+    }
+
     fn delete(&self) -> BlockJob {
         BlockJob::Delete { ino: self.key.ino, class: self.key.class, before: Generation::MAX }
     }
@@ -160,6 +172,47 @@ fn a_write_from_before_a_truncate_makes_no_block_past_the_new_end() {
         assert_eq!(scenario.write(second, 1).await, Ok(()));
         assert_eq!(scenario.write(scenario.key, 0).await, Ok(()));
     });
+}
+
+#[test]
+fn a_repeated_write_makes_no_block_in_the_class_that_it_has_moved_from() {
+    let moved = Cell::new(0);
+    run_scenario(async |scenario| {
+        let Some((_, job)) = scenario.move_away() else { return };
+        scenario.write(scenario.key, 0).await.unwrap();
+        scenario.finish(job).await;
+        assert_eq!(scenario.write(scenario.key, 0).await, Err(Error::OldGeneration));
+        moved.set(moved.get() + 1);
+    });
+    assert!(moved.get() > 0);
+}
+
+#[test]
+fn a_move_that_is_being_undone_takes_no_further_block() {
+    let stopped = Cell::new(0);
+    run_scenario(async |scenario| {
+        let Some((target, job)) = scenario.move_away() else { return };
+        let (map, network) = (scenario.client.cluster.map(), scenario.client.cluster.network());
+        let BlockKey { ino, class: from, .. } = scenario.key;
+        scenario.write(scenario.key, 0).await.unwrap();
+        let stop = StopMove { epoch: map.epoch, ino, from, generation: Generation(2) };
+        for server in scenario.world.server_ids() {
+            network.call(server, &stop).await.unwrap();
+        }
+        let call = Reclaim { epoch: map.epoch, chores: vec![job] };
+        let head = ServerId(scenario.head as u16);
+        assert_eq!(network.call(head, &call).await, Err(Error::OldGeneration));
+        let chain = map.chain(target.chain()).unwrap();
+        let (epoch, generation) = (chain.epoch, Generation(1));
+        let call = Inherit { key: target, epoch, former_class: from, generation };
+        assert_eq!(network.call(chain.current[0], &call).await, Err(Error::OldGeneration));
+        assert!(scenario.copy_on(scenario.head).is_some());
+        assert!(
+            !scenario.disk(chain.current[0].0.into()).contents.lock().blocks.contains_key(&target)
+        );
+        stopped.set(stopped.get() + 1);
+    });
+    assert!(stopped.get() > 0);
 }
 
 #[test]

@@ -43,7 +43,7 @@ pub enum Fault {
     RepliesLost,
     /// The administrator gives the ring another order.
     Reshape,
-    /// A user changes a file's depth.
+    /// A user changes the files' depths, and may undo that half-way.
     NewDepth,
 }
 
@@ -212,11 +212,20 @@ fn run(world: &World, fault: Fault, index: usize) {
                 connection.ask(&Administer { change: AdminChange::SetLayout { from, to } }).await;
         }),
         NewDepth => {
-            let (program, depth) = (client.program(), pick(&["2", "3"]));
-            let names = program.open("/", libc::O_RDONLY).and_then(|root| root.list());
-            for (name, _) in names.unwrap_or_default() {
-                let result = program.set_xattr(&name, layout::DEPTH, depth);
+            let [depth, other] = pick(&[["2", "3"], ["3", "2"]]);
+            let set = |name: &str, depth| {
+                let result = client.program().set_xattr(name, layout::DEPTH, depth);
                 log::info!("depth {depth} for {name}: {result:?}");
+            };
+            let names = client.program().open("/", libc::O_RDONLY).and_then(|root| root.list());
+            for (name, _) in names.unwrap_or_default() {
+                scope(|scope| {
+                    scope.spawn(|| set(&name, depth));
+                    if chance(0.5) {
+                        pause(0..pick(&[30, 300]));
+                        set(&name, other);
+                    }
+                });
             }
         }
     }

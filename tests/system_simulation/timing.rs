@@ -5,7 +5,8 @@ use std::thread::{scope, sleep};
 use std::time::Duration;
 
 use libc::{O_CREAT, O_RDONLY, O_RDWR, O_TRUNC, O_WRONLY};
-use ringfs_virtual_os::{DiskFaults, change_all_links, now};
+use ringfs_common::cluster::ids::ServerId;
+use ringfs_virtual_os::{DiskFaults, Link, change_all_links, now};
 
 use crate::chance::{below, pause};
 use crate::cluster::{BLOCK_BYTES, Shape};
@@ -22,6 +23,8 @@ const MAX_LEADER_FAILOVER: Duration = millis(1200);
 const MAX_HAND_OVER: Duration = millis(300);
 /// The leader first has to give up.
 const MAX_LOPSIDED_FAILOVER: Duration = millis(2500);
+/// The server first has to give up.
+const MAX_SLOW_FAILOVER: Duration = millis(5000);
 
 const fn millis(count: u64) -> Duration {
     Duration::from_millis(count)
@@ -118,6 +121,54 @@ fn a_leader_that_reaches_one_server_only_is_replaced() {
         });
         count("ms", longest.as_millis() as u64);
         check_time("a call", longest, Duration::ZERO..MAX_LOPSIDED_FAILOVER);
+    });
+}
+
+#[test]
+fn a_leader_does_not_hand_over_to_a_voter_that_cannot_be_elected() {
+    assert_all_pass(1, |_| {
+        let world = start(&Shape::of(7));
+        let (status, _) = world.cluster.snapshot().unwrap();
+        let machine = |server: ServerId| world.cluster.servers[usize::from(server.0)].machine;
+        let others = status.voters.iter().filter(|&&voter| voter != status.leader);
+        let others: Vec<_> = others.copied().map(machine).collect();
+        let spares = (0..7).map(ServerId).filter(|server| !status.voters.contains(server));
+        // The first reaches both spares and the leader, and so most servers but few voters.
+        let mut links = both_ways(others[0], [others[1]]);
+        links.extend(
+            spares.flat_map(|it| both_ways(machine(it), [machine(status.leader), others[1]])),
+        );
+        others[2..].iter().for_each(|voter| voter.cut_power());
+        while_cut(&links, || {
+            sleep(millis(2000));
+            let program = world.clients[0].program();
+            for round in 0..50 {
+                let make = || expect("mkdir", program.make_directory(&format!("/{round}")));
+                check_time("a call", timed(make).1, Duration::ZERO..millis(200));
+                sleep(millis(100));
+            }
+        });
+    });
+}
+
+#[test]
+fn a_server_too_far_away_for_a_lease_is_failed_over_until_it_is_near_again() {
+    assert_all_pass(1, |_| {
+        let world = start(&Shape::of(SERVERS));
+        let far = world.cluster.servers[(world.cluster.leader().unwrap() + 1) % SERVERS].machine;
+        let set_delay = |delay| {
+            for (from, to) in both_ways(far, world.machines()) {
+                from.change_link(to, |link| link.delay = delay);
+            }
+        };
+        let longest = longest_call(&world, || {
+            set_delay(millis(180));
+            sleep(2 * MAX_SLOW_FAILOVER);
+            set_delay(Link::default().delay);
+        });
+        count("ms", longest.as_millis() as u64);
+        check_time("a call", longest, Duration::ZERO..MAX_SLOW_FAILOVER);
+        world.cluster.wait_until_healthy();
     });
 }
 

@@ -55,9 +55,11 @@ impl RollCall {
         (self.voters().len() / 2 + 1).saturating_sub(votes)
     }
 
-    /// The one whose namespace a recovery should start from.
+    /// The one whose namespace a recovery should start from. A full voter keeps its own.
     pub fn newest_voter(&self) -> Option<ServerId> {
-        let voters = self.known_views().filter(|&(server, _)| self.can_vote(server));
+        let voters = self.known_views().filter(|(server, view)| {
+            self.voters().contains(server) && view.voters.contains(server)
+        });
         voters.max_by_key(|(_, view)| view.last_entry).map(|(server, _)| server)
     }
 

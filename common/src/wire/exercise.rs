@@ -36,7 +36,7 @@ pub fn decode_as_everything(bytes: &[u8]) -> usize {
         AwaitInode IsAlone ClearClass DescribeFiles ListInodes RenewV2 OpenV2
         GetVoters GetDamage FindFiles FindMissing ReportLost
         GetOrigin ListBackups GetAddresses
-        ClaimRoom FreeFormer ReplaceJoining GetVolumes
+        ClaimRoom FreeFormer ReplaceJoining GetVolumes StopMove
     }
 }
 

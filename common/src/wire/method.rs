@@ -154,6 +154,7 @@ methods! {
     96 FreeFormer Servers Data 2;
     97 ReplaceJoining Servers Control 2;
     98 GetVolumes Anyone Control 2;
+    99 StopMove Servers Control 2;
 
     110 GetAddresses Anyone Control 2;
     111 GetRoom Servers Control 2;

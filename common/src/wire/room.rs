@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use serde::{Deserialize, Serialize};
 
 use super::cluster::Space;
-use crate::cluster::ids::{Epoch, Generation, ServerId};
+use crate::cluster::ids::{Epoch, Generation, Ino, ServerId};
 use crate::cluster::map::Volume;
-use crate::cluster::placement::{BlockKey, BlockSize, ChainId};
+use crate::cluster::placement::{BlockKey, BlockSize, ChainId, Class};
 
 /// Copying leaves users a twentieth of a disk, within these bounds.
 const HEADROOM_SHARE: u64 = 20;
@@ -61,6 +61,16 @@ pub struct FreeFormer {
     pub generation: Generation,
 }
 
+/// To every server that stores, in the map of exactly this epoch: the file's move out of `from` is
+/// undone in `generation`. Once all have answered, it takes no further block.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct StopMove {
+    pub epoch: Epoch,
+    pub ino: Ino,
+    pub from: Class,
+    pub generation: Generation,
+}
+
 /// To the leader: each chain's joining member has no room, so this other server is to join first.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ReplaceJoining {
@@ -74,6 +84,7 @@ pub struct GetVolumes;
 crate::calls! {
     ClaimRoom => ();
     FreeFormer => ();
+    StopMove => ();
     ReplaceJoining => ();
     GetVolumes => BTreeMap<ServerId, Volume>;
 }

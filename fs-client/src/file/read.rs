@@ -37,7 +37,9 @@ impl File {
             let parts = self.split(offset..end).map(|part| self.read_part(part, stream.is_some()));
             let mut parts = try_join_all(parts).await?;
             // A truncate meanwhile may have put zeros where the file now ends.
-            if self.state.lock().leader_attr.generation != generation {
+            let has_changed =
+                |state: &State| state.leader_attr.generation != generation || state.size() < end;
+            if has_changed(&self.state.lock()) {
                 continue;
             }
             if parts.len() == 1 && parts[0].len() as u64 == end - offset {

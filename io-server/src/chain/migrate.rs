@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use bytes::Bytes;
-use ringfs_common::cluster::ids::{Generation, Ino};
+use ringfs_common::cluster::ids::{BlockIndex, Generation, Ino};
 use ringfs_common::cluster::map::Chain;
 use ringfs_common::cluster::placement::{BlockKey, Class};
 use ringfs_common::util::buffer::{AlignedBuffer, PAGE_BYTES};
@@ -49,9 +49,14 @@ impl Replica {
         }
         match self.move_block(&call, priority).await {
             // A truncate has passed the former copy, which goes at the end of the move.
-            Err(Error::OldGeneration) => Ok(()),
+            Err(Error::OldGeneration) if !self.is_undone(&call) => Ok(()),
             result => result,
         }
+    }
+
+    fn is_undone(&self, call: &Inherit) -> bool {
+        let former = BlockKey { class: call.former_class, ..call.key };
+        self.fences.lock().is_moved_back_after(former, call.generation)
     }
 
     /// A block takes no write until its former copy is gone. So two copies never differ, and
@@ -93,11 +98,14 @@ impl Replica {
         Ok(())
     }
 
-    /// `OldGeneration` means that the new class has the block, and that the former keeps it too.
+    /// `OldGeneration` means that the move is undone, or else that both classes have the block.
     async fn move_block(&self, call: &Inherit, priority: SpacePriority) -> Result<(), Error> {
         let Inherit { key, epoch, former_class, generation } = *call;
         let former = BlockKey { class: former_class, ..key };
         let block = self.lock_as_head(key, epoch).await?;
+        if self.is_undone(call) {
+            return Err(Error::OldGeneration);
+        }
         let map = block.view.map.clone();
         if !self.secure_copy(block, former, generation, priority).await? {
             return Ok(());
@@ -168,6 +176,9 @@ impl Replica {
         {
             return Err(Error::OldGeneration);
         }
+        // A repeat of an earlier write would make a block of its pages alone, which an undo would keep.
+        let first = BlockKey { index: BlockIndex(0), ..call.key };
+        self.fences.lock().note_truncate(first, call.generation);
         self.edit_block(&block, None, &[], Bytes::new(), SpacePriority::Upkeep).await
     }
 

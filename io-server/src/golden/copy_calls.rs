@@ -36,6 +36,11 @@ pub fn cases(golden: &mut Golden) {
 
     golden.call("claim-room", ClaimRoom { key, bytes: 1 << 20 }, ());
     golden.call("free-former", FreeFormer { key, epoch, generation: Generation(147) }, ());
+    golden.call(
+        "stop-move",
+        StopMove { epoch, ino, from: key.class, generation: Generation(148) },
+        (),
+    );
     golden.call("replace-joining", ReplaceJoining { chains: vec![(chain, epoch, SERVER)] }, ());
     golden.call("get-volumes", GetVolumes, [(SERVER, VOLUME)].into());
 

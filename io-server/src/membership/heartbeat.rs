@@ -5,9 +5,9 @@ use std::time::Duration;
 use ringfs_common::cluster::map::Refusal;
 use ringfs_common::net::client::ClusterClient;
 use ringfs_common::wire::Error;
-use ringfs_common::wire::cluster::{Heartbeat, LeaseStatus};
+use ringfs_common::wire::cluster::{Heartbeat, LeaseStatus, Locate};
 use ringfs_common::wire::upgrade::{HeartbeatV2, ServerVersion};
-use tokio::time::{Instant, sleep_until, timeout, timeout_at};
+use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 
 use super::disk_count::DiskCounter;
 use super::folder_level::FolderLevel;
@@ -17,6 +17,8 @@ pub use crate::deprecated::heartbeat::*;
 
 /// A grant that takes longer is of little use: a new heartbeat earns a later lease.
 const GRANT_LIMIT: Duration = Duration::from_millis(300);
+/// After this many late grants in a row, a server lets itself be marked down.
+const MAX_LATE_GRANTS: u32 = 8;
 
 // The heartbeat after a lost one is in time.
 const _: () =
@@ -31,12 +33,26 @@ pub(crate) async fn send_heartbeats(
     describe: impl Fn() -> Heartbeat,
 ) {
     let mut logged: Option<Refusal> = None;
+    let mut late_grants = 0;
     while !lease.is_renounced() {
+        if late_grants >= MAX_LATE_GRANTS {
+            // Heartbeats would keep it in its chains, where it cannot serve without a lease.
+            let probe = timeout(GRANT_LIMIT, cluster.try_leader(&Locate, Duration::ZERO));
+            if !matches!(probe.await, Ok(Ok(_))) {
+                sleep(HEARTBEAT_PERIOD).await;
+                continue;
+            }
+        }
         let next_beat = Instant::now() + lease.until_heartbeat();
         let sent = lease.now();
         let known = cluster.map().epoch;
         let limit = Instant::now() + GRANT_LIMIT;
-        match timeout_at(limit, send(cluster, describe(), folder, counter)).await {
+        let reply = timeout_at(limit, send(cluster, describe(), folder, counter)).await;
+        late_grants = if reply.is_ok() { 0 } else { late_grants + 1 };
+        if late_grants == MAX_LATE_GRANTS {
+            log::warn!("no leader answers within {GRANT_LIMIT:?}, so this server has no lease");
+        }
+        match reply {
             Ok(Ok(LeaseStatus::Leased(epoch))) => {
                 // The grant says nothing of what happened before it. The map does.
                 if timeout_at(limit, cluster.map_at(epoch)).await.is_ok() {

@@ -15,10 +15,11 @@ use ringfs_common::wire::Error;
 use tokio::time::{Instant, sleep, timeout};
 
 use super::Metadata;
-use super::blocking::blocking;
+use super::blocking::{blocking, once_closed};
 use super::disk::{is_damage, is_full};
 use super::era::Era;
 use super::folder::Folder;
+use super::history::History;
 use super::raft::messages::Rejoin;
 use super::raft_node::{RESTART_GRACE, RaftNode};
 use super::settings::Settings;
@@ -58,6 +59,16 @@ pub enum Obstacle {
 pub struct Aside {
     pub cause: Cause,
     pub obstacle: Mutex<Option<Obstacle>>,
+    /// Blank if the files cannot be trusted.
+    pub history: History,
+}
+
+impl Aside {
+    fn new(cause: Cause, history: History) -> Self {
+        let is_sound = matches!(cause, Cause::Full | Cause::Compacting);
+        let history = if is_sound { history } else { History::default() };
+        Self { cause, obstacle: Mutex::default(), history }
+    }
 }
 
 /// This process's rebuilds.
@@ -88,15 +99,20 @@ impl RaftNode {
                 }
             }
         };
-        Self::stand_in(settings, era, cluster.clone(), watchdog.renewed(), cause).await
+        let mut history = History::default();
+        if cause == Cause::Full {
+            let path = Folder(settings.folder.clone()).era_path(era);
+            history = once_closed(move || History::read(&path)).await?;
+        }
+        let aside = Aside::new(cause, history);
+        Self::stand_in(settings, era, cluster.clone(), watchdog.renewed(), aside).await
     }
 }
 
 impl Metadata {
     pub(super) async fn step_aside(&self, settings: &Settings, cause: Cause) -> io::Result<()> {
         let (node, folder) = (self.node(), Folder(settings.folder.clone()));
-        // A stand-in has the next era, which is odd.
-        let era = Era(node.peers.era.0 & !1);
+        let era = node.peers.era.undiscarded();
         node.hand_over().await;
         self.close_node().await;
         if let Cause::Contradicted(evidence) = cause.clone() {
@@ -110,7 +126,8 @@ impl Metadata {
             }
         }
         let (cluster, watchdog) = (self.cluster.clone(), self.watchdog.renewed());
-        let stand_in = RaftNode::stand_in(settings, era, cluster, watchdog, cause).await?;
+        let aside = Aside::new(cause, node.history());
+        let stand_in = RaftNode::stand_in(settings, era, cluster, watchdog, aside).await?;
         *self.node.write() = stand_in;
         Ok(())
     }
@@ -135,11 +152,15 @@ impl Metadata {
             }
         };
         let may_rebuild = !matches!(aside.cause, Cause::Contradicted(_));
-        self.may_serve.send_replace(may_rebuild);
-        let is_full = aside.cause == Cause::Full;
+        let (node, is_full) = (self.node(), aside.cause == Cause::Full);
+        if !is_full {
+            self.may_serve.send_replace(may_rebuild);
+        }
         tokio::select! {
             biased;
             () = remind => {}
+            () = node.compare_with_leaders(&self.may_serve), if is_full => {}
+            cause = node.watchdog.distrust() => return self.step_aside(settings, cause).await,
             found = self.wait_for_room(settings), if is_full => found?,
             made = self.make_blank_era(settings, aside), if may_rebuild && !is_full => made?,
         }

@@ -11,12 +11,12 @@ use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use openraft::raft::AppendEntriesRequest;
 use ringfs_common::cluster::ids::{Epoch, Term};
-use ringfs_common::wire::Error;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 
 use super::aside::Cause;
 use super::era::Era;
+use super::history::History;
 use super::namespace::{MARKS_LEVEL, MAX_MARKS, TermMark};
 use super::raft::log::Contents;
 use super::raft::messages::{GetMarks, LeaderMarks};
@@ -52,12 +52,13 @@ impl RaftNode {
     }
 
     /// `None` if no leader has answered. On a contradiction a node that is no member steps aside.
-    async fn agrees_with_leader(&self) -> Option<bool> {
+    pub async fn agrees_with_leader(&self) -> Option<bool> {
         // Read first: whoever leads after this must have all that is committed here, in any term.
-        let applied = self.machine.summary.borrow().header.applied;
-        let committed = self.log.inspect(|log| known_committed(log, applied));
-        let own = self.peers.marks().ok()?;
-        if own.is_empty() {
+        let History { committed, marks: own, .. } = self.history();
+        // A stand-in cannot enter a later era, and holds nothing of that one.
+        let is_superseded =
+            self.aside.is_some() && *self.peers.latest_era.borrow() > self.peers.era;
+        if own.is_empty() || is_superseded {
             return Some(true);
         }
         let theirs = timeout(ASK_LIMIT, self.ask_for_marks()).await.ok()??;
@@ -65,7 +66,7 @@ impl RaftNode {
             return Some(true);
         };
         // A member objects in its reply to the leader's call, which can also end that term.
-        if !theirs.is_member {
+        if !theirs.is_member || self.aside.is_some() {
             self.watchdog.step_aside(Cause::Contradicted(evidence));
         }
         Some(false)
@@ -81,7 +82,9 @@ impl RaftNode {
             }
             loop {
                 match cluster.network().call(server, &GetMarks { node: self.id }).await {
-                    Ok(reply) if era_of(reply.term) == self.peers.era => return reply,
+                    Ok(reply) if era_of(reply.term) == self.peers.era.undiscarded() => {
+                        return reply;
+                    }
                     Ok(reply) => self.peers.note_era(era_of(reply.term)),
                     Err(_) => {}
                 }
@@ -94,17 +97,14 @@ impl RaftNode {
     }
 
     /// The verdict takes effect at the leader's next call, whose reply can end its term.
-    pub fn compare_marks(&self, vote: Vote, theirs: &[TermMark]) -> Result<(), Error> {
-        let applied = self.machine.summary.borrow().header.applied;
-        let (committed, is_current) =
-            self.log.inspect(|log| (known_committed(log, applied), is_current(log, vote.into())));
-        let own = self.peers.marks()?;
+    pub fn compare_marks(&self, vote: Vote, theirs: &[TermMark]) {
+        let History { committed, marks: own, .. } = self.history();
+        let is_current = self.log.inspect(|log| is_current(log, vote.into()));
         if let Some(evidence) = marks_conflict(&own, committed.filter(|_| is_current), theirs) {
             let _ = self.inbound.contradiction.set(evidence);
         } else if is_current {
             *self.inbound.compared.lock() = Some(vote);
         }
-        Ok(())
     }
 
     /// `committed` is what the leader says is. On a contradiction this node steps aside.
@@ -146,12 +146,8 @@ fn is_current(log: &Contents, leader: StoredVote) -> bool {
     log.vote.is_none_or(|own| own.term <= leader.term)
 }
 
-fn known_committed(log: &Contents, applied: Option<Position>) -> Option<Position> {
-    log.committed.filter(|&committed| log.holds(committed)).max(applied)
-}
-
 /// Whether no log can hold both, since terms never fall along one.
-fn are_out_of_order(one: Position, other: Position) -> bool {
+pub fn are_out_of_order(one: Position, other: Position) -> bool {
     match other.index.cmp(&one.index) {
         Ordering::Less => other.term > one.term,
         Ordering::Equal => other.term != one.term,
@@ -179,7 +175,7 @@ fn log_conflict(
             return Some(format!("its entry {} has other contents", entry.log_id.index));
         }
     }
-    let committed = known_committed(log, applied)?;
+    let committed = log.known_committed(applied)?;
     // While a snapshot is installed, the log may still hold entries that were never committed.
     let is_log_committed = log.holds(committed);
     let is_excluded = |theirs: &Position| {

@@ -24,6 +24,11 @@ impl Era {
         Self(self.0 | 1)
     }
 
+    /// The one that a stand-in's files are of.
+    pub fn undiscarded(self) -> Self {
+        Self(self.0 & !1)
+    }
+
     pub fn is_discarded(self) -> bool {
         self == self.discarded()
     }

@@ -102,8 +102,8 @@ async fn serve(leader: &Leadership, peer: Peer, method: Method, request: Frame) 
         Method::Renew => answer(request, |call: Renew| leader.renew(access, call)).await,
         Method::RenewV2 => answer(request, |call: RenewV2| leader.renew_v2(access, call)).await,
         Method::Open => {
-            // Its session never has its write set narrowed, so nothing need be added to that.
-            answer(request, |call: Open| leader.open(access, trace::query(call), false)).await
+            // It does not say, so it may be for writing.
+            answer(request, |call: Open| leader.open(access, trace::query(call), true)).await
         }
         Method::OpenV2 => {
             let run = |OpenV2 { open, writes }| leader.open(access, trace::query(open), writes);
@@ -183,7 +183,7 @@ impl Metadata {
             is_bootstrapped: node.is_bootstrapped(),
             is_leading: node.confirm_leader().is_ok(),
             is_recovering,
-            last_entry: node.log.last(),
+            last_entry: node.last_entry(),
             map: matches!(hello, Hello::AskForMap(after) if map.epoch > after).then_some(map),
         })
     }

@@ -15,6 +15,7 @@ mod folder;
 #[cfg(test)]
 pub mod golden;
 mod handler;
+mod history;
 mod leader;
 mod namespace;
 mod node_id;

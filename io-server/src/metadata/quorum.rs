@@ -50,12 +50,17 @@ impl RaftNode {
         let mut reached = BTreeSet::from([self.id]);
         while let Some((voter, is_deposed)) = answers.next().await {
             reached.insert(voter);
-            let is_majority =
-                |set: &BTreeSet<NodeId>| set.intersection(&reached).count() > set.len() / 2;
-            if is_deposed || members.get_joint_config().iter().all(is_majority) {
+            if is_deposed || self.is_majority(|voter| reached.contains(voter)) {
                 return;
             }
         }
+    }
+
+    /// Of both sets, while the voters change.
+    pub fn is_majority(&self, counts: impl Fn(&NodeId) -> bool) -> bool {
+        let members = self.raft.server_metrics().borrow_watched().membership_config.clone();
+        let mut sets = members.get_joint_config().iter();
+        sets.all(|set| set.iter().filter(|voter| counts(voter)).count() > set.len() / 2)
     }
 
     /// Asks until the voter answers, and tells whether it is past this term. A pre-vote changes

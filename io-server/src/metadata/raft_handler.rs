@@ -65,7 +65,8 @@ impl RaftNode {
     pub async fn on_marks(&self, peer: Peer, call: RaftMarks) -> Reply<()> {
         let vote = Vote::from(call.vote);
         admit!(self, peer, call.to, &vote);
-        self.compare_marks(vote, &call.marks).map(Ok)
+        self.compare_marks(vote, &call.marks);
+        Ok(Ok(()))
     }
 
     pub async fn on_append(&self, peer: Peer, call: RaftAppend) -> Reply<AppendReply> {

@@ -19,7 +19,7 @@ use ringfs_common::wire::rpc::encode;
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout};
 
-use super::aside::{Aside, Cause};
+use super::aside::Aside;
 use super::blocking::blocking;
 use super::disk::{damaged, unknown_version_is_damage};
 use super::election::ElectionTimer;
@@ -139,11 +139,10 @@ impl RaftNode {
         era: Era,
         cluster: Arc<ClusterClient>,
         watchdog: Arc<DiskWatchdog>,
-        cause: Cause,
+        aside: Aside,
     ) -> io::Result<Arc<Self>> {
         let machine = StateMachine::in_memory(watchdog.clone())?;
-        let aside = Some(Aside { cause, obstacle: Mutex::default() });
-        let stored = Stored { machine, log: Log::closed(), removed_at: None, aside };
+        let stored = Stored { machine, log: Log::closed(), removed_at: None, aside: Some(aside) };
         Self::start(settings, era, cluster, watchdog, stored).await
     }
 

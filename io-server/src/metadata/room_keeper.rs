@@ -1,7 +1,8 @@
 //! Watches this server's room for metadata, and wins it back.
 
 use std::io;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU32};
 use std::time::Duration;
 
 use futures::future::join_all;
@@ -9,13 +10,15 @@ use ringfs_common::util::clock::{BootClock, Clock};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::health::GetVoters;
 use serde::{Deserialize, Serialize};
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{sleep, timeout};
 
 use super::Metadata;
 use super::aside::{ASK_LIMIT, Cause};
-use super::blocking::blocking;
+use super::blocking::{blocking, once_closed};
+use super::contradiction::are_out_of_order;
 use super::disk::NAMESPACE_FILE;
 use super::folder::Folder;
+use super::history::History;
 use super::namespace::Header;
 use super::raft::log::{Log, Spares};
 use super::raft::messages::Rejoin;
@@ -30,10 +33,6 @@ const CHECK_PERIOD: Duration = Duration::from_secs(1);
 const MIN_REMOVED_BYTES: u64 = 1 << 20;
 /// A file that takes seconds to compact.
 const SMALL_DATABASE_BYTES: u64 = 256 << 20;
-/// How long a compaction waits for a moment when the other voters can do without this one.
-const TURN_LIMIT: Duration = Duration::from_secs(30);
-/// For the calls that still hold the former node.
-const CLOSE_CHECK: Duration = Duration::from_millis(20);
 /// With less than this, not even a small checkpoint is worth trying.
 const MIN_USABLE_BYTES: u64 = 1 << 20;
 /// Between attempts to vote that keep running out of room.
@@ -65,6 +64,8 @@ pub struct RoomKeeper {
     is_low: AtomicBool,
     /// What an earlier process removed is unknown, so only its first look assumes the most.
     has_looked: AtomicBool,
+    /// It is about to compact, so no other voter may count on its vote.
+    is_leaving: AtomicBool,
     /// How often this server has stepped aside since it last had room to spare.
     failures: AtomicU32,
 }
@@ -72,6 +73,10 @@ pub struct RoomKeeper {
 impl RoomKeeper {
     pub fn is_low(&self) -> bool {
         self.is_low.load(Relaxed)
+    }
+
+    pub fn is_leaving(&self) -> bool {
+        self.is_leaving.load(SeqCst)
     }
 
     fn note(&self, room: &Room) {
@@ -90,7 +95,8 @@ impl Metadata {
 
     /// Returns when the namespace's file should be compacted.
     pub(super) async fn keep_room(&self, node: &RaftNode) {
-        let mut removed_before = 0;
+        let (mut removed_before, mut is_due) = (0, false);
+        self.room.is_leaving.store(false, SeqCst);
         loop {
             if let Ok(room) = node.measure_room().await {
                 self.room.note(&room);
@@ -102,8 +108,12 @@ impl Metadata {
                 // One compaction after a run of deletes will do.
                 let has_shrunk = std::mem::replace(&mut removed_before, removed) >= removed
                     && removed >= (room.database / 16).min(room.floor()).max(MIN_REMOVED_BYTES);
-                if room.is_tight() && (has_shrunk || may_have_shrunk) {
-                    return self.wait_for_turn(node).await;
+                is_due = room.is_tight() && (is_due || has_shrunk || may_have_shrunk);
+            }
+            if is_due {
+                sleep(CHECK_PERIOD.mul_f64(rand::random())).await;
+                if self.take_turn(node).await {
+                    return;
                 }
             }
             sleep(BootClock.until_next(CHECK_PERIOD)).await;
@@ -113,25 +123,31 @@ impl Metadata {
         }
     }
 
-    /// All voters see the same deletes, so they would otherwise all stop at once.
-    async fn wait_for_turn(&self, node: &RaftNode) {
-        let began = Instant::now();
-        while began.elapsed() < TURN_LIMIT {
-            sleep(CHECK_PERIOD.mul_f64(rand::random())).await;
-            let voters = self.census().voters;
-            let votes = async |&server| {
-                let view = timeout(CHECK_PERIOD, self.cluster.network().call(server, &GetVoters));
-                match view.await {
-                    Ok(Ok(view)) => view.votes,
-                    reply => matches!(reply, Ok(Err(Error::UnknownProtocol(_)))),
-                }
-            };
-            let others = voters.iter().filter(|&&server| server != node.id.server());
-            let votes = join_all(others.map(votes)).await.into_iter().filter(|&votes| votes);
-            if voters.len() < 3 || votes.count() > voters.len() / 2 {
-                return;
-            }
+    /// Whether this voter may stop now. All see the same deletes, and would otherwise stop at once.
+    pub(super) async fn take_turn(&self, node: &RaftNode) -> bool {
+        if !self.can_be_spared(node).await {
+            return false;
         }
+        // Of two that say so and then ask again, at least one hears of the other.
+        self.room.is_leaving.store(true, SeqCst);
+        let may_leave = self.can_be_spared(node).await;
+        self.room.is_leaving.store(may_leave, SeqCst);
+        may_leave
+    }
+
+    /// One of two voters never can, and so does not wait for it.
+    async fn can_be_spared(&self, node: &RaftNode) -> bool {
+        let voters = self.census().voters;
+        let votes = async |&server| {
+            let view = timeout(CHECK_PERIOD, self.cluster.network().call(server, &GetVoters));
+            match view.await {
+                Ok(Ok(view)) => view.votes,
+                reply => matches!(reply, Ok(Err(Error::UnknownProtocol(_)))),
+            }
+        };
+        let others = voters.iter().filter(|&&server| server != node.id.server());
+        let votes = join_all(others.map(votes)).await.into_iter().filter(|&votes| votes);
+        voters.len() < 3 || votes.count() > voters.len() / 2
     }
 
     /// Returns with the files closed. An error shows again when they are opened, if it matters.
@@ -141,22 +157,19 @@ impl Metadata {
         let compact = move || {
             let path = era.join(NAMESPACE_FILE);
             // A start replays the log before it purges any, and needs that room for it.
-            if is_full {
+            let shorten = || {
                 let image = Database::open(&path, cache_bytes)?;
-                Header::of(&image)?.applied.map(|saved| Log::shorten(&era, saved)).transpose()?;
-            }
-            Database::compact(&path, cache_bytes)
+                Header::of(&image)?.applied.map_or(Ok(()), |saved| Log::shorten(&era, saved))
+            };
+            // Each of the two can make the room that the other lacks.
+            let must_repeat = is_full && shorten().is_err();
+            Database::compact(&path, cache_bytes)?;
+            if must_repeat { shorten() } else { Ok(()) }
         };
-        loop {
-            match blocking(compact.clone()).await {
-                Err(error) if error.kind() == io::ErrorKind::ResourceBusy => {
-                    sleep(CLOSE_CHECK).await;
-                }
-                Err(error) => return log::warn!("cannot compact the namespace: {error}"),
-                Ok(()) => {
-                    return log::info!("the namespace is compacted, as the disk is short of room");
-                }
-            }
+        self.room.has_looked.store(true, Relaxed);
+        match once_closed(compact).await {
+            Ok(()) => log::info!("the namespace is compacted, as the disk is short of room"),
+            Err(error) => log::warn!("cannot compact the namespace: {error}"),
         }
     }
 
@@ -201,6 +214,13 @@ impl Metadata {
         let folder = Folder(settings.folder.clone());
         // The leader of another era does not have all that this one holds.
         if folder.era_path(removal.era) == node.path {
+            let History { committed, is_whole, .. } = node.history();
+            let is_held = committed.is_none_or(|own| {
+                own.index <= removal.applied.index && !are_out_of_order(own, removal.applied)
+            });
+            if !(is_whole && is_held && node.agrees_with_leader().await == Some(true)) {
+                return Ok(false);
+            }
             log::warn!("replacing this server's outdated namespace, as a second has no room");
             blocking(move || {
                 folder.empty_era(removal.era).and_then(|()| folder.start_afresh(&removal))

@@ -18,7 +18,10 @@ impl Metadata {
     pub(crate) fn voter_view(&self) -> VoterView {
         let node = self.node();
         let metrics = node.raft.metrics().borrow_watched().clone();
-        let nodes: Vec<NodeId> = metrics.membership_config.voter_ids().collect();
+        let nodes: Vec<NodeId> = match &node.aside {
+            Some(aside) => aside.history.voters.clone(),
+            None => metrics.membership_config.voter_ids().collect(),
+        };
         let applied = node.machine.summary.borrow().header.applied;
         // These are reported only after some seconds, and a silent voter counts for nothing now.
         let behind = self.voters_behind();
@@ -29,13 +32,13 @@ impl Metadata {
         let leads = node.confirm_leader().is_ok();
         let lagging = nodes.iter().filter(|&id| leads && *id != node.id && !keeps_up(id));
         let mut voters: Vec<_> = nodes.iter().map(|id| id.server()).collect();
+        voters.sort();
         voters.dedup();
         VoterView {
             voters,
-            votes: nodes.contains(&node.id),
+            votes: nodes.contains(&node.id) && node.aside.is_none() && !self.room.is_leaving(),
             last_entry: node
-                .log
-                .last()
+                .last_entry()
                 .max(applied)
                 .map(|at| (at.term, at.index))
                 .unwrap_or_default(),

@@ -1,6 +1,7 @@
 //! Deletes, trims and moves a file's blocks, as ordinary changes along the chains that this server heads.
 
 use std::collections::BTreeSet;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
@@ -11,6 +12,7 @@ use ringfs_common::cluster::map::ClusterMap;
 use ringfs_common::cluster::placement::BlockKey;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{BlockJob, Inherit, Progress, Reclaim};
+use ringfs_common::wire::room::StopMove;
 use tokio::time::Instant;
 
 use super::Repair;
@@ -48,14 +50,7 @@ struct Budget {
 
 impl Repair {
     pub async fn reclaim(&self, reclaim: Reclaim) -> Result<Progress, Error> {
-        self.replica.await_epoch(reclaim.epoch).await;
-        let map = self.replica.cluster.map();
-        if map.epoch != reclaim.epoch {
-            return Err(Error::WrongEpoch(map.epoch));
-        }
-        if !self.replica.lease.is_valid() {
-            return Err(Error::NotReady);
-        }
+        let map = self.map_of(reclaim.epoch).await?;
         let budget = Budget { end: Instant::now() + CALL_TIME, has_worked: AtomicBool::new(false) };
         let jobs = stream::iter(reclaim.chores).map(|job| self.run_job(&map, job, &budget));
         // Collected, not cut short at the first error: a change must never be dropped half-way.
@@ -67,6 +62,24 @@ impl Repair {
             _ if results.contains(&Progress::More) => Ok(Progress::More),
             _ => Ok(Progress::Done),
         }
+    }
+
+    /// Returns once no job of that move runs here.
+    pub(crate) async fn stop_move(&self, call: StopMove) -> Result<(), Error> {
+        let StopMove { epoch, ino, from: class, generation } = call;
+        self.map_of(epoch).await?;
+        self.replica.fences.lock().note_move(ino, class, generation);
+        drop(self.job_locks.exclusive(BlockKey { class, ino, index: BlockIndex(0) }).await);
+        Ok(())
+    }
+
+    async fn map_of(&self, epoch: Epoch) -> Result<Arc<ClusterMap>, Error> {
+        self.replica.await_epoch(epoch).await;
+        let map = self.replica.cluster.map();
+        if map.epoch != epoch {
+            return Err(Error::WrongEpoch(map.epoch));
+        }
+        self.replica.lease.is_valid().then_some(map).ok_or(Error::NotReady)
     }
 
     async fn run_job(
@@ -84,7 +97,11 @@ impl Repair {
         let _guard = self.job_locks.exclusive(BlockKey { class, ino, index: BlockIndex(0) }).await;
         let first = BlockKey { class, ino, index: from };
         if let BlockJob::Copy { to, generation, .. } = job {
-            self.replica.fences.lock().note_move(ino, to, generation);
+            let mut fences = self.replica.fences.lock();
+            if fences.is_moved_back_after(first, generation) {
+                return Err(Error::OldGeneration);
+            }
+            fences.note_move(ino, to, generation);
         }
         if let BlockJob::Cut { generation, size, .. } = job {
             self.replica.fences.lock().note_truncate(first, generation);

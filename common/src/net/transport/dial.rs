@@ -23,7 +23,7 @@ use crate::wire::rpc::{Frame, Role};
 use crate::wire::{Error, Method};
 
 /// A handshake doubles its pauses. A fresh one this often finds a returning server promptly.
-const ATTEMPT_SPACING: Duration = Duration::from_millis(250);
+pub const ATTEMPT_SPACING: Duration = Duration::from_millis(250);
 /// Then the waiting callers hear that the server is unreachable. The next call dials again.
 const DIAL_LIMIT: Duration = Duration::from_secs(1);
 /// A connection doubles its pauses too, so after a longer silence a new one resumes sooner.

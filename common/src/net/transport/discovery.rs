@@ -113,7 +113,11 @@ impl Quic {
 
     async fn ask<C: Call>(&self, channel: &Channel, call: C) -> Result<C::Reply, Error> {
         let request = Frame { head: encode(&call), payload: Bytes::new() };
-        let (_, reply) = channel.exchange(C::METHOD, self.origins.own(), request).await?;
+        let (theirs, reply) = channel.exchange(C::METHOD, self.origins.own(), request).await?;
+        // Its servers have the same ids and certificates as ours.
+        if theirs.is_some_and(|theirs| self.origins.is_of_another_start(theirs)) {
+            return Err(Error::Unreachable);
+        }
         decode(&reply.head)?
     }
 

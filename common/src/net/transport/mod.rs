@@ -8,6 +8,7 @@ mod discovery;
 mod frame;
 #[cfg(test)]
 mod golden;
+mod handshakes;
 mod origins;
 mod route;
 mod serve;
@@ -199,6 +200,10 @@ impl Quic {
                 log::warn!(
                     "the server at {address} is of {theirs}, and this process of {own}: not using it"
                 );
+            }
+            if let Some(route) = self.route(to).filter(|_| self.origins.is_of_another_start(theirs))
+            {
+                route.look_elsewhere(&channel, &self.dialler);
             }
             if !reply.is_refusal() {
                 reply = refusal(Error::Unreachable);

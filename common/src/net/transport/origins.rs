@@ -30,6 +30,11 @@ impl OriginFilter {
         self.given().unwrap_or(Origin::Blank)
     }
 
+    /// Only where both ids are known.
+    pub(super) fn is_of_another_start(&self, theirs: Origin) -> bool {
+        self.own().id().zip(theirs.id()).is_some_and(|(own, theirs)| own != theirs)
+    }
+
     pub(super) fn given(&self) -> Option<Origin> {
         *self.own.read()
     }

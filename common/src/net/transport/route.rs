@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::sync::watch;
-use tokio::time::{sleep, timeout};
+use tokio::time::{Instant, sleep, timeout};
 
 use super::dial::{Channel, Dialler};
 use crate::cluster::ids::ServerId;
@@ -24,6 +24,10 @@ const MAX_ADDRESSES: usize = 12;
 const MAX_HINTS: usize = 4;
 /// Callers that repeat a refused call would otherwise cost a handshake each.
 const REFUSAL_MEMORY: Duration = Duration::from_millis(50);
+/// Two attempts at the other addresses.
+const AVOID_TIME: Duration = Duration::from_millis(500);
+/// Between those, `status` can still ask the other server which first start it is of.
+const AVOID_SPACING: Duration = Duration::from_secs(3);
 
 type Outcome = Option<Result<Arc<Channel>, Error>>;
 
@@ -45,6 +49,8 @@ struct PeerAddresses {
     resolved: Vec<SocketAddr>,
     /// Where the last connection with the server was. It may have moved before the map can say so.
     seen_at: Option<SocketAddr>,
+    /// Where a server of another first start has answered in its place, and when.
+    avoided: Option<(SocketAddr, Instant)>,
     is_looking_up: bool,
 }
 
@@ -53,6 +59,18 @@ impl PeerAddresses {
         let mut addresses = vec![self.address.clone(), self.first_address.clone()];
         addresses.dedup();
         addresses
+    }
+
+    fn all(&self, met_at: Option<SocketAddr>) -> BTreeSet<SocketAddr> {
+        let hinted = self.hints.iter().flat_map(|text| text.parse());
+        self.resolved
+            .iter()
+            .copied()
+            .chain(hinted)
+            .chain(self.seen_at)
+            .chain(met_at)
+            .map(canonical)
+            .collect()
     }
 
     fn addresses(&self) -> Vec<String> {
@@ -85,9 +103,25 @@ impl Route {
         }
     }
 
-    pub fn saw_at(&self, mut address: SocketAddr) {
-        address.set_ip(address.ip().to_canonical());
-        self.peer.lock().seen_at = Some(address);
+    pub fn saw_at(&self, address: SocketAddr) {
+        self.peer.lock().seen_at = Some(canonical(address));
+    }
+
+    pub fn is_at(&self, address: SocketAddr) -> bool {
+        self.peer.lock().all(None).contains(&canonical(address))
+    }
+
+    /// Gives the server's other addresses a turn, if it has any. The right folder may also come back
+    /// to this one, so it is not given up.
+    pub fn look_elsewhere(&self, channel: &Channel, dialler: &Dialler) {
+        let (mut peer, address) =
+            (self.peer.lock(), canonical(channel.connection.remote_address()));
+        peer.seen_at.take_if(|seen_at| *seen_at == address);
+        let has_other = peer.all(dialler.met_at(self.server)).iter().any(|&other| other != address);
+        if has_other && peer.avoided.is_none_or(|(_, since)| since.elapsed() >= AVOID_SPACING) {
+            peer.avoided = Some((address, Instant::now()));
+            channel.close();
+        }
     }
 
     pub fn add_hint(&self, address: &str) {
@@ -162,10 +196,10 @@ impl Route {
             let _ = timeout(LOOKUP_WAIT, lookup).await;
         }
         let peer = self.peer.lock();
-        let hinted = peer.hints.iter().flat_map(|text| text.parse());
-        let seen = peer.seen_at.into_iter().chain(dialler.met_at(self.server));
-        let all = peer.resolved.iter().copied().chain(hinted).chain(seen);
-        BTreeSet::from_iter(all).into_iter().collect()
+        let avoided = peer.avoided.filter(|(_, since)| since.elapsed() < AVOID_TIME);
+        let mut all = peer.all(dialler.met_at(self.server));
+        all.retain(|&address| avoided.is_none_or(|(avoided, _)| avoided != address));
+        all.into_iter().collect()
     }
 
     /// Looks the host name up on a thread of its own, which cannot delay the runtime's shutdown.
@@ -196,6 +230,11 @@ impl Route {
         peer.is_looking_up = thread.is_ok();
         Some(lookup)
     }
+}
+
+fn canonical(mut address: SocketAddr) -> SocketAddr {
+    address.set_ip(address.ip().to_canonical());
+    address
 }
 
 /// Forgets a connection once it has ended, and with it whatever it had yet to send.

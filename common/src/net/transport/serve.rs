@@ -6,12 +6,13 @@ use std::sync::{Arc, Once};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use quinn::{Connection, ConnectionError, Endpoint, RecvStream, SendStream};
-use tokio::sync::Semaphore;
+use quinn::{Connection, ConnectionError, Endpoint, Incoming, RecvStream, SendStream};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 use tokio::time::{Instant, timeout};
 
 use super::budget::{self, Admission, Shares};
 use super::frame::{self, Header, LongMessageLock, Sender};
+use super::handshakes::Waiting;
 use super::{Quic, tls};
 use crate::config::credentials::Identity;
 use crate::net::metrics::Timer;
@@ -44,7 +45,23 @@ struct Acceptor {
 pub async fn accept_connections(quic: Arc<Quic>, endpoint: Endpoint, handler: Arc<dyn Handler>) {
     let acceptor = Arc::new(Acceptor { quic, handler, last_logged: Mutex::default() });
     let handshakes = Arc::new(Semaphore::new(MAX_HANDSHAKES));
-    while let Some(incoming) = endpoint.accept().await {
+    let workers = tokio::runtime::Handle::current().metrics().num_workers();
+    let mut waiting = Waiting::<(Incoming, _)>::new(workers as u32);
+    loop {
+        while let Some((stale, _)) = waiting.pop_stale() {
+            stale.ignore();
+        }
+        let incoming = tokio::select! {
+            biased;
+            (incoming, place) = waiting.next() => {
+                let began = Instant::now();
+                acceptor.start_handshake(incoming, place);
+                waiting.note_step(began.elapsed());
+                continue;
+            }
+            incoming = endpoint.accept() => incoming,
+        };
+        let Some(incoming) = incoming else { return };
         // Under a flood, a caller must first prove that it owns its address.
         if handshakes.available_permits() < MAX_HANDSHAKES / 2
             && incoming.may_retry()
@@ -53,16 +70,29 @@ pub async fn accept_connections(quic: Arc<Quic>, endpoint: Endpoint, handler: Ar
             let _ = incoming.retry();
             continue;
         }
-        let place = handshakes.clone().try_acquire_owned().ok();
-        let Some(place) = place.filter(|_| endpoint.open_connections() < MAX_CONNECTIONS) else {
-            acceptor.log_refusal(incoming.remote_address(), "there are too many connections");
+        let (address, place) = (incoming.remote_address(), handshakes.clone().try_acquire_owned());
+        let Some(place) = place.ok().filter(|_| endpoint.open_connections() < MAX_CONNECTIONS)
+        else {
+            acceptor.log_refusal(address, "there are too many connections");
             incoming.refuse();
             continue;
         };
-        let acceptor = acceptor.clone();
+        // Servers are few, and leases and elections wait for them.
+        let is_server = acceptor.quic.routes.read().values().any(|route| route.is_at(address));
+        if is_server {
+            acceptor.start_handshake(incoming, place);
+        } else {
+            waiting.push((incoming, place));
+        }
+    }
+}
+
+impl Acceptor {
+    fn start_handshake(self: &Arc<Self>, incoming: Incoming, place: OwnedSemaphorePermit) {
+        let (acceptor, address) = (self.clone(), incoming.remote_address());
+        let connecting = incoming.accept();
         tokio::spawn(async move {
-            let address = incoming.remote_address();
-            let handshake = timeout(HANDSHAKE_LIMIT, incoming).await;
+            let handshake = timeout(HANDSHAKE_LIMIT, async { connecting?.await }).await;
             drop(place);
             match handshake.unwrap_or(Err(ConnectionError::TimedOut)) {
                 Ok(connection) => acceptor.serve_connection(connection).await,
@@ -73,9 +103,7 @@ pub async fn accept_connections(quic: Arc<Quic>, endpoint: Endpoint, handler: Ar
             }
         });
     }
-}
 
-impl Acceptor {
     fn log_refusal(&self, address: SocketAddr, reason: impl Display) {
         let mut last = self.last_logged.lock();
         if last.is_none_or(|last| last.elapsed() >= REFUSAL_LOG_SPACING) {

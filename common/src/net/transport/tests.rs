@@ -10,6 +10,7 @@ use super::*;
 use crate::config::credentials::{Authority, DEFAULT_VALIDITY, SERVER_NAME};
 use crate::config::{AdminConfig, MIN_MEMORY, parse_server};
 use crate::wire::PROTOCOL_VERSION;
+use crate::wire::origin::BootstrapId;
 use crate::wire::rpc::{MAX_PAYLOAD_BYTES, decode, encode};
 
 const SERVER: ServerId = ServerId(0);
@@ -103,6 +104,28 @@ async fn payloads_arrive_whole_up_to_the_limit() {
 }
 
 #[tokio::test]
+async fn a_route_leaves_a_server_of_another_first_start_for_the_real_one() {
+    let (bench, ours) = (Bench::new(true), Origin::Named(BootstrapId::draw()));
+    bench.server.origins().set(Origin::Named(BootstrapId::draw()));
+    let address = UdpSocket::bind("127.0.0.1:0").unwrap().local_addr().unwrap().to_string();
+    let spec = parse_server(&format!("s0={address}")).unwrap();
+    let real = Quic::listen(&bench.admin.server_config(SERVER, &spec, vec![]).unwrap()).unwrap();
+    real.origins().set(ours);
+    real.serve(bench.echo.clone());
+    let client = bench.dial(&bench.credentials(Role::Client));
+    client.origins().set(ours);
+    let write = || call(&client, Method::WriteBlock, Bytes::new());
+    assert_eq!(write().await, Err(Error::Unreachable));
+    client.set_address(SERVER, &address);
+    let retry = async {
+        while write().await.is_err() {
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+    };
+    tokio::time::timeout(Duration::from_secs(20), retry).await.unwrap();
+}
+
+#[tokio::test]
 async fn a_peer_with_no_certificate_or_another_clusters_is_refused() {
     let bench = Bench::new(true);
     let ours = bench.credentials(Role::Admin);
@@ -183,6 +206,7 @@ async fn a_client_cannot_make_a_servers_or_an_administrators_calls() {
         CountReachable,
         ClaimRoom,
         FreeFormer,
+        StopMove,
         ReplaceJoining,
     ];
     for (role, also_barred) in [

@@ -6,11 +6,12 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
-use ringfs_common::cluster::ids::{DiskId, Incarnation, Ino, ServerId, Term};
+use ringfs_common::cluster::ids::{DiskId, Generation, Incarnation, Ino, ServerId, Term};
 use ringfs_common::cluster::layout::Layout;
 use ringfs_common::cluster::map::{Admission, ClusterMap, MapChange, ServerSpec};
 use ringfs_common::cluster::placement::{BlockSize, Class};
 use ringfs_common::util::clock::Clock;
+use ringfs_common::wire::block::BlockRead;
 use ringfs_common::wire::cluster::Status;
 use ringfs_common::wire::inode::{Attr, Kind, Name};
 use ringfs_common::wire::namespace::*;
@@ -52,6 +53,8 @@ pub struct Leader {
     pub script: Mutex<Script>,
     /// Batches wait while a test holds it.
     pub gate: RwLock<()>,
+    /// So do reads of blocks.
+    pub read_gate: RwLock<()>,
     began: Instant,
 }
 
@@ -71,7 +74,12 @@ impl Leader {
         let blank: Attr = postcard::from_bytes(&[0; 64]).unwrap();
         let root = Attr { ino: Ino::ROOT, kind: Kind::Directory, links: 2, ..blank };
         let script = Script { attrs: [(Ino::ROOT, root)].into(), ..Script::default() };
-        Arc::new(Self { script: Mutex::new(script), gate: RwLock::new(()), began: Instant::now() })
+        Arc::new(Self {
+            script: Mutex::new(script),
+            gate: RwLock::new(()),
+            read_gate: RwLock::new(()),
+            began: Instant::now(),
+        })
     }
 
     async fn submit(&self, batch: Submit) -> Result<Vec<FsResult<Outcome>>, Error> {
@@ -130,6 +138,10 @@ impl Script {
                 let moved = self.attrs.values().rfind(|attr| attr.kind == Kind::File).unwrap();
                 vec![moved.clone(), self.attrs[&parent].clone(), self.attrs[&new_parent].clone()]
             }
+            // It counts as having come before the truncate.
+            Operation::Publish(publish) if self.attrs[&publish.ino].cutting => {
+                vec![self.change_data(publish.ino, 0)]
+            }
             Operation::Publish(publish) => vec![self.change_data(publish.ino, publish.size)],
             Operation::Acquire { ino } => vec![self.attrs[&ino].clone()],
             _ => Vec::new(),
@@ -175,6 +187,11 @@ impl Network for Leader {
             Method::WriteBlock => {
                 self.script.lock().block_writes += 1;
                 reply(())
+            }
+            Method::ReadBlock => {
+                let _open = self.read_gate.read().await;
+                let blank: BlockRead = postcard::from_bytes(&[0; 64]).unwrap();
+                reply(BlockRead { generation: Some(Generation(1)), ..blank })
             }
             other => panic!("the script has no answer to {other:?}"),
         }

@@ -107,6 +107,29 @@ async fn another_clients_write_does_not_pass_for_our_publish_in_flight() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_read_ends_where_a_truncate_during_a_move_has_ended_the_file() {
+    let (leader, fs) = connect().await;
+    let (ino, handle) = create(&fs, Ino::ROOT, libc::O_RDWR).await;
+    write(&fs, handle, Some(0)).await;
+    let (gate, read_gate) = (leader.gate.write().await, leader.read_gate.write().await);
+    let attr = leader.script.lock().change_data(ino, 50);
+    let (generation, former_class) = (attr.generation.next(), Some(CLASS));
+    leader
+        .script
+        .lock()
+        .attrs
+        .insert(ino, Attr { generation, former_class, cutting: true, ..attr });
+    fs.refresh(ino).await.unwrap();
+    let (read, ()) = tokio::join!(fs.read(handle, 0, 100, true), async {
+        sleep(MOMENT).await;
+        drop(gate);
+        sleep(MOMENT).await;
+        drop(read_gate);
+    });
+    assert_eq!(read.unwrap().len(), 50);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_lease_that_was_asked_for_before_an_expiry_is_not_taken_after_it() {
     let (leader, fs) = connect().await;
     leader.script.lock().has_expired = true;

@@ -9,6 +9,7 @@ use ringfs_common::cluster::map::{Chain, ClusterMap};
 use ringfs_common::cluster::placement::{BlockKey, Class, SLOTS};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{BlockJob, Progress, Reclaim};
+use ringfs_common::wire::rpc::Call;
 use tokio::time::timeout;
 
 use super::Leadership;
@@ -41,9 +42,18 @@ impl Leadership {
             return Ok(());
         }
         let call = Reclaim { epoch: map.epoch, chores: jobs };
+        self.on_storing_servers(map, |server| self.run_on(server, &call)).await
+    }
+
+    /// It fails as soon as there is a newer map.
+    pub(super) async fn on_storing_servers<F: Future<Output = Result<(), Error>>>(
+        &self,
+        map: &ClusterMap,
+        run: impl Fn(ServerId) -> F,
+    ) -> Result<(), Error> {
         let servers =
             map.servers.iter().filter(|(_, server)| server.is_up() && !server.spec.witness);
-        let all = try_join_all(servers.map(|(&server, _)| self.run_on(server, &call)));
+        let all = try_join_all(servers.map(|(&server, _)| run(server)));
         tokio::select! {
             done = all => done.map(drop),
             newer = self.node.peers.cluster.map_at(map.epoch.next()) => {
@@ -72,10 +82,18 @@ impl Leadership {
         let copies = call.chores.iter().any(|job| matches!(job, BlockJob::Copy { .. }));
         loop {
             let _copying = if copies { Some(self.copying.read().await) } else { None };
-            let reply = timeout(CALL_LIMIT, self.node.peers.cluster.network().call(server, call));
-            if reply.await.map_err(|_| Error::Unreachable)?? == Progress::Done {
+            if self.call_job(server, call).await? == Progress::Done {
                 return Ok(());
             }
         }
+    }
+
+    pub(super) async fn call_job<C: Call>(
+        &self,
+        server: ServerId,
+        call: &C,
+    ) -> Result<C::Reply, Error> {
+        let reply = timeout(CALL_LIMIT, self.node.peers.cluster.network().call(server, call));
+        reply.await.map_err(|_| Error::Unreachable)?
     }
 }

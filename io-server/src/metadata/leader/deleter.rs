@@ -16,8 +16,9 @@ use crate::metadata::namespace::{LeaderCommand, PendingDelete};
 const GATHER: Duration = Duration::from_millis(200);
 /// Under deletes that never pause, their space still comes back within three seconds.
 const MAX_GATHERS: usize = 15;
-/// One entry of this many takes a few milliseconds to apply.
-const BATCH_FILES: usize = 1024;
+/// One entry of this many takes a few milliseconds to apply, even if no row is cached. Each commit of
+/// another user's call can wait behind one.
+const BATCH_FILES: usize = 256;
 
 impl Leadership {
     /// Freeing costs more than unlinking, so it lets a burst of deletes end, unless space is short.

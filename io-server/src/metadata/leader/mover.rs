@@ -11,11 +11,12 @@ use ringfs_common::wire::block::BlockJob;
 use ringfs_common::wire::inode::MAX_FILE_BYTES;
 use ringfs_common::wire::namespace::{ClearClass, FsError, FsResult};
 use ringfs_common::wire::notice::Notice;
+use ringfs_common::wire::room::StopMove;
 use tokio::time::{Instant, sleep};
 
 use super::block_jobs::is_reachable;
 use super::{Leadership, RETRY_PAUSE};
-use crate::metadata::namespace::{LeaderCommand, Move};
+use crate::metadata::namespace::{LeaderCommand, Move, Namespace, Truncation};
 
 /// Small files share a flush, and one huge file holds up no more than these.
 const BATCH_FILES: usize = 64;
@@ -62,7 +63,7 @@ impl PausedMoves {
             format!("the change of depth of inode {first}{others} has paused, to leave users room"),
             format!(
                 "delete files or run `ringfs ring add`, and it goes on by itself; or undo it with \
-                 `ringfs depth FILE` and the former depth (`find MOUNT -inum {first}` names the file)"
+                 `ringfs depth FILE` and the former depth, unless it is an undo itself (`find MOUNT -inum {first}` names the file)"
             ),
         ))
     }
@@ -80,7 +81,10 @@ impl Leadership {
             return Ok(Err(FsError::Stale));
         };
         if self.read(|namespace| namespace.can_reverse_to(&attr, class))? {
-            return Ok(Ok(Some(attr.generation)));
+            // Such a mount would take the undo for a truncate, and forget how far it has written.
+            let live = self.read(Namespace::live_sessions)?;
+            let must_wait = self.sessions.lock().may_be_open_in_protocol_1(&live, ino);
+            return Ok(Ok((!must_wait).then_some(attr.generation)));
         }
         if attr.former_class.is_some() {
             let is_paused = self.paused_moves.still_lacks_room(ino).await;
@@ -152,29 +156,25 @@ impl Leadership {
             to,
             generation,
         };
-        let run = async {
-            // Until every server has begun the job, a move that this one reverses can still take
-            // a block away behind it. The second pass finds those, and little else.
-            for _pass in 0..2 {
-                self.run_block_jobs(map, moves.iter().map(copy).collect()).await?;
-            }
-            Ok::<_, Error>(())
-        };
-        tokio::select! {
-            done = run => done?,
-            error = self.await_reversal(moves) => return Err(error),
-        }
+        self.run_block_jobs(map, moves.iter().map(copy).collect()).await?;
         self.commit_as_leader(LeaderCommand::FinishCopies(moves.into())).await.map(drop)
     }
 
-    async fn await_reversal(&self, moves: &[(Ino, Move)]) -> Error {
-        loop {
-            sleep(POLL).await;
-            for &(ino, moving) in moves {
-                if self.read(|namespace| namespace.move_of(ino)) != Ok(Some(moving)) {
-                    return Error::NotReady;
-                }
+    /// For those that are being undone. Otherwise a block could pass a later truncate, from the class
+    /// that it trims second to the one that it has trimmed.
+    pub(super) async fn stop_moves(
+        &self,
+        map: &ClusterMap,
+        truncations: &[(Ino, Truncation)],
+    ) -> Result<(), Error> {
+        for &(ino, Truncation { former_class, generation, .. }) in truncations {
+            if let Some(from) = former_class
+                && self.read(|namespace| namespace.is_reversal_requested(ino))?
+            {
+                let call = StopMove { epoch: map.epoch, ino, from, generation };
+                self.on_storing_servers(map, |server| self.call_job(server, &call)).await?;
             }
         }
+        Ok(())
     }
 }

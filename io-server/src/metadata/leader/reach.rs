@@ -3,6 +3,7 @@
 //! A leader keeps its majority of voters with as few as two other servers, and marks the rest down
 //! though they run. Each hand-over gains a server, so one partition causes few.
 
+use std::collections::BTreeSet;
 use std::time::Duration;
 
 use futures::future::join_all;
@@ -21,7 +22,8 @@ use crate::metadata::raft_node::RaftNode;
 const ANSWER_LIMIT: Duration = Duration::from_millis(400);
 const CHECK_PAUSE: Duration = Duration::from_secs(1);
 
-/// Any server answers with how many servers of its map answer it, itself included.
+/// Any server answers with how many servers of its map answer it, itself included. It says 0
+/// if they are no majority of the voters, as it could not be elected.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct CountReachable;
 
@@ -34,7 +36,13 @@ impl RaftNode {
         let (map, network) = (self.peers.cluster.map(), self.peers.cluster.network());
         let ask = |&server| timeout(ANSWER_LIMIT, network.call(server, &Locate));
         let answers = join_all(map.servers.keys().map(ask)).await;
-        answers.iter().filter(|answer| matches!(answer, Ok(Ok(_)))).count() as u32
+        let answered = map.servers.keys().zip(answers).filter(|(_, it)| matches!(it, Ok(Ok(_))));
+        let reached: BTreeSet<_> = answered.map(|(&server, _)| server).collect();
+        if self.is_majority(|voter| reached.contains(&voter.server())) {
+            reached.len() as u32
+        } else {
+            0
+        }
     }
 }
 

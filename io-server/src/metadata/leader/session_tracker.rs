@@ -318,12 +318,21 @@ impl SessionTracker {
     }
 
     pub fn is_alone(&self, live: &[(SessionId, Access)], session: SessionId, ino: Ino) -> bool {
-        let mut others = live.iter().filter(|&&(other, _)| other != session);
-        others.all(|&(id, _)| {
-            let tracked = self.sessions.get(&id).filter(|tracked| tracked.has_current_list());
-            tracked.is_some_and(|tracked| !tracked.opened.contains_key(&ino))
-                && self.listed.get(id, ino).is_none()
+        !live.iter().any(|&(other, _)| other != session && self.may_have_open(other, ino))
+    }
+
+    /// Read-only sessions do not count.
+    pub fn may_be_open_in_protocol_1(&self, live: &[(SessionId, Access)], ino: Ino) -> bool {
+        live.iter().any(|&(session, access)| {
+            let is_later = self.sessions.get(&session).is_some_and(|it| it.declares_writes);
+            access == Access::ReadWrite && !is_later && self.may_have_open(session, ino)
         })
+    }
+
+    fn may_have_open(&self, session: SessionId, ino: Ino) -> bool {
+        let tracked = self.sessions.get(&session).filter(|tracked| tracked.has_current_list());
+        tracked.is_none_or(|tracked| tracked.opened.contains_key(&ino))
+            || self.listed.get(session, ino).is_some()
     }
 
     /// The sessions whose open files are not known.
@@ -346,14 +355,15 @@ impl SessionTracker {
         let is_trim = truncation.purpose == TruncationPurpose::Truncate;
         let is_late = |session: &SessionId| {
             let mut tracked = self.sessions.get_mut(session);
-            let is_late = match tracked.as_ref().filter(|tracked| tracked.has_current_list()) {
-                Some(tracked) => {
-                    let listed = self.listed.get(*session, ino).map(|file| file.generation);
-                    let recent = tracked.opened.get(&ino).map(|recent| recent.generation);
-                    listed.into_iter().chain(recent).any(|known| known < truncation.generation)
-                }
-                None => !is_trim || write_sets.get(session).is_none_or(|set| set.contains(ino)),
-            };
+            // An open counts at once, as it reaches the write set only with a later entry.
+            let recent = tracked.as_ref().and_then(|tracked| tracked.opened.get(&ino));
+            let is_late = recent.is_some_and(|recent| recent.generation < truncation.generation)
+                || if tracked.as_ref().is_some_and(|tracked| tracked.has_current_list()) {
+                    let listed = self.listed.get(*session, ino);
+                    listed.is_some_and(|file| file.generation < truncation.generation)
+                } else {
+                    !is_trim || write_sets.get(session).is_none_or(|set| set.contains(ino))
+                };
             tracked.iter_mut().for_each(|tracked| tracked.is_awaited |= is_late);
             is_late
         };

@@ -3,11 +3,13 @@ use std::time::Duration;
 
 use ringfs_common::cluster::ids::{DiskId, Generation, Incarnation, Ino, Sequence};
 use ringfs_common::cluster::map::{ClusterMap, Health};
+use ringfs_common::cluster::placement::Class;
 use ringfs_common::wire::namespace::{Renew, SESSION_TIMEOUT};
 
 use super::voters::next_voters;
 use super::zones::Zones;
 use super::*;
+use crate::metadata::namespace::{Truncation, TruncationPurpose, WriteSet};
 use crate::metadata::tests::cluster::first_map;
 
 const SESSION: SessionId = SessionId(1);
@@ -129,4 +131,23 @@ fn a_session_expires_only_for_silence_of_its_own_and_is_not_renewed_meanwhile() 
     assert_eq!(sessions.start_expiring(elected + stall + SESSION_TIMEOUT / 2), []);
     assert_eq!(sessions.start_expiring(elected + stall + SESSION_TIMEOUT), [SESSION]);
     assert_eq!(list_nothing(&mut sessions, 1), Err(Error::NotReady));
+}
+
+#[test]
+fn a_truncate_waits_for_an_open_that_has_yet_to_reach_the_write_set() {
+    let mut sessions = SessionTracker::new(LIVE, Instant::now());
+    let empty = WriteSet { since: 0, settled: Default::default(), recent: Default::default() };
+    let sets = [(SESSION, empty)].into();
+    let truncation = Truncation {
+        class: Class::Depth(2),
+        generation: Generation(1),
+        size: 0,
+        highest_size: 1,
+        by: None,
+        former_class: None,
+        purpose: TruncationPurpose::Truncate,
+    };
+    assert_eq!(sessions.late_writers(LIVE, &sets, FILE, &truncation), []);
+    sessions.open(SESSION, Sequence(1), (FILE, Generation(0)), Instant::now()).unwrap();
+    assert_eq!(sessions.late_writers(LIVE, &sets, FILE, &truncation), [SESSION]);
 }

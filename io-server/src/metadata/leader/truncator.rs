@@ -185,6 +185,7 @@ impl Leadership {
         map: &ClusterMap,
         truncations: Vec<(Ino, Truncation)>,
     ) -> Result<(), Error> {
+        self.stop_moves(map, &truncations).await?;
         let former = trims(&truncations, |truncation| truncation.former_class);
         let no_copying = if former.is_empty() { None } else { Some(self.copying.write().await) };
         self.run_block_jobs(map, former).await?;

@@ -71,10 +71,14 @@ impl Namespace {
             && self.rows.get(REVERSALS, attr.ino)? == Some(Reversal::Possible))
     }
 
-    /// Call it once no write of an earlier generation can come, and before any of this one.
+    pub fn is_reversal_requested(&self, ino: Ino) -> io::Result<bool> {
+        Ok(self.rows.get(REVERSALS, ino)? == Some(Reversal::Requested))
+    }
+
+    /// Call it once no write or copy of an earlier generation can come, and before any of this one.
     pub(super) fn reverse_if_requested(&mut self, attr: &mut Attr) -> io::Result<()> {
         if let (Some(from), Some(to)) = (attr.class, attr.former_class)
-            && self.rows.get(REVERSALS, attr.ino)? == Some(Reversal::Requested)
+            && self.is_reversal_requested(attr.ino)?
         {
             self.rows.remove(REVERSALS, attr.ino);
             self.begin_move(attr, Move { from, to, generation: attr.generation });

@@ -36,7 +36,8 @@ use super::retention::Retention;
 use super::snapshot::SnapshotData;
 use super::types::{Types, Vote};
 use crate::metadata::era::Era;
-use crate::metadata::namespace::{MAX_MARKS, TermMark, term_marks};
+use crate::metadata::history::History;
+use crate::metadata::namespace::{MAX_MARKS, TermMark};
 use crate::metadata::node_id::NodeId;
 use crate::metadata::stored::Position;
 use crate::metadata::watchdog::DiskWatchdog;
@@ -105,15 +106,10 @@ impl Peers {
         (Arc::strong_count(&token) - 1 <= voters.saturating_sub(1) / 2).then_some(token)
     }
 
-    /// Those of this node's whole log, the latest first.
-    pub fn marks(&self) -> Result<Vec<TermMark>, Error> {
+    pub fn history(&self) -> History {
         // Held meanwhile, so that the log cannot be purged past it.
         let summary = self.machine.summary.borrow();
-        let applied = summary.header.applied;
-        let next = applied.map_or(0, |applied| applied.index + 1);
-        let unapplied: Vec<_> =
-            self.log.inspect(|log| log.range(next..u64::MAX).cloned().collect());
-        Ok(term_marks(&summary.marks, applied, &unapplied))
+        self.log.inspect(|log| History::new(&summary.header, &summary.marks, log))
     }
 
     /// What this node sends as the leader of `term`. The first is that term's, which has no end yet.
@@ -121,7 +117,7 @@ impl Peers {
         let mut marks = self.leader_marks.lock();
         if marks.first().is_none_or(|own| own.term < term) {
             let own = TermMark { term, nonce: rand::random(), first: 0, last: u64::MAX };
-            let earlier = self.marks()?.into_iter().filter(|mark| mark.term < term);
+            let earlier = self.history().marks.into_iter().filter(|mark| mark.term < term);
             *marks = std::iter::once(own).chain(earlier).take(MAX_MARKS).collect();
         }
         if marks[0].term == term { Ok(marks.clone()) } else { Err(Error::NotLeader { hint: None }) }

@@ -13,6 +13,7 @@ use ringfs_common::cluster::placement::BlockSize;
 use ringfs_common::net::client::ClusterClient;
 use ringfs_common::wire::block::{BlockJob, Progress, Reclaim};
 use ringfs_common::wire::cluster::Locate;
+use ringfs_common::wire::health::GetVoters;
 use ringfs_common::wire::rpc::{Frame, Handler, Network, Peer, Role, answer};
 use ringfs_common::wire::{Error, Method};
 use tempfile::TempDir;
@@ -108,6 +109,9 @@ impl Network for FakeNetwork {
         let handle = async move {
             match method {
                 Method::Locate => answer(request, |_: Locate| async { Ok(server.leader()) }).await,
+                Method::GetVoters => {
+                    answer(request, |_: GetVoters| async { Ok(server.voter_view()) }).await
+                }
                 Method::Reclaim => answer(request, reclaim).await,
                 _ => server.handle(peer, method, request).await,
             }

@@ -26,11 +26,11 @@ fn path(cluster: &Cluster, id: u16, name: &str) -> PathBuf {
     cluster.settings(id).folder.join(name)
 }
 
-fn kinds(cluster: &Cluster, id: u16) -> Vec<String> {
+pub fn kinds(cluster: &Cluster, id: u16) -> Vec<String> {
     cluster.server(id).notices().into_iter().map(|notice| notice.kind).collect()
 }
 
-async fn stop(cluster: &Cluster, ids: &[u16]) {
+pub async fn stop(cluster: &Cluster, ids: &[u16]) {
     for &id in ids {
         cluster.kill(id).await;
         let folder = cluster.settings(id).folder;
@@ -38,26 +38,26 @@ async fn stop(cluster: &Cluster, ids: &[u16]) {
     }
 }
 
-async fn start(cluster: &Cluster, ids: &[u16]) {
+pub async fn start(cluster: &Cluster, ids: &[u16]) {
     for &id in ids {
         cluster.start(id).await;
     }
 }
 
-fn take_copy(cluster: &Cluster, id: u16) {
+pub fn take_copy(cluster: &Cluster, id: u16) {
     let folder = cluster.settings(id).folder;
     let copied =
         Command::new("cp").arg("-r").arg(&folder).arg(folder.with_extension("old")).status();
     assert!(copied.unwrap().success());
 }
 
-fn put_back(cluster: &Cluster, id: u16) {
+pub fn put_back(cluster: &Cluster, id: u16) {
     let folder = cluster.settings(id).folder;
     fs::remove_dir_all(&folder).unwrap();
     fs::rename(folder.with_extension("old"), folder).unwrap();
 }
 
-async fn await_all_voting(cluster: &Cluster, inodes: u64) {
+pub async fn await_all_voting(cluster: &Cluster, inodes: u64) {
     let has_all = |id| {
         let census = cluster.server(id).census();
         (census.inodes, census.voters.len()) == (inodes, 3)
@@ -120,7 +120,7 @@ async fn a_voter_that_is_put_back_alone_catches_up() {
     mount.create("third").await;
 }
 
-async fn at_level(level: Level) -> Cluster {
+pub async fn at_level(level: Level) -> Cluster {
     raised(Cluster::running(3, 0).await, level).await
 }
 
@@ -203,7 +203,7 @@ async fn a_contradicted_voter_can_give_its_history_up() {
 #[tokio::test(flavor = "multi_thread")]
 async fn a_server_that_is_no_member_any_more_compares_its_history_before_it_serves() {
     let cluster = raised(Cluster::running(7, 0).await, Level::LATEST).await;
-    let has_marks = |id| !cluster.server(id).node().peers.marks().unwrap().is_empty();
+    let has_marks = |id| !cluster.server(id).node().history().marks.is_empty();
     until("the voters have a mark", || (0..5).all(has_marks)).await;
     // Server 4 merely loses its vote.
     stop(&cluster, &[4]).await;

@@ -5,15 +5,17 @@ use std::sync::Arc;
 use futures::future::join_all;
 use ringfs_common::cluster::ids::Ino;
 use ringfs_common::cluster::level::Level;
+use ringfs_common::cluster::placement::Class;
 use ringfs_common::wire::inode::{Attr, Kind};
 use ringfs_common::wire::namespace::{
-    AwaitInode, HeldLock, LockKind, LockOwner, MAX_BATCH_OPERATIONS, Operation, WaitReason,
+    AwaitInode, ClearClass, HeldLock, LockKind, LockOwner, MAX_BATCH_OPERATIONS, Operation,
+    WaitReason,
 };
 
 use super::cluster::{Cluster, eventually};
 use super::mount::Mount;
 use crate::consensus::Consensus;
-use crate::metadata::namespace::tests::build::{attrs, create, lock, publish, truncate};
+use crate::metadata::namespace::tests::build::{CLASS, attrs, create, lock, publish, truncate};
 
 fn rows_visited(cluster: &Cluster) -> u64 {
     cluster.server(0).node().machine.read().rows_visited()
@@ -121,6 +123,7 @@ async fn a_new_leader_waits_for_a_silent_session_only_where_it_may_write() {
     let closed = silent.create("closed").await;
     let held = silent.create("held").await;
     let (read, opened) = (other.create("read").await, other.create("opened").await);
+    let old_way = other.create("opened in protocol 1").await;
     let leader = cluster.leader().await;
     let is_narrow = async || {
         let open = [&held];
@@ -131,11 +134,19 @@ async fn a_new_leader_waits_for_a_silent_session_only_where_it_may_write() {
     eventually("the write set is narrowed", is_narrow).await;
     silent.open_v2(read.ino, false).await.unwrap();
     silent.open_v2(opened.ino, true).await.unwrap();
+    silent.open(old_way.ino).await.unwrap();
     let made = silent.create("made").await;
     cluster.kill(leader).await;
     cluster.mark_down(leader).await;
 
-    let files = [(held, true), (opened, true), (made, true), (closed, false), (read, false)];
+    let files = [
+        (held, true),
+        (opened, true),
+        (old_way, true),
+        (made, true),
+        (closed, false),
+        (read, false),
+    ];
     other.submit(files.iter().map(|(file, _)| truncate(file.ino, 0)).collect()).await.unwrap();
     for (file, waits) in files.into_iter().rev() {
         let call = AwaitInode { session: other.session, ino: file.ino, obstacle: WaitReason::Cut };
@@ -146,4 +157,20 @@ async fn a_new_leader_waits_for_a_silent_session_only_where_it_may_write() {
         assert_eq!(eventually("the truncate ends", check).await, waits);
     }
     assert_eq!(cluster.server(cluster.leader().await).census().sessions, 2);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_move_is_not_undone_while_a_mount_of_protocol_1_has_the_file_open() {
+    let cluster = at_latest_level(2).await;
+    let (mut old, mut new) = (Mount::new(&cluster).await, Mount::new(&cluster).await);
+    let file = old.create("file").await;
+    old.renew(&[&file]).await;
+    let (ino, cleared) = (file.ino, file.generation);
+    // The move waits for the old mount to list the new generation.
+    new.change(Operation::SetFileClass { ino, class: Class::Depth(2), cleared }).await;
+    new.renew_v2(&[], &[]).await;
+    let may_undo = async || new.call(&ClearClass { ino, class: CLASS }).await.unwrap().unwrap();
+    assert_eq!(may_undo().await, None);
+    old.renew_v2(&[], &[]).await;
+    assert!(may_undo().await.is_some());
 }

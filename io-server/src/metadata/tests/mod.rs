@@ -3,6 +3,7 @@
 pub mod cluster;
 mod consensus;
 mod damage;
+mod full;
 mod isolation;
 mod mount;
 mod recovery;

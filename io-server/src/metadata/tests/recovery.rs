@@ -24,7 +24,7 @@ use crate::metadata::{Metadata, pending};
 
 const CLUSTER: u64 = 77;
 
-fn plan(cluster: &Cluster, id: u16, source: Source, lost: &[u16]) -> Plan {
+pub fn plan(cluster: &Cluster, id: u16, source: Source, lost: &[u16]) -> Plan {
     let settings = cluster.settings(id);
     let lost = lost.iter().map(|id| format!("s{id}")).collect();
     let (me, disk, folder) = (settings.me, settings.disk, settings.folder);
@@ -36,7 +36,7 @@ fn from_backup(path: &Path) -> Source {
 }
 
 /// Waits until every running server has stored the leader's map and log.
-async fn settle(cluster: &Cluster) {
+pub async fn settle(cluster: &Cluster) {
     let leader = cluster.server(cluster.leader().await).node();
     let is_settled = |server: &std::sync::Arc<Metadata>| {
         let stored = Folder(cluster.settings(server.node().id.server().0).folder).last_map();
@@ -195,7 +195,7 @@ async fn a_server_that_has_lost_its_vote_is_not_recovered_from_unasked() {
     recover(&plan).unwrap();
 }
 
-async fn assert_cancelled(cluster: &Cluster, id: u16, reason: &str) {
+pub async fn assert_cancelled(cluster: &Cluster, id: u16, reason: &str) {
     until("it is back in its era", || cluster.server(id).node().peers.era == Era(0)).await;
     let cancelled = pending::last_cancelled(&Folder(cluster.settings(id).folder)).unwrap();
     assert!(cancelled.reason.contains(reason), "{}", cancelled.reason);

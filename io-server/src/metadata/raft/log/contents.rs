@@ -81,6 +81,10 @@ impl Contents {
         self.get(position.index).is_some_and(|entry| entry.position == position)
     }
 
+    pub fn known_committed(&self, applied: Option<Position>) -> Option<Position> {
+        self.committed.filter(|&committed| self.holds(committed)).max(applied)
+    }
+
     /// Fails unless this log goes on from a checkpoint that has applied so far. One of the two is
     /// otherwise older than it was.
     pub fn check_follows(&self, applied: Option<Position>) -> io::Result<()> {

@@ -107,6 +107,17 @@ impl Files {
         if body.is_empty() { Ok(()) } else { self.current.append(&body) }
     }
 
+    /// Needs no new segment, unless this one's reserve is spent.
+    pub fn purge_in_place(&mut self, last: Position) -> io::Result<()> {
+        let record = Record::Purged(last);
+        if !self.current.has_reserve() {
+            return self.write([&record]);
+        }
+        self.current.append(&encoded(&record, Vec::new()))?;
+        self.purged = Some(last);
+        self.seal()
+    }
+
     fn begin_segment(&mut self) -> io::Result<()> {
         self.seal()?;
         let standing = self.vote.map(Record::Voted).into_iter();
@@ -132,6 +143,13 @@ impl Files {
         if self.can_recycle() {
             self.spares.add(&segment_path(&self.folder, self.segments[0].number))?;
             self.segments.pop_front();
+        }
+        Ok(())
+    }
+
+    pub fn recycle_all(&mut self) -> io::Result<()> {
+        while self.can_recycle() {
+            self.recycle()?;
         }
         Ok(())
     }

@@ -75,13 +75,11 @@ impl Log {
     /// Turns into spares the segments of a closed log that a checkpoint up to `saved` holds.
     pub fn shorten(folder: &Path, saved: Position) -> io::Result<()> {
         let (mut files, contents) = Files::open(folder)?;
+        files.recycle_all()?;
         if contents.holds(saved) {
-            files.write(&[Record::Purged(saved)])?;
+            files.purge_in_place(saved)?;
         }
-        while files.can_recycle() {
-            files.recycle()?;
-        }
-        Ok(())
+        files.recycle_all()
     }
 
     /// A blank one with no files, whose every write fails.

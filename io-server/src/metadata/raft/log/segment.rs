@@ -16,6 +16,8 @@ use crate::metadata::disk::{Format, checksum, damaged, rename_durably, unreadabl
 pub const SEGMENT_BYTES: usize = 4 << 20;
 /// Frames start on sector boundaries, so a torn write cannot reach an earlier frame.
 pub const SECTOR_BYTES: usize = 512;
+/// For the purge that frees a segment when the disk has no room for a new one.
+const RESERVE_BYTES: usize = 2 * SECTOR_BYTES;
 /// The salt, the length and the checksum.
 const FRAME_HEADER_BYTES: usize = 16;
 /// Where the salt is repeated once the next segment exists, so that the loss of that one shows.
@@ -30,6 +32,8 @@ pub struct Segment {
     file: File,
     salt: Salt,
     end: usize,
+    /// The last frame is empty.
+    is_sealed: bool,
     /// As it was when the file was opened.
     pub has_successor: bool,
 }
@@ -46,7 +50,8 @@ impl Segment {
         }
         let salt: Salt = rand::random();
         file.write_all_at(&[&FORMAT.header()[..], &salt].concat(), 0)?;
-        let mut segment = Self { file, salt, end: SECTOR_BYTES, has_successor: false };
+        let mut segment =
+            Self { file, salt, end: SECTOR_BYTES, is_sealed: false, has_successor: false };
         segment.append(opening)?;
         rename_durably(spare, path)?;
         Ok(segment)
@@ -58,10 +63,11 @@ impl Segment {
         let bytes = std::fs::read(path).map_err(unreadable)?;
         let salt = FORMAT.check(&bytes)?.first_chunk().filter(|_| bytes.len() == SEGMENT_BYTES);
         let salt = *salt.ok_or_else(|| damaged("the file has the wrong length"))?;
-        let mut end = SECTOR_BYTES;
+        let (mut end, mut is_sealed) = (SECTOR_BYTES, false);
         while let Some(body) = frame(&bytes[end..], salt) {
             visit(body)?;
             end += frame_bytes(body.len());
+            is_sealed = body.is_empty();
         }
         let is_frame = |offset: usize| frame(&bytes[offset..], salt).is_some();
         if end == SECTOR_BYTES || (end..SEGMENT_BYTES).step_by(SECTOR_BYTES).any(is_frame) {
@@ -70,7 +76,8 @@ impl Segment {
         let file = File::options().write(true).open(path)?;
         // A killed process may have left frames that only the page cache holds.
         file.sync_data()?;
-        Ok(Self { file, salt, end, has_successor: bytes[SUCCESSOR_OFFSET..].starts_with(&salt) })
+        let has_successor = bytes[SUCCESSOR_OFFSET..].starts_with(&salt);
+        Ok(Self { file, salt, end, is_sealed, has_successor })
     }
 
     pub fn note_successor(&self) -> io::Result<()> {
@@ -78,9 +85,14 @@ impl Segment {
         self.file.sync_data()
     }
 
-    /// Whether a frame of this length fits, with a sector left for the closing one.
+    /// Whether a frame of this length fits, and leaves room for the closing one and the reserve.
     pub fn has_room(&self, body_bytes: usize) -> bool {
-        self.end + frame_bytes(body_bytes) + SECTOR_BYTES <= SEGMENT_BYTES
+        self.end + frame_bytes(body_bytes) + SECTOR_BYTES + RESERVE_BYTES <= SEGMENT_BYTES
+    }
+
+    /// Whether a frame of one sector and a closing one still fit.
+    pub fn has_reserve(&self) -> bool {
+        self.end + RESERVE_BYTES <= SEGMENT_BYTES
     }
 
     pub fn append(&mut self, body: &[u8]) -> io::Result<()> {
@@ -94,13 +106,13 @@ impl Segment {
         if body.is_empty() || !Bug::NoLogFlush.is_planted() {
             self.file.sync_data()?;
         }
-        self.end = next;
+        (self.end, self.is_sealed) = (next, body.is_empty());
         Ok(())
     }
 
     /// Adds an empty frame, so that damage to the last real one cannot pass for a torn write.
     pub fn seal(&mut self) -> io::Result<()> {
-        if self.end < SEGMENT_BYTES { self.append(&[]) } else { Ok(()) }
+        if !self.is_sealed && self.end < SEGMENT_BYTES { self.append(&[]) } else { Ok(()) }
     }
 }
 

@@ -107,21 +107,25 @@ impl Spares {
 
     /// Repeats `write` while the disk is full and there is a spare to release.
     pub fn make_room_for<T>(&self, write: impl Fn() -> io::Result<T>) -> io::Result<T> {
-        loop {
-            match write() {
-                Err(error) if is_full(&error) && self.release().unwrap_or(false) => {}
-                result => return result,
-            }
-        }
+        self.make_room_while(|| true, write)
     }
 
     /// As [`Self::make_room_for`], for a write that matters less than the next.
     pub fn make_room_keeping_one<T>(&self, write: impl Fn() -> io::Result<T>) -> io::Result<T> {
         let has_two =
             || self.usage().is_ok_and(|it| it.releasable_bytes >= 2 * SEGMENT_BYTES as u64);
+        self.make_room_while(has_two, write)
+    }
+
+    fn make_room_while<T>(
+        &self,
+        may_release: impl Fn() -> bool,
+        write: impl Fn() -> io::Result<T>,
+    ) -> io::Result<T> {
         loop {
             match write() {
-                Err(error) if is_full(&error) && has_two() && self.release().unwrap_or(false) => {}
+                Err(error)
+                    if is_full(&error) && may_release() && self.release().unwrap_or(false) => {}
                 result => return result,
             }
         }

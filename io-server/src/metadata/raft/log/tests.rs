@@ -96,6 +96,24 @@ fn after_an_orderly_close_even_the_last_entry_cannot_pass_for_torn() {
 }
 
 #[test]
+fn a_full_log_is_shortened_with_no_room_for_another_segment() {
+    let (folder, mut files) = log_of(0);
+    let mut last = 0;
+    files.write(&[entry(0, SEGMENT_BYTES / 2), entry(1, SEGMENT_BYTES * 99 / 100)]).unwrap();
+    for (_, spare) in numbered(folder.path(), "spare-").unwrap() {
+        fs::remove_file(spare).unwrap();
+    }
+    fs::create_dir(folder.path().join("spare-0")).unwrap();
+    while files.write(&[entry(last + 2, 1)]).is_ok() {
+        last += 1;
+    }
+    (0..4).for_each(|_| Files::open(folder.path()).unwrap().0.seal().unwrap());
+    Log::shorten(folder.path(), position(last)).unwrap();
+    assert_eq!(numbered(folder.path(), "log-").unwrap().len(), 1);
+    assert_eq!(Log::read(folder.path()).unwrap().entries.len(), 1);
+}
+
+#[test]
 fn a_log_can_be_closed_again_and_again_when_its_segment_is_full() {
     let (folder, mut files) = log_of(0);
     files.write(&[entry(0, SEGMENT_BYTES - 5 * SECTOR_BYTES)]).unwrap();
