@@ -8,7 +8,7 @@ source packaging/tools.sh
 need_cargo
 need_packages fusermount3:fuse3 fio ip:iproute2 nft:nftables mkfs.ext4:e2fsprogs \
   rsync sqlite3 setfacl:acl setfattr:attr git tar python3 setpriv:util-linux dpkg-deb:dpkg \
-  strip:binutils pgrep:procps flock:util-linux
+  strip:binutils pgrep:procps flock:util-linux chrt:util-linux
 need_promtool
 need_crates pjdfstest@0.2.2 fsx@0.3.2
 # Now, so that the build does not starve running tests. With no history, the tests say so.
@@ -25,4 +25,23 @@ fi
 
 # Most tests run a cluster of their own. More at once would starve the servers of a small machine.
 export RUST_TEST_THREADS=${RUST_TEST_THREADS:-3}
-exec cargo test --workspace --locked --no-fail-fast "$@"
+test=(cargo test --workspace --locked --no-fail-fast)
+(($# == 0)) || exec "${test[@]}" "$@"
+
+# The simulations keep their own time, so they can make do with what the others leave idle.
+simulated=() real=(--lib --bins)
+for path in tests/*.rs tests/*/main.rs; do
+  suite=$(basename "${path%/main.rs}" .rs)
+  if [[ $suite == *simulation ]]; then simulated+=(--test "$suite"); else real+=(--test "$suite"); fi
+done
+"${test[@]}" --no-run
+output=$(mktemp)
+chrt --idle 0 "${test[@]}" "${simulated[@]}" &>"$output" &
+simulations=$!
+trap 'kill "$simulations" 2>/dev/null || true; rm "$output"' EXIT
+status=0
+"${test[@]}" "${real[@]}" || status=$?
+wait "$simulations" || status=$?
+cat "$output"
+"${test[@]}" --doc || status=$?
+exit "$status"
