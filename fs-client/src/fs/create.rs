@@ -11,6 +11,7 @@ use tokio::time::Instant;
 use super::handles::{Access, OpenedFile};
 use super::names::EntryKey;
 use super::pipeline::Urgency;
+use super::table::PinnedInode;
 use super::{CachedAttr, Caller, Filesystem};
 use crate::error::{CallError, Result};
 
@@ -41,6 +42,7 @@ impl Filesystem {
         params: CreateParams,
     ) -> Result<CachedAttr> {
         let new = self.new_inode(&params).await?;
+        let _pinned = PinnedInode::new(&self.table, new.ino);
         self.add_entry(parent, &name, &new).await?;
         self.table.lock().entry_for_kernel(new.ino, Some((parent, name)), self.session.is_valid())
     }

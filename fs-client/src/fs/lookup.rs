@@ -9,6 +9,7 @@ use ringfs_common::wire::namespace::{Checked, FsError, Lookup, ReadLink, Step};
 use tokio::time::{Instant, timeout};
 
 use super::names::EntryKey;
+use super::table::PinnedInode;
 use super::{CachedAttr, Caller, Filesystem};
 use crate::error::{CallError, Result};
 
@@ -50,6 +51,7 @@ impl Filesystem {
         }
         self.resolve_renewal(caller, parent, &name);
         let found = self.find(caller, parent, &name).await?;
+        let _pinned = found.map(|ino| PinnedInode::new(&self.table, ino));
         if let Some(ino) = found {
             self.check_other_names(caller, ino, (parent, &name)).await?;
             self.invalidate_former_parent(caller, ino, parent).await?;

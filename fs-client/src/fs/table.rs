@@ -4,6 +4,7 @@ use std::collections::{BTreeSet, HashMap, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use ringfs_common::cluster::ids::{Ino, Version};
 use ringfs_common::wire::inode::{Attr, Kind, Name};
 use ringfs_common::wire::namespace::{FsError, Step};
@@ -80,6 +81,8 @@ pub struct InodeTable {
     name_index: NameIndex,
     /// Inodes that the kernel may not refer to, and since when, oldest first.
     unreferenced: VecDeque<(Instant, Ino)>,
+    /// Those that calls under way are going to give the kernel, once for each call.
+    pinned: Vec<Ino>,
     /// Past this many, the kernel is asked to drop some.
     max_inodes: usize,
     /// The files that the leader is to count as open.
@@ -93,6 +96,24 @@ pub struct InodeTable {
     pub data_changes_in_flight: Vec<Ino>,
     /// By pid, the callers that were told ESTALE, and whose path the kernel walks again.
     pub retrying: HashMap<u32, (Retry, Instant)>,
+}
+
+/// Keeps an inode in the table, from when it gets there. Dropping it locks the table.
+pub struct PinnedInode<'a>(&'a Mutex<InodeTable>, Ino);
+
+impl<'a> PinnedInode<'a> {
+    pub fn new(table: &'a Mutex<InodeTable>, ino: Ino) -> Self {
+        table.lock().pinned.push(ino);
+        Self(table, ino)
+    }
+}
+
+impl Drop for PinnedInode<'_> {
+    fn drop(&mut self) {
+        let pinned = &mut self.0.lock().pinned;
+        let at = pinned.iter().position(|&ino| ino == self.1).expect("it was pinned");
+        pinned.swap_remove(at);
+    }
 }
 
 impl CachedInode {
@@ -125,6 +146,7 @@ impl InodeTable {
             inodes: HashMap::new(),
             name_index: NameIndex::default(),
             unreferenced: VecDeque::new(),
+            pinned: Vec::new(),
             max_inodes: (memory / 4 / INODE_BYTES) as usize,
             opened: HashMap::new(),
             unlisted: BTreeSet::new(),
@@ -395,6 +417,7 @@ impl InodeTable {
 
     /// Drops the inodes that nothing needs, and has the kernel drop some if there are too many.
     pub fn clean_up(&mut self) {
+        let pinned: BTreeSet<Ino> = self.pinned.iter().copied().collect();
         while let Some(&(since, ino)) = self.unreferenced.front() {
             if since.elapsed() < CACHE_TTL {
                 break;
@@ -409,6 +432,7 @@ impl InodeTable {
             if is_fresh
                 || inode.directory_error().is_some()
                 || inode.queued > 0
+                || pinned.contains(&ino)
                 || self.opened.contains_key(&ino)
                 || self.leases.contains_key(&ino)
             {

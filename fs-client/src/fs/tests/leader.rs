@@ -53,7 +53,7 @@ pub struct Leader {
     pub script: Mutex<Script>,
     /// Batches wait while a test holds it.
     pub gate: RwLock<()>,
-    /// So do reads of blocks.
+    /// So do lookups, and reads of blocks.
     pub read_gate: RwLock<()>,
     began: Instant,
 }
@@ -179,7 +179,10 @@ impl Network for Leader {
             }
             Method::GetAttr => reply(attr(decode::<GetAttr>(head)?.ino)),
             Method::Open => reply(attr(decode::<Open>(head)?.ino).map(Checked::Current)),
-            Method::Lookup => reply(FsResult::Ok(self.script.lock().lookup(decode(head)?))),
+            Method::Lookup => {
+                let _open = self.read_gate.read().await;
+                reply(FsResult::Ok(self.script.lock().lookup(decode(head)?)))
+            }
             Method::IsAlone => reply(true),
             Method::GetStatus => reply(postcard::from_bytes::<Status>(&[0; 64]).unwrap()),
             Method::GetVolumes => reply(std::collections::BTreeMap::<ServerId, ()>::new()),

@@ -130,6 +130,21 @@ async fn a_read_ends_where_a_truncate_during_a_move_has_ended_the_file() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_directory_that_was_made_is_reported_however_long_its_call_then_takes() {
+    let (leader, fs) = connect().await;
+    let parent = make_directory(&fs, "parent").await;
+    // Its lease is given back, so that the path to it is checked.
+    sleep(SESSION_TIMEOUT).await;
+    let read_gate = leader.read_gate.write().await;
+    let make = fs.create_inode(parent, b"new"[..].into(), create_params(Kind::Directory));
+    let (made, ()) = tokio::join!(make, async {
+        sleep(SESSION_TIMEOUT / 2).await;
+        drop(read_gate);
+    });
+    assert_eq!(made.map(|made| made.attr.kind), Ok(Kind::Directory));
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_lease_that_was_asked_for_before_an_expiry_is_not_taken_after_it() {
     let (leader, fs) = connect().await;
     leader.script.lock().has_expired = true;
