@@ -15,7 +15,7 @@ use ringfs_common::wire::inode::{Kind, Name, NewInode, Timestamp};
 use ringfs_common::wire::namespace::{
     LONG_POLL_LIMIT, Operation, Outcome, Renew, RenewV2, Submit, TimedOperation,
 };
-use tokio::sync::{Barrier, Semaphore, watch};
+use tokio::sync::{Barrier, Semaphore, SemaphorePermit, watch};
 use tokio::time::sleep;
 
 const CHANGE_PERIOD: Duration = Duration::from_secs(2);
@@ -59,8 +59,8 @@ impl Session<'_> {
         }
     }
 
-    async fn run(&self, parent: Ino, connecting: &Semaphore, all_live: &Barrier) -> Result<()> {
-        let (sequence, turn) = (&mut Sequence(0), connecting.acquire().await?);
+    async fn run(&self, parent: Ino, turn: SemaphorePermit<'_>, all_live: &Barrier) -> Result<()> {
+        let sequence = &mut Sequence(0);
         let started =
             self.submit(sequence, vec![Operation::Connect, Operation::ReserveInodes]).await?;
         drop(turn);
@@ -107,10 +107,11 @@ async fn main() -> Result<()> {
     let (connecting, all_live) =
         (Semaphore::new(CONNECTING_AT_ONCE), Barrier::new(arguments.sessions));
     let run = async |_| {
+        let turn = connecting.acquire().await?;
         let connection = Connection::dial(&config)?;
         let (client, id) = (&*connection.client, SessionId(rand::random()));
         let session = Session { client, id, round: Default::default() };
-        session.run(Ino(arguments.directory), &connecting, &all_live).await?;
+        session.run(Ino(arguments.directory), turn, &all_live).await?;
         connection.close().await;
         anyhow::Ok(())
     };

@@ -3,7 +3,7 @@
 use std::pin::pin;
 
 use bytes::Bytes;
-use ringfs_common::cluster::ids::{Ino, SessionId};
+use ringfs_common::cluster::ids::{Ino, Sequence, SessionId};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::inode::Attr;
 use ringfs_common::wire::namespace::{
@@ -53,7 +53,14 @@ impl Leadership {
                 Operation::Create { new, .. } => Some(new.ino),
                 _ => None,
             });
-            self.sessions.lock().mark_open(session, batch.round, made, Instant::now())?;
+            // A recovery forgets sessions whose mounts go on, and those are past their first batch.
+            let is_new = batch.sequence == Sequence(1)
+                && !self.read(|namespace| namespace.knows_session(session))?;
+            let mut sessions = self.sessions.lock();
+            if is_new {
+                sessions.begin(session, Instant::now());
+            }
+            sessions.mark_open(session, batch.round, made, Instant::now())?;
         }
         let disconnects = operations().any(|operation| *operation == Operation::Disconnect);
         let released = operations().filter_map(|operation| match *operation {

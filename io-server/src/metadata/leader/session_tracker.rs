@@ -143,6 +143,17 @@ impl SessionTracker {
         Self { sessions: sessions.collect(), ..Self::default() }
     }
 
+    /// For a session that has never been connected. Nobody need wait for its first lists, as this
+    /// leader sees every file that it opens.
+    pub fn begin(&mut self, session: SessionId, now: Instant) {
+        self.sessions.entry(session).or_insert_with(|| LiveSession {
+            open_list: OpenList::Current(Sequence(0)),
+            // It writes nothing until its first renewal is answered.
+            is_report_wanted: true,
+            ..LiveSession::new(now)
+        });
+    }
+
     fn touch(&mut self, session: SessionId, now: Instant) -> Result<&mut LiveSession, Error> {
         let tracked = self.sessions.entry(session).or_insert_with(|| LiveSession::new(now));
         if tracked.is_expiring {

@@ -141,6 +141,11 @@ impl Namespace {
         Ok(Outcome::Attrs(attrs))
     }
 
+    /// Live or ended.
+    pub fn knows_session(&self, id: SessionId) -> io::Result<bool> {
+        Ok(self.rows.get(SESSIONS, id)?.is_some())
+    }
+
     fn begin_session(&mut self, id: SessionId, session: &mut Session) {
         if let Some(key) = session.ended.take() {
             self.rows.remove(ENDED, key);

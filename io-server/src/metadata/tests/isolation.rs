@@ -174,3 +174,17 @@ async fn a_move_is_not_undone_while_a_mount_of_protocol_1_has_the_file_open() {
     old.renew_v2(&[], &[]).await;
     assert!(may_undo().await.is_some());
 }
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_truncate_waits_for_a_new_session_only_if_that_has_opened_the_file() {
+    let cluster = Cluster::running(1, 0).await;
+    let mut other = Mount::new(&cluster).await;
+    other.renew(&[]).await;
+    let (opened, unopened) = (other.create("opened").await, other.create("unopened").await);
+    let new = Mount::connect(&cluster).await;
+    new.open(opened.ino).await.unwrap();
+    other.submit(vec![truncate(opened.ino, 0), truncate(unopened.ino, 0)]).await.unwrap();
+    let is_cutting = async |file: &Attr| other.attr(file.ino).await.unwrap().cutting;
+    eventually("the truncate ends", async || (!is_cutting(&unopened).await).then_some(())).await;
+    assert!(is_cutting(&opened).await);
+}

@@ -25,8 +25,14 @@ pub struct Mount {
 }
 
 impl Mount {
-    /// With its list of open files, which is empty, already trusted.
     pub async fn new(cluster: &Cluster) -> Self {
+        let mut mount = Self::connect(cluster).await;
+        mount.renew(&[]).await;
+        mount
+    }
+
+    /// It has not renewed yet.
+    pub async fn connect(cluster: &Cluster) -> Self {
         let mut mount = Self {
             link: cluster.link(Role::Client),
             session: SessionId(rand::random()),
@@ -39,8 +45,6 @@ impl Mount {
             panic!("no inode numbers");
         };
         mount.inodes = inodes;
-        mount.renew(&[]).await;
-        mount.renew(&[]).await;
         mount
     }
 
