@@ -4,6 +4,7 @@ use std::fmt::Debug;
 
 use async_trait::async_trait;
 use bytes::Bytes;
+use futures::future::{BoxFuture, FutureExt, ready};
 use ringfs_common::wire::health::FindFiles;
 use ringfs_common::wire::namespace::{
     AwaitInode, DescribeFiles, FsResult, GetAttr, GetExtents, GetXattr, ListInodes, ListXattrs,
@@ -23,7 +24,6 @@ use super::raft::messages::{
     Hello, HelloReply, RaftAppend, RaftMarks, RaftPreVote, RaftSnapshot, RaftTransfer, RaftVote,
 };
 use super::room_keeper::GetRoom;
-use super::turns::Length;
 use super::{Metadata, trace};
 
 /// Has room for a long path, a few dozen operations or a hundred open files.
@@ -59,9 +59,12 @@ impl Handler for Metadata {
                 answer_with(request, receive).await
             }
             _ => match self.leadership() {
+                Ok(leader) if is_short(method, &request) => {
+                    node.machine.turns.read_short(serve(&leader, peer, method, request)).await
+                }
                 Ok(leader) => {
-                    let length = length(method, &request);
-                    node.machine.turns.read(length, serve(&leader, peer, method, request)).await
+                    let call = async move { serve(&leader, peer, method, request).await };
+                    node.machine.turns.read_long(call.boxed()).await
                 }
                 Err(error) => refusal(error),
             },
@@ -69,7 +72,7 @@ impl Handler for Metadata {
     }
 }
 
-fn length(method: Method, request: &Frame) -> Length {
+fn is_short(method: Method, request: &Frame) -> bool {
     let reads_few_rows = matches!(
         method,
         Method::Submit
@@ -84,75 +87,90 @@ fn length(method: Method, request: &Frame) -> Length {
             | Method::ReadLink
             | Method::GetXattr
     );
-    if reads_few_rows && request.head.len() <= SHORT_REQUEST_BYTES {
-        Length::Short
-    } else {
-        Length::Long
-    }
+    reads_few_rows && request.head.len() <= SHORT_REQUEST_BYTES
 }
 
-async fn serve(leader: &Leadership, peer: Peer, method: Method, request: Frame) -> Frame {
+/// Each answer is boxed: as one future they make a function that takes minutes to compile.
+fn serve(leader: &Leadership, peer: Peer, method: Method, request: Frame) -> BoxFuture<'_, Frame> {
     let access =
         if peer.role == Role::ReadOnlyClient { Access::ReadOnly } else { Access::ReadWrite };
     match method {
         Method::Submit => {
-            let reply = async { leader.submit(access, decode(&request.head)?).await };
-            reply.await.map_or_else(refusal, |head| Frame { head, payload: Bytes::new() })
+            let reply = async move { leader.submit(access, decode(&request.head)?).await };
+            let frame = |head| Frame { head, payload: Bytes::new() };
+            reply.map(move |reply| reply.map_or_else(refusal, frame)).boxed()
         }
-        Method::Renew => answer(request, |call: Renew| leader.renew(access, call)).await,
-        Method::RenewV2 => answer(request, |call: RenewV2| leader.renew_v2(access, call)).await,
+        Method::Renew => answer(request, move |call: Renew| leader.renew(access, call)).boxed(),
+        Method::RenewV2 => {
+            answer(request, move |call: RenewV2| leader.renew_v2(access, call)).boxed()
+        }
         Method::Open => {
             // It does not say, so it may be for writing.
-            answer(request, |call: Open| leader.open(access, trace::query(call), true)).await
+            answer(request, move |call: Open| leader.open(access, trace::query(call), true)).boxed()
         }
         Method::OpenV2 => {
-            let run = |OpenV2 { open, writes }| leader.open(access, trace::query(open), writes);
-            answer(request, run).await
+            let run =
+                move |OpenV2 { open, writes }| leader.open(access, trace::query(open), writes);
+            answer(request, run).boxed()
         }
         Method::AwaitInode => {
-            answer(request, |call: AwaitInode| leader.await_inode(trace::query(call))).await
+            answer(request, move |call: AwaitInode| leader.await_inode(trace::query(call))).boxed()
         }
         Method::Lookup => {
-            let run = |c: Lookup| leader.query_with_recall(c.session, move |n| n.lookup(&c));
-            answer(request, |call| run(trace::query(call))).await
+            let run = move |c: Lookup| leader.query_with_recall(c.session, move |n| n.lookup(&c));
+            answer(request, move |call| run(trace::query(call))).boxed()
         }
         Method::GetAttr => {
-            let run = |c: GetAttr| {
+            let run = move |c: GetAttr| {
                 leader.query_with_recall(c.session, move |n| n.get_attr(c.session, c.ino))
             };
-            answer(request, |call| run(trace::query(call))).await
+            answer(request, move |call| run(trace::query(call))).boxed()
         }
         Method::ReadDir => {
-            let run = |c: ReadDir| leader.query_with_recall(c.session, move |n| n.read_dir(&c));
-            answer(request, |call| run(trace::query(call))).await
+            let run =
+                move |c: ReadDir| leader.query_with_recall(c.session, move |n| n.read_dir(&c));
+            answer(request, move |call| run(trace::query(call))).boxed()
         }
-        Method::ReadLink => query(leader, request, |n, c: ReadLink| n.read_link(c.ino)).await,
+        Method::ReadLink => query(leader, request, |n, c: ReadLink| n.read_link(c.ino)).boxed(),
         Method::GetXattr => {
-            query(leader, request, |n, c: GetXattr| n.get_xattr(c.ino, &c.name)).await
+            query(leader, request, |n, c: GetXattr| n.get_xattr(c.ino, &c.name)).boxed()
         }
-        Method::ListXattrs => query(leader, request, |n, c: ListXattrs| n.list_xattrs(c.ino)).await,
-        Method::GetExtents => query(leader, request, |n, c: GetExtents| n.get_extents(&c)).await,
+        Method::ListXattrs => {
+            query(leader, request, |n, c: ListXattrs| n.list_xattrs(c.ino)).boxed()
+        }
+        Method::GetExtents => query(leader, request, |n, c: GetExtents| n.get_extents(&c)).boxed(),
         Method::TestLock => {
-            query(leader, request, |n, c: TestLock| n.test_lock(c.ino, &c.wanted)).await
+            query(leader, request, |n, c: TestLock| n.test_lock(c.ino, &c.wanted)).boxed()
         }
-        Method::IsAlone => answer(request, |call| async move { leader.is_alone(&call) }).await,
-        Method::ClearClass => answer(request, |call| leader.clear_class(call)).await,
+        Method::IsAlone => {
+            answer(request, move |call| async move { leader.is_alone(&call) }).boxed()
+        }
+        Method::ClearClass => answer(request, move |call| leader.clear_class(call)).boxed(),
         Method::DescribeFiles => {
-            answer(request, |call: DescribeFiles| async move { leader.describe(&call) }).await
+            answer(request, move |call: DescribeFiles| async move { leader.describe(&call) })
+                .boxed()
         }
         Method::ListInodes => {
-            answer(request, |c: ListInodes| async move { leader.read(|n| n.list_inodes(c.from)) })
-                .await
+            answer(
+                request,
+                move |c: ListInodes| async move { leader.read(|n| n.list_inodes(c.from)) },
+            )
+            .boxed()
         }
-        Method::GetMarks => answer(request, |call| async move { leader.marks(call) }).await,
-        Method::GetNamespaceSize => answer(request, |call| leader.namespace_size(call)).await,
-        Method::Rejoin => answer(request, |call| leader.rejoin(peer, call)).await,
+        Method::GetMarks => answer(request, move |call| async move { leader.marks(call) }).boxed(),
+        Method::GetNamespaceSize => {
+            answer(request, move |call| leader.namespace_size(call)).boxed()
+        }
+        Method::Rejoin => answer(request, move |call| leader.rejoin(peer, call)).boxed(),
         Method::FindFiles => {
-            answer(request, |call: FindFiles| async move { leader.read(|n| n.find_files(&call)) })
-                .await
+            answer(
+                request,
+                move |call: FindFiles| async move { leader.read(|n| n.find_files(&call)) },
+            )
+            .boxed()
         }
-        Method::Backup => answer_with(request, |call: Backup, _| leader.backup(call)).await,
-        _ => refusal(Error::Malformed),
+        Method::Backup => answer_with(request, move |call: Backup, _| leader.backup(call)).boxed(),
+        _ => ready(refusal(Error::Malformed)).boxed(),
     }
 }
 

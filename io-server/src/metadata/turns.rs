@@ -1,21 +1,28 @@
 //! Keeps the namespace's work from holding up the runtime's workers, which carry the heartbeats.
 //!
-//! Whatever can take long, wait for the disk or wait for a lock first hands its worker's other tasks
-//! to another thread. That costs a wake-up, which a query of a few cached rows is spared. Work waits
-//! for its **turn** without a thread, so a stalled namespace holds only a few, however many calls come.
+//! Long work runs on another thread. That costs two wake-ups, which a query of a few cached rows is
+//! spared. Work waits for its **turn** without a thread, so a stalled namespace holds only a few,
+//! however many calls come.
 
-use std::future::poll_fn;
+use std::ops::ControlFlow;
 use std::pin::pin;
-use std::task::Poll;
+use std::sync::Arc;
+use std::task::{Context, Poll, Wake, Waker};
 
+use futures::future::BoxFuture;
 use parking_lot::{Mutex, MutexGuard};
 use tokio::runtime::{Handle, RuntimeFlavor};
-use tokio::sync::RwLock;
+use tokio::sync::{Notify, RwLock};
+
+use super::blocking::blocking;
 
 /// As many as the runtime has workers, at most.
 const MAX_READERS: u32 = 8;
 
 /// Runs `work` on this thread, while another one goes on with the runtime's tasks.
+///
+/// For short work that turns out long. Each thread that has carried those tasks keeps a heap of
+/// their buffers, so frequent use costs memory.
 pub fn off_worker<T>(work: impl FnOnce() -> T) -> T {
     match Handle::try_current().map(|runtime| runtime.runtime_flavor()) {
         Ok(RuntimeFlavor::MultiThread) => tokio::task::block_in_place(work),
@@ -37,36 +44,23 @@ impl<T> LongMutex<T> {
     }
 }
 
-/// How much a piece of work does between two waits.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Length {
-    /// About as little as receiving a packet, whatever the namespace holds.
-    Short,
-    Long,
-}
-
 /// Given in the order in which they are asked for.
-pub struct Turns(RwLock<()>);
+pub struct Turns(Arc<RwLock<()>>);
 
 impl Default for Turns {
     fn default() -> Self {
-        Self(RwLock::with_max_readers((), MAX_READERS))
+        Self(Arc::new(RwLock::with_max_readers((), MAX_READERS)))
     }
 }
 
+/// Work that reads the namespace takes a turn for each step, and has none while it waits.
 impl Turns {
-    /// Runs work that reads the namespace. It takes a turn for each step, and has none while it waits.
-    pub async fn read<T>(&self, length: Length, work: impl Future<Output = T>) -> T {
+    /// For steps that cost about as little as receiving a packet, whatever the namespace holds.
+    pub async fn read_short<T>(&self, work: impl Future<Output = T>) -> T {
         let mut work = pin!(work);
         loop {
             let turn = self.0.read().await;
-            let step = poll_fn(|context| {
-                Poll::Ready(match length {
-                    Length::Short => work.as_mut().poll(context),
-                    Length::Long => off_worker(|| work.as_mut().poll(context)),
-                })
-            });
-            if let Poll::Ready(result) = step.await {
+            if let Poll::Ready(result) = futures::poll!(&mut work) {
                 return result;
             }
             drop(turn);
@@ -74,9 +68,42 @@ impl Turns {
         }
     }
 
-    pub async fn write<T>(&self, work: impl FnOnce() -> T) -> T {
-        let _turn = self.0.write().await;
-        off_worker(work)
+    pub async fn read_long<T: Send + 'static>(&self, mut work: BoxFuture<'static, T>) -> T {
+        // The task's own waker would not do: a wake-up during a step would be taken for its end.
+        let wakeup = Arc::new(Wakeup::default());
+        loop {
+            let (turn, waker) = (self.0.clone().read_owned().await, Waker::from(wakeup.clone()));
+            let step = move || {
+                let _turn = turn;
+                match work.as_mut().poll(&mut Context::from_waker(&waker)) {
+                    Poll::Ready(result) => ControlFlow::Break(result),
+                    Poll::Pending => ControlFlow::Continue(work),
+                }
+            };
+            match blocking(step).await {
+                ControlFlow::Break(result) => return result,
+                ControlFlow::Continue(rest) => work = rest,
+            }
+            wakeup.0.notified().await;
+        }
+    }
+
+    pub async fn write<T: Send + 'static>(&self, work: impl FnOnce() -> T + Send + 'static) -> T {
+        let turn = self.0.clone().write_owned().await;
+        blocking(move || {
+            let _turn = turn;
+            work()
+        })
+        .await
+    }
+}
+
+#[derive(Default)]
+struct Wakeup(Notify);
+
+impl Wake for Wakeup {
+    fn wake(self: Arc<Self>) {
+        self.0.notify_one();
     }
 }
 
@@ -96,10 +123,14 @@ mod tests {
         let calls = (0..100).map(|number| {
             let shared = shared.clone();
             runtime.spawn(async move {
-                let count = || *shared.1.lock() += 1;
+                let counter = shared.clone();
+                let count = move || *counter.1.lock() += 1;
                 match number {
                     50 => shared.0.write(count).await,
-                    _ => shared.0.read(Length::Short, async { count() }).await,
+                    _ if number % 2 == 0 => {
+                        shared.0.read_long(Box::pin(async move { count() })).await
+                    }
+                    _ => shared.0.read_short(async { count() }).await,
                 }
             })
         });
@@ -111,5 +142,18 @@ mod tests {
         has_beaten.unwrap();
         runtime.block_on(futures::future::try_join_all(calls)).unwrap();
         assert_eq!(*shared.1.lock(), 100);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn long_work_that_is_woken_during_its_step_goes_on() {
+        let mut steps = 0;
+        let work = std::future::poll_fn(move |context| {
+            steps += 1;
+            context.waker().wake_by_ref();
+            if steps < 3 { Poll::Pending } else { Poll::Ready(steps) }
+        });
+        let turns = Turns::default();
+        let done = tokio::time::timeout(Duration::from_secs(60), turns.read_long(Box::pin(work)));
+        assert_eq!(done.await, Ok(3));
     }
 }

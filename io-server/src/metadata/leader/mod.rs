@@ -43,7 +43,7 @@ use super::node_id::NodeId;
 use super::raft::machine::Observer;
 use super::raft::messages::{GetMarks, LeaderMarks};
 use super::raft_node::RaftNode;
-use super::turns::{Length, LongMutex};
+use super::turns::LongMutex;
 
 /// Before background work that failed is tried again.
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
@@ -120,7 +120,8 @@ impl Leadership {
     }
 
     async fn serve_namespace(self: Arc<Self>) {
-        let services = async {
+        let machine = self.node.machine.clone();
+        let services = async move {
             tokio::join!(
                 restart_on_error(|| self.expire_sessions()),
                 restart_on_error(|| self.release_stray_holds()),
@@ -131,7 +132,7 @@ impl Leadership {
                 restart_on_error(|| self.finish_truncates()),
             )
         };
-        self.node.machine.turns.read(Length::Long, services).await;
+        machine.turns.read_long(Box::pin(services)).await;
     }
 
     pub fn read<T>(&self, query: impl FnOnce(&Namespace) -> io::Result<T>) -> Result<T, Error> {

@@ -272,8 +272,8 @@ impl RaftStateMachine<Types> for Applier {
                 }
             }
             self.log_bytes_since_checkpoint += bytes;
-            let machine = &self.machine;
-            let apply_all = || {
+            let machine = self.machine.clone();
+            let apply_all = move || {
                 turn.into_iter().try_fold((0, usize::MAX), |_, (entry, responder)| {
                     machine.apply(entry, |applied| {
                         if let Some(responder) = responder {
@@ -282,7 +282,7 @@ impl RaftStateMachine<Types> for Applier {
                     })
                 })
             };
-            let (changed_bytes, checkpoint_bytes) = machine.turns.write(apply_all).await?;
+            let (changed_bytes, checkpoint_bytes) = self.machine.turns.write(apply_all).await?;
             if changed_bytes.max(self.log_bytes_since_checkpoint) >= checkpoint_bytes {
                 self.machine.checkpoint_due.notify_one();
             }
