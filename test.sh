@@ -12,7 +12,9 @@ need_packages fusermount3:fuse3 fio ip:iproute2 nft:nftables mkfs.ext4:e2fsprogs
 need_promtool
 need_crates pjdfstest@0.2.2 fsx@0.3.2
 # Now, so that the build does not starve running tests. With no history, the tests say so.
-tests/upgrade/build-release.sh >/dev/null || (($? == 3))
+# Most of its dependencies are ours too, so the two builds share them.
+CARGO_BUILD_BUILD_DIR=$(realpath -m "${CARGO_TARGET_DIR:-target}") \
+  tests/upgrade/build-release.sh >/dev/null || (($? == 3))
 
 [[ -e /dev/fuse ]] || as_root modprobe fuse ||
   die "/dev/fuse is missing: load the fuse module, or give the container that device"

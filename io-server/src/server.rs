@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
-use futures::future::OptionFuture;
+use futures::future::{BoxFuture, FutureExt, OptionFuture};
 use ringfs_common::cluster::ids::Incarnation;
 use ringfs_common::config::{ServerConfig, UpkeepConfig};
 use ringfs_common::net::client::ClusterClient;
@@ -19,6 +19,7 @@ use ringfs_common::wire::cluster::ServerMetrics;
 use ringfs_common::wire::notice::GetNotices;
 use ringfs_common::wire::origin::GetOrigin;
 use ringfs_common::wire::rpc::{Frame, Handler, Peer, answer};
+use tokio::sync::oneshot;
 use tokio::task::{JoinSet, spawn_blocking};
 use tokio::time::sleep;
 
@@ -113,6 +114,32 @@ pub async fn run(
 
 /// As [`run`], with the rest of the server's file.
 pub async fn run_with(
+    config: ServerConfig,
+    upkeep: UpkeepConfig,
+    options: Options,
+    stop: impl Future<Output = ()>,
+) -> Result<(), ServerError> {
+    let (stopper, stopped) = oneshot::channel();
+    let mut server = serve_boxed(config, upkeep, options, stopped);
+    tokio::select! {
+        result = &mut server => return result,
+        () = stop => drop(stopper),
+    }
+    server.await
+}
+
+/// A future is compiled in the crate that polls it. This one is the whole server, Raft included,
+/// which each caller would compile again, at its own level of optimisation.
+fn serve_boxed(
+    config: ServerConfig,
+    upkeep: UpkeepConfig,
+    options: Options,
+    stopped: oneshot::Receiver<()>,
+) -> BoxFuture<'static, Result<(), ServerError>> {
+    Box::pin(serve(config, upkeep, options, stopped.map(drop)))
+}
+
+async fn serve(
     config: ServerConfig,
     upkeep: UpkeepConfig,
     options: Options,
