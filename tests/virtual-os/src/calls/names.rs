@@ -1,4 +1,5 @@
-//! Calls by path, and listings. A simulated thread sees its machine's files and no real one.
+//! Calls by path, and listings. In those that are here, a simulated thread sees its machine's
+//! files and no real one.
 
 use std::cell::UnsafeCell;
 use std::ffi::{CStr, CString, c_char, c_int, c_uint};
