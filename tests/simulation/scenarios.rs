@@ -73,6 +73,11 @@ impl Scenario<'_> {
         self.disk(host).contents.lock().blocks.get(&self.key).cloned()
     }
 
+    fn still_current(&self) -> Option<ServerId> {
+        let log = self.world.log.lock();
+        log.records.still_current(&log.map, self.key.chain())
+    }
+
     /// Sends the forward that made the block again, with a change.
     async fn repeat_creation(&self, change: impl FnOnce(&mut Forward)) {
         let (from, to, frame) = self.world.network.lock().last_creation.clone().unwrap();
@@ -305,13 +310,23 @@ fn a_truncate_that_reached_only_the_tail_is_not_undone_by_the_former_head() {
         world.crash(scenario.head);
         scenario.disk(scenario.head).contents.lock().blocks.insert(scenario.key, untrimmed);
         scenario.client.cluster.map_where(|map| !map.is_up(head)).await;
-        let still_current = || {
-            let log = world.log.lock();
-            log.records.still_current(&log.map, scenario.key.chain())
-        };
-        assert_eq!(still_current(), Some(head));
+        assert_eq!(scenario.still_current(), Some(head));
         scenario.finish(scenario.truncate_to(0, 1)).await;
-        assert_eq!(still_current(), None);
+        assert_eq!(scenario.still_current(), None);
+    });
+}
+
+#[test]
+fn a_delete_that_reached_only_the_tail_is_not_undone_by_the_former_head() {
+    run_scenario(async |scenario| {
+        let (world, head) = (scenario.world, ServerId(scenario.head as u16));
+        scenario.write(scenario.key, 0).await.unwrap();
+        world.crash(scenario.head);
+        scenario.disk(scenario.tail).remove(scenario.key).await.unwrap();
+        scenario.client.cluster.map_where(|map| !map.is_up(head)).await;
+        assert_eq!(scenario.still_current(), Some(head));
+        scenario.finish(scenario.delete()).await;
+        assert_eq!(scenario.still_current(), None);
     });
 }
 

@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use bytes::Bytes;
 use futures::future::join_all;
 use ringfs_common::cluster::ids::{BlockIndex, Generation, Ino, Sequence, SessionId};
+use ringfs_common::cluster::map::{ClusterMap, RecordChange};
 use ringfs_common::cluster::placement::{BlockKey, Class};
 use ringfs_common::net::client::ClusterClient;
 use ringfs_common::wire::Error;
@@ -13,8 +14,10 @@ use ringfs_common::wire::block::{
     BlockJob, Edit, IfAbsent, Progress, Reclaim, WriteBlock, WriteId,
 };
 use ringfs_fs_client::routing::Router;
+use ringfs_io_server::consensus::Consensus;
 use tokio::time::Instant;
 
+use crate::consensus::Voter;
 use crate::history::{CELLS, USED_BYTES, bytes_of, fill};
 use crate::network::{HostId, Socket};
 use crate::world::{SLOTS, Violation, World};
@@ -66,7 +69,7 @@ impl File {
 }
 
 /// Works on one file after another until the faults end, and returns the last.
-pub async fn use_files(world: &World, clients: &[Client]) -> File {
+pub async fn use_files(world: &Arc<World>, clients: &[Client]) -> File {
     let mut file = File::create(world);
     while !world.have_faults_ended() {
         let writers = (0..CLIENTS).flat_map(|client| file.keys().map(move |key| (client, key)));
@@ -160,7 +163,7 @@ async fn read_deleted(world: &World, client: &Client, key: BlockKey, began: Inst
     }
 }
 
-async fn truncate(world: &World, client: &Client, file: &mut File) {
+async fn truncate(world: &Arc<World>, client: &Client, file: &mut File) {
     let (block, first_cell) = (BlockIndex(world.rng.below(2) as u64), world.rng.below(CELLS));
     let cells = file.keys().flat_map(|key| (0..CELLS).map(move |cell| (key, cell)));
     let dropped: Vec<_> =
@@ -179,19 +182,35 @@ async fn truncate(world: &World, client: &Client, file: &mut File) {
 }
 
 /// Does what the leader's deleter and truncator do.
-pub async fn reclaim(world: &World, client: &Client, file: File, job: BlockJob) {
+pub async fn reclaim(world: &Arc<World>, client: &Client, file: File, job: BlockJob) {
     world.log_event(format_args!("{job:?} begins"));
     loop {
-        let has_heads = |map: &ringfs_common::cluster::map::ClusterMap| {
+        let has_heads = |map: &ClusterMap| {
             file.keys().all(|key| map.chain(key.chain()).is_some_and(|chain| chain.is_available()))
         };
         let map = client.cluster.map_where(has_heads).await;
         let call = Reclaim { epoch: map.epoch, chores: vec![job] };
         let servers = world.server_ids().filter(|&server| map.is_up(server));
         let replies = join_all(servers.map(|to| client.cluster.network().call(to, &call))).await;
-        if replies.iter().all(|reply| *reply == Ok(Progress::Done)) {
+        if replies.iter().all(|reply| *reply == Ok(Progress::Done))
+            && record_removals(world, &map, file, job).await
+        {
             return world.log_event(format_args!("{job:?} is done"));
         }
         world.rng.sleep(10..100).await;
     }
+}
+
+/// Tells whether the map still holds. A truncate removes no block here, so the heads record all of it.
+async fn record_removals(world: &Arc<World>, map: &ClusterMap, file: File, job: BlockJob) -> bool {
+    if !matches!(job, BlockJob::Delete { .. }) {
+        return true;
+    }
+    let (blocks, term, leader) = {
+        let log = world.log.lock();
+        (log.records.unrecorded(map, file.keys()), log.term, log.leader)
+    };
+    let voter = Voter { world: world.clone(), host: leader.unwrap_or_default() };
+    (blocks.is_empty() || voter.record(term, RecordChange::Missed(blocks)).await.is_ok())
+        && world.log.lock().map.epoch == map.epoch
 }

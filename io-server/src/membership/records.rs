@@ -30,9 +30,7 @@ impl MembershipService {
         };
         let (term, map) = self.consensus.confirm_leadership().await?;
         let Some((map, records)) = self.consensus.copy_records() else { return Ok(verdicts(&map)) };
-        let is_new = |(key, _): &(BlockKey, Epoch)| {
-            records.former_members_of(key.chain()).iter().any(|f| !f.missed.contains(*key))
-        };
+        let is_new = |&(key, _): &(BlockKey, Epoch)| records.is_unrecorded(key);
         let new: Vec<_> = call.blocks.iter().copied().filter(is_new).collect();
         let before = verdicts(&map);
         if new.is_empty() {

@@ -110,6 +110,21 @@ impl CopyRecords {
         whole.map(|former| former.server).min_by_key(|&server| !map.is_up(server))
     }
 
+    /// Whether some former member is not yet known to have missed a change of the block.
+    pub fn is_unrecorded(&self, key: BlockKey) -> bool {
+        self.former_members_of(key.chain()).iter().any(|former| !former.missed.contains(key))
+    }
+
+    /// Those of the blocks, as [`RecordChange::Missed`] takes them.
+    pub fn unrecorded(
+        &self,
+        map: &ClusterMap,
+        keys: impl IntoIterator<Item = BlockKey>,
+    ) -> Vec<(BlockKey, Epoch)> {
+        let with_epoch = |key: BlockKey| Some((key, map.chain(key.chain())?.epoch));
+        keys.into_iter().filter(|&key| self.is_unrecorded(key)).filter_map(with_epoch).collect()
+    }
+
     /// As [`ClusterMap::changed`], but a chain whose members are all gone goes on with a former
     /// member that is still current. After a refusal nothing has changed.
     pub fn change_map(

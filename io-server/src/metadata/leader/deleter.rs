@@ -9,7 +9,7 @@ use ringfs_common::wire::block::BlockJob;
 use tokio::time::sleep;
 
 use super::Leadership;
-use super::block_jobs::is_reachable;
+use super::block_jobs::{first_blocks, is_reachable};
 use crate::metadata::namespace::{LeaderCommand, PendingDelete};
 
 /// Lets deletes gather, so that many share each log entry and each call.
@@ -102,8 +102,12 @@ impl Leadership {
                 Ok(BlockJob::Delete { ino, class, before })
             };
             let jobs = deletes.iter().map(delete).collect::<Result<_, Error>>()?;
+            let blocks: Vec<_> = deletes
+                .iter()
+                .map(|(_, file)| first_blocks(map, file.ino, file.class, 0..file.highest_size))
+                .collect();
             let no_copying = self.copying.write().await;
-            self.run_block_jobs(map, jobs).await?;
+            self.run_removals(map, jobs, blocks.into_iter().flatten()).await?;
             drop(no_copying);
             self.drop_stray_extents(deletes.iter().map(|(_, file)| file.ino).collect()).await?;
             self.commit_as_leader(LeaderCommand::FinishDeletes(

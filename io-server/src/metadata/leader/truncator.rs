@@ -9,14 +9,14 @@ use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use ringfs_common::cluster::ids::{Ino, SessionId};
 use ringfs_common::cluster::map::ClusterMap;
-use ringfs_common::cluster::placement::Class;
+use ringfs_common::cluster::placement::{BlockKey, Class};
 use ringfs_common::planted::Bug;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::BlockJob;
 use ringfs_common::wire::namespace::LONG_POLL_LIMIT;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::block_jobs::is_reachable;
+use super::block_jobs::{first_blocks, is_reachable};
 use super::{Leadership, RETRY_PAUSE};
 use crate::metadata::namespace::{LeaderCommand, Truncation, TruncationPurpose};
 
@@ -52,25 +52,25 @@ fn can_trim(map: &ClusterMap, ino: Ino, truncation: &Truncation) -> bool {
     classes.all(|class| is_reachable(map, ino, class, truncation.size..truncation.highest_size))
 }
 
+/// With the blocks that they reach.
 fn trims(
+    map: &ClusterMap,
     truncations: &[(Ino, Truncation)],
     class_of: fn(&Truncation) -> Option<Class>,
-) -> Vec<BlockJob> {
+) -> (Vec<BlockJob>, impl Iterator<Item = BlockKey> + use<>) {
     let trim = |&(ino, ref truncation): &(Ino, Truncation)| {
         // A file that grows must not show what a dead client wrote and never published.
         let size = truncation.size.min(truncation.highest_size);
-        Some(BlockJob::Cut {
-            ino,
-            class: class_of(truncation)?,
-            size,
-            generation: truncation.generation,
-        })
+        let class = class_of(truncation)?;
+        let job = BlockJob::Cut { ino, class, size, generation: truncation.generation };
+        Some((job, first_blocks(map, ino, class, size..truncation.highest_size)))
     };
-    truncations
+    let (jobs, blocks): (_, Vec<_>) = truncations
         .iter()
         .filter(|(_, truncation)| truncation.purpose == TruncationPurpose::Truncate)
         .filter_map(trim)
-        .collect()
+        .unzip();
+    (jobs, blocks.into_iter().flatten())
 }
 
 impl Leadership {
@@ -186,12 +186,12 @@ impl Leadership {
         truncations: Vec<(Ino, Truncation)>,
     ) -> Result<(), Error> {
         self.stop_moves(map, &truncations).await?;
-        let former = trims(&truncations, |truncation| truncation.former_class);
+        let (former, blocks) = trims(map, &truncations, |truncation| truncation.former_class);
         let no_copying = if former.is_empty() { None } else { Some(self.copying.write().await) };
-        self.run_block_jobs(map, former).await?;
+        self.run_removals(map, former, blocks).await?;
         if !Bug::NoTrim.is_planted() {
-            self.run_block_jobs(map, trims(&truncations, |truncation| Some(truncation.class)))
-                .await?;
+            let (jobs, blocks) = trims(map, &truncations, |truncation| Some(truncation.class));
+            self.run_removals(map, jobs, blocks).await?;
         }
         drop(no_copying);
         self.drop_stray_extents(truncations.iter().map(|&(ino, _)| ino).collect()).await?;

@@ -3,6 +3,7 @@
 pub mod cluster;
 mod consensus;
 mod damage;
+mod former_members;
 mod full;
 mod isolation;
 mod mount;
