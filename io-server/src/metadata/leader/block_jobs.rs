@@ -5,11 +5,10 @@ use std::time::Duration;
 
 use futures::future::try_join_all;
 use ringfs_common::cluster::ids::{BlockIndex, Ino, ServerId};
-use ringfs_common::cluster::map::{Chain, ClusterMap, RecordChange};
+use ringfs_common::cluster::map::{Chain, ClusterMap};
 use ringfs_common::cluster::placement::{BlockKey, Class, SLOTS};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{BlockJob, Progress, Reclaim};
-use ringfs_common::wire::copies::RecordMissed;
 use ringfs_common::wire::rpc::Call;
 use tokio::time::timeout;
 
@@ -39,32 +38,6 @@ pub fn is_reachable(map: &ClusterMap, ino: Ino, class: Class, bytes: Range<u64>)
 }
 
 impl Leadership {
-    /// Runs jobs that may remove `blocks`, and records those as missed. A head cannot: if an
-    /// interrupted attempt has removed its copy and not a former member's, it finds nothing to do.
-    pub(super) async fn run_removals(
-        &self,
-        map: &ClusterMap,
-        jobs: Vec<BlockJob>,
-        blocks: impl Iterator<Item = BlockKey>,
-    ) -> Result<(), Error> {
-        if jobs.is_empty() {
-            return Ok(());
-        }
-        self.run_block_jobs(map, jobs).await?;
-        let records = self.node.machine.summary.borrow().records.clone();
-        if let Some(records) = records.filter(|records| !records.former_members.is_empty()) {
-            for blocks in records.unrecorded(map, blocks).chunks(RecordMissed::MAX_BLOCKS) {
-                let change = RecordChange::Missed(blocks.into());
-                self.commit_as_leader(LeaderCommand::ChangeRecords(change)).await?;
-            }
-        }
-        // Under a newer map, a former member may have taken over first.
-        match self.node.machine.map().epoch {
-            epoch if epoch == map.epoch => Ok(()),
-            newer => Err(Error::WrongEpoch(newer)),
-        }
-    }
-
     /// Succeeds once the jobs are done on every chain that is available in `map`. It fails as
     /// soon as there is a newer map, as heads may have changed.
     pub(super) async fn run_block_jobs(

@@ -8,6 +8,7 @@ mod lag;
 mod mover;
 mod open_files;
 mod reach;
+mod removals;
 mod room;
 mod session_tracker;
 mod sessions;

@@ -14,7 +14,7 @@ use ringfs_common::wire::notice::Notice;
 use ringfs_common::wire::room::StopMove;
 use tokio::time::{Instant, sleep};
 
-use super::block_jobs::{first_blocks, is_reachable};
+use super::block_jobs::is_reachable;
 use super::{Leadership, RETRY_PAUSE};
 use crate::metadata::namespace::{LeaderCommand, Move, Namespace, Truncation};
 
@@ -25,8 +25,6 @@ const FAILURE_PAUSE: Duration = Duration::from_secs(1);
 /// A move that has not run out of room again within this time has gone on, or ended.
 const PAUSE_LIFE: Duration = Duration::from_secs(5);
 const POLL: Duration = Duration::from_millis(100);
-/// Its blocks stand for unknown ones. They take one bit of a chain's record, however many files move.
-const NO_FILE: Ino = Ino(0);
 
 /// When each move last ran out of room.
 #[derive(Default)]
@@ -98,14 +96,7 @@ impl Leadership {
             if !is_reachable(&map, ino, class, 0..MAX_FILE_BYTES) {
                 return Ok(Ok(None));
             }
-            // It may have been longer, so a former member of any chain may hold a block of it.
-            let blocks = first_blocks(&map, ino, class, 0..attr.size).chain(first_blocks(
-                &map,
-                NO_FILE,
-                class,
-                0..MAX_FILE_BYTES,
-            ));
-            self.run_removals(&map, vec![BlockJob::Delete { ino, class, before }], blocks).await?;
+            self.remove_leftovers(&map, (ino, class), before).await?;
         }
         Ok(Ok(Some(attr.generation)))
     }

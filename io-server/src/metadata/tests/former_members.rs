@@ -1,5 +1,7 @@
 //! The servers here never record a block, as a head does not that has removed it already.
 
+use std::ops::Range;
+
 use ringfs_common::cluster::ids::{BlockIndex, Ino, ServerId};
 use ringfs_common::cluster::level::Level;
 use ringfs_common::cluster::map::MapChange;
@@ -30,8 +32,8 @@ async fn during_outage(class: Class) -> (Cluster, Mount, Attr) {
     (cluster, mount, file)
 }
 
-/// Which of the file's first six blocks the server has missed.
-async fn missed(cluster: &Cluster, ino: Ino) -> Vec<u64> {
+/// Which of these blocks the server has missed.
+async fn missed(cluster: &Cluster, ino: Ino, blocks: Range<u64>) -> Vec<u64> {
     let (_, records) = cluster.server(cluster.leader().await).copy_records().unwrap();
     let is_missed = |&index: &u64| {
         let key = BlockKey { class: MIRRORED, ino, index: BlockIndex(index) };
@@ -39,7 +41,7 @@ async fn missed(cluster: &Cluster, ino: Ino) -> Vec<u64> {
         assert_eq!(former.server, ServerId(2));
         former.missed.contains(key)
     };
-    (0..6).filter(is_missed).collect()
+    blocks.filter(is_missed).collect()
 }
 
 async fn chains_it_could_take_over(cluster: &Cluster) -> usize {
@@ -67,7 +69,7 @@ async fn a_finished_delete_has_been_missed() {
         cluster.server(cluster.leader().await).census().files.is_empty().then_some(())
     };
     eventually("the file is freed", is_freed).await;
-    assert_eq!(missed(&cluster, file.ino).await, [0, 1, 2, 3]);
+    assert_eq!(missed(&cluster, file.ino, 0..6).await, [0, 1, 2, 3]);
     assert_eq!(chains_it_could_take_over(&cluster).await, before - 4);
 }
 
@@ -75,16 +77,20 @@ async fn a_finished_delete_has_been_missed() {
 async fn a_finished_truncate_has_been_missed() {
     let (cluster, mut mount, file) = during_outage(MIRRORED).await;
     truncate_and_wait(&mut mount, file.ino, 2 * BLOCK).await;
-    assert_eq!(missed(&cluster, file.ino).await, [2, 3]);
+    assert_eq!(missed(&cluster, file.ino, 0..6).await, [2, 3]);
 }
 
 #[tokio::test(flavor = "multi_thread")]
 async fn no_former_member_brings_a_block_back_into_a_cleared_class() {
     let (cluster, mut mount, file) = during_outage(Class::Depth(2)).await;
     truncate_and_wait(&mut mount, file.ino, 3 * BLOCK).await;
+    let (file, pages) = (mount.attr(file.ino).await.unwrap(), BlockSize::DEFAULT.pages() as u64);
+    let written = [(1, 2), (3, pages + 1), (3 * pages, 5000 * pages)];
+    mount.change(publish(&file, 6000 * BLOCK, &written)).await;
     assert!(chains_it_could_take_over(&cluster).await > 0);
     let cleared = mount.call(&ClearClass { ino: file.ino, class: MIRRORED }).await;
     assert!(cleared.unwrap().unwrap().is_some());
     assert_eq!(chains_it_could_take_over(&cluster).await, 0);
-    assert_eq!(missed(&cluster, file.ino).await, [0, 1, 2]);
+    let written = Vec::from_iter((0..2).chain(3..5000));
+    assert_eq!(missed(&cluster, file.ino, 0..5002).await, written);
 }
