@@ -6,6 +6,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use openraft::async_runtime::WatchReceiver;
 use ringfs_common::cluster::ids::{DiskId, Ino, ServerId, Term};
+use ringfs_common::cluster::map::ClusterMap;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::inode::Timestamp;
 use ringfs_common::wire::origin::{BootstrapId, Origin};
@@ -149,13 +150,20 @@ impl RaftNode {
         }
     }
 
-    /// To a leader among such voters, the recovered cluster's servers look down. Never returns.
+    /// A leader among such voters asks each server until it has answered, and then whenever it is
+    /// down, as the recovered cluster's servers look. Never returns.
     pub async fn watch_for_later_era(&self) {
+        let mut answered = BTreeSet::new();
         loop {
-            let map =
-                self.peers.cluster.map_where(|map| !map.servers.values().all(|s| s.is_up())).await;
-            let down = map.servers.keys().filter(|&&id| !map.is_up(id) && id != self.id.server());
-            join_all(down.map(|&id| self.send_hello(id, Hello::Ask))).await;
+            let is_in_doubt = |map: &ClusterMap, id: ServerId| {
+                id != self.id.server() && !(answered.contains(&id) && map.is_up(id))
+            };
+            let is_any_in_doubt =
+                |map: &ClusterMap| map.servers.keys().any(|&id| is_in_doubt(map, id));
+            let map = self.peers.cluster.map_where(is_any_in_doubt).await;
+            let servers = map.servers.keys().filter(|&&id| is_in_doubt(&map, id));
+            let replies = join_all(servers.map(|&id| self.send_hello(id, Hello::Ask))).await;
+            answered.extend(replies.into_iter().flatten().map(|reply| reply.node.server()));
             sleep(ERA_CHECK).await;
         }
     }

@@ -17,7 +17,6 @@ use ringfs_common::wire::{Error, Method};
 
 use super::activity::GetActivity;
 use super::backup::Backup;
-use super::era::Era;
 use super::leader::{CountReachable, Leadership};
 use super::namespace::{Access, Namespace, OpResult};
 use super::raft::messages::{
@@ -192,15 +191,12 @@ impl Metadata {
             leadership.note_shutdown(caller);
         }
         let (node, map) = (self.node(), self.cluster.map());
-        let is_recovering = node.recovery().is_some();
-        // A recovery has the others enter its era before it makes that era's first map.
-        let entered = Some(node.peers.era).filter(|era| !era.is_discarded() && !is_recovering);
         Ok(HelloReply {
             node: node.id,
-            era: Era::of(map.epoch).max(entered.unwrap_or_default()),
+            era: node.decided_era(),
             is_bootstrapped: node.is_bootstrapped(),
             is_leading: node.confirm_leader().is_ok(),
-            is_recovering,
+            is_recovering: node.recovery().is_some(),
             last_entry: node.last_entry(),
             map: matches!(hello, Hello::AskForMap(after) if map.epoch > after).then_some(map),
         })

@@ -10,7 +10,6 @@ use ringfs_common::wire::rpc::{Peer, Role};
 use tokio::time::{Instant, timeout};
 
 use super::contradiction::Objection;
-use super::era::Era;
 use super::raft::messages::{
     Address, AppendReply, RaftAppend, RaftMarks, RaftPreVote, RaftRejection, RaftTransfer,
     RaftVote, TransferRefusal, VoteReply,
@@ -47,10 +46,9 @@ impl RaftNode {
         }
         if to.era != self.peers.era {
             self.peers.note_era(to.era);
-            // A recovery ends the former era only once it has found that era's cluster dead.
-            let is_over = to.era < Era::of(self.peers.cluster.map().epoch).min(self.peers.era);
-            return if is_over {
-                Ok(Err(RaftRejection::Superseded(self.peers.era)))
+            let decided = self.decided_era();
+            return if to.era < decided {
+                Ok(Err(RaftRejection::Superseded(decided)))
             } else {
                 Err(stopped(()))
             };

@@ -326,6 +326,14 @@ impl RaftNode {
         self.machine.summary.borrow().header.recovery.clone()
     }
 
+    /// The latest era that this server knows to have ended those before it. Its own recovery may
+    /// yet be cancelled. Another server's has this one enter the era before it makes the first map.
+    pub fn decided_era(&self) -> Era {
+        let entered = Some(self.peers.era).filter(|era| !era.is_discarded());
+        let entered = entered.filter(|_| self.recovery().is_none()).unwrap_or_default();
+        Era::of(self.peers.cluster.map().epoch).max(entered)
+    }
+
     pub fn note_bootstrapped(&self) {
         self.has_met_leader.store(true, Ordering::Relaxed);
     }

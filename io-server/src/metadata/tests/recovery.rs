@@ -243,18 +243,61 @@ async fn a_recovery_that_is_too_old_or_half_cancelled_never_takes_effect() {
     }
 }
 
+/// Stops every server, as if a recovery on server 0 had crashed once `entered` was in its era.
+async fn stop_after_one_has_entered(cluster: &Cluster, entered: u16) -> Era {
+    settle(cluster).await;
+    for server in cluster.servers() {
+        cluster.kill(server.node().id.server().0).await;
+    }
+    let plan = plan(cluster, 0, Source::OwnLog, &[]);
+    eventually("the files are closed", async || recover(&plan).ok()).await;
+    let era = Folder(plan.folder).latest_era().unwrap().unwrap();
+    Folder(cluster.settings(entered).folder).create_era(era).unwrap();
+    era
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_voter_whose_first_question_was_lost_still_hears_of_the_new_era() {
+    let cluster = Cluster::running(5, 0).await;
+    let era = stop_after_one_has_entered(&cluster, 1).await;
+    let pre_votes =
+        || cluster.network.lock().calls.get(&(ServerId(1), Method::RaftPreVote)).copied();
+    let before = pre_votes();
+    cluster.start(2).await;
+    until("it stands for election", || pre_votes() > before).await;
+    // It has no vote in the new era, so it asks nobody.
+    cluster.start(1).await;
+    until("it has heard", || cluster.server(2).node().peers.era == era).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn a_leader_of_the_old_era_gives_up_once_it_reaches_any_server_of_the_new() {
+    for is_voter in [true, false] {
+        let cluster = Cluster::running(6, 0).await;
+        let voters = cluster.voters().await;
+        let entered = (1..6).find(|id| voters.contains(id) == is_voter).unwrap();
+        // Server 0 needs the namespace, and only voters can settle.
+        assert!(voters.contains(&0));
+        let outsider = (1..6).find(|id| !voters.contains(id)).unwrap();
+        cluster.kill(outsider).await;
+        let era = stop_after_one_has_entered(&cluster, entered).await;
+        let others = || voters.iter().copied().filter(|&id| id != 0 && id != entered);
+        for id in others() {
+            cluster.start(id).await;
+        }
+        let leader = cluster.server(cluster.leader().await);
+        cluster.start(entered).await;
+        until("the leader gives up", || leader.node().peers.era == era).await;
+        let has_heard = |id| cluster.server(id).node().peers.era == era;
+        until("all have heard", || others().all(has_heard)).await;
+    }
+}
+
 #[tokio::test(flavor = "multi_thread")]
 async fn a_crash_after_one_server_has_entered_the_new_era_does_not_revive_the_old() {
     let cluster = Cluster::running(5, 0).await;
     let file = Mount::new(&cluster).await.create("file").await;
-    settle(&cluster).await;
-    for id in 0..5 {
-        cluster.kill(id).await;
-    }
-    let plan = plan(&cluster, 0, Source::OwnLog, &[]);
-    eventually("the files are closed", async || recover(&plan).ok()).await;
-    let era = Folder(plan.folder.clone()).latest_era().unwrap().unwrap();
-    Folder(cluster.settings(1).folder).create_era(era).unwrap();
+    let era = stop_after_one_has_entered(&cluster, 1).await;
     for id in 1..5 {
         cluster.start(id).await;
     }
@@ -262,7 +305,7 @@ async fn a_crash_after_one_server_has_entered_the_new_era_does_not_revive_the_ol
     cluster.start(0).await;
     assert_eq!(Mount::new(&cluster).await.lookup("file").await.unwrap().unwrap().ino, file.ino);
     assert_eq!(Era::of(cluster.current_map().await.epoch), era);
-    assert!(pending::is_announced(&Folder(plan.folder).era_path(era)));
+    assert!(pending::is_announced(&Folder(cluster.settings(0).folder).era_path(era)));
 }
 
 #[tokio::test(flavor = "multi_thread")]
