@@ -141,7 +141,7 @@ fn voters_that_the_first_release_left_dead_of_full_disks_start_and_take_deletes(
     (0..3).for_each(|server| cluster.start_server(server));
     cluster.leader();
     // It waits for the killed mount's lease on the root.
-    let mount = cluster.mount_with(&["-o", "wait=60"]);
+    let mount = cluster.mount(2);
     (0..count).for_each(|number| fs::remove_file(mount.join(name(number))).unwrap());
     assert_votes_and_stores(&cluster, &mount, 0);
 }

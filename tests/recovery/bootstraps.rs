@@ -46,7 +46,7 @@ fn real_folders_that_come_back_one_at_a_time_keep_every_byte() {
     cluster.kill(&[0, 1, 2]);
     start(&cluster, 0..3);
     cluster.wait_healthy();
-    let second_mount = cluster.mount_with(&["-o", "timeout=3,wait=60"]);
+    let second_mount = cluster.mount_with(&["-o", "timeout=3"]);
 
     restart_swapped(&cluster, &[0]);
     let notice = await_notice(&cluster, "two_bootstraps", "has s1, s2, with 3 files");

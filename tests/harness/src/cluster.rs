@@ -230,10 +230,10 @@ impl Cluster {
         self.mount_with(&["--mirror-depth", &depth.to_string()])
     }
 
+    /// The servers may still be starting, so it waits for them as long as tests wait for anything.
     pub fn mount_with(&self, arguments: &[&str]) -> Mount {
-        Mount::new(
-            &self.sandbox,
-            self.on(None, ringfs(["mount"])).arg(self.config("client")).args(arguments),
-        )
+        let wait = format!("wait={}", DEADLINE.as_secs());
+        let mut command = self.on(None, ringfs(["mount", "-o", &wait]));
+        Mount::new(&self.sandbox, command.arg(self.config("client")).args(arguments))
     }
 }
