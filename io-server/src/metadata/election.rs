@@ -18,7 +18,8 @@ use crate::membership::lateness::Lateness;
 
 /// However late the leader's heartbeats have been.
 const MAX_PATIENCE: Duration = Duration::from_millis(550);
-/// Between the turns of two voters. A round trip of up to twice this splits no vote.
+/// Between the turns of two voters. If both last heard the leader at the same time, a round trip of
+/// up to twice this splits no vote. A split vote costs another round.
 const TURN: Duration = Duration::from_millis(40);
 /// For an election's messages, with a handshake on a slow link.
 const ROUND: Duration = Duration::from_millis(200);
