@@ -43,6 +43,20 @@ fn calls_give_eio_without_servers_and_the_mount_recovers_with_them() {
 }
 
 #[test]
+fn an_unmount_without_servers_succeeds_if_they_have_every_change() {
+    let Clients { a, b, cluster } = Clients::start("timeout=1s");
+    fs::write(a.join("file"), b"data").unwrap();
+    // These leave a lock and a lease to give back.
+    let locked = open(b.join("file"));
+    locked.lock().unwrap();
+    fs::create_dir(b.join("directory")).unwrap();
+    cluster.kill(&[0, 1, 2]);
+    drop(locked);
+    a.unmount();
+    b.unmount();
+}
+
+#[test]
 fn a_signal_ends_the_wait_for_the_servers() {
     let Clients { a, cluster, .. } = Clients::start("timeout=1h");
     (0..3).for_each(|server| cluster.signal(server, Signal::SIGSTOP));

@@ -39,7 +39,7 @@ use ringfs_common::wire::namespace::{
 };
 use ringfs_common::wire::rpc::Call;
 use tokio::sync::oneshot;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
 pub use self::create::CreateParams;
 pub use self::io::Write;
@@ -138,15 +138,19 @@ impl Filesystem {
         Ok(fs)
     }
 
-    /// Sends all that is left, and ends the session. Fails for a loss that no sync has reported.
+    /// Sends all that is left, and ends the session. Fails for a loss that no sync has reported, and
+    /// with `TimedOut` for changes that the servers do not take in time.
     pub async fn disconnect(&self) -> Result<()> {
-        for file in self.open_files() {
-            file.flush_now().await;
-        }
-        self.session.drain().await;
+        let send_changes = async {
+            for file in self.open_files() {
+                file.flush_now().await;
+            }
+            self.session.drain_deferred_changes().await;
+        };
+        timeout(self.timeout, send_changes).await.map_err(|_| CallError::TimedOut)?;
         self.session.end();
         // It only spares other clients the wait for this session to expire.
-        let _ = tokio::time::timeout(DISCONNECT_TIMEOUT, self.submit(Operation::Disconnect)).await;
+        let _ = timeout(DISCONNECT_TIMEOUT, self.submit(Operation::Disconnect)).await;
         self.table.lock().unreported_error().map_or(Ok(()), Err)
     }
 

@@ -62,6 +62,8 @@ pub struct Queue {
     pushed: u64,
     /// How many of those have been answered or dropped. They finish in order.
     finished: u64,
+    /// The count of entries up to the last change that a program has been told is made.
+    last_deferred_change: u64,
     /// The unanswered truncates, each with the count of entries up to it.
     truncates: Vec<(Ino, u64)>,
 }
@@ -83,6 +85,9 @@ impl Session {
     ) {
         let mut queue = self.queue.lock();
         queue.pushed += 1;
+        if matches!(&waiter, Waiter::Deferred(changed) if !changed.is_empty()) {
+            queue.last_deferred_change = queue.pushed;
+        }
         if let Operation::SetAttr { ino, change: AttrChange { size: Some(_), .. } } =
             timed.operation
         {
@@ -147,8 +152,19 @@ impl Session {
     /// Waits for everything that has been queued so far.
     pub async fn drain(&self) {
         let pushed = self.queue.lock().pushed;
+        self.drain_through(pushed).await;
+    }
+
+    /// Waits for the queued changes whose calls have succeeded. The other entries give back leases
+    /// and locks, or are of calls that have promised nothing.
+    pub async fn drain_deferred_changes(&self) {
+        let last = self.queue.lock().last_deferred_change;
+        self.drain_through(last).await;
+    }
+
+    async fn drain_through(&self, count: u64) {
         self.send_now();
-        self.wait_until(|queue| queue.finished >= pushed).await;
+        self.wait_until(|queue| queue.finished >= count).await;
     }
 
     /// The leader does not wait for the writes of the session that truncates, and a truncate goes

@@ -13,10 +13,10 @@ use ringfs_common::cluster::placement::Class;
 use ringfs_common::net::client::ClusterClient;
 use ringfs_common::util::clock::BootClock;
 use tokio::sync::oneshot;
-use tokio::time::timeout;
 
 use super::calls::FuseHandler;
 use super::invalidate::KernelInvalidator;
+use crate::error::CallError;
 use crate::fs::Filesystem;
 use crate::options::{Flags, Options};
 
@@ -136,10 +136,9 @@ impl Mount {
                 let _ = tokio::task::spawn_blocking(move || detach(&path)).await;
             }
         }
-        let limit = self.fs.timeout;
-        let ended = timeout(limit, self.fs.disconnect()).await;
-        ended.map_err(|_| MountError::Unsent(limit))?.map_err(|error| {
-            MountError::Session(format!("changes that were not synced are lost: {error}"))
+        self.fs.disconnect().await.map_err(|error| match error {
+            CallError::TimedOut => MountError::Unsent(self.fs.timeout),
+            _ => MountError::Session(format!("changes that were not synced are lost: {error}")),
         })
     }
 }

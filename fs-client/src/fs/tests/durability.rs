@@ -133,6 +133,28 @@ async fn unmounting_reports_a_refusal_that_no_sync_has() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn unmounting_without_a_leader_reports_a_size_or_a_change_that_is_still_queued() {
+    let file = ClosedFile::new().await;
+    let _gate = file.leader.gate.write().await;
+    assert_eq!(file.fs.disconnect().await, Err(CallError::TimedOut));
+
+    let file = ClosedFile::new().await;
+    file.change_mode().await;
+    let _gate = file.leader.gate.write().await;
+    assert_eq!(file.fs.disconnect().await, Err(CallError::TimedOut));
+}
+
+#[tokio::test(start_paused = true)]
+async fn unmounting_without_a_leader_loses_nothing_by_a_lease_or_a_failed_call() {
+    let ClosedFile { leader, fs, directory, .. } = ClosedFile::new().await;
+    fs.session.drain().await;
+    let _gate = leader.gate.write().await;
+    let failing = fs.create_inode(directory, b"new"[..].into(), create_params(Kind::Directory));
+    assert!(timeout(Duration::from_secs(1), failing).await.is_err());
+    assert_eq!(fs.disconnect().await, Ok(()));
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_child_that_closes_its_copy_of_a_descriptor_does_not_take_the_writers_error() {
     let (leader, fs) = connect().await;
     let (_, handle) = create(&fs, Ino::ROOT, libc::O_WRONLY).await;
