@@ -10,7 +10,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use ringfs_common::admin::health::{Finding, Report};
 use ringfs_common::admin::{Connection, ConnectionError};
-use ringfs_common::cluster::ids::ServerId;
+use ringfs_common::cluster::ids::{ServerId, Term};
 use ringfs_common::cluster::map::{ClusterMap, ServerSpec};
 use ringfs_common::cluster::placement::BlockSize;
 use ringfs_common::config::{self, AdminConfig, BootstrapConfig, ServerConfig};
@@ -214,6 +214,13 @@ impl Cluster {
 
     pub fn leader(&self) -> Option<usize> {
         self.snapshot().map(|(status, _)| status.leader.0.into())
+    }
+
+    pub fn term(&self) -> Option<Term> {
+        self.command(async |connection| {
+            connection.snapshot().await.ok()?;
+            connection.client.leader().map(|leader| leader.term)
+        })
     }
 
     /// Reads and compares all copies, and frees the blocks that no file owns.

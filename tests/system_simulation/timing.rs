@@ -196,6 +196,23 @@ fn slow_disks_and_links_elect_a_leader_and_keep_it() {
     });
 }
 
+#[test]
+fn voters_that_stand_at_once_do_not_split_the_vote() {
+    assert_all_pass(2, |seed| {
+        // The second stands before it can have heard of the first.
+        change_all_links(|each| each.delay += millis(50));
+        let world = start(&Shape::of(3 + seed as usize % 2));
+        pause(1000..2000);
+        let before = world.cluster.term().unwrap();
+        world.cluster.servers[world.cluster.leader().unwrap()].kill();
+        create(&world.clients[0].program(), "/after");
+        let after = world.cluster.term().unwrap();
+        if after.0 != before.0 + 1 {
+            violated(Violation::NeedlessFailover, format_args!("from term {before} to {after}"));
+        }
+    });
+}
+
 fn longest_call_of_a_new_leader(world: &World, leader: usize) -> Duration {
     world.cluster.servers[leader].kill();
     timed(|| create(&world.clients[0].program(), "/after")).1

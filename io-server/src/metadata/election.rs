@@ -7,19 +7,19 @@
 use std::time::Duration;
 
 use openraft::async_runtime::WatchReceiver;
+use openraft::raft::VoteRequest;
 use openraft::{Instant as _, ServerState};
 use ringfs_common::util::clock::{BootClock, Clock, TICK_INTERVAL};
 use tokio::time::{sleep, sleep_until};
 
 use super::raft::config::VOTE_HOLD_OFF;
-use super::raft::types::Vote;
+use super::raft::types::{Types, Vote};
 use super::raft_node::RaftNode;
 use crate::membership::lateness::Lateness;
 
 /// However late the leader's heartbeats have been.
 const MAX_PATIENCE: Duration = Duration::from_millis(550);
-/// Between the turns of two voters. If both last heard the leader at the same time, a round trip of
-/// up to twice this splits no vote. A split vote costs another round.
+/// Between the turns of two voters, so that the first has usually won before the second stands.
 const TURN: Duration = Duration::from_millis(40);
 /// For an election's messages, with a handshake on a slow link.
 const ROUND: Duration = Duration::from_millis(200);
@@ -37,11 +37,13 @@ pub struct ElectionTimer {
     vote: Option<Vote>,
     /// When that was seen, and by when its election should have a leader at work.
     election: Option<(Duration, Duration)>,
+    /// When this node last asked for pre-votes.
+    stood: Option<Duration>,
 }
 
 impl ElectionTimer {
     pub fn new(vote: Option<Vote>) -> Self {
-        Self { heard: None, lateness: Lateness::default(), vote, election: None }
+        Self { heard: None, lateness: Lateness::default(), vote, election: None, stood: None }
     }
 
     pub fn note_leader(&mut self, arrived: Duration) {
@@ -87,6 +89,18 @@ impl RaftNode {
         now < timer.election_end()
     }
 
+    /// Two voters that grant each other's pre-vote both vote for themselves, which costs a round. So
+    /// the one whose turn is first sees its own pre-vote out, unless the other's log is longer. It
+    /// only delays its answer, as it may reach too few voters to win.
+    pub async fn break_tie(&self, pre_vote: &VoteRequest<Types>) {
+        let stood = self.election_timer.lock().stood;
+        let goes_first = self.id < pre_vote.vote.leader_id.voted_for
+            && self.log.last() >= pre_vote.last_log_id.map(Into::into);
+        if let Some(stood) = stood.filter(|_| goes_first) {
+            sleep((stood + ROUND).saturating_sub(BootClock.now())).await;
+        }
+    }
+
     /// Never returns.
     pub async fn stand_for_election(&self) {
         let time_votes = async {
@@ -119,6 +133,7 @@ impl RaftNode {
             let due = self.election_timer.lock().due(now);
             let due = self.turn().map_or(Duration::MAX, |turn| (due + TURN * turn).max(not_before));
             if due <= now && !self.is_electing().await {
+                self.election_timer.lock().stood = Some(now);
                 let _ = self.raft.trigger().elect(true).await;
                 not_before = now + ROUND.mul_f64(rand::random_range(0.75..1.25));
                 continue;

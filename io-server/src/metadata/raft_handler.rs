@@ -143,8 +143,11 @@ impl RaftNode {
             return Ok(Err(RaftRejection::NotVoter));
         }
         self.check_candidate(&request)?;
-        let mut response = self.raft.pre_vote(request).await.map_err(stopped)?;
-        response.vote_granted = response.vote_granted && !self.is_electing().await;
+        let mut response = self.raft.pre_vote(request.clone()).await.map_err(stopped)?;
+        if response.vote_granted {
+            self.break_tie(&request).await;
+            response.vote_granted = !self.is_electing().await;
+        }
         Ok(Ok(response.into()))
     }
 
