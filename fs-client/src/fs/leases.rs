@@ -258,6 +258,11 @@ impl Filesystem {
     }
 
     pub(super) fn release_idle_leases(&self, table: &mut InodeTable) {
+        // A program that waits for a slow leader is not idle, and the release would wait as long.
+        let waiting = table.leases.keys().copied().filter(|&ino| table.has_queued(ino));
+        for ino in waiting.collect::<Vec<_>>() {
+            table.leases.entry(ino).and_modify(|lease| lease.last_used = Instant::now());
+        }
         table.leases.retain(|&ino, lease| {
             let is_idle = lease.last_used.elapsed() > LEASE_IDLE_TIMEOUT;
             if is_idle {

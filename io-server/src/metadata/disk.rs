@@ -2,10 +2,12 @@
 
 use std::fs::{self, File};
 use std::io;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::MetadataExt;
 use std::path::{Path, PathBuf};
 
 use crc_fast::{CrcAlgorithm, Digest};
+use nix::errno::Errno;
 use nix::sys::statvfs::statvfs;
 use ringfs_common::wire::rpc::{decode, encode};
 use serde::Serialize;
@@ -51,6 +53,17 @@ impl Format {
         let value = value.filter(|(sum, value)| **sum == checksum(&[value]));
         let value = value.and_then(|(_, value)| decode(value).ok());
         value.map(Some).ok_or_else(|| damaged(format!("the {} fails its checksum", self.name)))
+    }
+}
+
+/// Waits until the disk has taken the file's dirty pages, which does not make them durable. An error
+/// is not reported again by a later flush.
+pub fn write_back(file: &File) -> io::Result<()> {
+    let flags = libc::SYNC_FILE_RANGE_WRITE | libc::SYNC_FILE_RANGE_WAIT_AFTER;
+    // SAFETY: it takes no pointer, and the descriptor is open.
+    match Errno::result(unsafe { libc::sync_file_range(file.as_raw_fd(), 0, 0, flags) }) {
+        Ok(_) | Err(Errno::ENOSYS) => Ok(()),
+        Err(error) => Err(error.into()),
     }
 }
 

@@ -75,6 +75,21 @@ async fn a_queued_create_that_is_refused_fails_the_next_sync() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_directorys_lease_is_not_idle_while_its_changes_wait_for_the_leader() {
+    let (leader, fs) = connect().await;
+    let directory = make_directory(&fs, "d").await;
+    let releases = || count(&leader, |operation| matches!(operation, Operation::Release { .. }));
+    let gate = leader.gate.write().await;
+    create(&fs, directory, libc::O_WRONLY).await;
+    sleep(Duration::from_secs(1)).await;
+    drop(gate);
+    fs.session.drain().await;
+    assert_eq!(releases(), 0);
+    sleep(Duration::from_secs(1)).await;
+    assert_eq!(releases(), 1);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_client_that_was_suspended_sends_no_write_before_it_has_renewed() {
     let (leader, fs) = connect().await;
     let (_, handle) = create(&fs, Ino::ROOT, libc::O_WRONLY).await;

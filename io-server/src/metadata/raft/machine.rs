@@ -1,6 +1,7 @@
 //! The namespace as Raft's state machine. A checkpoint of its database is Raft's snapshot.
 
 use std::io;
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::{Arc, Weak};
 
@@ -27,6 +28,9 @@ use crate::metadata::watchdog::{DiskWatchdog, DiskWork};
 const ENTRY_OVERHEAD_BYTES: usize = 512;
 /// Entries share a turn until they come to this much, counted likewise.
 const TURN_BYTES: usize = 32 << 10;
+/// Each checkpoint is due at a random share of its limit. All voters apply the same entries, and
+/// would otherwise all be slow at the same time.
+const CHECKPOINT_SHARE: Range<f64> = 0.75..1.0;
 
 /// Hears of each entry before any query can see what it did.
 pub trait Observer: Send + Sync {
@@ -236,11 +240,14 @@ fn snapshot(image: Arc<Image>) -> io::Result<SnapshotOf<Types, SnapshotData>> {
 pub struct Applier {
     machine: Arc<StateMachine>,
     log_bytes_since_checkpoint: usize,
+    /// Of the next checkpoint.
+    checkpoint_share: f64,
 }
 
 impl Applier {
     pub fn new(machine: Arc<StateMachine>) -> Self {
-        Self { machine, log_bytes_since_checkpoint: 0 }
+        let checkpoint_share = rand::random_range(CHECKPOINT_SHARE);
+        Self { machine, log_bytes_since_checkpoint: 0, checkpoint_share }
     }
 }
 
@@ -283,7 +290,8 @@ impl RaftStateMachine<Types> for Applier {
                 })
             };
             let (changed_bytes, checkpoint_bytes) = self.machine.turns.write(apply_all).await?;
-            if changed_bytes.max(self.log_bytes_since_checkpoint) >= checkpoint_bytes {
+            let due_bytes = (checkpoint_bytes as f64 * self.checkpoint_share) as usize;
+            if changed_bytes.max(self.log_bytes_since_checkpoint) >= due_bytes {
                 self.machine.checkpoint_due.notify_one();
             }
             if changed_bytes >= 2 * checkpoint_bytes {
@@ -295,7 +303,7 @@ impl RaftStateMachine<Types> for Applier {
     }
 
     async fn get_snapshot_builder(&mut self) -> Arc<StateMachine> {
-        self.log_bytes_since_checkpoint = 0;
+        *self = Self::new(self.machine.clone());
         self.machine.clone()
     }
 

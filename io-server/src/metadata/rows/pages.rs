@@ -8,7 +8,7 @@ use std::fs::{self, File};
 use std::io;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicUsize, Ordering};
 use std::sync::{Arc, OnceLock};
 
 use nix::fcntl::{FallocateFlags, fallocate};
@@ -16,7 +16,9 @@ use parking_lot::RwLock;
 use redb::{BackendError, StorageBackend};
 use serde::{Deserialize, Serialize};
 
-use crate::metadata::disk::{Format, checksum, damaged, is_damage, is_full, space, unreadable};
+use crate::metadata::disk::{
+    Format, checksum, damaged, is_damage, is_full, space, unreadable, write_back,
+};
 use crate::metadata::raft::log::Spares;
 use crate::metadata::turns::off_worker;
 
@@ -25,6 +27,8 @@ const SUMS_FILE: &str = "namespace.sums";
 pub const SUMS: Format = Format { name: "list of checksums", magic: *b"ringfsPS", version: 1 };
 /// No page has this checksum.
 const UNKNOWN: u32 = 0;
+/// A checkpoint reaches the disk in pieces of this size, as each flush of the log waits behind one.
+const WRITE_BACK_BYTES: usize = 1 << 20;
 
 #[derive(Clone, Debug, Default, Serialize, Deserialize)]
 pub struct Sums {
@@ -51,6 +55,8 @@ pub struct Pages {
     /// A larger file keeps its checksums in `sums_path`, to spare the next start a full check.
     full_check_bytes: u64,
     sums_path: PathBuf,
+    /// Written to the page cache since the last write-back.
+    dirty_bytes: AtomicUsize,
 }
 
 fn page_sum(page: &[u8]) -> u32 {
@@ -81,6 +87,7 @@ impl Pages {
             keeps_a_spare: AtomicBool::new(false),
             full_check_bytes,
             sums_path,
+            dirty_bytes: AtomicUsize::new(0),
         }))
     }
 
@@ -116,6 +123,14 @@ impl Pages {
             false => self.spares.make_room_for(write),
         };
         written.inspect_err(|error| self.note_if_full(error))
+    }
+
+    fn pace(&self, written: usize) -> io::Result<()> {
+        if self.dirty_bytes.fetch_add(written, Ordering::Relaxed) + written < WRITE_BACK_BYTES {
+            return Ok(());
+        }
+        self.dirty_bytes.store(0, Ordering::Relaxed);
+        write_back(&self.file).inspect_err(|error| self.note_if_full(error))
     }
 
     /// From now on no write takes the last spare's space. Tells whether there is one.
@@ -223,7 +238,7 @@ impl StorageBackend for Backend {
         }
         let pages = (offset as usize / PAGE_BYTES..).zip(data.chunks(PAGE_BYTES));
         pages.for_each(|(number, page)| self.0.note(number, page));
-        Ok(())
+        Ok(self.0.pace(data.len())?)
     }
 
     fn close(&self) -> Result<(), BackendError> {

@@ -169,6 +169,12 @@ intercept! {
         flush(file)
     }
 
+    fn sync_file_range(file: c_int, _offset: u64, _length: u64, _flags: c_int) -> c_int
+    where (is_simulated(file)) {
+        // It makes nothing durable.
+        Ok(0)
+    }
+
     fn ftruncate64(file: c_int, size: u64) -> c_int where (is_simulated(file)) {
         os::with(|os| os.writable_place(file).map(|place| os.contents(place).resize(size)))?;
         Ok(0)
