@@ -24,6 +24,8 @@ pub enum Bug {
     BatchAppliedTwice,
     /// The namespace answers for a directory that is leased to another mount.
     DirectoryLeaseIgnored,
+    /// The leader changes what another mount keeps under a shared lease.
+    NoLeaseRecall,
     LockConflictIgnored,
     /// A truncate ends without trimming the blocks.
     NoTrim,

@@ -1,4 +1,4 @@
-//! When a lease is worth having, be it a directory's or a file's.
+//! When an exclusive lease is worth having, be it a directory's or a file's.
 
 use std::time::Duration;
 
@@ -6,8 +6,8 @@ use tokio::time::Instant;
 
 /// A lease costs two operations, so it is taken once this many calls have come in quick succession.
 const CALLS_BEFORE_LEASE: u32 = 4;
-/// A lease that has been idle this long is released: others would wait for it if this client died.
-pub const LEASE_IDLE_TIMEOUT: Duration = Duration::from_millis(300);
+/// A pause this long ends a burst.
+const PAUSE: Duration = Duration::from_millis(300);
 /// After a refusal or a recall, no lease on the inode is requested for this long.
 pub const CONTENTION_BACKOFF: Duration = Duration::from_secs(2);
 
@@ -24,7 +24,12 @@ impl CallBurst {
         calls >= CALLS_BEFORE_LEASE
     }
 
+    /// Counts the time until now as part of the burst.
+    pub fn prolong(&mut self) {
+        self.0 = Some((self.0.map_or(0, |(calls, _)| calls), Instant::now()));
+    }
+
     pub fn has_ended(&self) -> bool {
-        self.0.is_none_or(|(_, last)| last.elapsed() > LEASE_IDLE_TIMEOUT)
+        self.0.is_none_or(|(_, last)| last.elapsed() > PAUSE)
     }
 }

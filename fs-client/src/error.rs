@@ -21,11 +21,8 @@ pub enum CallError {
     ChangeRefused,
     #[error("changes that were not yet published have been discarded")]
     WritesDiscarded,
-    #[error("a name that the kernel had cached has moved")]
-    Moved,
-    /// The kernel ignores an error there, and asks once more in the same directory.
-    #[error("a name that the kernel had cached has moved, and it is only renewing another")]
-    MovedInRenewal,
+    #[error("another client changed the name during the call")]
+    Renamed,
     #[error("the descriptor is not open")]
     BadHandle,
     #[error("not supported")]
@@ -50,7 +47,7 @@ impl CallError {
             | Self::WritesDiscarded => libc::EIO,
             Self::Interrupted => libc::EINTR,
             // The kernel answers this by walking the path again.
-            Self::Moved | Self::MovedInRenewal => libc::ESTALE,
+            Self::Renamed => libc::ESTALE,
             Self::BadHandle => libc::EBADF,
             Self::Unsupported => libc::EOPNOTSUPP,
             Self::InProgress => libc::EINPROGRESS,

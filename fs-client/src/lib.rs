@@ -1,15 +1,19 @@
 //! The ringfs FUSE client.
 
 mod burst;
+mod cache;
 mod deprecated;
 mod error;
 mod file;
 mod fs;
 mod fuse;
 pub mod layout;
+mod metadata;
 pub mod mounted;
+mod open;
 pub mod options;
 pub mod routing;
+mod session;
 pub mod startup;
 mod trace;
 

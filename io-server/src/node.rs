@@ -228,6 +228,9 @@ impl Node {
         let Self { parts, replica, repair, membership, hot_blocks, .. } = self;
         match (method, peer.role) {
             (Method::ReadBlock, _) => answer_with(request, |read, _| hot_blocks.read(read)).boxed(),
+            (Method::ReadBlocks, _) => {
+                answer_with(request, |reads, _| hot_blocks.read_all(reads)).boxed()
+            }
             (Method::WriteBlock, _) => {
                 let write = |write: WriteBlock, data| {
                     hot_blocks.note_write(write.key);

@@ -54,6 +54,10 @@ numbers! {
     /// Numbers a session's batches, its writes or its renewals, each apart. With the session id, it
     /// makes a retry recognisable.
     Sequence(u64);
+    /// Drawn at random when a leader starts to keep a session's shared leases. Never 0.
+    LeaseEpoch(u64);
+    /// Numbers the recalls to one session.
+    RecallId(u64);
     /// Orders the forwards that one server process sends.
     ForwardNumber(u64);
     /// The serial number of a certificate.

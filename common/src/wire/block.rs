@@ -4,6 +4,7 @@ use std::ops::Range;
 
 use serde::{Deserialize, Serialize};
 
+use super::Error;
 use crate::cluster::ids::{Epoch, ForwardNumber, Generation, Ino, Sequence, ServerId, SessionId};
 use crate::cluster::placement::{BlockKey, ChainId, Class};
 #[doc(hidden)]
@@ -78,6 +79,22 @@ pub struct ReadBlock {
     pub bytes: Range<u32>,
     pub source: Source,
     pub feedback: Feedback,
+}
+
+/// Several reads in one call. Each has its own result, with how much of the payload is its own.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ReadBlocks {
+    pub reads: Vec<ReadBlock>,
+}
+
+impl ReadBlocks {
+    pub const MAX_READS: usize = 32;
+    pub const MAX_BYTES: usize = 1 << 20;
+
+    /// How many are asked for.
+    pub fn bytes(&self) -> usize {
+        self.reads.iter().map(|read| read.bytes.len()).sum()
+    }
 }
 
 /// Sent with each read. A server cannot see how long its replies queue on their way; a client can.
@@ -266,6 +283,7 @@ pub struct InspectBlock {
 
 crate::calls! {
     ReadBlock => BlockRead;
+    ReadBlocks => Vec<Result<(BlockRead, u32), Error>>;
     WriteBlock => ();
     Inherit => ();
     Forward => Forwarded;

@@ -11,6 +11,7 @@ use super::copies::*;
 use super::demand::*;
 use super::error::Error;
 use super::health::*;
+use super::lease::*;
 use super::namespace::*;
 use super::notice::*;
 use super::origin::*;
@@ -29,11 +30,12 @@ pub fn decode_as_everything(bytes: &[u8]) -> usize {
         Locate WatchMap UseClass GetStatus Heartbeat Report Administer
         HeartbeatV2 GetVersion GetVersions GetNotices
         ReadBlock WriteBlock Inherit Forward Settle FetchPages GetDigests ListChain Reclaim
-        InspectBlock VerifyBlock Scrub Borrow Recall FetchManifest
+        InspectBlock VerifyBlock Scrub Borrow Recall FetchManifest ReadBlocks
         RecordMissed GetFormerMembers Adopt KeepCopy SetAsideMissed
         ListSetAside ListSetAsideBlocks ReadSetAside DiscardSetAside
         Submit Renew Lookup GetAttr Open ReadDir ReadLink GetXattr ListXattrs GetExtents TestLock
-        AwaitInode IsAlone ClearClass DescribeFiles ListInodes RenewV2 OpenV2
+        AwaitInode IsAlone ClearClass DescribeFiles ListInodes RenewV2
+        OpenV2 LookupV2 GetAttrV2 ReadDirV2
         GetVoters GetDamage FindFiles FindMissing ReportLost
         GetOrigin ListBackups GetAddresses
         ClaimRoom FreeFormer ReplaceJoining GetVolumes StopMove

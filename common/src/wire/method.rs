@@ -86,6 +86,7 @@ methods! {
     13 GetFormerMembers Servers Control 2;
 
     20 ReadBlock Anyone Data 1;
+    113 ReadBlocks Anyone Data 2;
     21 WriteBlock Writers Data 1;
     22 Forward Servers Data 1;
     23 Settle Servers Data 1;
@@ -129,6 +130,9 @@ methods! {
     56 ListInodes Servers Control 1;
     105 RenewV2 Anyone Control 2;
     106 OpenV2 Anyone Control 2;
+    107 LookupV2 Anyone Control 2;
+    108 GetAttrV2 Anyone Control 2;
+    109 ReadDirV2 Anyone Control 2;
 
     60 Hello Servers Control 1;
     61 RaftAppend Servers Control 1;

@@ -11,6 +11,8 @@ mod error;
 pub mod exercise;
 pub mod health;
 pub mod inode;
+pub mod lease;
+pub mod locks;
 mod method;
 pub mod namespace;
 pub mod notice;

@@ -7,6 +7,7 @@ use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::inode::{Attr, Name, NewInode, Timestamp};
+use super::lease::{LeaseReport, RenewedV2};
 use crate::cluster::ids::{Generation, Ino, Sequence, SessionId, Version};
 use crate::cluster::placement::Class;
 #[doc(hidden)]
@@ -100,7 +101,7 @@ pub struct TimedOperation {
 }
 
 /// An operation is `Busy` if another session leases a directory whose entries or attributes it
-/// would read or change.
+/// would read or change. From level 2 that includes the attributes of the files in it.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum Operation {
     /// Starts the session, or starts it again after it expired.
@@ -169,8 +170,9 @@ pub enum Operation {
         kind: Option<LockKind>,
         pid: u32,
     },
-    /// Takes the inode's lease: for a directory the right to queue changes, for a file the right
-    /// to append. If another session has it, the result is `Busy`. For a file the caller then
+    /// Takes the inode's exclusive lease: the right to queue a directory's changes, or to append to
+    /// a file and, from level 2, to grant its locks. A directory that others keep under shared
+    /// leases is `Stale`. If another session has it, the result is `Busy`. For a file the caller then
     /// queues, and the lease passes to the first in the queue on its release; asking again succeeds.
     Acquire {
         ino: Ino,
@@ -188,7 +190,8 @@ pub enum Operation {
         class: Class,
         cleared: Generation,
     },
-    /// Takes a file's lease, if it is free, such that another session's `Open` recalls it.
+    /// Takes a file's lease, if it is free, such that other sessions recall it to open the file.
+    /// From level 2 they do so for its attributes too.
     AcquireSolitude {
         ino: Ino,
     },
@@ -280,7 +283,7 @@ pub struct Renew {
 /// As [`Renew`], with only the changes to the list of open files. The reply is `None` if the leader
 /// lacks the list of round `base`.
 ///
-/// The client lists a file again after each reply that has it as changed, and opens with [`OpenV2`].
+/// The client lists a file again after each reply that has it as changed, and opens with `OpenV2`.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct RenewV2 {
     /// With the files that are new to the list, or listed again.
@@ -290,6 +293,7 @@ pub struct RenewV2 {
     pub closed: Vec<Ino>,
     /// No change was left for the next renewal. Otherwise the leader answers at once.
     pub is_complete: bool,
+    pub leases: LeaseReport,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -309,7 +313,8 @@ pub struct Renewed {
     pub recalls: Vec<Ino>,
 }
 
-/// A directory entry that the kernel may have followed from its cache.
+/// A directory entry that the kernel may have followed from its cache. Only mounts of protocol 1,
+/// which have no shared leases, send any.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Step {
     pub parent: Ino,
@@ -352,14 +357,6 @@ pub struct Open {
     pub round: Sequence,
     pub ino: Ino,
     pub via: Vec<Step>,
-}
-
-/// As [`Open`]. A truncate does not wait for a silent session that has not opened the file with
-/// `writes`, nor made it.
-#[derive(Clone, Debug, Serialize, Deserialize)]
-pub struct OpenV2 {
-    pub open: Open,
-    pub writes: bool,
 }
 
 /// An entry's place in its directory. It rises with each new entry, starting above 2, and an entry
@@ -457,7 +454,7 @@ pub enum WaitReason {
     Lock(HeldLock),
 }
 
-/// Whether no other session can have the file open.
+/// Whether no other session can have the file open. Only mounts of protocol 1 ask.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct IsAlone {
     pub session: SessionId,
@@ -505,11 +502,10 @@ pub struct ListInodes {
 crate::calls! {
     Submit => Vec<FsResult<Outcome>>;
     Renew => Renewed;
-    RenewV2 => Option<Renewed>;
+    RenewV2 => Option<RenewedV2>;
     Lookup => FsResult<Checked<Option<Attr>>>;
     GetAttr => FsResult<Attr>;
     Open => FsResult<Checked<Attr>>;
-    OpenV2 => FsResult<Checked<Attr>>;
     ReadDir => FsResult<Checked<Listing>>;
     ReadLink => FsResult<Bytes>;
     GetXattr => FsResult<Bytes>;

@@ -3,14 +3,12 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use ringfs_common::util::buffer::PAGE_BYTES;
 use ringfs_common::wire::inode::MAX_FILE_BYTES;
 use ringfs_common::wire::namespace::GetExtents;
 
-use super::File;
+use super::{File, PAGE};
 use crate::error::{CallError, Result};
 
-const PAGE: u64 = PAGE_BYTES as u64;
 /// What passes for a hole may hold bytes that a dead client never published.
 const MAX_VISITED_BLOCKS: u64 = 64;
 
@@ -25,7 +23,8 @@ impl File {
             return Ok(Vec::new());
         }
         let pages = bytes.start / PAGE..bytes.end.div_ceil(PAGE);
-        let extents = self.fs.extents(GetExtents { ino: self.ino, pages, limit }).await?;
+        let extents =
+            self.context.metadata.extents(GetExtents { ino: self.ino, pages, limit }).await?;
         let end = bytes.end.min(extents.attr.size);
         let clip =
             |pages: Range<u64>| (pages.start * PAGE).max(bytes.start)..(pages.end * PAGE).min(end);

@@ -6,9 +6,10 @@ use std::time::Duration;
 use ringfs_common::wire::namespace::{Operation, Publish};
 use tokio::time::timeout;
 
-use super::{ChangeNumber, File, PendingPublish, SharedPublish, State};
+use super::changes::{ChangeNumber, Discards, PendingPublish};
+use super::{File, State};
 use crate::error::{CallError, Result};
-use crate::fs::pipeline::Urgency;
+use crate::session::{Promise, Urgency};
 use crate::trace::Calls;
 
 /// With the time that the blocks then take, other clients see a write within a second.
@@ -28,101 +29,111 @@ impl File {
     pub async fn flush(self: &Arc<Self>, stage: FlushStage) {
         let change = {
             let mut state = self.state.lock();
-            if state.is_clean() {
+            if state.changes.is_clean() {
                 return;
             }
-            if state.next_publish.mtime != Default::default() {
-                state.next_publish.calls.add_current();
+            if state.changes.next_publish.mtime.is_some() {
+                state.changes.next_publish.calls.add_current();
             }
-            if state.flush_through < state.last_change {
-                state.flush_through = state.last_change;
+            if state.changes.request_flush() {
+                self.send_all(&mut state);
                 self.publish_wanted.notify_one();
             }
-            state.last_change
+            state.changes.last()
         };
-        self.wait_until(|state| (state.queued_through >= change).then_some(())).await;
+        self.wait_until(|state| state.changes.is_queued(change).then_some(())).await;
         if stage == FlushStage::Published {
-            self.wait_until(|state| (state.published_through >= change).then_some(())).await;
+            self.wait_until(|state| state.changes.is_published(change).then_some(())).await;
         }
     }
 
     /// As [`Self::flush`] to the end, without the pause in which the queue gathers a batch.
     pub async fn flush_now(self: &Arc<Self>) {
+        if !self.state.lock().changes.is_clean() {
+            self.flush(FlushStage::Queued).await;
+            self.context.metadata.session.queue.send_now();
+            self.flush(FlushStage::Published).await;
+        }
+    }
+
+    /// Waits until no other client can see the file without the changes so far.
+    pub async fn flush_for_others(self: &Arc<Self>) {
         self.flush(FlushStage::Queued).await;
-        self.fs.session.send_now();
-        self.flush(FlushStage::Published).await;
+        // A private file is seen only after its directory's recall, which sends the queue.
+        let is_private = self.context.metadata.cache().private_directory(self.ino).is_some();
+        // Only a descriptor reports the failure of a shared publish.
+        if !is_private || self.state.lock().changes.is_publish_shared() {
+            self.flush_now().await;
+        }
     }
 
     /// Runs for as long as there are unpublished changes.
     pub(super) async fn publish_loop(self: Arc<Self>) {
         loop {
             let flush_requested = async {
-                while self
-                    .wait_until(|state| Some(state.flush_through <= state.published_through))
-                    .await
-                {
+                while !self.state.lock().changes.is_flush_requested() {
                     self.publish_wanted.notified().await;
                 }
             };
             let _ = timeout(PUBLISH_PERIOD, flush_requested).await;
-            let (publish, change, discard_count) = {
+            let (mut publish, change, discards) = {
                 let mut state = self.state.lock();
                 self.send_all(&mut state);
-                (std::mem::take(&mut state.next_publish), state.last_change, state.discard_count)
+                let changes = &mut state.changes;
+                (std::mem::take(&mut changes.next_publish), changes.last(), changes.discards())
             };
             let operations = self.wait_until(|state| {
-                state.is_acknowledged(change).then(|| match state.discard_count == discard_count {
-                    true => self.publish_operations(state, &publish),
+                let is_wanted = state.changes.discards() == discards;
+                state.writes.have_ended_through(change).then(|| match is_wanted {
+                    true => self.publish_operations(state, &mut publish),
                     false => Vec::new(),
                 })
             });
-            let published =
-                self.submit(operations.await, change, discard_count, publish.calls).await;
-            if self.finish_publish(change, published) {
+            let operations = operations.await;
+            let (calls, is_sent) = (std::mem::take(&mut publish.calls), !operations.is_empty());
+            let result = self.submit(operations, change, discards, calls).await;
+            if self.finish_publish(change, result.map(|()| is_sent.then_some(publish))) {
                 return;
             }
         }
     }
 
-    fn publish_operations(&self, state: &mut State, publish: &PendingPublish) -> Vec<Operation> {
-        let PendingPublish { mut size, mtime, .. } = *publish;
-        let (mut written, mut punched) = (publish.written.clone(), publish.punched.clone());
-        let pages = u64::from(self.block_size.pages());
-        if !state.failed_blocks.is_empty() {
+    fn leave_out_failed_blocks(&self, state: &mut State, publish: &mut PendingPublish) {
+        if state.writes.has_failed() {
             // The smaller size below may also drop writes of a descriptor that was opened since.
-            state.failures += 1;
+            let (_, cause) = state.failures.get();
+            state.failures.record(cause);
+            state.forget_extents();
         }
-        for index in std::mem::take(&mut state.failed_blocks) {
+        let count = u64::from(self.block_size.pages());
+        for index in state.writes.take_failed() {
             // A size past a block that failed would show zeros in its place.
             let start = self.block_size.start_of(index);
-            let is_new = start + u64::from(self.block_size.bytes()) > state.leader_attr.size;
-            for (size, written) in [
-                (&mut size, &mut written),
-                (&mut state.next_publish.size, &mut state.next_publish.written),
-            ] {
-                written.remove(index.0 * pages..(index.0 + 1) * pages);
-                *size = if is_new { start.min(*size) } else { *size };
-            }
-            punched.remove(index.0 * pages..(index.0 + 1) * pages);
+            let is_new = start + u64::from(self.block_size.bytes()) > state.view.attr().size;
+            let (pages, max_size) =
+                (index.0 * count..(index.0 + 1) * count, if is_new { start } else { u64::MAX });
+            state.changes.next_publish.leave_out(pages.clone(), max_size);
+            publish.leave_out(pages.clone(), max_size);
+            publish.punched.remove(pages);
         }
-        if mtime == Default::default() {
-            return Vec::new();
-        }
-        let (ino, generation) = (self.ino, state.generation);
-        let (mut punched, mut written) =
-            (punched.into_iter().peekable(), written.into_iter().peekable());
+    }
+
+    fn publish_operations(
+        &self,
+        state: &mut State,
+        publish: &mut PendingPublish,
+    ) -> Vec<Operation> {
+        self.leave_out_failed_blocks(state, publish);
+        let Some(mtime) = publish.mtime else { return Vec::new() };
+        let (ino, generation, size) = (self.ino, state.view.write_generation(), publish.size);
+        let mut punched = publish.punched.iter().cloned().peekable();
+        let mut written = publish.written.iter().cloned().peekable();
         let mut operations = Vec::new();
         while operations.is_empty() || punched.peek().or(written.peek()).is_some() {
             let punched: Vec<_> = punched.by_ref().take(MAX_RANGES).collect();
             let written = written.by_ref().take(MAX_RANGES - punched.len()).collect();
-            operations.push(Operation::Publish(Publish {
-                ino,
-                generation,
-                size,
-                mtime,
-                punched,
-                written,
-            }));
+            let publish = Publish { ino, generation, size, mtime, punched, written };
+            operations.push(Operation::Publish(publish));
         }
         operations
     }
@@ -131,17 +142,23 @@ impl File {
         &self,
         operations: Vec<Operation>,
         change: ChangeNumber,
-        discard_count: u64,
+        discards: Discards,
         calls: Calls,
     ) -> Result<()> {
-        let private = self.fs.private_file(self.ino);
-        let urgency = if private.is_some() { Urgency::Later } else { Urgency::Now };
-        self.state.lock().shared_publish =
-            private.is_none().then_some(SharedPublish { discard_count });
-        let send =
-            |operation| self.fs.session.queue_private_with_reply(private, operation, urgency);
-        let replies: Vec<_> = calls.sync_scope(|| operations.into_iter().map(send).collect());
-        self.state.lock().queued_through = change;
+        let metadata = &self.context.metadata;
+        let replies: Vec<_> = {
+            // Held, so that the directory's release cannot come first.
+            let cache = metadata.cache();
+            let directory = cache.private_directory(self.ino);
+            let promise = directory.map(|it| Promise { inodes: vec![self.ino, it], renamed: None });
+            let urgency = if promise.is_some() { Urgency::Later } else { Urgency::Now };
+            let mut state = self.state.lock();
+            state.changes.begin_publish(discards, promise.is_some());
+            state.changes.mark_queued(change);
+            let queue = &metadata.session.queue;
+            let send = |operation| queue.push_with_reply(operation, promise.clone(), urgency).1;
+            calls.sync_scope(|| operations.into_iter().map(send).collect())
+        };
         self.progress.notify_waiters();
         for reply in replies {
             reply.await?;
@@ -149,46 +166,40 @@ impl File {
         Ok(())
     }
 
-    /// Whether the last publish was queued for a file that others may have open. Only a descriptor
-    /// reports the failure of such a one.
-    pub fn is_publish_shared(&self) -> bool {
-        self.state.lock().shared_publish.is_some()
-    }
-
     /// Whether the publish in the queue is of changes that have been discarded since.
     pub fn is_publish_discarded(&self) -> bool {
-        let state = self.state.lock();
-        state
-            .shared_publish
-            .as_ref()
-            .is_some_and(|publish| publish.discard_count != state.discard_count)
+        self.state.lock().changes.is_publish_discarded()
     }
 
     /// Takes the answer to the publish of the changes up to `change`. Tells whether none is left.
-    fn finish_publish(&self, change: ChangeNumber, result: Result<()>) -> bool {
+    fn finish_publish(&self, change: ChangeNumber, result: Result<Option<PendingPublish>>) -> bool {
         let mut state = self.state.lock();
-        state.published_through = change;
-        if let Err(error) = result {
-            log::error!("writes to inode {} are lost: {error}", self.ino);
-            state.record_failure(match error {
-                CallError::Namespace(_) => CallError::ChangeRefused,
-                other => other,
-            });
+        state.changes.mark_published(change);
+        match result {
+            Ok(Some(publish))
+                if publish.punched.is_empty() && state.view.writes_in_latest_generation() =>
+            {
+                state.extents.add_written(publish.written);
+            }
+            Ok(_) => state.forget_extents(),
+            Err(error) => {
+                log::error!("writes to inode {} are lost: {error}", self.ino);
+                state.failures.record(match error {
+                    CallError::Namespace(_) => CallError::ChangeRefused,
+                    other => other,
+                });
+            }
         }
-        let is_clean = state.is_clean();
+        let is_clean = state.changes.is_clean();
         if is_clean {
-            state.unpublished = None;
-            state.follow_leader_attr();
-            state.has_publisher = false;
-        } else if let Some((size, mtime)) = state.unpublished {
-            state.unpublished = Some((size.min(state.next_publish.size), mtime));
+            state.view.follow_leader();
+            self.context.dirty.lock().remove(&self.ino);
         }
-        let has_new_failures = state.failures > state.failures_invalidated;
-        state.failures_invalidated = state.failures;
+        let has_new_failures = state.failures.take_new();
         drop(state);
         if has_new_failures {
-            // The kernel's pages have bytes that the cluster does not.
-            self.fs.mark_pages_stale(self.ino);
+            // The kernel's pages and its size have bytes that the cluster does not.
+            self.context.metadata.cache().mark_pages_stale(self.ino);
         }
         self.progress.notify_waiters();
         is_clean

@@ -26,7 +26,7 @@ impl File {
         loop {
             let (end, generation) = {
                 let state = self.state.lock();
-                (state.size().min(offset.saturating_add(len.into())), state.leader_attr.generation)
+                (state.size().min(offset.saturating_add(len.into())), state.view.attr().generation)
             };
             if end <= offset {
                 return Ok(Bytes::new());
@@ -38,7 +38,7 @@ impl File {
             let mut parts = try_join_all(parts).await?;
             // A truncate meanwhile may have put zeros where the file now ends.
             let has_changed =
-                |state: &State| state.leader_attr.generation != generation || state.size() < end;
+                |state: &State| state.view.attr().generation != generation || state.size() < end;
             if has_changed(&self.state.lock()) {
                 continue;
             }
@@ -60,7 +60,7 @@ impl File {
         (index, bytes): BlockRange,
         may_use_cache: bool,
     ) -> Result<Bytes> {
-        if may_use_cache && let Some(found) = self.take_read_ahead(index, &bytes).await {
+        if may_use_cache && let Some(found) = self.take_fetched(index, &bytes).await {
             log::debug!("{}{} was read ahead", Calls::current(), trace::block(self.ino, index));
             return Ok(found);
         }
@@ -68,25 +68,25 @@ impl File {
         self.fetch(index, bytes).await
     }
 
-    async fn await_own_writes(self: &Arc<Self>, index: BlockIndex, bytes: &Range<u32>) {
-        let pending = {
-            let mut state = self.state.lock();
-            let Some(block) = state.blocks.get(&index) else { return };
-            match block.waiting.as_ref().filter(|pending| pending.dirty_ranges.overlaps(bytes)) {
-                Some(pending) => {
-                    let first = pending.first_change;
-                    self.mark_ready(&mut state, index);
-                    Some(first)
-                }
-                None => block.in_flight,
-            }
+    async fn take_fetched(&self, index: BlockIndex, bytes: &Range<u32>) -> Option<Bytes> {
+        let block = match self.take_read_ahead(index, bytes).await {
+            Some(block) => block,
+            None => self.take_prefetched(bytes).await?,
         };
-        if let Some(first) = pending {
-            self.wait_until(|state| {
-                (!state.unacknowledged.contains(&(first, index))).then_some(())
-            })
-            .await;
-        }
+        let end = block.len().min(bytes.end as usize);
+        Some(block.slice(end.min(bytes.start as usize)..end))
+    }
+
+    async fn await_own_writes(self: &Arc<Self>, index: BlockIndex, bytes: &Range<u32>) {
+        let first = {
+            let mut state = self.state.lock();
+            let Some((first, is_unsent)) = state.writes.before_read(index, bytes) else { return };
+            if is_unsent {
+                self.mark_ready(&mut state, index);
+            }
+            first
+        };
+        self.wait_until(|state| state.writes.has_ended(index, first).then_some(())).await;
     }
 
     pub(super) async fn fetch(&self, index: BlockIndex, bytes: Range<u32>) -> Result<Bytes> {
@@ -94,28 +94,28 @@ impl File {
         loop {
             let (key, former_class, recovery) = {
                 let state = self.state.lock();
-                let attr = &state.leader_attr;
+                let attr = state.view.attr();
                 let is_recovering = attr.cutting && attr.generation.since_recovery() == Some(0);
-                (state.key(index), attr.former_class, is_recovering.then_some(attr.generation))
+                (state.view.key(index), attr.former_class, is_recovering.then_some(attr.generation))
             };
             let (block, mut found) = self.read_either(key, former_class, &bytes).await?;
             if let Some(generation) = recovery
                 && Box::pin(self.may_be_put_back(index, block.generation, generation)).await?
             {
-                Box::pin(self.fs.await_inode(self.ino, WaitReason::Cut)).await?;
+                Box::pin(self.context.metadata.await_inode(self.ino, WaitReason::Cut)).await?;
                 continue;
             }
             found.truncate(bytes.len());
-            let leader_attr = self.state.lock().leader_attr.generation;
+            let leader_attr = self.state.lock().view.attr().generation;
             match block.generation {
                 Some(generation) if generation > leader_attr => {
-                    Box::pin(self.fs.refresh(self.ino)).await?;
+                    Box::pin(self.context.metadata.refresh(self.ino)).await?;
                     return Ok(found);
                 }
                 Some(_) => return Ok(found),
-                None if has_had_data && self.state.lock().key(index) == key => {
+                None if has_had_data && self.state.lock().view.key(index) == key => {
                     log::error!("{key} is lost: no current member has it");
-                    Box::pin(self.fs.cluster.report_lost(key)).await;
+                    Box::pin(self.context.metadata.cluster.report_lost(key)).await;
                     return Err(Error::Lost.into());
                 }
                 // The data may have been published just after the read, so it is read once more.
@@ -149,7 +149,7 @@ impl File {
             former_class.into_iter().flat_map(|class| [BlockKey { class, ..key }, key]);
         let mut place = key;
         loop {
-            let read = self.fs.router.read(place, bytes.clone()).await?;
+            let read = self.context.router.read(place, bytes.clone()).await?;
             match places.next() {
                 Some(next) if read.0.generation.is_none() => place = next,
                 _ => return Ok(read),
@@ -159,17 +159,17 @@ impl File {
 
     /// Whether the absence of this block could be a loss, and not just a hole.
     pub(super) fn is_block_expected(&self, state: &State, index: BlockIndex) -> bool {
-        let (leader_attr, map) = (&state.leader_attr, self.fs.cluster.map());
+        let (leader_attr, map) = (state.view.attr(), self.context.metadata.cluster.map());
         let has_lost = |class| {
-            let key = BlockKey { class, ..state.key(index) };
+            let key = BlockKey { class, ..state.view.key(index) };
             map.chain(key.chain()).is_some_and(|chain| chain.lost_data)
         };
         self.block_size.start_of(index) < leader_attr.size
             && (leader_attr.is_dense()
                 || leader_attr.classes().any(has_lost)
                 || leader_attr.generation.is_recovered()
-                || state.may_have_lost_blocks
-                || !self.fs.session.is_valid())
+                || state.view.may_have_lost_blocks
+                || !self.context.metadata.has_valid_leases())
     }
 
     /// The leader is asked only about a block that is expected.

@@ -100,7 +100,7 @@ impl ReadStream {
 
 impl File {
     pub(super) fn read_ahead(self: &Arc<Self>, stream: &ReadStream, read: Range<u64>) {
-        let (buffers, block_bytes) = (&self.fs.buffers, self.block_size.bytes());
+        let (buffers, block_bytes) = (&self.context.buffers, self.block_size.bytes());
         let mut run = stream.0.lock();
         let slack = MAX_REORDERING * (read.end - read.start);
         if read.start.abs_diff(run.bytes.end) > slack {
@@ -123,7 +123,7 @@ impl File {
         let start = read.start.max(self.block_size.start_of(run.next_block));
         for (index, from) in self.split(start..end) {
             // A fetch beside our own write could miss it, and be served after it is acknowledged.
-            if !state.blocks.contains_key(&index) && !state.read_ahead.0.contains_key(&index) {
+            if !state.writes.contains(index) && !state.read_ahead.0.contains_key(&index) {
                 let Ok(space) = buffers.read_space.clone().try_acquire_many_owned(block_bytes)
                 else {
                     return;
@@ -138,9 +138,9 @@ impl File {
 
     /// One stream's part of what all may have, less the blocks that are being read.
     fn max_window(&self) -> u64 {
-        let (buffers, block_bytes) = (&self.fs.buffers, self.block_size.bytes() as usize);
+        let (buffers, block_bytes) = (&self.context.buffers, self.block_size.bytes() as usize);
         let streams = buffers.streams.load(Ordering::Relaxed).max(1);
-        let servers = self.fs.cluster.map().servers.len().max(MIN_QUEUES);
+        let servers = self.context.metadata.cluster.map().servers.len().max(MIN_QUEUES);
         let queue_bytes = QUEUE_BYTES.max(QUEUE_BLOCKS * block_bytes);
         let useful = (servers * queue_bytes / streams).max(queue_bytes);
         useful.min(buffers.read_capacity / streams).saturating_sub(2 * block_bytes) as u64
@@ -156,7 +156,7 @@ impl File {
         let (file, result) = (self.clone(), fetched.clone());
         let task = tokio::spawn(async move {
             let fetch = file.fetch(index, 0..file.block_size.bytes());
-            let bytes = tokio::time::timeout(file.fs.timeout, fetch).await;
+            let bytes = tokio::time::timeout(file.context.timeout, fetch).await;
             let _ = result.bytes.set(bytes.ok().and_then(Result::ok));
         });
         Entry {
@@ -168,6 +168,7 @@ impl File {
         }
     }
 
+    /// The whole block, of which `bytes` count as read.
     pub(super) async fn take_read_ahead(
         &self,
         index: BlockIndex,
@@ -184,9 +185,7 @@ impl File {
             }
             fetched
         };
-        let block = fetched.bytes.wait().await.as_ref()?;
-        let end = block.len().min(bytes.end as usize);
-        Some(block.slice(end.min(bytes.start as usize)..end))
+        fetched.bytes.wait().await.clone()
     }
 
     pub fn has_read_ahead(&self) -> bool {

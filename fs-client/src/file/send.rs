@@ -6,48 +6,41 @@ use std::sync::atomic::Ordering;
 use bytes::Bytes;
 use ringfs_common::cluster::ids::{BlockIndex, Epoch, Sequence};
 use ringfs_common::cluster::map::{Chain, ClusterMap};
-use ringfs_common::cluster::placement::BlockKey;
 use ringfs_common::util::inline_task;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{Edit, IfAbsent, WriteBlock, WriteId};
 use tokio::time::timeout;
 
+use super::block_writes::PendingWrite;
+use super::changes::Discards;
 use super::stall::WritePermits;
-use super::{File, PendingPublish, PendingWrite, State};
+use super::{File, State};
 use crate::error::{CallError, Result};
 use crate::trace;
 
 impl File {
     pub(super) fn send_all(self: &Arc<Self>, state: &mut State) {
-        for index in state.blocks.keys().copied().collect::<Vec<_>>() {
+        for index in state.writes.indexes() {
             self.mark_ready(state, index);
         }
     }
 
     /// Ends the delay of the block's waiting write.
     pub(super) fn mark_ready(self: &Arc<Self>, state: &mut State, index: BlockIndex) {
-        let Some(block) = state.blocks.get_mut(&index) else { return };
-        let Some(pending) = block.waiting.as_mut().filter(|pending| !pending.is_ready) else {
-            return;
-        };
-        pending.is_ready = true;
-        pending.calls.add_current();
-        self.fs.buffers.delayed_bytes.fetch_sub(pending.buffer_bytes, Ordering::Relaxed);
-        if !std::mem::replace(&mut block.is_sending, true) {
+        let Some((bytes, needs_sender)) = state.writes.mark_ready(index) else { return };
+        self.context.buffers.delayed_bytes.fetch_sub(bytes, Ordering::Relaxed);
+        if needs_sender {
             inline_task::spawn(self.clone().send_loop(index));
         }
     }
 
     async fn send_loop(self: Arc<Self>, index: BlockIndex) {
-        let buffers = &self.fs.buffers;
+        let buffers = &self.context.buffers;
         loop {
             // While the write waits for a permit, later changes can still join it.
             let permit = buffers.write_permits.acquire().await.expect("never closed");
-            let Some((
-                PendingWrite { dirty_ranges, first_change, buffer_bytes, calls, .. },
-                mut write,
-                discard_count,
-            )) = self.take_ready(index)
+            let Some((PendingWrite { dirty_ranges, buffer_bytes, calls, .. }, mut write, discards)) =
+                self.take_ready(index)
             else {
                 return;
             };
@@ -60,10 +53,10 @@ impl File {
             let sending = self.send_write(
                 write,
                 payload,
-                discard_count,
+                discards,
                 WritePermits::new(&self, buffer_bytes, permit),
             );
-            let sent = timeout(self.fs.timeout, sending).await;
+            let sent = timeout(self.context.timeout, sending).await;
 
             let error = sent.unwrap_or(Err(CallError::TimedOut)).err();
             match &error {
@@ -71,50 +64,37 @@ impl File {
                 Some(error) => log::debug!("{} failed: {error}", log_prefix()),
             }
             let mut state = self.state.lock();
-            state.unacknowledged.remove(&(first_change, index));
-            state.blocks.entry(index).or_default().in_flight = None;
-            if let Some(error) = error.filter(|_| state.discard_count == discard_count) {
-                if state.failed_blocks.is_empty() {
-                    log::error!("a write to {} is lost: {error}", state.key(index));
+            state.writes.finish(index);
+            if let Some(error) = error.filter(|_| state.changes.discards() == discards) {
+                if state.writes.mark_failed(index) {
+                    log::error!("a write to {} is lost: {error}", state.view.key(index));
                 }
-                state.failed_blocks.insert(index);
-                state.record_failure(error);
+                state.failures.record(error);
             }
             drop(state);
             self.progress.notify_waiters();
         }
     }
 
-    /// With nothing ready, it ends this block's `send_loop`. Also returns `discard_count`.
-    fn take_ready(&self, index: BlockIndex) -> Option<(PendingWrite, WriteBlock, u64)> {
+    /// With nothing ready, it ends this block's `send_loop`.
+    fn take_ready(&self, index: BlockIndex) -> Option<(PendingWrite, WriteBlock, Discards)> {
         let mut state = self.state.lock();
-        let block = state.blocks.get_mut(&index)?;
-        let Some(pending) = block.waiting.take_if(|pending| pending.is_ready) else {
-            block.is_sending = false;
-            if block.waiting.is_none() {
-                state.blocks.remove(&index);
-            }
-            return None;
-        };
-        block.in_flight = Some(pending.first_change);
-        let sequence = Sequence(self.fs.buffers.next_write_id.fetch_add(1, Ordering::Relaxed));
-        let key = state.key(index);
+        let pending = state.writes.take_ready(index)?;
+        let sequence = Sequence(self.context.buffers.next_write_id.fetch_add(1, Ordering::Relaxed));
+        let (key, former_class) = state.view.write_place(index);
         let write = WriteBlock {
-            key: BlockKey { class: state.class.unwrap_or(key.class), ..key },
+            key,
             epoch: Epoch::default(),
-            id: WriteId { session: self.fs.session.id, sequence },
-            generation: state.generation,
+            id: WriteId { session: self.context.metadata.session.id, sequence },
+            generation: state.view.write_generation(),
             edits: Vec::new(),
             if_absent: match self.is_block_expected(&state, index) {
                 true => IfAbsent::Refuse,
                 false => IfAbsent::Make,
             },
-            former_class: state
-                .leader_attr
-                .former_class
-                .filter(|_| state.class == state.leader_attr.class),
+            former_class,
         };
-        Some((pending, write, state.discard_count))
+        Some((pending, write, state.changes.discards()))
     }
 
     /// If the head lacks a block that the extents show to be a hole, it is sent again to create it.
@@ -122,17 +102,14 @@ impl File {
         &self,
         mut write: WriteBlock,
         payload: Bytes,
-        discard_count: u64,
+        discards: Discards,
         mut permits: WritePermits<'_>,
     ) -> Result<()> {
-        let (cluster, id) = (&self.fs.cluster, write.key.chain());
+        let (cluster, id) = (&self.context.metadata.cluster, write.key.chain());
         let is_dead = |map: &ClusterMap| !map.chain(id).is_some_and(Chain::is_available);
         loop {
-            let mut attempt = std::pin::pin!(self.send_while_session_valid(
-                write.clone(),
-                &payload,
-                discard_count
-            ));
+            let mut attempt =
+                std::pin::pin!(self.send_while_session_valid(write.clone(), &payload, discards));
             let result = loop {
                 tokio::select! {
                     biased;
@@ -153,19 +130,19 @@ impl File {
         &self,
         write: WriteBlock,
         payload: &Bytes,
-        discard_count: u64,
+        discards: Discards,
     ) -> Result<()> {
-        let fs = &self.fs;
+        let (session, router) = (&self.context.metadata.session, &self.context.router);
         loop {
             // Once the session may have expired, others may have truncated or locked the file.
-            fs.session.wait_until_valid().await;
-            if self.state.lock().discard_count != discard_count {
+            session.wait_until_valid().await;
+            if self.state.lock().changes.discards() != discards {
                 return Err(CallError::WritesDiscarded);
             }
             tokio::select! {
                 biased;
-                () = fs.session.wait_until_invalid() => {}
-                result = fs.router.write(write.clone(), payload.clone()) => return Ok(result?),
+                () = session.wait_until_invalid() => {}
+                result = router.write(write.clone(), payload.clone()) => return Ok(result?),
             }
         }
     }
@@ -184,22 +161,14 @@ impl File {
     /// Discards every unpublished change, and has the descriptors report it.
     pub(super) fn discard_unpublished(&self, state: &mut State, cause: CallError) {
         log::error!("writes to inode {} are lost: {cause}", self.ino);
-        let buffers = &self.fs.buffers;
-        state.blocks.retain(|&index, block| {
-            if let Some(pending) = block.waiting.take() {
-                state.unacknowledged.remove(&(pending.first_change, index));
-                buffers.write_space.add_permits(pending.buffer_bytes);
-                let delayed = if pending.is_ready { 0 } else { pending.buffer_bytes };
-                buffers.delayed_bytes.fetch_sub(delayed, Ordering::Relaxed);
-            }
-            block.is_sending
-        });
-        state.next_publish = PendingPublish::default();
-        state.failed_blocks.clear();
-        state.unpublished = None;
-        state.discard_count += 1;
-        state.record_failure(cause);
-        state.flush_through = state.last_change;
+        let buffers = &self.context.buffers;
+        for pending in state.writes.discard() {
+            buffers.write_space.add_permits(pending.buffer_bytes);
+            let delayed = if pending.is_ready { 0 } else { pending.buffer_bytes };
+            buffers.delayed_bytes.fetch_sub(delayed, Ordering::Relaxed);
+        }
+        state.changes.discard();
+        state.failures.record(cause);
         self.publish_wanted.notify_one();
     }
 }

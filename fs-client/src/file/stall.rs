@@ -25,9 +25,9 @@ impl<'a> WritePermits<'a> {
 
     /// Makes way for writes to other chains.
     pub fn stall(&mut self) {
-        let buffers = &self.file.fs.buffers;
+        let buffers = &self.file.context.buffers;
         self.permit = None;
-        self.file.state.lock().stalled += 1;
+        self.file.state.lock().writes.stalled += 1;
         self.stalled_space = buffers.stalled_space.try_acquire_many(self.buffer_bytes as u32).ok();
         if self.stalled_space.is_some() {
             buffers.write_space.add_permits(std::mem::take(&mut self.buffer_bytes));
@@ -37,9 +37,9 @@ impl<'a> WritePermits<'a> {
 
 impl Drop for WritePermits<'_> {
     fn drop(&mut self) {
-        self.file.fs.buffers.write_space.add_permits(self.buffer_bytes);
+        self.file.context.buffers.write_space.add_permits(self.buffer_bytes);
         if self.has_stalled() {
-            self.file.state.lock().stalled -= 1;
+            self.file.state.lock().writes.stalled -= 1;
         }
     }
 }
@@ -47,9 +47,9 @@ impl Drop for WritePermits<'_> {
 impl File {
     /// A file with stalled writes takes no more once those of all files fill half their buffer.
     pub(super) async fn wait_if_stalled(&self) {
-        let buffers = &self.fs.buffers;
+        let buffers = &self.context.buffers;
         if buffers.stalled_space.available_permits() < buffers.write_capacity / 2 {
-            self.wait_until(|state| (state.stalled == 0).then_some(())).await;
+            self.wait_until(|state| (state.writes.stalled == 0).then_some(())).await;
         }
     }
 }

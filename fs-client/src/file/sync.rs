@@ -1,74 +1,53 @@
-//! `fsync`. An overwrite changes neither size nor extents, so it is durable once it is on its
-//! chains. While no other client can have the file open, its publish can then wait.
+//! An overwrite changes neither size nor extents, so it is durable once it is on its chains.
 
 use std::sync::Arc;
 
-use tokio::time::Instant;
+use ringfs_common::wire::namespace::GetExtents;
 
-use super::{File, LeaseState, State};
-use crate::burst::{CONTENTION_BACKOFF, CallBurst};
-
-/// The lease under which another client's open has this one publish first.
-#[derive(Default)]
-pub struct Solitude {
-    pub lease: LeaseState,
-    syncs: CallBurst,
-    backoff_until: Option<Instant>,
-}
-
-impl Solitude {
-    /// Counts a sync of overwrites, and tells whether to ask for the lease now.
-    fn note_sync(&mut self) -> bool {
-        let is_wanted = self.syncs.record_call()
-            && self.lease == LeaseState::None
-            && self.backoff_until.is_none_or(|until| Instant::now() > until);
-        if is_wanted {
-            self.lease = LeaseState::Requested;
-        }
-        is_wanted
-    }
-
-    pub fn is_idle(&self) -> bool {
-        self.syncs.has_ended()
-    }
-
-    pub fn give_up(&mut self) {
-        self.lease = LeaseState::None;
-        self.backoff_until = (!self.is_idle()).then(|| Instant::now() + CONTENTION_BACKOFF);
-    }
-}
+use super::{File, State};
 
 impl State {
     fn has_only_overwrites(&self) -> bool {
-        self.last_non_overwrite <= self.published_through && self.failed_blocks.is_empty()
+        self.changes.are_all_overwrites() && !self.writes.has_failed()
     }
 }
 
 impl File {
-    /// Waits until every change so far is durable, and shows at any client's next open.
-    pub async fn sync(self: &Arc<Self>) {
-        let overwrites = {
+    pub fn is_clean(&self) -> bool {
+        self.state.lock().changes.is_clean()
+    }
+
+    /// Whether the unpublished changes are all overwrites.
+    pub fn has_only_overwrites(&self) -> bool {
+        self.state.lock().has_only_overwrites()
+    }
+
+    /// Waits until the writes so far are on their chains, or have failed.
+    pub async fn write_back(self: &Arc<Self>) {
+        let change = {
             let mut state = self.state.lock();
             self.send_all(&mut state);
-            (!state.is_clean() && state.has_only_overwrites()).then_some(state.last_change)
+            state.changes.last()
         };
-        if let Some(change) = overwrites {
-            if self.solitude.lock().note_sync() {
-                self.fs.seek_solitude(self);
-            }
-            let is_unharmed = self
-                .wait_until(|state| {
-                    state.is_acknowledged(change).then(|| state.has_only_overwrites())
-                })
-                .await;
-            // Only now: a recall that comes later publishes these writes before it lets go.
-            if is_unharmed
-                && self.solitude.lock().lease == LeaseState::Held
-                && self.fs.session.is_valid()
-            {
-                return;
-            }
+        self.wait_until(|state| state.writes.have_ended_through(change).then_some(())).await;
+    }
+
+    /// Whether a write inside the file could not be told from an overwrite.
+    pub fn has_unknown_extents(&self) -> bool {
+        self.state.lock().extents.has_missed()
+    }
+
+    /// Asks the leader for the extents that such a write was among.
+    pub async fn learn_extents(&self) {
+        let Some(pages) = self.state.lock().extents.take_wanted() else { return };
+        let call =
+            GetExtents { ino: self.ino, pages: pages.clone(), limit: GetExtents::MAX_EXTENTS };
+        let Ok(extents) = self.context.metadata.extents(call).await else { return };
+        let mut state = self.state.lock();
+        if state.view.attr().version == extents.attr.version && state.has_only_overwrites() {
+            let last = extents.written.get(GetExtents::MAX_EXTENTS as usize - 1);
+            let examined = pages.start..last.map_or(pages.end, |last| last.end);
+            state.extents.add_examined(examined, extents.written);
         }
-        self.flush_now().await;
     }
 }

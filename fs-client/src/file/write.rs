@@ -8,23 +8,26 @@ use std::sync::atomic::Ordering;
 use parking_lot::MutexGuard;
 use ringfs_common::cluster::ids::BlockIndex;
 use ringfs_common::util::buffer::PAGE_BYTES;
-use ringfs_common::wire::inode::{MAX_FILE_BYTES, Timestamp};
+use ringfs_common::wire::inode::MAX_FILE_BYTES;
 use ringfs_common::wire::namespace::{FsError, WaitReason};
 
+use super::changes::ChangeKind;
 use super::dirty_ranges::DirtyRanges;
-use super::{File, PendingWrite, State};
+use super::{File, PAGE, State};
 use crate::error::Result;
 use crate::trace::{self, Calls};
 
 /// What a change to a block costs beyond its bytes. It also bounds the number of tasks.
 const OVERHEAD_BYTES: usize = 512;
-const PAGE: u64 = PAGE_BYTES as u64;
 
-#[derive(PartialEq, Eq)]
-enum ChangeKind {
-    Overwrite,
-    /// It may change the size or the extents.
-    Other,
+/// Keeps writes back during a truncate, which must find none in flight.
+pub struct WriteHold<'a>(&'a File);
+
+impl Drop for WriteHold<'_> {
+    fn drop(&mut self) {
+        self.0.state.lock().write_holds -= 1;
+        self.0.progress.notify_waiters();
+    }
 }
 
 impl File {
@@ -39,22 +42,24 @@ impl File {
         let len = data.len();
         self.wait_if_stalled().await;
         let max_parts = len / self.block_size.bytes() as usize + 2;
-        let space =
-            self.fs.buffers.write_space.acquire_many((len + max_parts * OVERHEAD_BYTES) as u32);
+        let space = self
+            .context
+            .buffers
+            .write_space
+            .acquire_many((len + max_parts * OVERHEAD_BYTES) as u32);
         let mut space = space.await.expect("never closed");
         let mut state = self.lock_for_write().await?;
-        if state.failures != failures {
-            // Its size would cover a block that has failed unknown to the caller, and show zeros.
-            return Err(state.last_failure.clone());
-        }
+        // Its size would cover a block that has failed unknown to the caller, and show zeros.
+        state.failures.check(failures)?;
         let offset = offset.unwrap_or(state.size());
         let end = offset.checked_add(len as u64).filter(|&end| end <= MAX_FILE_BYTES);
         let end = end.ok_or(FsError::FileTooLarge)?;
 
-        let is_overwrite = state.leader_attr.is_dense() && end <= state.leader_attr.size;
+        let (pages, attr) = (offset / PAGE..end.div_ceil(PAGE), state.view.attr());
+        let is_overwrite = end <= attr.size && (attr.is_dense() || state.extents.hold_data(&pages));
         let kind = if is_overwrite { ChangeKind::Overwrite } else { ChangeKind::Other };
         self.begin_change(&mut state, end, kind);
-        state.next_publish.written.insert(offset / PAGE..end.div_ceil(PAGE));
+        state.changes.next_publish.written.insert(pages);
         let mut taken = 0;
         for (index, bytes) in self.split(offset..end) {
             let part = match bytes.len() == len {
@@ -85,7 +90,7 @@ impl File {
     pub(super) async fn zero(self: &Arc<Self>, index: BlockIndex, bytes: Range<u32>) -> Result<()> {
         self.wait_if_stalled().await;
         let space =
-            self.fs.buffers.write_space.acquire_many(PAGE_BYTES).await.expect("never closed");
+            self.context.buffers.write_space.acquire_many(PAGE_BYTES).await.expect("never closed");
         let mut state = self.lock_for_write().await?;
         space.forget();
         self.begin_change(&mut state, 0, ChangeKind::Other);
@@ -94,8 +99,8 @@ impl File {
             (start + u64::from(bytes.start)).div_ceil(PAGE)..(start + u64::from(bytes.end)) / PAGE;
         // The bytes may cover no whole page, and the sets panic on an empty range.
         if !pages.is_empty() {
-            state.next_publish.written.remove(pages.clone());
-            state.next_publish.punched.insert(pages);
+            state.changes.next_publish.written.remove(pages.clone());
+            state.changes.next_publish.punched.insert(pages);
         }
         self.change_block(&mut state, index, PAGE as usize, |dirty_ranges| {
             dirty_ranges.zero(bytes)
@@ -105,37 +110,36 @@ impl File {
         Ok(())
     }
 
+    pub fn hold_writes(&self) -> WriteHold<'_> {
+        self.state.lock().write_holds += 1;
+        WriteHold(self)
+    }
+
     /// Locks the state, once no truncate is under way.
     async fn lock_for_write(&self) -> Result<MutexGuard<'_, State>> {
+        let metadata = &self.context.metadata;
+        let is_free = |it: &State| it.write_holds == 0 && it.view.writes_in_latest_generation();
         loop {
-            self.fs.session.wait_for_truncates(self.ino).await;
+            metadata.session.queue.wait_for_truncates(self.ino).await;
             {
                 let state = self.state.lock();
-                if !state.leader_attr.cutting && state.generation == state.leader_attr.generation {
+                if is_free(&state) && !state.view.attr().cutting {
                     return Ok(state);
                 }
             }
-            self.wait_until(|state| {
-                (state.generation == state.leader_attr.generation).then_some(())
-            })
-            .await;
-            self.fs.await_inode(self.ino, WaitReason::Cut).await?;
+            if self.wait_until(|state| is_free(state).then(|| state.view.attr().cutting)).await {
+                metadata.await_inode(self.ino, WaitReason::Cut).await?;
+            }
         }
     }
 
     fn begin_change(self: &Arc<Self>, state: &mut State, end: u64, kind: ChangeKind) {
-        let now = Timestamp::now();
-        state.last_change += 1;
-        if kind == ChangeKind::Other {
-            state.last_non_overwrite = state.last_change;
-        }
-        state.next_publish.size = state.next_publish.size.max(end);
-        state.next_publish.mtime = now;
-        state.unpublished =
-            Some((state.unpublished.map_or(end, |(size, _)| size.max(end)), Some(now)));
-        if !std::mem::replace(&mut state.has_publisher, true) {
+        if state.changes.is_clean() {
+            self.context.dirty.lock().insert(self.ino, Arc::downgrade(self));
+            self.context.prefetcher.forget(self.ino);
             tokio::spawn(self.clone().publish_loop());
         }
+        state.changes.add(end, kind);
     }
 
     fn change_block(
@@ -146,23 +150,13 @@ impl File {
         change: impl FnOnce(&mut DirtyRanges),
     ) {
         state.read_ahead.invalidate(index);
-        let first_change = state.last_change;
-        let pending = state.blocks.entry(index).or_default().waiting.get_or_insert_with(|| {
-            state.unacknowledged.insert((first_change, index));
-            PendingWrite {
-                dirty_ranges: DirtyRanges::default(),
-                first_change,
-                buffer_bytes: 0,
-                is_ready: false,
-                calls: Calls::default(),
-            }
-        });
+        let pending = state.writes.waiting(index, state.changes.last());
         change(&mut pending.dirty_ranges);
         pending.buffer_bytes += buffer_bytes;
         pending.calls.add_current();
         log::debug!("{}{} buffered", Calls::current(), trace::block(self.ino, index));
         if !pending.is_ready {
-            self.fs.buffers.delayed_bytes.fetch_add(buffer_bytes, Ordering::Relaxed);
+            self.context.buffers.delayed_bytes.fetch_add(buffer_bytes, Ordering::Relaxed);
         }
         if pending.dirty_ranges.covered_bytes() == self.block_size.bytes() {
             self.mark_ready(state, index);
@@ -171,9 +165,9 @@ impl File {
 
     /// Half the buffer is always free or on its way out, so a writer who waits for space gets it.
     fn send_if_short_of_space(&self) {
-        let buffers = &self.fs.buffers;
+        let buffers = &self.context.buffers;
         if buffers.delayed_bytes.load(Ordering::Relaxed) > buffers.write_capacity / 2 {
-            for file in self.fs.open_files() {
+            for file in self.context.dirty_files() {
                 file.send_all(&mut file.state.lock());
             }
         }

@@ -1,6 +1,5 @@
 //! Answers `ringfs layout` and `ringfs depth`.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -15,8 +14,6 @@ use ringfs_common::wire::namespace::{ClearClass, FsError, Operation};
 use tokio::time::{sleep, timeout};
 
 use super::Filesystem;
-use super::handles::Access;
-use super::pipeline::Urgency;
 use crate::error::{CallError, Result};
 use crate::layout::{BlockPlace, DEPTH, ExtraCopy, INSPECT, LAYOUT, Layout, Reason};
 
@@ -29,10 +26,10 @@ const MAX_POLL_PAUSE: Duration = Duration::from_millis(200);
 const MAX_CLEAR_HOLD: Duration = Duration::from_secs(5);
 
 impl Filesystem {
-    pub(super) async fn describe(self: &Arc<Self>, ino: Ino, name: &Name) -> Result<Bytes> {
+    pub(super) async fn describe(&self, ino: Ino, name: &Name) -> Result<Bytes> {
         let name = std::str::from_utf8(&name.0).unwrap_or_default();
-        self.refresh(ino).await?;
-        let attr = self.get_attr(ino).await?.attr;
+        self.metadata.refresh(ino).await?;
+        let attr = self.current_attr(ino).await?;
         if name == DEPTH {
             return Ok(match attr.class.ok_or(FsError::NoAttribute)? {
                 Class::Depth(depth) => depth.to_string().into(),
@@ -47,18 +44,18 @@ impl Filesystem {
     }
 
     async fn layout(
-        self: &Arc<Self>,
+        &self,
         ino: Ino,
         class: Class,
         first: BlockIndex,
         inspects: bool,
     ) -> Result<Layout> {
-        let open_ref = self.register_open(ino, Vec::new(), Access::of(libc::O_RDONLY)).await?;
-        let file = self.file_of(&open_ref)?;
+        let open_ref = self.open_files.open(ino, false).await?;
+        let file = open_ref.file()?.data.clone();
         file.flush_now().await;
-        let status = self.cluster.call_leader(&GetStatus).await?;
-        let map = self.cluster.map_at(status.epoch).await;
-        let (size, block_size) = (self.get_attr(ino).await?.attr.size, map.block_size);
+        let status = self.metadata.cluster.call_leader(&GetStatus).await?;
+        let map = self.metadata.cluster.map_at(status.epoch).await;
+        let (size, block_size) = (self.current_attr(ino).await?.size, map.block_size);
         let (depth, reliability) = class.parts();
         let blocks = Vec::new();
         let mut layout = Layout {
@@ -95,19 +92,21 @@ impl Filesystem {
         let ask = async |server: ServerId| {
             let inspect = InspectBlock { key };
             let held =
-                timeout(INSPECT_TIMEOUT, self.cluster.network().call(server, &inspect)).await;
+                timeout(INSPECT_TIMEOUT, self.metadata.cluster.network().call(server, &inspect))
+                    .await;
             matches!(held, Ok(Ok(Some(_)))).then(|| map.name(server))
         };
         let up = map.servers.keys().copied().filter(|&server| map.is_up(server));
         join_all(up.map(ask)).await.into_iter().flatten().collect()
     }
 
-    pub(super) async fn set_depth(self: &Arc<Self>, ino: Ino, value: &[u8]) -> Result<()> {
+    pub(super) async fn set_depth(&self, ino: Ino, value: &[u8]) -> Result<()> {
         let depth = std::str::from_utf8(value).ok().and_then(|text| text.trim().parse().ok());
         let class = Class::Depth(depth.ok_or(FsError::Invalid)?);
-        self.cluster.call_leader(&UseClass { class }).await?;
-        if self.table.lock().inode(ino)?.attr.kind != Kind::File {
+        self.metadata.cluster.call_leader(&UseClass { class }).await?;
+        if self.metadata.cache().kind(ino)? != Kind::File {
             return self
+                .metadata
                 .submit(Operation::SetDirectoryClass { ino, class: Some(class) })
                 .await
                 .map(drop);
@@ -121,8 +120,8 @@ impl Filesystem {
     async fn move_file(&self, ino: Ino, class: Class) -> Result<()> {
         let (mut pause, mut has_begun) = (MIN_POLL_PAUSE, false);
         loop {
-            self.refresh(ino).await?;
-            let attr = self.table.lock().inode(ino)?.attr.clone();
+            self.metadata.refresh(ino).await?;
+            let attr = self.metadata.cache().attr(ino)?;
             if attr.class == Some(class) && attr.former_class.is_none() {
                 return Ok(());
             }
@@ -132,12 +131,12 @@ impl Filesystem {
             }
             has_begun = attr.class == Some(class);
             if attr.former_class.is_none() {
-                self.check_room_for_move(&attr, class).await?;
+                self.capacity.check_room_for_move(&attr, class).await?;
             }
-            let (cleared, _) = self.query(&ClearClass { ino, class }, MAX_CLEAR_HOLD).await?;
+            let cleared = self.metadata.query(&ClearClass { ino, class }, MAX_CLEAR_HOLD).await?;
             if let Some(cleared) = cleared.filter(|_| !has_begun) {
                 let start = Operation::SetFileClass { ino, class, cleared };
-                match self.session.queue_with_reply(start, Urgency::Now).await {
+                match self.metadata.session.queue.ask(start).await {
                     Ok(_) | Err(CallError::Namespace(FsError::Busy(_))) => {}
                     Err(error) => return Err(error),
                 }

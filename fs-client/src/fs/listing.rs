@@ -1,34 +1,30 @@
 //! Lists directories. An entry's cookie is its offset, so changes neither skip nor repeat others.
 
+use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use ringfs_common::cluster::ids::Ino;
 use ringfs_common::wire::inode::Attr;
-use ringfs_common::wire::namespace::{Cookie, FsError, Listing, ReadDir, Step};
-use tokio::time::Instant;
+use ringfs_common::wire::namespace::{Cookie, Listing};
 
-use super::handles::HandleId;
-use super::table::CACHE_TTL;
-use super::{Caller, Filesystem};
-use crate::error::{CallError, Result};
-
-/// A directory is often opened only to be synced, or as the start of a path.
-const FIRST_PAGE_ENTRIES: u32 = 128;
+use super::names::not_found_if_stale;
+use crate::error::Result;
+use crate::metadata::Metadata;
+use crate::open::HandleId;
 
 pub struct Page {
     after: Cookie,
     pub listing: Listing,
-    pub requested_at: Instant,
-    /// This client's count of changes to the directory, before the page was asked for.
-    changes: u32,
 }
 
-pub struct Directory {
-    pub ino: Ino,
-    /// The latest page, and whether any of it has been listed.
-    page: Mutex<(Arc<Page>, bool)>,
+impl Page {
+    fn covers(&self, after: Cookie) -> bool {
+        let has_more = self.listing.entries.last().is_some_and(|last| last.cookie > after);
+        self.after <= after && (has_more || self.listing.is_last)
+    }
 }
 
 pub struct Item<'a> {
@@ -39,76 +35,37 @@ pub struct Item<'a> {
     pub ttl: Duration,
 }
 
-impl Page {
-    fn covers(&self, after: Cookie) -> bool {
-        let has_more = self.listing.entries.last().is_some_and(|last| last.cookie > after);
-        self.after <= after && (has_more || self.listing.is_last)
-    }
+pub struct Listings {
+    metadata: Arc<Metadata>,
+    last_id: AtomicU64,
+    /// The latest of each open directory that has been read.
+    pages: Mutex<HashMap<HandleId, Arc<Page>>>,
 }
 
-impl Filesystem {
-    pub(super) async fn fetch_page(&self, ino: Ino, after: Cookie, via: Vec<Step>) -> Result<Page> {
-        let changes = self.table.lock().inode(ino)?.changes;
-        self.wait_for_queued(ino).await;
-        let limit =
-            if after == Cookie::default() { FIRST_PAGE_ENTRIES } else { ReadDir::MAX_ENTRIES };
-        let call = ReadDir { session: self.session.id, ino, after, limit, via };
-        let (checked, requested_at) = self.query(&call, Duration::ZERO).await?;
-        let listing = self.current(checked, &call.via)?;
-        self.table.lock().merge_attr(&listing.directory, requested_at);
-        Ok(Page { after, listing, requested_at, changes })
+impl Listings {
+    pub(super) fn new(metadata: Arc<Metadata>) -> Self {
+        Self { metadata, last_id: AtomicU64::new(0), pages: Mutex::default() }
     }
 
-    /// The first page is fetched now, because only an open can make the kernel walk the path again.
-    pub async fn open_directory(&self, caller: Caller, ino: Ino) -> Result<HandleId> {
-        let via = self.steps_for_open(caller, ino);
-        let page = match self.fetch_page(ino, Cookie::default(), via).await {
-            Err(CallError::Namespace(FsError::Stale)) if self.is_removed(ino) => {
-                self.empty_page(ino)?
-            }
-            page => self.note_retry(caller, page)?,
-        };
-        let id = self.handles.new_id();
-        let directory = Directory { ino, page: Mutex::new((Arc::new(page), false)) };
-        self.handles.directories.write().insert(id, Arc::new(directory));
-        Ok(id)
+    pub fn open(&self, ino: Ino) -> HandleId {
+        self.metadata.cache().note_arrived(ino);
+        HandleId(self.last_id.fetch_add(1, Ordering::Relaxed) + 1)
     }
 
-    /// A directory that this client has removed can still be somebody's working directory.
-    fn is_removed(&self, ino: Ino) -> bool {
-        self.table.lock().inode(ino).is_ok_and(|inode| inode.attr.links == 0)
-    }
-
-    fn empty_page(&self, ino: Ino) -> Result<Page> {
-        let directory = self.table.lock().inode(ino)?.attr.clone();
-        let listing = Listing { directory, parent: ino, entries: Vec::new(), is_last: true };
-        Ok(Page { after: Cookie::default(), listing, requested_at: Instant::now(), changes: 0 })
-    }
-
-    pub fn close_directory(&self, id: HandleId) {
-        self.handles.directories.write().remove(&id);
+    pub fn close(&self, id: HandleId) {
+        self.pages.lock().remove(&id);
     }
 
     /// The page with the entries that follow `after`.
-    pub async fn page(&self, id: HandleId, after: Cookie) -> Result<Arc<Page>> {
-        let directory =
-            self.handles.directories.read().get(&id).cloned().ok_or(CallError::BadHandle)?;
-        let changes = self.table.lock().inode(directory.ino)?.changes;
-        {
-            let (page, was_listed) = &mut *directory.page.lock();
-            // A rewind must show what has changed since.
-            let is_outdated = std::mem::replace(was_listed, true)
-                || page.changes != changes
-                || page.requested_at.elapsed() > CACHE_TTL;
-            if page.covers(after) && !(after == Cookie::default() && is_outdated) {
-                return Ok(page.clone());
-            }
+    pub async fn page(&self, ino: Ino, id: HandleId, after: Cookie) -> Result<Arc<Page>> {
+        // A rewind must show what has changed since.
+        let is_usable = |page: &&Arc<Page>| after != Cookie::default() && page.covers(after);
+        if let Some(page) = self.pages.lock().get(&id).filter(is_usable) {
+            return Ok(page.clone());
         }
-        let page = match self.fetch_page(directory.ino, after, Vec::new()).await {
-            Err(CallError::Namespace(FsError::Stale)) => return Err(FsError::NotFound.into()),
-            page => Arc::new(page?),
-        };
-        directory.page.lock().0 = page.clone();
+        let listing = self.metadata.listing(ino, after).await.map_err(not_found_if_stale)?;
+        let page = Arc::new(Page { after, listing });
+        self.pages.lock().insert(id, page.clone());
         Ok(page)
     }
 
@@ -129,34 +86,20 @@ impl Filesystem {
                 return;
             }
         }
-        let is_session_valid = self.session.is_valid();
         for entry in &entries[entries.partition_point(|entry| entry.cookie <= after)..] {
-            let mut item = Item {
-                cookie: entry.cookie,
-                name: &entry.name.0,
-                attr: &entry.attr,
-                ttl: Duration::ZERO,
-            };
+            let (cookie, name) = (entry.cookie, &entry.name.0[..]);
             if !takes_references {
-                if add(item) {
+                if add(Item { cookie, name, attr: &entry.attr, ttl: Duration::ZERO }) {
                     return;
                 }
                 continue;
             }
-            let mut table = self.table.lock();
-            table.merge_attr(&entry.attr, page.requested_at);
-            // A name that this client may have changed since must be looked up before it is used.
-            let is_current =
-                table.inode(directory.ino).is_ok_and(|inode| inode.changes == page.changes);
-            // The entry outlives the listing, and must not keep the whole reply in memory.
-            let via = is_current.then(|| (directory.ino, item.name.into()));
-            let Ok(cached) = table.entry_for_kernel(entry.attr.ino, via, is_session_valid) else {
+            let mut cache = self.metadata.cache();
+            let Some(cached) = cache.listed_entry_for_kernel(directory.ino, entry) else {
                 continue;
             };
-            item.attr = &cached.attr;
-            item.ttl = cached.ttl.min(CACHE_TTL.saturating_sub(page.requested_at.elapsed()));
-            if add(item) {
-                return table.forget(entry.attr.ino, 1);
+            if add(Item { cookie, name, attr: &cached.attr, ttl: cached.ttl() }) {
+                return cache.forget(cached.attr.ino, 1);
             }
         }
     }

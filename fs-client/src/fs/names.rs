@@ -1,171 +1,90 @@
-//! The names under which the kernel may have an inode cached, and the way from a name to its inodes.
+//! Finds, links, moves and removes names.
 
-use std::collections::BTreeSet;
-use std::hash::{BuildHasher, RandomState};
+use std::time::Duration;
 
+use futures::future::try_join_all;
 use ringfs_common::cluster::ids::Ino;
-use ringfs_common::wire::inode::{Kind, Name};
-use tokio::time::Instant;
+use ringfs_common::wire::inode::{Kind, MAX_NAME_BYTES};
+use ringfs_common::wire::namespace::{FsError, Operation, RenameMode};
+use tokio::time::timeout;
 
-use super::table::CACHE_TTL;
+use super::{Filesystem, Place};
+use crate::cache::CachedEntry;
+use crate::error::{CallError, Result};
 
-/// All are checked at each open. The kernel is told not to keep any further one.
-const MAX_NAMES: usize = 4;
+/// By this much a lookup gives up before its call does.
+const LOOKUP_MARGIN: Duration = Duration::from_millis(10);
 
-/// A directory, and a name in it.
-pub type EntryKey = (Ino, Name);
-
-/// Finds the inodes whose [`CachedNames`] have a name. Each change to those updates it.
-#[derive(Default)]
-pub struct NameIndex {
-    hasher: RandomState,
-    /// A hash stands for the directory and the name, at a third of their size.
-    entries: BTreeSet<(u64, Ino)>,
+/// Programs know a directory that has been removed as one in which nothing is found.
+pub(super) fn not_found_if_stale(error: CallError) -> CallError {
+    if error == FsError::Stale.into() { FsError::NotFound.into() } else { error }
 }
 
-impl NameIndex {
-    /// After a collision of hashes, one of them may not have the name.
-    pub fn candidates(&self, parent: Ino, name: &Name) -> Vec<Ino> {
-        let hash = self.hash(parent, name);
-        self.entries.range((hash, Ino(0))..=(hash, Ino(u64::MAX))).map(|&(_, ino)| ino).collect()
+impl Filesystem {
+    pub async fn lookup(&self, (parent, name): Place) -> Result<CachedEntry> {
+        if name.0.len() > MAX_NAME_BYTES {
+            return Err(FsError::NameTooLong.into());
+        }
+        let checked = self.metadata.cache().begin_lookup(parent);
+        let limit = self.timeout.saturating_sub(LOOKUP_MARGIN);
+        let Ok(found) = timeout(limit, self.metadata.find(parent, &name)).await else {
+            // On an error the kernel would unmount all that is mounted below. Whatever the program
+            // then does with the directory still needs the leader.
+            let last = self.metadata.cache().last_directory_for_kernel(parent, &name.0);
+            return last.ok_or(CallError::TimedOut);
+        };
+        let ino = found.map_err(not_found_if_stale)?.ok_or(FsError::NotFound)?;
+        self.metadata.cache().finish_lookup((parent, &name.0), ino, checked)
     }
 
-    fn hash(&self, parent: Ino, name: &Name) -> u64 {
-        self.hasher.hash_one((parent, name))
-    }
-}
-
-struct CachedName {
-    parent: Ino,
-    name: Name,
-    /// When the kernel was given it.
-    given_at: Instant,
-    /// It is stale, and the kernel has been told to drop it.
-    is_invalidated: bool,
-}
-
-impl CachedName {
-    fn is(&self, parent: Ino, name: &Name) -> bool {
-        (self.parent, &self.name) == (parent, name)
+    pub(super) fn entry_for_kernel(&self, ino: Ino, (parent, name): &Place) -> Result<CachedEntry> {
+        self.metadata.cache().entry_for_kernel(ino, Some((*parent, &name.0)))
     }
 
-    fn key(&self) -> EntryKey {
-        (self.parent, self.name.clone())
+    pub(super) async fn change_names(&self, operation: Operation) -> Result<()> {
+        self.metadata.change(operation).await.map_err(not_found_if_stale)
     }
 
-    /// Twice the name's life, for a call that used it at the last moment and reaches us later.
-    fn is_live(&self) -> bool {
-        self.given_at.elapsed() < 2 * CACHE_TTL
-    }
-}
-
-/// A file can have several even without hard links, if it was seen before and after a rename.
-pub struct CachedNames {
-    ino: Ino,
-    names: Vec<CachedName>,
-}
-
-impl CachedNames {
-    pub fn new(ino: Ino) -> Self {
-        Self { ino, names: Vec::new() }
+    pub async fn link(&self, ino: Ino, place: Place) -> Result<CachedEntry> {
+        self.flush_before_naming(ino).await?;
+        self.change_names(Operation::Link { ino, parent: place.0, name: place.1.clone() }).await?;
+        self.entry_for_kernel(ino, &place)
     }
 
-    /// Tells whether the kernel may keep the name.
-    pub fn insert(&mut self, index: &mut NameIndex, kind: Kind, (parent, name): EntryKey) -> bool {
-        // The kernel moves a directory's one entry.
-        self.remove_where(index, |cached| {
-            cached.is(parent, &name) || kind == Kind::Directory || !cached.is_live()
+    pub async fn unlink(&self, (parent, name): Place) -> Result<()> {
+        self.change_names(Operation::Unlink { parent, name, expect: None }).await
+    }
+
+    pub async fn remove_directory(&self, (parent, name): Place) -> Result<()> {
+        self.change_names(Operation::RemoveDirectory { parent, name }).await
+    }
+
+    pub async fn rename(&self, from: Place, to: Place, mode: RenameMode) -> Result<()> {
+        let moving = [Some(&from), (mode == RenameMode::Exchange).then_some(&to)];
+        for (parent, name) in moving.into_iter().flatten() {
+            let moved = self.metadata.cache().last_seen(*parent, &name.0);
+            if let Some(ino) = moved {
+                self.flush_before_naming(ino).await?;
+            }
+        }
+        let ((parent, name), (new_parent, new_name)) = (from, to);
+        self.change_names(Operation::Rename { parent, name, new_parent, new_name, mode }).await
+    }
+
+    /// A new name never shows before the data that was written before it, to the file or below the
+    /// directory. If that is lost, whatever has the name keeps it.
+    async fn flush_before_naming(&self, ino: Ino) -> Result<()> {
+        let mut files = Vec::from_iter(self.open_files.get(ino).map(|file| file.data.clone()));
+        if self.metadata.cache().kind(ino) == Ok(Kind::Directory) {
+            files = self.data.dirty_files();
+            files.retain(|file| self.metadata.cache().is_below(file.ino, ino));
+        }
+        let flushes = files.iter().map(|file| async move {
+            let (before, _) = file.failures();
+            file.flush_for_others().await;
+            let (after, cause) = file.failures();
+            if before == after { Ok(()) } else { Err(cause) }
         });
-        let has_room = self.names.len() < MAX_NAMES;
-        if has_room {
-            index.entries.insert((index.hash(parent, &name), self.ino));
-            self.names.reserve_exact(1);
-            self.names.push(CachedName {
-                parent,
-                name,
-                given_at: Instant::now(),
-                is_invalidated: false,
-            });
-        }
-        has_room
-    }
-
-    pub fn remove(&mut self, index: &mut NameIndex, parent: Ino, name: &Name) {
-        self.remove_where(index, |cached| cached.is(parent, name));
-    }
-
-    pub fn clear(&mut self, index: &mut NameIndex) {
-        self.remove_where(index, |_| true);
-    }
-
-    pub fn take_expired(&mut self, index: &mut NameIndex) -> Vec<EntryKey> {
-        let mut expired = Vec::new();
-        self.remove_where(index, |cached| {
-            let is_expired = !cached.is_live();
-            expired.extend(is_expired.then(|| cached.key()));
-            is_expired
-        });
-        expired
-    }
-
-    fn remove_where(
-        &mut self,
-        index: &mut NameIndex,
-        mut is_removed: impl FnMut(&CachedName) -> bool,
-    ) {
-        for cached in self.names.extract_if(.., |cached| is_removed(cached)) {
-            index.entries.remove(&(index.hash(cached.parent, &cached.name), self.ino));
-        }
-    }
-
-    /// `None` if it is not among them, else whether the kernel may use it without asking.
-    pub fn is_live(&self, parent: Ino, name: &Name) -> Option<bool> {
-        let found = self.names.iter().find(|cached| cached.is(parent, name));
-        found.filter(|cached| !cached.is_invalidated).map(CachedName::is_live)
-    }
-
-    /// Those that the kernel may use without asking.
-    pub fn live(&self) -> impl Iterator<Item = EntryKey> {
-        self.names
-            .iter()
-            .filter(|cached| cached.is_live() && !cached.is_invalidated)
-            .map(CachedName::key)
-    }
-
-    pub fn mark_invalidated(&mut self, parent: Ino, name: &Name) {
-        for cached in &mut self.names {
-            cached.is_invalidated |= cached.is(parent, name);
-        }
-    }
-
-    pub fn cached(&self, kind: Kind) -> impl Iterator<Item = EntryKey> {
-        let is_cached = move |cached: &&CachedName| kind == Kind::Directory || cached.is_live();
-        self.names.iter().filter(is_cached).map(CachedName::key)
-    }
-}
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[tokio::test(start_paused = true)]
-    async fn the_index_has_exactly_the_names_that_the_inodes_have() {
-        let (index, name) = (&mut NameIndex::default(), |text: &str| Name::from(text.as_bytes()));
-        let [mut file, mut other, mut directory] = [2, 3, 4].map(|ino| CachedNames::new(Ino(ino)));
-        file.insert(index, Kind::File, (Ino::ROOT, name("a")));
-        file.insert(index, Kind::File, (Ino::ROOT, name("a")));
-        other.insert(index, Kind::File, (Ino::ROOT, name("a")));
-        directory.insert(index, Kind::Directory, (Ino::ROOT, name("a")));
-        directory.insert(index, Kind::Directory, (Ino(9), name("a")));
-        assert_eq!(index.candidates(Ino::ROOT, &name("a")), [Ino(2), Ino(3)]);
-        assert_eq!(index.candidates(Ino(9), &name("a")), [Ino(4)]);
-
-        tokio::time::sleep(2 * CACHE_TTL).await;
-        file.insert(index, Kind::File, (Ino::ROOT, name("b")));
-        assert_eq!(other.take_expired(index), [(Ino::ROOT, name("a"))]);
-        assert_eq!(index.candidates(Ino::ROOT, &name("a")), []);
-        file.remove(index, Ino::ROOT, &name("b"));
-        directory.clear(index);
-        assert!(index.entries.is_empty());
+        try_join_all(flushes).await.map(drop)
     }
 }

@@ -1,11 +1,14 @@
 //! How much fits: as `df` shows it, and before a change of depth.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::time::Duration;
 
+use parking_lot::Mutex;
 use ringfs_common::cluster::ids::ServerId;
 use ringfs_common::cluster::map::{ClusterMap, Volume};
 use ringfs_common::cluster::placement::{ChainId, Class, SLOTS, slots};
+use ringfs_common::net::client::ClusterClient;
 use ringfs_common::util::buffer::PAGE_BYTES;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::cluster::{GetStatus, Space, Status};
@@ -14,7 +17,6 @@ use ringfs_common::wire::namespace::FsError;
 use ringfs_common::wire::room::GetVolumes;
 use tokio::time::{Instant, timeout};
 
-use super::Filesystem;
 use crate::error::Result;
 
 /// The servers' own figures are as old as this.
@@ -32,9 +34,20 @@ pub struct Usage {
     pub inodes: u64,
 }
 
-impl Filesystem {
+pub struct Capacity {
+    cluster: Arc<ClusterClient>,
+    class: Class,
+    /// The last answer, and when it was fetched.
+    last: Mutex<Option<(Instant, Usage)>>,
+}
+
+impl Capacity {
+    pub(super) fn new(cluster: Arc<ClusterClient>, class: Class) -> Self {
+        Self { cluster, class, last: Mutex::default() }
+    }
+
     pub async fn usage(&self) -> Result<Usage> {
-        let last = *self.space.lock();
+        let last = *self.last.lock();
         let disks = match last {
             Some((requested_at, usage)) if requested_at.elapsed() < USAGE_TTL => return Ok(usage),
             Some((_, usage)) => match timeout(STATUS_TIMEOUT, self.disks()).await {
@@ -44,7 +57,7 @@ impl Filesystem {
             None => self.disks().await?,
         };
         let usage = disks.usable(&self.cluster.map(), self.class);
-        *self.space.lock() = Some((Instant::now(), usage));
+        *self.last.lock() = Some((Instant::now(), usage));
         Ok(usage)
     }
 

@@ -1,6 +1,5 @@
 //! Extended attributes and ACLs.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -21,30 +20,30 @@ fn check_kind(name: &Name) -> Result<()> {
 }
 
 impl Filesystem {
-    pub async fn get_xattr(self: &Arc<Self>, ino: Ino, name: Name) -> Result<Bytes> {
+    pub async fn get_xattr(&self, ino: Ino, name: Name) -> Result<Bytes> {
         if name.0.starts_with(b"ringfs.") {
             return Box::pin(self.describe(ino, &name)).await;
         }
         check_kind(&name)?;
-        if !self.get_attr(ino).await?.attr.has_xattrs {
+        if !self.current_attr(ino).await?.has_xattrs {
             return Err(FsError::NoAttribute.into());
         }
-        Ok(self.query(&GetXattr { ino, name }, Duration::ZERO).await?.0)
+        self.metadata.query(&GetXattr { ino, name }, Duration::ZERO).await
     }
 
     /// Each name ends with a zero byte.
     pub async fn list_xattrs(&self, caller: Caller, ino: Ino) -> Result<Bytes> {
-        if !self.get_attr(ino).await?.attr.has_xattrs {
+        if !self.current_attr(ino).await?.has_xattrs {
             return Ok(Bytes::new());
         }
-        let (names, _) = self.query(&ListXattrs { ino }, Duration::ZERO).await?;
+        let names = self.metadata.query(&ListXattrs { ino }, Duration::ZERO).await?;
         let visible =
             names.iter().filter(|name| caller.uid == 0 || !name.0.starts_with(b"trusted."));
         Ok(visible.flat_map(|name| name.0.iter().copied().chain([0])).collect())
     }
 
     pub async fn set_xattr(
-        self: &Arc<Self>,
+        &self,
         caller: Caller,
         ino: Ino,
         (name, value): (Name, Bytes),
@@ -54,18 +53,25 @@ impl Filesystem {
             return Box::pin(self.set_depth(ino, &value)).await;
         }
         check_kind(&name)?;
-        let gid = self.table.lock().inode(ino)?.attr.gid;
+        let gid = self.metadata.cache().attr(ino)?.gid;
         let clear_setgid = name.0 == ACCESS_ACL && caller.uid != 0 && !is_in_group(caller, gid);
-        self.submit(Operation::SetXattr { ino, name, value, mode, clear_setgid }).await.map(drop)
+        self.metadata
+            .submit(Operation::SetXattr { ino, name, value, mode, clear_setgid })
+            .await
+            .map(drop)
     }
 
     pub async fn remove_xattr(&self, ino: Ino, name: Name) -> Result<()> {
         if name.0 == crate::layout::DEPTH.as_bytes() {
-            return self.submit(Operation::SetDirectoryClass { ino, class: None }).await.map(drop);
+            return self
+                .metadata
+                .submit(Operation::SetDirectoryClass { ino, class: None })
+                .await
+                .map(drop);
         }
         check_kind(&name)?;
         let is_acl = name.0.starts_with(b"system.");
-        match self.submit(Operation::RemoveXattr { ino, name }).await {
+        match self.metadata.submit(Operation::RemoveXattr { ino, name }).await {
             Err(CallError::Namespace(FsError::NoAttribute)) if is_acl => Ok(()),
             removed => removed.map(drop),
         }
@@ -77,9 +83,12 @@ impl Filesystem {
             return Ok(());
         }
         let (ino, name) = (attr.ino, Name::from(CAPABILITY));
-        let removed = match self.query(&GetXattr { ino, name: name.clone() }, Duration::ZERO).await
+        let removed = match self
+            .metadata
+            .query(&GetXattr { ino, name: name.clone() }, Duration::ZERO)
+            .await
         {
-            Ok(_) => self.submit(Operation::RemoveXattr { ino, name }).await.map(drop),
+            Ok(_) => self.metadata.submit(Operation::RemoveXattr { ino, name }).await.map(drop),
             Err(error) => Err(error),
         };
         removed

@@ -17,9 +17,9 @@ use ringfs_common::wire::namespace::{self, AttrChange, Cookie, LockKind, RenameM
 use super::convert::{self, caller, create_params, file_attr};
 use super::summary::log_result;
 use super::waiting::{self, WaitLimit};
-use crate::error::CallError;
-use crate::fs::handles::{HandleId, OpenedFile};
-use crate::fs::{self, AccessedBy, CachedAttr, CreateParams, Write};
+use crate::cache::{CachedAttr, CachedEntry};
+use crate::fs::{self, CreateParams, OpenParams, OpenedFile, Write};
+use crate::open::HandleId;
 use crate::trace::Calls;
 
 /// Inode numbers are never reused.
@@ -56,27 +56,12 @@ macro_rules! serve {
         serve!($self, $request, $reply, WaitLimit::Timeout($self.fs.timeout), |$fs| $call, $answer)
     };
     ($self:ident, $request:ident, $reply:ident, $limit:expr, |$fs:ident| $call:expr, $answer:expr) => {{
-        let ($fs, pid) = ($self.fs.clone(), $request.pid());
-        let call = async move {
-            let result = async { $call }.await;
-            if let Err(CallError::Moved | CallError::Namespace(namespace::FsError::Stale)) = result
-            {
-                $fs.note_stale(pid);
-            }
-            result
-        };
+        let $fs = $self.fs.clone();
+        let call = async move { $call };
         waiting::run(&$self.runtime, $request, $limit, call, move |result| match result {
             Ok(value) => answer($reply, value, $answer),
             Err(error) => $reply.error(Errno::from_i32(error.errno())),
         })
-    }};
-}
-
-/// Runs `$call` unless the names that led to `$ino` have moved.
-macro_rules! at_path {
-    ($fs:ident, $caller:ident, $ino:ident, $accessed_by:expr, $call:expr) => {{
-        $fs.check_path($caller, $ino, $accessed_by).await?;
-        $call.await
     }};
 }
 
@@ -94,17 +79,17 @@ fn done(reply: ReplyEmpty, (): ()) {
     reply.ok();
 }
 
-fn entry(reply: ReplyEntry, cached: CachedAttr) {
-    reply.entry(&cached.ttl, &file_attr(&cached.attr), GENERATION);
+fn entry(reply: ReplyEntry, cached: CachedEntry) {
+    reply.entry_with_ttls(&cached.attr_ttl, &cached.name_ttl, &file_attr(&cached.attr), GENERATION);
 }
 
 fn attr(reply: ReplyAttr, cached: CachedAttr) {
     reply.attr(&cached.ttl, &file_attr(&cached.attr));
 }
 
-fn created(reply: ReplyCreate, (cached, opened): (CachedAttr, OpenedFile)) {
+fn created(reply: ReplyCreate, (cached, opened): (CachedEntry, OpenedFile)) {
     let (handle, flags) = (FileHandle(opened.handle.0), convert::open_flags(&opened));
-    reply.created(&cached.ttl, &file_attr(&cached.attr), GENERATION, handle, flags);
+    reply.created(&cached.ttl(), &file_attr(&cached.attr), GENERATION, handle, flags);
 }
 
 /// With a size of 0, the caller asks only for the length.
@@ -125,8 +110,8 @@ impl FuseHandler {
         new: CreateParams,
         reply: ReplyEntry,
     ) {
-        let name = convert::name(name);
-        serve!(self, request, reply, |fs| fs.create_inode(Ino(parent.0), name, new).await, entry);
+        let place = convert::place(parent, name);
+        serve!(self, request, reply, |fs| fs.create_inode(place, new).await, entry);
     }
 }
 
@@ -138,7 +123,7 @@ impl Filesystem for FuseHandler {
             | InitFlags::FUSE_POSIX_ACL
             | InitFlags::FUSE_DONT_MASK
             | InitFlags::FUSE_DO_READDIRPLUS
-            | InitFlags::FUSE_READDIRPLUS_AUTO
+            | InitFlags::FUSE_ATOMIC_O_TRUNC
             | InitFlags::FUSE_ASYNC_DIO
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_CACHE_SYMLINKS
@@ -154,8 +139,8 @@ impl Filesystem for FuseHandler {
 
     fn lookup(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEntry) {
         log_call!(request, "lookup", parent, "name={name:?}");
-        let (caller, name) = (caller(request), convert::name(name));
-        serve!(self, request, reply, |fs| fs.lookup(caller, Ino(parent.0), name).await, entry);
+        let place = convert::place(parent, name);
+        serve!(self, request, reply, |fs| fs.lookup(place).await, entry);
     }
 
     fn forget(&self, request: &Request, ino: INodeNo, lookups: u64) {
@@ -172,7 +157,7 @@ impl Filesystem for FuseHandler {
     fn setattr(
         &self, request: &Request, ino: INodeNo, mode: Option<u32>, uid: Option<u32>, gid: Option<u32>,
         size: Option<u64>, atime: Option<TimeOrNow>, mtime: Option<TimeOrNow>, _: Option<SystemTime>,
-        handle: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
+        _: Option<FileHandle>, _: Option<SystemTime>, _: Option<SystemTime>, _: Option<SystemTime>,
         _: Option<BsdFileFlags>, clear_privileges: bool, reply: ReplyAttr,
     ) {
         let (atime, mtime) = (atime.map(convert::timestamp), mtime.map(convert::timestamp));
@@ -181,15 +166,7 @@ impl Filesystem for FuseHandler {
         // This is how the kernel asks for privileges to be cleared ahead of a change.
         change.clear_privileges |= change == AttrChange::default();
         log_call!(request, "setattr", ino, "{change:?}");
-        // Only a truncate says whether it came through a descriptor.
-        let accessed_by = match (handle, size) {
-            (Some(_), _) => AccessedBy::Descriptor,
-            (None, Some(0)) => AccessedBy::TruncateToZero,
-            (None, Some(_)) => AccessedBy::Path,
-            (None, None) => AccessedBy::Either,
-        };
-        let (caller, ino) = (caller(request), Ino(ino.0));
-        serve!(self, request, reply, |fs| at_path!(fs, caller, ino, accessed_by, fs.set_attr(ino, change)), attr);
+        serve!(self, request, reply, |fs| fs.set_attr(Ino(ino.0), change).await, attr);
     }
 
     fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
@@ -229,14 +206,14 @@ impl Filesystem for FuseHandler {
 
     fn unlink(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         log_call!(request, "unlink", parent, "name={name:?}");
-        let name = convert::name(name);
-        serve!(self, request, reply, |fs| fs.unlink(Ino(parent.0), name).await, done);
+        let place = convert::place(parent, name);
+        serve!(self, request, reply, |fs| fs.unlink(place).await, done);
     }
 
     fn rmdir(&self, request: &Request, parent: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         log_call!(request, "rmdir", parent, "name={name:?}");
-        let name = convert::name(name);
-        serve!(self, request, reply, |fs| fs.remove_directory(Ino(parent.0), name).await, done);
+        let place = convert::place(parent, name);
+        serve!(self, request, reply, |fs| fs.remove_directory(place).await, done);
     }
 
     #[rustfmt::skip]
@@ -251,8 +228,7 @@ impl Filesystem for FuseHandler {
             libc::RENAME_EXCHANGE => RenameMode::Exchange,
             _ => return invalid(request, reply),
         };
-        let from = (Ino(parent.0), convert::name(name));
-        let to = (Ino(new_parent.0), convert::name(new_name));
+        let (from, to) = (convert::place(parent, name), convert::place(new_parent, new_name));
         serve!(self, request, reply, |fs| fs.rename(from, to, mode).await, done);
     }
 
@@ -265,39 +241,35 @@ impl Filesystem for FuseHandler {
         reply: ReplyEntry,
     ) {
         log_call!(request, "link", ino, "parent={} name={name:?}", parent.0);
-        let (caller, ino, name) = (caller(request), Ino(ino.0), convert::name(name));
-        serve!(
-            self,
-            request,
-            reply,
-            |fs| at_path!(fs, caller, ino, AccessedBy::Link, fs.link(ino, Ino(parent.0), name)),
-            entry
-        );
+        let place = convert::place(parent, name);
+        serve!(self, request, reply, |fs| fs.link(Ino(ino.0), place).await, entry);
     }
 
-    fn open(&self, request: &Request, ino: INodeNo, flags: OpenFlags, _: bool, reply: ReplyOpen) {
+    fn open(
+        &self,
+        request: &Request,
+        ino: INodeNo,
+        flags: OpenFlags,
+        clears_privileges: bool,
+        reply: ReplyOpen,
+    ) {
         log_call!(request, "open", ino, "flags={:#o}", flags.0);
-        let caller = caller(request);
-        serve!(
-            self,
-            request,
-            reply,
-            |fs| fs.open(caller, Ino(ino.0), flags.0).await,
-            |r, opened| {
-                r.opened(FileHandle(opened.handle.0), convert::open_flags(&opened));
-            }
-        );
+        let params = OpenParams { flags: flags.0, clears_privileges };
+        serve!(self, request, reply, |fs| fs.open(Ino(ino.0), params).await, |r, opened| {
+            r.opened(FileHandle(opened.handle.0), convert::open_flags(&opened));
+        });
     }
 
     #[rustfmt::skip]
     fn create(
         &self, request: &Request, parent: INodeNo, name: &OsStr, mode: u32, umask: u32, flags: i32,
-        _: bool, owner: Owner, reply: ReplyCreate,
+        clears_privileges: bool, owner: Owner, reply: ReplyCreate,
     ) {
         log_call!(request, "create", parent, "name={name:?} mode={mode:o} flags={flags:#o}");
-        let (caller, key) = (caller(request), (Ino(parent.0), convert::name(name)));
+        let (caller, place) = (caller(request), convert::place(parent, name));
+        let open = OpenParams { flags, clears_privileges };
         let new = create_params(Kind::File, mode, umask, owner);
-        serve!(self, request, reply, |fs| fs.create(caller, key, new, flags).await, created);
+        serve!(self, request, reply, |fs| fs.create(caller, place, new, open).await, created);
     }
 
     #[rustfmt::skip]
@@ -307,7 +279,8 @@ impl Filesystem for FuseHandler {
     ) {
         log_call!(request, "tmpfile", parent, "mode={mode:o} flags={flags:#o}");
         let new = create_params(Kind::File, mode, umask, owner);
-        serve!(self, request, reply, |fs| fs.create_unnamed(Ino(parent.0), new, flags).await, created);
+        let open = OpenParams { flags, clears_privileges: false };
+        serve!(self, request, reply, |fs| fs.create_unnamed(Ino(parent.0), new, open).await, created);
     }
 
     #[rustfmt::skip]
@@ -378,16 +351,9 @@ impl Filesystem for FuseHandler {
 
     fn opendir(&self, request: &Request, ino: INodeNo, _: OpenFlags, reply: ReplyOpen) {
         log_call!(request, "opendir", ino);
-        let caller = caller(request);
-        serve!(
-            self,
-            request,
-            reply,
-            |fs| fs.open_directory(caller, Ino(ino.0)).await,
-            |r, handle| {
-                r.opened(FileHandle(handle.0), FopenFlags::empty());
-            }
-        );
+        let handle = self.fs.listings.open(Ino(ino.0));
+        log_result(request.unique().0, &Ok(handle));
+        reply.opened(FileHandle(handle.0), FopenFlags::empty());
     }
 
     fn readdir(
@@ -404,9 +370,9 @@ impl Filesystem for FuseHandler {
             self,
             request,
             reply,
-            |fs| fs.page(HandleId(handle.0), after).await,
+            |fs| fs.listings.page(Ino(ino.0), HandleId(handle.0), after).await,
             |mut r, page| {
-                lister.list(&page, after, false, |item| {
+                lister.listings.list(&page, after, false, |item| {
                     let kind = convert::file_type(item.attr.kind);
                     r.add(
                         INodeNo(item.attr.ino.0),
@@ -434,9 +400,9 @@ impl Filesystem for FuseHandler {
             self,
             request,
             reply,
-            |fs| fs.page(HandleId(handle.0), after).await,
+            |fs| fs.listings.page(Ino(ino.0), HandleId(handle.0), after).await,
             |mut r, page| {
-                lister.list(&page, after, true, |item| {
+                lister.listings.list(&page, after, true, |item| {
                     let (attr, name) = (file_attr(item.attr), OsStr::from_bytes(item.name));
                     r.add(attr.ino, item.cookie.0, name, &item.ttl, &attr, GENERATION)
                 });
@@ -454,7 +420,7 @@ impl Filesystem for FuseHandler {
         reply: ReplyEmpty,
     ) {
         log_call!(request, "releasedir", ino, "handle={}", handle.0);
-        self.fs.close_directory(HandleId(handle.0));
+        self.fs.listings.close(HandleId(handle.0));
         log_result(request.unique().0, &Ok(()));
         reply.ok();
     }
@@ -466,7 +432,7 @@ impl Filesystem for FuseHandler {
 
     fn statfs(&self, request: &Request, ino: INodeNo, reply: ReplyStatfs) {
         log_call!(request, "statfs", ino);
-        serve!(self, request, reply, |fs| fs.usage().await, |r, usage| {
+        serve!(self, request, reply, |fs| fs.capacity.usage().await, |r, usage| {
             let [total, free] =
                 [usage.total_bytes, usage.free_bytes].map(|b| b / u64::from(PAGE_BYTES));
             // Inodes are not set aside in advance: there is room for about one per free page.
@@ -496,8 +462,7 @@ impl Filesystem for FuseHandler {
             _ => return invalid(request, reply),
         };
         let (caller, pair) = (caller(request), (convert::name(name), Bytes::copy_from_slice(value)));
-        let ino = Ino(ino.0);
-        serve!(self, request, reply, |fs| at_path!(fs, caller, ino, AccessedBy::Either, fs.set_xattr(caller, ino, pair, mode)), done);
+        serve!(self, request, reply, |fs| fs.set_xattr(caller, Ino(ino.0), pair, mode).await, done);
     }
 
     fn getxattr(
@@ -521,14 +486,8 @@ impl Filesystem for FuseHandler {
 
     fn removexattr(&self, request: &Request, ino: INodeNo, name: &OsStr, reply: ReplyEmpty) {
         log_call!(request, "removexattr", ino, "name={name:?}");
-        let (caller, ino, name) = (caller(request), Ino(ino.0), convert::name(name));
-        serve!(
-            self,
-            request,
-            reply,
-            |fs| at_path!(fs, caller, ino, AccessedBy::Either, fs.remove_xattr(ino, name)),
-            done
-        );
+        let name = convert::name(name);
+        serve!(self, request, reply, |fs| fs.remove_xattr(Ino(ino.0), name).await, done);
     }
 
     #[rustfmt::skip]

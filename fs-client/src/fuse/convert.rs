@@ -5,12 +5,13 @@ use std::os::unix::ffi::OsStrExt;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use fuser::{FileAttr, FileType, FopenFlags, INodeNo, Owner, Request, TimeOrNow};
+use ringfs_common::cluster::ids::Ino;
 use ringfs_common::util::buffer::PAGE_BYTES;
 use ringfs_common::wire::inode::{Attr, Kind, Name, Timestamp};
 use ringfs_common::wire::namespace::{LockKind, LockOwner};
 
-use crate::fs::handles::OpenedFile;
-use crate::fs::{Caller, CreateParams, locks};
+use crate::fs::{Caller, CreateParams, OpenedFile};
+use crate::open::LockRequest;
 
 /// Programs size their buffers by it, and each call costs a trip through the kernel.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
@@ -27,6 +28,10 @@ pub fn caller(request: &Request) -> Caller {
 
 pub fn name(name: &OsStr) -> Name {
     name.as_bytes().into()
+}
+
+pub fn place(parent: INodeNo, entry: &OsStr) -> (Ino, Name) {
+    (Ino(parent.0), name(entry))
 }
 
 pub fn file_type(kind: Kind) -> FileType {
@@ -110,18 +115,18 @@ pub fn timestamp(time: TimeOrNow) -> Timestamp {
 }
 
 pub fn open_flags(opened: &OpenedFile) -> FopenFlags {
-    let mut flags = FopenFlags::empty();
-    flags.set(FopenFlags::FOPEN_KEEP_CACHE, opened.keeps_pages);
+    let mut flags = FopenFlags::FOPEN_KEEP_CACHE;
+    flags.set(FopenFlags::FOPEN_NOFLUSH, !opened.needs_flush);
     flags.set(FopenFlags::FOPEN_DIRECT_IO, opened.is_direct);
     flags
 }
 
 /// The kernel's ranges include their end.
-pub fn lock(owner: fuser::LockOwner, start: u64, last: u64, kind: i32, pid: u32) -> locks::Request {
+pub fn lock(owner: fuser::LockOwner, start: u64, last: u64, kind: i32, pid: u32) -> LockRequest {
     let kind = match kind {
         libc::F_RDLCK => Some(LockKind::Shared),
         libc::F_WRLCK => Some(LockKind::Exclusive),
         _ => None,
     };
-    locks::Request { owner: LockOwner(owner.0), bytes: start..last.saturating_add(1), kind, pid }
+    LockRequest { owner: LockOwner(owner.0), bytes: start..last.saturating_add(1), kind, pid }
 }

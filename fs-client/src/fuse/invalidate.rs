@@ -1,97 +1,132 @@
 //! Tells the kernel to drop what it has cached.
 //!
-//! Dropping pages or names waits for calls that are under way, so it has threads of its own.
+//! Dropping pages or names waits for calls that are under way, so it has threads of its own. One
+//! inode takes up one thread at most, and so holds up no other.
 
 use std::collections::{HashMap, VecDeque};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
-use std::sync::{Arc, OnceLock};
+use std::sync::{Arc, OnceLock, Weak};
+use std::time::Duration;
 
 use fuser::{INodeNo, Notifier};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use ringfs_common::cluster::ids::Ino;
-use ringfs_common::wire::inode::Name;
 use tokio::sync::oneshot;
 
-use crate::fs::KernelCache;
+use crate::cache::{KernelCache, Removal};
 
-/// One file whose read waits for a dead chain must not hold up the others.
-const THREADS: usize = 4;
-const RENAMES: &[libc::c_long] = &[
-    #[cfg(target_arch = "x86_64")]
-    libc::SYS_rename,
-    #[cfg(any(target_arch = "x86_64", all(target_arch = "aarch64", target_env = "gnu")))]
-    libc::SYS_renameat,
-    libc::SYS_renameat2,
-];
+const MAX_THREADS: usize = 64;
+const THREAD_IDLE_TIMEOUT: Duration = Duration::from_secs(10);
+
+enum Task {
+    /// With everyone who waits for it.
+    Pages(Vec<oneshot::Sender<()>>),
+    Name(Box<[u8]>, Removal, Option<oneshot::Sender<()>>),
+}
 
 #[derive(Default)]
 struct Queue {
-    /// Each inode once, with everyone who waits for it.
-    pages: HashMap<Ino, Vec<oneshot::Sender<()>>>,
-    /// The keys of `pages`, oldest first.
-    order: VecDeque<Ino>,
-    /// The inodes whose pages a thread is dropping now.
-    in_progress: Vec<Ino>,
-    names: VecDeque<(Ino, Name)>,
-    is_dropping_name: bool,
-    /// They wait until no name is left.
-    name_waiters: Vec<oneshot::Sender<()>>,
+    /// An inode stays here while a thread works on it.
+    tasks: HashMap<Ino, VecDeque<Task>>,
+    /// Those that no thread works on, oldest first.
+    ready: VecDeque<Ino>,
+    /// One thread takes these, when there is nothing else.
+    evictions: VecDeque<(Ino, Box<[u8]>)>,
+    is_evicting: bool,
+    threads: usize,
+    idle_threads: usize,
 }
 
-impl Queue {
-    fn wake_if_no_names(&mut self) {
-        if self.names.is_empty() && !self.is_dropping_name {
-            self.name_waiters.drain(..).for_each(|waiter| waiter.send(()).unwrap_or_default());
-        }
-    }
-}
-
-#[derive(Default)]
 pub struct KernelInvalidator {
+    this: Weak<Self>,
     notifier: OnceLock<Notifier>,
     queue: Mutex<Queue>,
     arrived: Condvar,
 }
 
+/// An error only means that the kernel has forgotten the inode already.
+fn run(notifier: &Notifier, ino: Ino, task: Task) {
+    let ino = INodeNo(ino.0);
+    let waiters = match task {
+        Task::Pages(waiters) => {
+            let _ = notifier.inval_inode(ino, 0, 0);
+            waiters
+        }
+        Task::Name(name, how, waiter) => {
+            let name = OsStr::from_bytes(&name);
+            // Linux has expiry from 6.2 on.
+            let is_unsupported =
+                |error: std::io::Error| error.raw_os_error() == Some(libc::ENOTSUP);
+            if how == Removal::Drop || notifier.expire_entry(ino, name).is_err_and(is_unsupported) {
+                let _ = notifier.inval_entry(ino, name);
+            }
+            Vec::from_iter(waiter)
+        }
+    };
+    waiters.into_iter().for_each(|waiter| waiter.send(()).unwrap_or_default());
+}
+
 impl KernelInvalidator {
-    pub fn start(self: &Arc<Self>, notifier: Notifier) -> std::io::Result<()> {
-        let notifier = self.notifier.get_or_init(|| notifier);
-        for _ in 0..THREADS {
-            let (invalidator, notifier) = (self.clone(), notifier.clone());
+    pub fn new() -> Arc<Self> {
+        let (notifier, queue, arrived) = Default::default();
+        Arc::new_cyclic(|this| Self { this: this.clone(), notifier, queue, arrived })
+    }
+
+    /// Until then the kernel has nothing to drop.
+    pub fn start(&self, notifier: Notifier) -> std::io::Result<()> {
+        self.notifier.get_or_init(|| notifier);
+        self.add_thread(&mut self.queue.lock())
+    }
+
+    fn add_thread(&self, queue: &mut Queue) -> std::io::Result<()> {
+        if let Some((this, notifier)) = self.this.upgrade().zip(self.notifier.get().cloned()) {
             std::thread::Builder::new()
                 .name("ringfs-inval".into())
-                .spawn(move || invalidator.send(&notifier))?;
+                .spawn(move || this.work(&notifier))?;
+            (queue.threads, queue.idle_threads) = (queue.threads + 1, queue.idle_threads + 1);
         }
         Ok(())
     }
 
-    /// An error only means that the kernel has forgotten the inode already.
-    fn send(&self, notifier: &Notifier) {
+    fn work(&self, notifier: &Notifier) {
         let mut queue = self.queue.lock();
         loop {
-            let next = queue.order.iter().position(|ino| !queue.in_progress.contains(ino));
-            if let Some(ino) = next.and_then(|position| queue.order.remove(position)) {
-                let waiters = queue.pages.remove(&ino).unwrap_or_default();
-                queue.in_progress.push(ino);
-                let _ =
-                    MutexGuard::unlocked(&mut queue, || notifier.inval_inode(INodeNo(ino.0), 0, 0));
-                queue.in_progress.retain(|&other| other != ino);
-                waiters.into_iter().for_each(|waiter| waiter.send(()).unwrap_or_default());
-            } else if !queue.is_dropping_name
-                && let Some((parent, name)) = queue.names.pop_front()
+            if let Some(ino) = queue.ready.pop_front() {
+                queue.idle_threads -= 1;
+                while let Some(task) = queue.tasks.get_mut(&ino).and_then(VecDeque::pop_front) {
+                    MutexGuard::unlocked(&mut queue, || run(notifier, ino, task));
+                }
+                queue.tasks.remove(&ino);
+                queue.idle_threads += 1;
+            } else if !queue.is_evicting
+                && let Some((parent, name)) = queue.evictions.pop_front()
             {
-                queue.is_dropping_name = true;
-                let name = OsStr::from_bytes(&name.0);
-                let _ = MutexGuard::unlocked(&mut queue, || {
-                    notifier.inval_entry(INodeNo(parent.0), name)
-                });
-                queue.is_dropping_name = false;
-                queue.wake_if_no_names();
-            } else {
-                self.arrived.wait(&mut queue);
+                (queue.is_evicting, queue.idle_threads) = (true, queue.idle_threads - 1);
+                let task = Task::Name(name, Removal::Drop, None);
+                MutexGuard::unlocked(&mut queue, || run(notifier, parent, task));
+                (queue.is_evicting, queue.idle_threads) = (false, queue.idle_threads + 1);
+            } else if self.arrived.wait_for(&mut queue, THREAD_IDLE_TIMEOUT).timed_out()
+                && queue.idle_threads > 1
+                && queue.ready.is_empty()
+            {
+                (queue.threads, queue.idle_threads) = (queue.threads - 1, queue.idle_threads - 1);
+                return;
             }
         }
+    }
+
+    fn add(&self, ino: Ino, add: impl FnOnce(&mut VecDeque<Task>)) {
+        let queue = &mut *self.queue.lock();
+        add(queue.tasks.entry(ino).or_insert_with(|| {
+            queue.ready.push_back(ino);
+            VecDeque::new()
+        }));
+        if queue.ready.len() > queue.idle_threads && queue.threads < MAX_THREADS {
+            // The threads that there are will get to it.
+            let _ = self.add_thread(queue);
+        }
+        self.arrived.notify_one();
     }
 }
 
@@ -105,33 +140,24 @@ impl KernelCache for KernelInvalidator {
 
     fn invalidate_pages(&self, ino: Ino) -> oneshot::Receiver<()> {
         let (done, receiver) = oneshot::channel();
-        let queue = &mut *self.queue.lock();
-        let waiters = queue.pages.entry(ino).or_insert_with(|| {
-            queue.order.push_back(ino);
-            Vec::new()
+        self.add(ino, |tasks| match tasks.back_mut() {
+            Some(Task::Pages(waiters)) => {
+                waiters.retain(|waiter| !waiter.is_closed());
+                waiters.push(done);
+            }
+            _ => tasks.push_back(Task::Pages(vec![done])),
         });
-        waiters.retain(|waiter| !waiter.is_closed());
-        waiters.push(done);
-        self.arrived.notify_one();
         receiver
     }
 
-    fn invalidate_name(&self, parent: Ino, name: &Name) {
-        self.queue.lock().names.push_back((parent, name.clone()));
-        self.arrived.notify_one();
-    }
-
-    fn names_invalidated(&self) -> oneshot::Receiver<()> {
+    fn invalidate_name(&self, parent: Ino, name: &[u8], how: Removal) -> oneshot::Receiver<()> {
         let (done, receiver) = oneshot::channel();
-        let mut queue = self.queue.lock();
-        queue.name_waiters.push(done);
-        queue.wake_if_no_names();
+        self.add(parent, |tasks| tasks.push_back(Task::Name(name.into(), how, Some(done))));
         receiver
     }
 
-    fn is_renaming(&self, pid: u32) -> bool {
-        let call = std::fs::read_to_string(format!("/proc/{pid}/syscall")).unwrap_or_default();
-        let number = call.split(' ').next().and_then(|number| number.parse().ok());
-        number.is_some_and(|number| RENAMES.contains(&number))
+    fn evict_name(&self, parent: Ino, name: &[u8]) {
+        self.queue.lock().evictions.push_back((parent, name.into()));
+        self.arrived.notify_one();
     }
 }

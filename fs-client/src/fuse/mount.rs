@@ -98,7 +98,7 @@ impl Mount {
         source: &Path,
         path: PathBuf,
     ) -> Result<Self, MountError> {
-        let invalidator = Arc::new(KernelInvalidator::default());
+        let invalidator = KernelInvalidator::new();
         let fs =
             Filesystem::connect(cluster, class, options, invalidator.clone(), Arc::new(BootClock))
                 .await;

@@ -5,11 +5,12 @@ use std::sync::Arc;
 use bytes::Bytes;
 use ringfs_common::wire::namespace::HeldLock;
 
+use crate::cache::{CachedAttr, CachedEntry};
 use crate::error::Result;
-use crate::fs::CachedAttr;
-use crate::fs::handles::{HandleId, OpenedFile};
+use crate::fs::OpenedFile;
 use crate::fs::listing::Page;
 use crate::fs::space::Usage;
+use crate::open::HandleId;
 use crate::trace::Calls;
 
 pub trait Summary {
@@ -39,11 +40,12 @@ summaries! {
     u64 => |offset| format!("offset={offset}");
     Bytes => |bytes| format!("len={}", bytes.len());
     HandleId => |handle| format!("handle={}", handle.0);
-    OpenedFile => |file| format!("{} keeps_pages={}", file.handle.summary(), file.keeps_pages);
+    OpenedFile => |file| file.handle.summary();
     CachedAttr => |CachedAttr { attr, ttl }| {
         format!("ino={} size={} mode={:o} ttl={ttl:?}", attr.ino, attr.size, attr.mode)
     };
-    (CachedAttr, OpenedFile) => |(attr, file)| format!("{} {}", attr.summary(), file.summary());
+    CachedEntry => |entry| CachedAttr { attr: entry.attr.clone(), ttl: entry.ttl() }.summary();
+    (CachedEntry, OpenedFile) => |(attr, file)| format!("{} {}", attr.summary(), file.summary());
     Arc<Page> => |page| format!("entries_in_page={}", page.listing.entries.len());
     Usage => |usage| format!("{usage:?}");
     Option<HeldLock> => |lock| format!("conflict={lock:?}");

@@ -43,6 +43,15 @@ impl Load {
 pub struct Loads(Mutex<BTreeMap<ServerId, Load>>);
 
 impl Loads {
+    /// The one that would answer a small read soonest. One that has not been tried comes first.
+    pub fn fastest(&self, servers: &[ServerId]) -> Option<ServerId> {
+        let (loads, now) = (self.0.lock(), Instant::now());
+        let wait =
+            |load: &Load| (load.queued_cost + REQUEST_COST) as f64 * load.seconds_per_cost(now);
+        let wait = |server: &ServerId| loads.get(server).map_or(0.0, wait);
+        servers.iter().copied().min_by(|a, b| wait(a).total_cmp(&wait(b)))
+    }
+
     /// Removes the quickest of `servers`, and queues a read of `bytes` on it.
     pub fn take_fastest(
         &self,

@@ -1,5 +1,6 @@
 //! Takes each read and write to a server that can do it, through any failover.
 
+mod batches;
 mod extras;
 mod load;
 

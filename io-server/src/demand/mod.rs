@@ -9,12 +9,14 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures::future::join_all;
 use parking_lot::Mutex;
 use ringfs_common::cluster::ids::ServerId;
 use ringfs_common::cluster::placement::BlockKey;
 use ringfs_common::wire::Error;
-use ringfs_common::wire::block::{BlockRead, ReadBlock, Source};
+use ringfs_common::wire::block::{BlockRead, ReadBlock, ReadBlocks, Source};
 use ringfs_common::wire::demand::{Borrow, CopyLease, Load, Recall};
+use ringfs_common::wire::rpc::Call;
 use tokio::time::sleep;
 
 use self::copy_cache::CopyCache;
@@ -100,6 +102,23 @@ impl HotBlocks {
             reply.extras = self.promoter.holders(key);
         }
         Ok((reply, bytes))
+    }
+
+    pub(crate) async fn read_all(
+        &self,
+        call: ReadBlocks,
+    ) -> Result<(<ReadBlocks as Call>::Reply, Bytes), Error> {
+        if call.reads.len() > ReadBlocks::MAX_READS || call.bytes() > ReadBlocks::MAX_BYTES {
+            return Err(Error::Malformed);
+        }
+        let mut payload = Vec::with_capacity(call.bytes());
+        let results = join_all(call.reads.into_iter().map(|read| self.read(read))).await;
+        let mut take = |(read, bytes): (BlockRead, Bytes)| {
+            payload.extend_from_slice(&bytes);
+            (read, bytes.len() as u32)
+        };
+        let results = results.into_iter().map(|result| result.map(&mut take)).collect();
+        Ok((results, payload.into()))
     }
 
     /// Each write would cost every holder the whole block, so a block that is written is not hot.

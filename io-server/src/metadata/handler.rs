@@ -8,7 +8,7 @@ use futures::future::{BoxFuture, FutureExt, ready};
 use ringfs_common::wire::health::FindFiles;
 use ringfs_common::wire::namespace::{
     AwaitInode, DescribeFiles, FsResult, GetAttr, GetExtents, GetXattr, ListInodes, ListXattrs,
-    Lookup, Open, OpenV2, ReadDir, ReadLink, Renew, RenewV2, TestLock,
+    Lookup, ReadDir, ReadLink, Renew, RenewV2, TestLock,
 };
 use ringfs_common::wire::rpc::{
     Call, Frame, Handler, Peer, Role, answer, answer_with, decode, refusal,
@@ -82,7 +82,9 @@ fn is_short(method: Method, request: &Frame) -> bool {
             | Method::AwaitInode
             | Method::TestLock
             | Method::Lookup
+            | Method::LookupV2
             | Method::GetAttr
+            | Method::GetAttrV2
             | Method::ReadLink
             | Method::GetXattr
     );
@@ -104,13 +106,17 @@ fn serve(leader: &Leadership, peer: Peer, method: Method, request: Frame) -> Box
             answer(request, move |call: RenewV2| leader.renew_v2(access, call)).boxed()
         }
         Method::Open => {
-            // It does not say, so it may be for writing.
-            answer(request, move |call: Open| leader.open(access, trace::query(call), true)).boxed()
+            answer(request, move |call| leader.open(access, trace::query(call))).boxed()
         }
         Method::OpenV2 => {
-            let run =
-                move |OpenV2 { open, writes }| leader.open(access, trace::query(open), writes);
-            answer(request, run).boxed()
+            answer(request, move |call| leader.open_v2(access, trace::query(call))).boxed()
+        }
+        Method::LookupV2 => answer(request, move |call| leader.lookup(trace::query(call))).boxed(),
+        Method::GetAttrV2 => {
+            answer(request, move |call| leader.get_attr(trace::query(call))).boxed()
+        }
+        Method::ReadDirV2 => {
+            answer(request, move |call| leader.read_dir(trace::query(call))).boxed()
         }
         Method::AwaitInode => {
             answer(request, move |call: AwaitInode| leader.await_inode(trace::query(call))).boxed()
@@ -139,7 +145,10 @@ fn serve(leader: &Leadership, peer: Peer, method: Method, request: Frame) -> Box
         }
         Method::GetExtents => query(leader, request, |n, c: GetExtents| n.get_extents(&c)).boxed(),
         Method::TestLock => {
-            query(leader, request, |n, c: TestLock| n.test_lock(c.ino, &c.wanted)).boxed()
+            let run = move |c: TestLock| {
+                leader.query_with_recall(c.wanted.session, move |n| n.test_lock(c.ino, &c.wanted))
+            };
+            answer(request, move |call| run(trace::query(call))).boxed()
         }
         Method::IsAlone => {
             answer(request, move |call| async move { leader.is_alone(&call) }).boxed()

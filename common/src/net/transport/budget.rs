@@ -11,7 +11,7 @@ use tokio::sync::{Semaphore, SemaphorePermit};
 
 use crate::util::buffer::PAGE_BYTES;
 use crate::wire::Method;
-use crate::wire::block::{FetchPages, ReadBlock};
+use crate::wire::block::{FetchPages, ReadBlock, ReadBlocks};
 use crate::wire::rpc::{Lane, MAX_HEAD_BYTES, MAX_PAYLOAD_BYTES, Role, decode};
 
 /// Pools count in units of this many bytes.
@@ -122,13 +122,14 @@ impl Budgets {
 
 /// Whether a short request can ask for a long reply, which must then be charged for.
 pub fn asks_for_data(method: Method) -> bool {
-    matches!(method, Method::ReadBlock | Method::FetchPages)
+    matches!(method, Method::ReadBlock | Method::ReadBlocks | Method::FetchPages)
 }
 
 /// How long the reply to such a request can be.
 pub fn reply_bytes(method: Method, head: &[u8]) -> usize {
     let asked = match method {
         Method::ReadBlock => decode(head).map(|read: ReadBlock| read.bytes.len()),
+        Method::ReadBlocks => decode(head).map(|reads: ReadBlocks| reads.bytes()),
         Method::FetchPages => decode(head)
             .map(|fetch: FetchPages| fetch.pages.len().saturating_mul(PAGE_BYTES as usize)),
         _ => Ok(0),

@@ -31,8 +31,8 @@ const HANDSHAKE_LIMIT: Duration = Duration::from_secs(2);
 const ADMISSION_LIMIT: Duration = Duration::from_secs(5);
 /// For one message in either direction. The largest takes 7 s at 10 Mbit/s.
 pub const TRANSFER_LIMIT: Duration = Duration::from_secs(if cfg!(test) { 2 } else { 20 });
-/// Far more than any request for data takes. It is read before the request is admitted.
-const MAX_EARLY_HEAD_BYTES: usize = 256;
+/// Room for the longest request for data, a full `ReadBlocks`. It is read before it is admitted.
+const MAX_EARLY_HEAD_BYTES: usize = 2048;
 /// A refused peer retries many times a second.
 const REFUSAL_LOG_SPACING: Duration = Duration::from_secs(10);
 

@@ -1,95 +1,23 @@
-//! The clients' calls that involve their sessions, or that may have to wait.
+//! The clients' queries that involve their sessions, or that may have to wait.
 
-use std::pin::pin;
-
-use bytes::Bytes;
-use ringfs_common::cluster::ids::{Ino, Sequence, SessionId};
+use ringfs_common::cluster::ids::{Ino, SessionId};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::inode::Attr;
+use ringfs_common::wire::lease::{Asker, GetAttrV2, Grant, LookupV2, OpenV2, ReadDirV2};
 use ringfs_common::wire::namespace::{
     AwaitInode, Checked, DescribeFiles, FsError, FsResult, HeldLock, IsAlone, LONG_POLL_LIMIT,
-    MAX_BATCH_OPERATIONS, Open, Operation, Ownership, Renew, RenewV2, Renewed, Submit, WaitReason,
+    Listing, Open, Ownership, Step, WaitReason,
 };
 use tokio::time::{Instant, timeout_at};
 
 use super::Leadership;
-use super::session_tracker::Renewal;
+use super::leases::Names;
 use super::waiters::Waiter;
-use crate::metadata::namespace::{
-    Access, Applied, LeaderCommand, Namespace, OpResult, split_disk_error,
-};
-use crate::metadata::trace::{self, BatchId};
-use crate::metadata::turns::off_worker;
-
-/// Keeps a reply within the size of a message. The rest follow in the next.
-const MAX_CHANGED_FILES: usize = 16_384;
-/// Open files that a renewal compares with their inodes in one turn.
-const CHECKED_PER_TURN: usize = 128;
-/// Dropping more than this of a session's list is long work.
-const SHORT_LIST_FILES: usize = 1024;
+use crate::metadata::namespace::{Access, LeaderCommand, Namespace, OpResult, split_disk_error};
 
 impl Leadership {
-    /// Returns the encoded reply.
-    pub async fn submit(&self, access: Access, batch: Submit) -> Result<Bytes, Error> {
-        let id = BatchId::of(&batch);
-        trace::batch_arrived(&batch);
-        let reply = self.commit_batch(access, batch).await;
-        trace::batch_ended(id, reply.as_deref());
-        reply
-    }
-
-    async fn commit_batch(&self, access: Access, batch: Submit) -> Result<Bytes, Error> {
-        if batch.operations.len() > MAX_BATCH_OPERATIONS {
-            return Err(Error::Malformed);
-        }
-        let session = batch.session;
-        let operations = || batch.operations.iter().map(|timed| &timed.operation);
-        let known = self.read(|namespace| namespace.session_access(session))?;
-        if known.is_some_and(|known| known != access) {
-            return Err(Error::Forbidden);
-        }
-        if known.is_some() || operations().next() == Some(&Operation::Connect) {
-            let made = operations().filter_map(|operation| match operation {
-                Operation::Create { new, .. } => Some(new.ino),
-                _ => None,
-            });
-            // A recovery forgets sessions whose mounts go on, and those are past their first batch.
-            let is_new = batch.sequence == Sequence(1)
-                && !self.read(|namespace| namespace.knows_session(session))?;
-            let mut sessions = self.sessions.lock();
-            if is_new {
-                sessions.begin(session, Instant::now());
-            }
-            sessions.mark_open(session, batch.round, made, Instant::now())?;
-        }
-        let disconnects = operations().any(|operation| *operation == Operation::Disconnect);
-        let released = operations().filter_map(|operation| match *operation {
-            Operation::Release { ino } => Some(ino),
-            _ => None,
-        });
-        let released: Vec<Ino> = released.collect();
-
-        let applied = self.node.commit(&self.command_for(access, batch)?).await?;
-        let Applied::Batch { reply, busy } = applied else { return Err(Error::NotReady) };
-        for ino in released {
-            // A recall for the lease as it was would hide a new one for the lease taken again.
-            self.sessions.lock().forget_recall(session, ino);
-        }
-        for ino in busy {
-            self.recall(session, ino)?;
-        }
-        if disconnects {
-            self.read(|namespace| {
-                if namespace.session_access(session)?.is_none() {
-                    off_worker(|| self.sessions.lock().forget(session));
-                }
-                Ok(())
-            })?;
-        }
-        Ok(reply)
-    }
-
-    fn recall(&self, asker: SessionId, ino: Ino) -> Result<(), Error> {
+    /// Of an exclusive lease.
+    pub(super) fn recall(&self, asker: SessionId, ino: Ino) -> Result<(), Error> {
         self.read(|namespace| {
             if let Some(holder) = namespace.lease_holder(ino)?.filter(|&holder| holder != asker) {
                 self.sessions.lock().recall(holder, ino);
@@ -98,7 +26,7 @@ impl Leadership {
         })
     }
 
-    fn check_session(&self, session: SessionId, access: Access) -> Result<(), Error> {
+    pub(super) fn check_session(&self, session: SessionId, access: Access) -> Result<(), Error> {
         match self.read(|namespace| namespace.session_access(session))? {
             None => Err(Error::SessionExpired),
             Some(known) if known != access => Err(Error::Forbidden),
@@ -106,88 +34,7 @@ impl Leadership {
         }
     }
 
-    pub async fn renew(&self, access: Access, renew: Renew) -> Result<Renewed, Error> {
-        let (session, now) = (renew.session, Instant::now());
-        self.check_session(session, access)?;
-        let renewal = self.replacing_list(session, || self.sessions.lock().renew(&renew, now))?;
-        self.answer_renewal(session, access, renewal, now).await
-    }
-
-    pub async fn renew_v2(&self, access: Access, call: RenewV2) -> Result<Option<Renewed>, Error> {
-        let (session, now) = (call.renew.session, Instant::now());
-        self.check_session(session, access)?;
-        let take = || self.sessions.lock().renew_v2(&call, now);
-        let taken = if call.base.is_some() { take() } else { self.replacing_list(session, take) };
-        let Some(renewal) = taken? else { return Ok(None) };
-        self.answer_renewal(session, access, renewal, now).await.map(Some)
-    }
-
-    /// A short request can replace a long list.
-    fn replacing_list<T>(&self, session: SessionId, replace: impl FnOnce() -> T) -> T {
-        let is_short = self.sessions.lock().listed.count(session) <= SHORT_LIST_FILES;
-        if is_short { replace() } else { off_worker(replace) }
-    }
-
-    async fn answer_renewal(
-        &self,
-        session: SessionId,
-        access: Access,
-        Renewal { wakeup, was_awaited }: Renewal,
-        now: Instant,
-    ) -> Result<Renewed, Error> {
-        if was_awaited {
-            self.reported.notify_one();
-        }
-        loop {
-            let woken = pin!(wakeup.notified());
-            if self.sessions.lock().is_reply_due(session)
-                || timeout_at(now + LONG_POLL_LIMIT, woken).await.is_err()
-            {
-                break;
-            }
-        }
-        self.confirm()?;
-        self.check_session(session, access)?;
-        let recalls = self.sessions.lock().take_recalls(session);
-        let mut renewed = Renewed::default();
-        self.read(|namespace| {
-            for ino in recalls {
-                if namespace.lease_holder(ino)? == Some(session) {
-                    renewed.recalls.push(ino);
-                } else {
-                    self.sessions.lock().forget_recall(session, ino);
-                }
-            }
-            Ok(())
-        })?;
-        renewed.changed = self.changed_files(session).await?;
-        Ok(renewed)
-    }
-
-    async fn changed_files(&self, session: SessionId) -> Result<Vec<Attr>, Error> {
-        let (mut changed, mut from) = (Vec::new(), Ino(0));
-        loop {
-            let inos = self.sessions.lock().listed.unchecked(session, from, CHECKED_PER_TURN);
-            // Under one lock, so that no change comes between the reading and the check.
-            self.read(|namespace| {
-                for &ino in &inos {
-                    let attr = namespace.attr(ino)?;
-                    if self.sessions.lock().listed.check(session, ino, attr.as_ref()) {
-                        changed.extend(attr);
-                    }
-                }
-                Ok(())
-            })?;
-            let has_room = changed.len() + CHECKED_PER_TURN <= MAX_CHANGED_FILES;
-            match inos.get(CHECKED_PER_TURN - 1).and_then(|last| last.0.checked_add(1)) {
-                Some(next) if has_room => from = Ino(next),
-                _ => return Ok(changed),
-            }
-            tokio::task::yield_now().await;
-        }
-    }
-
-    fn confirm(&self) -> Result<(), Error> {
+    pub(super) fn confirm(&self) -> Result<(), Error> {
         let is_same = self.node.confirm_leader()? == self.term;
         if is_same { Ok(()) } else { Err(Error::NotLeader { hint: None }) }
     }
@@ -235,24 +82,79 @@ impl Leadership {
         }
     }
 
-    pub async fn open(
+    pub async fn lookup(&self, call: LookupV2) -> Result<FsResult<(Option<Attr>, Grant)>, Error> {
+        let LookupV2 { asker, parent, ref name } = call;
+        self.query_with_recall(asker.session, |namespace| {
+            let (attr, coverage) = namespace.entry(asker.session, parent, name)?.unzip();
+            let names = Names::One(parent, name);
+            Ok((attr, self.leases.lock().grant(asker, names, coverage.as_slice())))
+        })
+        .await
+    }
+
+    pub async fn get_attr(&self, call: GetAttrV2) -> Result<FsResult<(Attr, Grant)>, Error> {
+        let GetAttrV2 { asker, ino } = call;
+        self.query_with_recall(asker.session, |namespace| {
+            let (attr, coverage) = namespace.current_attr(asker.session, ino)?;
+            Ok((attr, self.leases.lock().grant(asker, Names::None, &[coverage])))
+        })
+        .await
+    }
+
+    pub async fn read_dir(&self, call: ReadDirV2) -> Result<FsResult<(Listing, Grant)>, Error> {
+        let ReadDirV2 { asker, ino, after, limit } = call;
+        self.query_with_recall(asker.session, |namespace| {
+            let (listing, inodes) = namespace.listing(asker.session, ino, after, limit)?;
+            let names = if listing.directory.links > 0 { Names::All(ino) } else { Names::None };
+            Ok((listing, self.leases.lock().grant(asker, names, &inodes)))
+        })
+        .await
+    }
+
+    /// It does not say, so it may be for writing.
+    pub async fn open(&self, access: Access, open: Open) -> Result<FsResult<Checked<Attr>>, Error> {
+        let Open { session, round, ino, via } = open;
+        let call = OpenV2 { asker: Asker { session, round }, ino, writes: true };
+        Ok(self.open_checked(access, call, &via).await?.map(|found| match found {
+            Checked::Current((attr, _)) => Checked::Current(attr),
+            Checked::Moved(steps) => Checked::Moved(steps),
+        }))
+    }
+
+    pub async fn open_v2(
         &self,
         access: Access,
-        open: Open,
-        writes: bool,
-    ) -> Result<FsResult<Checked<Attr>>, Error> {
-        let (session, ino) = (open.session, open.ino);
+        call: OpenV2,
+    ) -> Result<FsResult<(Attr, Grant)>, Error> {
+        Ok(self.open_checked(access, call, &[]).await?.and_then(|found| match found {
+            Checked::Current(found) => Ok(found),
+            Checked::Moved(_) => Err(FsError::Stale),
+        }))
+    }
+
+    async fn open_checked(
+        &self,
+        access: Access,
+        OpenV2 { asker, ino, writes }: OpenV2,
+        via: &[Step],
+    ) -> Result<FsResult<Checked<(Attr, Grant)>>, Error> {
+        let Asker { session, round } = asker;
         self.check_session(session, access)?;
         let attempt = |namespace: &Namespace| {
-            let found =
-                namespace.checked(session, &open.via, || namespace.attr_for_open(session, ino))?;
-            let Checked::Current(attr) = &found else { return Ok(Ok(found)) };
+            let (attr, coverage) =
+                match namespace.checked(session, via, || namespace.current_attr(session, ino))? {
+                    Checked::Current(found) => found,
+                    Checked::Moved(steps) => return Ok(Ok(Checked::Moved(steps))),
+                };
             let mut sessions = self.sessions.lock();
             if attr.links == 0 && sessions.is_being_removed(ino) {
                 return Err(FsError::Stale.into());
             }
-            let file = (ino, attr.generation);
-            Ok(sessions.open(session, open.round, file, Instant::now()).map(|()| found))
+            let opened =
+                sessions.open(session, round, (ino, attr.generation), writes, Instant::now());
+            drop(sessions);
+            let grant = self.leases.lock().grant(asker, Names::None, &[coverage]);
+            Ok(opened.map(|()| Checked::Current((attr, grant))))
         };
         let found = match self.query_with_recall(session, attempt).await? {
             Ok(found) => found?,
@@ -279,7 +181,7 @@ impl Leadership {
             let attr = namespace.attr(ino)?.ok_or(FsError::Stale)?;
             let is_clear = match &obstacle {
                 WaitReason::Cut => !attr.cutting,
-                WaitReason::Lock(wanted) => namespace.test_lock(ino, wanted)?.is_none(),
+                WaitReason::Lock(wanted) => namespace.conflicting_lock(ino, wanted)?.is_none(),
                 WaitReason::Busy => match namespace.lease_holder(ino)? {
                     Some(holder) if holder != session => {
                         self.sessions.lock().recall(holder, ino);

@@ -6,7 +6,7 @@ use ringfs_common::cluster::ids::{Generation, Ino};
 use ringfs_common::cluster::map::ClusterMap;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::BlockJob;
-use tokio::time::sleep;
+use tokio::time::{Instant, sleep};
 
 use super::Leadership;
 use super::block_jobs::{first_blocks, is_reachable};
@@ -42,7 +42,9 @@ impl Leadership {
                 let (orphans, closed) = self.read(|namespace| {
                     let orphans = namespace.orphans(from, BATCH_FILES)?;
                     let live = namespace.live_sessions()?;
-                    let closed = self.sessions.lock().mark_for_removal(&live, &orphans);
+                    let is_unsure = self.leases.lock().may_hide_opens(Instant::now());
+                    let candidates = if is_unsure { &[][..] } else { &orphans };
+                    let closed = self.sessions.lock().mark_for_removal(&live, candidates);
                     Ok((orphans, closed))
                 })?;
                 is_any_open |= closed.len() < orphans.len();

@@ -1,14 +1,17 @@
 //! The services of one term's leader. They keep nothing that the next leader cannot rebuild.
 
 mod backups;
+mod batches;
 mod block_jobs;
 mod calls;
 mod deleter;
 mod lag;
+mod leases;
 mod mover;
 mod open_files;
 mod reach;
 mod removals;
+mod renewals;
 mod room;
 mod session_tracker;
 mod sessions;
@@ -33,18 +36,19 @@ use tokio::time::{Instant, sleep};
 
 use self::backups::Backups;
 use self::lag::LagTracker;
+use self::leases::Leases;
 pub use self::reach::CountReachable;
 use self::room::RoomTracker;
 use self::session_tracker::SessionTracker;
 pub use self::voters::first_voters;
 use self::waiters::Waiters;
 use super::backup::Backup;
-use super::namespace::{Access, Applied, LeaderCommand, MARKS_LEVEL, Namespace};
+use super::namespace::{Access, Applied, LEASES_LEVEL, LeaderCommand, MARKS_LEVEL, Namespace};
 use super::node_id::NodeId;
 use super::raft::machine::Observer;
 use super::raft::messages::{GetMarks, LeaderMarks};
 use super::raft_node::RaftNode;
-use super::turns::LongMutex;
+use super::turns::{LongMutex, off_worker};
 
 /// Before background work that failed is tried again.
 const RETRY_PAUSE: Duration = Duration::from_millis(50);
@@ -57,6 +61,8 @@ pub struct Leadership {
     node: Arc<RaftNode>,
     /// Which sessions live, and their open files. Locked after the namespace, where both are held.
     sessions: LongMutex<SessionTracker>,
+    /// The shared ones. Locked after `sessions`, where both are held.
+    leases: LongMutex<Leases>,
     waiters: Waiters,
     /// A session that a truncate waits for has listed its files.
     reported: Notify,
@@ -79,10 +85,13 @@ pub struct Leadership {
 
 impl Leadership {
     pub fn new(node: Arc<RaftNode>, term: Term, live: &[(SessionId, Access)]) -> Arc<Self> {
+        let has_leases = node.machine.summary.borrow().level >= LEASES_LEVEL;
+        let holders = live.iter().map(|&(session, _)| session).filter(|_| has_leases);
         let leadership = Arc::new(Self {
             term,
             node,
             sessions: LongMutex::new(SessionTracker::new(live, Instant::now())),
+            leases: LongMutex::new(Leases::new(holders, Instant::now())),
             waiters: Waiters::default(),
             reported: Notify::new(),
             voter_to_remove: Mutex::default(),
@@ -149,6 +158,14 @@ impl Leadership {
         Ok(LeaderMarks { term: self.term, is_member: self.node.has_member(node), marks })
     }
 
+    /// For a session that has ended.
+    fn forget(&self, session: SessionId) {
+        off_worker(|| {
+            self.sessions.lock().forget(session);
+            self.leases.lock().forget(session, Instant::now());
+        });
+    }
+
     async fn commit_as_leader(&self, command: LeaderCommand) -> Result<Applied, Error> {
         self.node.commit_as_leader(self.term, command).await
     }
@@ -168,6 +185,9 @@ impl Observer for Leadership {
         let mut sessions = self.sessions.lock();
         effects.changed.iter().for_each(|&ino| sessions.listed.note_change(ino));
         drop(sessions);
+        if let Some((session, sequence)) = effects.batch {
+            self.leases.lock().finish(session, sequence, Instant::now());
+        }
         for &ino in &effects.unblocked {
             // Whoever is woken reads them again, and reports an error.
             self.waiters.wake(ino, || namespace.locks(ino).unwrap_or_default());

@@ -36,6 +36,7 @@ struct RecentOpen {
     round: Sequence,
     /// What the session was told, once it has been.
     generation: Generation,
+    writes: bool,
 }
 
 struct LiveSession {
@@ -49,6 +50,8 @@ struct LiveSession {
     has_more: bool,
     /// Its opens say whether they are for writing.
     declares_writes: bool,
+    /// Unless this leader has seen all its opens, and none was for writing.
+    may_write: bool,
     /// Its write set may hold files that are closed.
     may_narrow: bool,
     next_narrowing: Instant,
@@ -72,6 +75,7 @@ impl LiveSession {
             open_list: OpenList::Missing,
             has_more: false,
             declares_writes: false,
+            may_write: true,
             may_narrow: true,
             next_narrowing: heard,
             opened: HashMap::new(),
@@ -150,6 +154,7 @@ impl SessionTracker {
             open_list: OpenList::Current(Sequence(0)),
             // It writes nothing until its first renewal is answered.
             is_report_wanted: true,
+            may_write: false,
             ..LiveSession::new(now)
         });
     }
@@ -169,17 +174,23 @@ impl SessionTracker {
         session: SessionId,
         round: Sequence,
         inos: impl Iterator<Item = Ino>,
+        writes: bool,
         now: Instant,
     ) -> Result<(), Error> {
-        let LiveSession { opened, may_narrow, .. } = self.touch(session, now)?;
+        let LiveSession { opened, may_narrow, may_write, .. } = self.touch(session, now)?;
         for ino in inos {
             *may_narrow = true;
+            *may_write |= writes;
             if opened.len() >= MAX_OPENED_PER_ROUND {
                 return Err(Error::NotReady);
             }
-            let recent =
-                opened.entry(ino).or_insert(RecentOpen { round, generation: Generation(0) });
+            let recent = opened.entry(ino).or_insert(RecentOpen {
+                round,
+                generation: Generation(0),
+                writes,
+            });
             recent.round = recent.round.max(round);
+            recent.writes |= writes;
         }
         Ok(())
     }
@@ -191,10 +202,11 @@ impl SessionTracker {
         session: SessionId,
         round: Sequence,
         (ino, generation): (Ino, Generation),
+        writes: bool,
         now: Instant,
     ) -> Result<(), Error> {
         let is_first = !self.touch(session, now)?.opened.contains_key(&ino);
-        self.mark_open(session, round, std::iter::once(ino), now)?;
+        self.mark_open(session, round, std::iter::once(ino), writes, now)?;
         if is_first && let Some(recent) = self.touch(session, now)?.opened.get_mut(&ino) {
             recent.generation = generation;
         }
@@ -381,6 +393,13 @@ impl SessionTracker {
         let writers = live.iter().filter(|(_, access)| *access == Access::ReadWrite);
         let others = writers.map(|&(session, _)| session).filter(|&id| Some(id) != truncation.by);
         others.filter(is_late).collect()
+    }
+
+    /// Whether the session may have the file open for writing. `set` is its write set.
+    pub fn may_write(&self, session: SessionId, set: Option<&WriteSet>, ino: Ino) -> bool {
+        let tracked = self.sessions.get(&session);
+        tracked.is_none_or(|tracked| tracked.may_write) && set.is_none_or(|set| set.contains(ino))
+            || tracked.and_then(|tracked| tracked.opened.get(&ino)).is_some_and(|it| it.writes)
     }
 
     pub fn due_for_narrowing(&self, now: Instant) -> Vec<SessionId> {

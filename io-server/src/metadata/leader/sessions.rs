@@ -30,7 +30,7 @@ impl Leadership {
             for silent in silent.chunks(BATCH_SESSIONS) {
                 self.commit_as_leader(LeaderCommand::Expire(silent.to_vec())).await?;
                 log::info!("{} silent session(s) expired", silent.len());
-                silent.iter().for_each(|&session| self.sessions.lock().forget(session));
+                silent.iter().for_each(|&session| self.forget(session));
             }
         }
     }

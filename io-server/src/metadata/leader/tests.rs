@@ -115,7 +115,7 @@ fn a_list_is_trusted_from_the_second_round_and_an_open_outlives_its_own_round() 
         list_nothing(&mut sessions, 5).unwrap();
         assert_eq!(sessions.mark_for_removal(LIVE, &[FILE]), []);
     }
-    sessions.open(SESSION, Sequence(6), (FILE, Generation(0)), Instant::now()).unwrap();
+    sessions.open(SESSION, Sequence(6), (FILE, Generation(0)), true, Instant::now()).unwrap();
     list_nothing(&mut sessions, 6).unwrap();
     assert_eq!(sessions.mark_for_removal(LIVE, &[FILE, Ino(10)]), [Ino(10)]);
     list_nothing(&mut sessions, 7).unwrap();
@@ -148,6 +148,6 @@ fn a_truncate_waits_for_an_open_that_has_yet_to_reach_the_write_set() {
         purpose: TruncationPurpose::Truncate,
     };
     assert_eq!(sessions.late_writers(LIVE, &sets, FILE, &truncation), []);
-    sessions.open(SESSION, Sequence(1), (FILE, Generation(0)), Instant::now()).unwrap();
+    sessions.open(SESSION, Sequence(1), (FILE, Generation(0)), true, Instant::now()).unwrap();
     assert_eq!(sessions.late_writers(LIVE, &sets, FILE, &truncation), [SESSION]);
 }

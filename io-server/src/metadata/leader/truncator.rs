@@ -2,6 +2,7 @@
 //! clears the mark.
 
 use std::collections::{HashMap, HashSet};
+use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -18,7 +19,7 @@ use tokio::time::{Instant, sleep, sleep_until};
 
 use super::block_jobs::{first_blocks, is_reachable};
 use super::{Leadership, RETRY_PAUSE};
-use crate::metadata::namespace::{LeaderCommand, Truncation, TruncationPurpose};
+use crate::metadata::namespace::{LeaderCommand, Namespace, Truncation, TruncationPurpose};
 
 const BATCH_FILES: usize = 256;
 /// Several at once, so that a huge file does not hold up a small one.
@@ -137,6 +138,7 @@ impl Leadership {
                 {
                     let late =
                         self.sessions.lock().late_writers(&live, &write_sets, ino, &truncation);
+                    let late = self.without_lapsed_readers(namespace, late, ino)?;
                     if !late.is_empty() {
                         scan.late_writers.extend(late);
                     } else if can_trim(map, ino, &truncation) {
@@ -153,6 +155,24 @@ impl Leadership {
             }
             tokio::task::yield_now().await;
         }
+    }
+
+    /// A reader whose shared leases have ended takes no absent block for a hole, and so is safe.
+    fn without_lapsed_readers(
+        &self,
+        namespace: &Namespace,
+        late: Vec<SessionId>,
+        ino: Ino,
+    ) -> io::Result<Vec<SessionId>> {
+        let mut awaited = Vec::new();
+        for session in late {
+            let set = namespace.write_set(session)?;
+            let may_write = self.sessions.lock().may_write(session, set.as_ref(), ino);
+            if may_write || self.leases.lock().may_rely_on_leases(session, Instant::now()) {
+                awaited.push(session);
+            }
+        }
+        Ok(awaited)
     }
 
     async fn finish(

@@ -4,10 +4,10 @@ use std::collections::{BTreeMap, HashMap};
 use std::sync::Arc;
 
 use ringfs_common::cluster::ids::Ino;
+use ringfs_common::wire::locks::first_conflict;
 use ringfs_common::wire::namespace::HeldLock;
 use tokio::sync::Notify;
 
-use crate::metadata::namespace::locks_conflict;
 use crate::metadata::turns::LongMutex;
 
 struct Entry {
@@ -45,7 +45,7 @@ impl Waiters {
         let mut taken = held();
         for Entry { wanted, wakeup } in queue.values() {
             if let Some(wanted) = wanted {
-                if taken.iter().any(|lock| locks_conflict(lock, wanted)) {
+                if first_conflict(&taken, wanted).is_some() {
                     continue;
                 }
                 taken.push(wanted.clone());

@@ -20,7 +20,7 @@ const GROUP_EXECUTE: u16 = 0o010;
 
 impl Namespace {
     pub(super) fn set_attr(&mut self, by: Caller, ino: Ino, change: &AttrChange) -> OpResult<Attr> {
-        let mut inode = self.unleased(by.session, ino)?;
+        let mut inode = self.changeable(by.session, ino)?;
         change.atime.into_iter().chain(change.mtime).try_for_each(check_time)?;
         if let Some(size) = change.size {
             inode.check_file()?;

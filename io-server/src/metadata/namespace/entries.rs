@@ -9,7 +9,7 @@ use ringfs_common::wire::inode::{
 use ringfs_common::wire::namespace::{Cookie, FsError};
 
 use super::schema::{COOKIES, EntryRef, HARD_LINKS, Inode, NAMES, ORPHANS, SYMLINK_TARGETS};
-use super::{Caller, Namespace, OpResult, Shortage, require};
+use super::{Caller, LEASES_LEVEL, Namespace, OpResult, Shortage, require};
 
 /// An entry, and the inode that it points at.
 pub(super) struct Found {
@@ -55,10 +55,7 @@ impl Namespace {
         }
         check_target(new)?;
         require(!self.is_used(new.ino)?, FsError::Invalid)?;
-        // The holder of the lease may have told its program already. It checks for itself.
-        if directory.lease_queue.is_empty() || self.shortage == Some(Shortage::RefuseAll) {
-            self.check_space()?;
-        }
+        self.check_space_in(&directory)?;
         let mut inode = Inode::new(directory.attr.child(new, by.at));
         if let Some(class) = inode.attr.class.filter(|_| new.kind == Kind::File) {
             self.count_file(class)?;
@@ -84,6 +81,13 @@ impl Namespace {
         Ok(vec![inode.attr, self.store_directory(directory, by.at)])
     }
 
+    /// The holder of the directory's lease may have told its program already. It checks for itself.
+    fn check_space_in(&self, directory: &Inode) -> OpResult<()> {
+        let is_checked =
+            directory.lease_queue.is_empty() || self.shortage == Some(Shortage::RefuseAll);
+        if is_checked { self.check_space() } else { Ok(()) }
+    }
+
     pub(super) fn link(
         &mut self,
         by: Caller,
@@ -92,12 +96,19 @@ impl Namespace {
         name: Name,
     ) -> OpResult<Vec<Attr>> {
         let mut inode = self.inode(ino)?;
+        if !inode.is_directory() {
+            self.changeable(by.session, ino)?;
+        }
         let mut directory = self.directory(by.session, parent)?;
         require(self.find(parent, &name)?.is_none(), FsError::Exists)?;
         require(!inode.is_directory(), FsError::NotPermitted)?;
         require(inode.attr.links > 0 || inode.is_tmpfile, FsError::Stale)?;
         require(inode.attr.links < MAX_LINKS, FsError::TooManyLinks)?;
-        self.check_space()?;
+        if self.level >= LEASES_LEVEL {
+            self.check_space_in(&directory)?;
+        } else {
+            self.check_space()?;
+        }
         if std::mem::take(&mut inode.is_tmpfile) {
             self.rows.remove(ORPHANS, ino);
         }

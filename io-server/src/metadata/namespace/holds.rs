@@ -22,8 +22,8 @@ const RELEASED_PER_COMMAND: usize = 1024;
 /// Rewriting this many locks of a file costs as much as one more inode.
 const LOCKS_PER_INODE: usize = 32;
 
-/// The keys of [`HELD_INODES`] that name a directory. Only those can stand in a rename's way.
-pub struct HeldDirectories(BTreeSet<(SessionId, Ino)>);
+/// The keys of [`HELD_INODES`] that name a directory. Only those stand in the way of changes below.
+pub struct HeldDirectories(BTreeSet<(Ino, SessionId)>);
 
 impl HeldDirectories {
     pub fn load(rows: &Rows) -> io::Result<Self> {
@@ -31,10 +31,14 @@ impl HeldDirectories {
         for row in rows.scan(HELD_INODES, (SessionId(0), Ino(0))) {
             let ((session, ino), ()) = row?;
             if rows.get(INODES, ino)?.is_some_and(|inode| inode.is_directory()) {
-                held.insert((session, ino));
+                held.insert((ino, session));
             }
         }
         Ok(Self(held))
+    }
+
+    pub fn contains(&self, ino: Ino) -> bool {
+        self.0.range((ino, SessionId(0))..).next().is_some_and(|&(held, _)| held == ino)
     }
 }
 
@@ -42,13 +46,13 @@ impl Namespace {
     pub(super) fn add_hold(&mut self, session: SessionId, inode: &Inode) {
         self.rows.put(HELD_INODES, (session, inode.attr.ino), &());
         if inode.is_directory() {
-            self.held_directories.0.insert((session, inode.attr.ino));
+            self.held_directories.0.insert((inode.attr.ino, session));
         }
     }
 
     pub(super) fn remove_hold(&mut self, session: SessionId, ino: Ino) {
         self.rows.remove(HELD_INODES, (session, ino));
-        self.held_directories.0.remove(&(session, ino));
+        self.held_directories.0.remove(&(ino, session));
     }
 
     /// A lease vouches for the whole path to its directory, so none may lie below one that moves.
@@ -56,7 +60,7 @@ impl Namespace {
         if !top.is_directory() || top.attr.links <= 2 {
             return Ok(());
         }
-        for &(holder, ino) in &self.held_directories.0 {
+        for &(ino, holder) in &self.held_directories.0 {
             if holder != session && self.encloses(top, ino)? {
                 self.unleased(session, ino)?;
             }

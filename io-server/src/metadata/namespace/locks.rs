@@ -4,37 +4,17 @@ use std::io;
 use std::ops::Range;
 
 use ringfs_common::cluster::ids::{Ino, SessionId};
+use ringfs_common::cluster::level::Level;
 use ringfs_common::planted::Bug;
 use ringfs_common::wire::inode::Attr;
+use ringfs_common::wire::locks;
 use ringfs_common::wire::namespace::{FsError, HeldLock, LockKind, LockOwner, MAX_LOCKS_PER_FILE};
 
 use super::schema::{INODES, Inode, LOCKS, SOLITUDES};
 use super::{Namespace, OpResult, require};
 
-fn overlap(one: &Range<u64>, other: &Range<u64>) -> bool {
-    one.start < other.end && other.start < one.end
-}
-
-pub fn locks_conflict(held: &HeldLock, wanted: &HeldLock) -> bool {
-    (held.session, held.owner) != (wanted.session, wanted.owner)
-        && overlap(&held.bytes, &wanted.bytes)
-        && (held.kind == LockKind::Exclusive || wanted.kind == LockKind::Exclusive)
-}
-
-/// The locks that are left once one owner has let go of `bytes`.
-fn without(locks: Vec<HeldLock>, who: (SessionId, LockOwner), bytes: &Range<u64>) -> Vec<HeldLock> {
-    let mut left = Vec::with_capacity(locks.len() + 2);
-    for lock in locks {
-        if (lock.session, lock.owner) == who && overlap(&lock.bytes, bytes) {
-            let ends = [lock.bytes.start..bytes.start, bytes.end..lock.bytes.end];
-            let ends = ends.into_iter().filter(|bytes| !bytes.is_empty());
-            left.extend(ends.map(|bytes| HeldLock { bytes, ..lock }));
-        } else {
-            left.push(lock);
-        }
-    }
-    left
-}
+/// From it on there are shared leases, and exclusive ones cover locks and the attributes of files.
+pub const LEASES_LEVEL: Level = Level(2);
 
 impl Namespace {
     pub fn locks(&self, ino: Ino) -> io::Result<Vec<HeldLock>> {
@@ -42,36 +22,38 @@ impl Namespace {
     }
 
     pub fn test_lock(&self, ino: Ino, wanted: &HeldLock) -> OpResult<Option<HeldLock>> {
-        self.inode(ino)?;
-        require(!wanted.bytes.is_empty(), FsError::Invalid)?;
-        let conflicts = self.locks(ino)?.into_iter().filter(|held| locks_conflict(held, wanted));
-        Ok(conflicts.min_by_key(|held| held.bytes.start))
+        self.lockable(wanted.session, ino)?;
+        self.conflicting_lock(ino, wanted)
     }
 
-    pub(super) fn lock(&mut self, ino: Ino, mut wanted: HeldLock) -> OpResult<Attr> {
+    /// Among those that the namespace knows of.
+    pub fn conflicting_lock(&self, ino: Ino, wanted: &HeldLock) -> OpResult<Option<HeldLock>> {
+        self.inode(ino)?;
+        require(!wanted.bytes.is_empty(), FsError::Invalid)?;
+        Ok(locks::first_conflict(&self.locks(ino)?, wanted).cloned())
+    }
+
+    /// The holder of a file's lease may have granted locks itself.
+    fn lockable(&self, session: SessionId, ino: Ino) -> OpResult<Inode> {
         let inode = self.inode(ino)?;
+        let is_busy = self.level >= LEASES_LEVEL && inode.is_leased_to_other(session);
+        require(!is_busy, FsError::Busy(ino))?;
+        Ok(inode)
+    }
+
+    pub(super) fn lock(&mut self, ino: Ino, wanted: HeldLock) -> OpResult<Attr> {
+        let (inode, session) = (self.lockable(wanted.session, ino)?, wanted.session);
         require(!wanted.bytes.is_empty(), FsError::Invalid)?;
         let locks = self.locks(ino)?;
-        let is_free = !locks.iter().any(|held| locks_conflict(held, &wanted));
+        let is_free = locks::first_conflict(&locks, &wanted).is_none();
         require(is_free || Bug::LockConflictIgnored.is_planted(), FsError::Locked)?;
-        let who = (wanted.session, wanted.owner);
-        let mut locks = without(locks, who, &wanted.bytes);
-        locks.retain(|held| {
-            let joins = ((held.session, held.owner), held.kind) == (who, wanted.kind)
-                && (held.bytes.end == wanted.bytes.start || held.bytes.start == wanted.bytes.end);
-            if joins {
-                wanted.bytes.start = wanted.bytes.start.min(held.bytes.start);
-                wanted.bytes.end = wanted.bytes.end.max(held.bytes.end);
-            }
-            !joins
-        });
         // It may take the place of an exclusive one.
         let may_unblock = wanted.kind == LockKind::Shared;
-        locks.push(wanted);
+        let locks = locks::with(locks, wanted);
         require(locks.len() <= MAX_LOCKS_PER_FILE, FsError::TooManyLocks)?;
         self.effects.unblocked.extend(may_unblock.then_some(ino));
         self.store_locks(ino, &locks);
-        self.update_held_inodes(who.0, &inode, &locks);
+        self.update_held_inodes(session, &inode, &locks);
         Ok(inode.attr)
     }
 
@@ -84,7 +66,7 @@ impl Namespace {
     ) -> OpResult<Option<Attr>> {
         require(!bytes.is_empty(), FsError::Invalid)?;
         let Some(inode) = self.rows.get(INODES, ino)? else { return Ok(None) };
-        let locks = without(self.locks(ino)?, (session, owner), bytes);
+        let locks = locks::without(self.locks(ino)?, (session, owner), bytes);
         require(locks.len() <= MAX_LOCKS_PER_FILE, FsError::TooManyLocks)?;
         self.store_locks(ino, &locks);
         self.update_held_inodes(session, &inode, &locks);
@@ -112,16 +94,18 @@ impl Namespace {
         let inode = self.inode(ino)?;
         inode.check_file()?;
         require(inode.lease_queue.iter().all(|&holder| holder == session), FsError::Locked)?;
+        self.changeable(session, ino)?;
         self.rows.put(SOLITUDES, ino, &());
         self.acquire(session, ino)
     }
 
-    /// The attributes, unless another session must publish its overwrites first.
-    pub fn attr_for_open(&self, session: SessionId, ino: Ino) -> OpResult<Attr> {
-        let inode = self.unleased(session, ino)?;
-        let is_busy = inode.is_leased_to_other(session) && self.rows.get(SOLITUDES, ino)?.is_some();
-        require(!is_busy, FsError::Busy(ino))?;
-        Ok(inode.attr)
+    /// Whether another session may have synced overwrites of the file that it has not published.
+    pub(super) fn may_lag(&self, session: SessionId, inode: &Inode) -> io::Result<bool> {
+        Ok(inode.is_leased_to_other(session) && self.rows.get(SOLITUDES, inode.attr.ino)?.is_some())
+    }
+
+    pub(super) fn check_published(&self, session: SessionId, inode: &Inode) -> OpResult<()> {
+        require(!self.may_lag(session, inode)?, FsError::Busy(inode.attr.ino))
     }
 
     pub(super) fn release(&mut self, session: SessionId, ino: Ino) -> io::Result<Option<Attr>> {

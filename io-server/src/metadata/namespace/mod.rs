@@ -13,6 +13,7 @@ mod entries;
 mod error;
 mod extents;
 mod find_files;
+mod footprint;
 #[cfg(test)]
 pub mod golden;
 mod holds;
@@ -35,7 +36,7 @@ mod xattrs;
 use std::io;
 use std::sync::Arc;
 
-use ringfs_common::cluster::ids::{Ino, SessionId};
+use ringfs_common::cluster::ids::{Ino, Sequence, SessionId};
 use ringfs_common::cluster::level::Level;
 use ringfs_common::cluster::map::ClusterMap;
 use ringfs_common::planted::Bug;
@@ -47,8 +48,10 @@ pub use self::command::{Applied, Command, LeaderCommand};
 use self::copy_records::StoredRecords;
 use self::error::require;
 pub use self::error::{OpResult, split_disk_error};
+pub use self::footprint::Footprint;
 use self::holds::HeldDirectories;
-pub use self::locks::locks_conflict;
+pub use self::locks::LEASES_LEVEL;
+pub use self::queries::Coverage;
 pub use self::schema::{
     Access, Header, Move, PendingDelete, Recovery, Truncation, TruncationPurpose,
 };
@@ -92,6 +95,8 @@ pub struct Effects {
     pub changed: Vec<Ino>,
     /// These have lost a lock, a lease or a truncate, or are gone.
     pub unblocked: Vec<Ino>,
+    /// If it was a client's.
+    pub batch: Option<(SessionId, Sequence)>,
 }
 
 impl Header {
@@ -188,6 +193,20 @@ impl Namespace {
     fn unleased(&self, session: SessionId, ino: Ino) -> OpResult<Inode> {
         let inode = self.inode(ino)?;
         inode.check_unleased(session)?;
+        Ok(inode)
+    }
+
+    /// The inode, unless another session's exclusive lease lets that one answer for its attributes.
+    fn changeable(&self, session: SessionId, ino: Ino) -> OpResult<Inode> {
+        let inode = self.unleased(session, ino)?;
+        if self.level >= LEASES_LEVEL && !inode.is_directory() {
+            self.check_published(session, &inode)?;
+            if let Some((parent, _)) = inode.primary_link
+                && self.held_directories.contains(parent)
+            {
+                self.unleased(session, parent)?;
+            }
+        }
         Ok(inode)
     }
 

@@ -13,6 +13,13 @@ use ringfs_common::wire::namespace::{
 use super::schema::{COOKIES, INODES, Inode, NAMES, SYMLINK_TARGETS};
 use super::{Namespace, OpResult, damaged, require};
 
+/// An inode, and the key of the shared lease that could cover it.
+#[derive(Clone, Copy, Debug)]
+pub struct Coverage {
+    pub ino: Ino,
+    pub key: Option<Ino>,
+}
+
 impl Namespace {
     /// Runs `query` if every step still holds.
     pub fn checked<T>(
@@ -54,24 +61,74 @@ impl Namespace {
     }
 
     pub fn read_dir(&self, call: &ReadDir) -> OpResult<Checked<Listing>> {
-        self.checked(call.session, &call.via, || {
-            let directory = self.unleased(call.session, call.ino)?;
-            require(directory.is_directory(), FsError::NotDirectory)?;
-            let from = Cookie(call.after.0.saturating_add(1));
-            let mut rows = self.rows.scan_under(COOKIES, call.ino, from);
-            let entries = rows.by_ref().take(call.limit.min(ReadDir::MAX_ENTRIES) as usize);
-            let entries = entries.map(|row| {
-                let (cookie, (ino, name)) = row?;
-                Ok(Entry { cookie, name, attr: self.named_inode(ino)?.attr })
-            });
-            let entries = entries.collect::<io::Result<_>>()?;
-            Ok(Listing {
-                parent: directory.primary_link.map_or(call.ino, |(parent, _)| parent),
-                directory: directory.attr,
-                entries,
-                is_last: rows.next().is_none(),
-            })
-        })
+        let ReadDir { session, ino, after, limit, ref via } = *call;
+        self.checked(session, via, || Ok(self.listing(session, ino, after, limit)?.0))
+    }
+
+    pub fn entry(
+        &self,
+        session: SessionId,
+        parent: Ino,
+        name: &Name,
+    ) -> OpResult<Option<(Attr, Coverage)>> {
+        self.directory(session, parent)?;
+        self.find(parent, name)?.map(|found| self.current(session, found.inode)).transpose()
+    }
+
+    pub fn current_attr(&self, session: SessionId, ino: Ino) -> OpResult<(Attr, Coverage)> {
+        let (attr, mut coverage) = self.current(session, self.inode(ino)?)?;
+        if let Some(key) = coverage.key.filter(|&key| self.held_directories.contains(key))
+            && self.named_inode(key)?.is_leased_to_other(session)
+        {
+            coverage.key = None;
+        }
+        Ok((attr, coverage))
+    }
+
+    fn current(&self, session: SessionId, inode: Inode) -> OpResult<(Attr, Coverage)> {
+        inode.check_unleased(session)?;
+        self.check_published(session, &inode)?;
+        let coverage = self.coverage(session, &inode)?;
+        Ok((inode.attr, coverage))
+    }
+
+    /// It is for the caller to see that the key is not a directory which another session leases.
+    fn coverage(&self, session: SessionId, inode: &Inode) -> io::Result<Coverage> {
+        let Attr { ino, links, cutting, former_class, .. } = inode.attr;
+        // The leader changes such inodes by itself, and recalls nothing for that.
+        let key = if links == 0 || cutting || former_class.is_some() {
+            None
+        } else if inode.is_directory() {
+            Some(ino).filter(|_| !inode.is_leased_to_other(session))
+        } else if self.may_lag(session, inode)? {
+            None
+        } else {
+            inode.primary_link.map(|(parent, _)| if links == 1 { parent } else { ino })
+        };
+        Ok(Coverage { ino, key })
+    }
+
+    /// The directory's own coverage comes first.
+    pub fn listing(
+        &self,
+        session: SessionId,
+        ino: Ino,
+        after: Cookie,
+        limit: u32,
+    ) -> OpResult<(Listing, Vec<Coverage>)> {
+        let directory = self.unleased(session, ino)?;
+        require(directory.is_directory(), FsError::NotDirectory)?;
+        let mut rows = self.rows.scan_under(COOKIES, ino, Cookie(after.0.saturating_add(1)));
+        let (mut entries, mut inodes) = (Vec::new(), vec![self.coverage(session, &directory)?]);
+        for row in rows.by_ref().take(limit.min(ReadDir::MAX_ENTRIES) as usize) {
+            let (cookie, (ino, name)) = row?;
+            let inode = self.named_inode(ino)?;
+            inodes.push(self.coverage(session, &inode)?);
+            entries.push(Entry { cookie, name, attr: inode.attr });
+        }
+        let parent = directory.primary_link.map_or(ino, |(parent, _)| parent);
+        let is_last = rows.next().is_none();
+        Ok((Listing { directory: directory.attr, parent, entries, is_last }, inodes))
     }
 
     pub fn read_link(&self, ino: Ino) -> OpResult<Bytes> {

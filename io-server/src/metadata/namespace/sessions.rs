@@ -33,6 +33,7 @@ pub(super) fn check_time(time: Timestamp) -> OpResult<()> {
 impl Namespace {
     pub(super) fn submit(&mut self, access: Access, batch: Submit) -> io::Result<Applied> {
         let id = batch.session;
+        self.effects.batch = Some((id, batch.sequence));
         let known = self.rows.get(SESSIONS, id)?;
         match &known {
             Some(known) if known.access != access => return Ok(Applied::Failed(Error::Forbidden)),

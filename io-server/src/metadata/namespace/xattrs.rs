@@ -47,7 +47,7 @@ impl Namespace {
         mode: XattrMode,
         clear_setgid: bool,
     ) -> OpResult<Attr> {
-        let mut inode = self.unleased(by.session, ino)?;
+        let mut inode = self.changeable(by.session, ino)?;
         require(!name.0.is_empty() && !name.0.contains(&0), FsError::Invalid)?;
         let fits = name.0.len() <= MAX_NAME_BYTES && value.len() <= MAX_XATTR_VALUE_BYTES;
         require(fits, FsError::AttributeTooLarge)?;
@@ -75,7 +75,7 @@ impl Namespace {
     }
 
     pub(super) fn remove_xattr(&mut self, by: Caller, ino: Ino, name: Name) -> OpResult<Attr> {
-        let mut inode = self.unleased(by.session, ino)?;
+        let mut inode = self.changeable(by.session, ino)?;
         // On ext4, removing an ACL that is not there succeeds.
         require(is_acl(&name) || self.xattr(&inode, &name)?.is_some(), FsError::NoAttribute)?;
         self.store_xattr(&mut inode, name, None)?;

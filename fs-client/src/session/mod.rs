@@ -1,4 +1,7 @@
-//! This mount's session: how long it can be relied on, and its inode numbers.
+//! This mount's session: how long it can be relied on, its inode numbers, and its queue.
+
+mod deadline;
+mod queue;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -12,7 +15,8 @@ use ringfs_common::wire::namespace::{Operation, SESSION_VALIDITY};
 use tokio::sync::Notify;
 use tokio::time::sleep;
 
-use super::pipeline::{Queue, Urgency};
+pub use self::deadline::Deadline;
+pub use self::queue::{Entry, Position, Promise, Queue, Urgency};
 use crate::error::{CallError, Result};
 
 /// Timers stand still while the machine is suspended, so a long wait reads the clock this often.
@@ -20,24 +24,19 @@ const CLOCK_CHECK_PERIOD: Duration = Duration::from_millis(250);
 
 pub struct Session {
     pub id: SessionId,
-    /// Operations on their way to the leader.
-    pub(super) queue: Mutex<Queue>,
-    /// Wakes `submit_loop`.
-    pub(super) work_queued: Notify,
-    /// Notified when a batch is finished.
-    pub(super) progress: Notify,
+    pub queue: Arc<Queue>,
     /// Counts the renewals. By it the leader orders an open and the lists of open files.
     round: AtomicU64,
     /// It goes on while the machine is suspended.
-    pub(super) clock: Arc<dyn Clock>,
-    /// By `clock`, until when the leader is sure not to have expired the session.
-    valid_until: Mutex<Duration>,
+    pub clock: Arc<dyn Clock>,
+    /// Until when the leader is sure not to have expired the session.
+    valid_until: Deadline,
     /// Notified when `valid_until` rises.
     renewed: Notify,
     /// Set at unmount.
     has_ended: AtomicBool,
     /// The inode numbers that the leader has reserved for this session, and that are still unused.
-    pub(super) inos: Mutex<Range<u64>>,
+    inos: Mutex<Range<u64>>,
     /// Held while more are being reserved.
     reserve_lock: tokio::sync::Mutex<()>,
 }
@@ -46,12 +45,10 @@ impl Session {
     pub fn new(clock: Arc<dyn Clock>) -> Self {
         Self {
             id: SessionId(rand::random()),
-            queue: Mutex::default(),
-            work_queued: Notify::new(),
-            progress: Notify::new(),
+            queue: Arc::default(),
             round: AtomicU64::new(0),
+            valid_until: Deadline::new(clock.clone()),
             clock,
-            valid_until: Mutex::default(),
             renewed: Notify::new(),
             has_ended: AtomicBool::new(false),
             inos: Mutex::default(),
@@ -69,16 +66,16 @@ impl Session {
 
     /// Whether the leader is sure to still count this session's locks, leases and open files.
     pub fn is_valid(&self) -> bool {
-        self.clock.now() < *self.valid_until.lock()
+        self.valid_until.is_ahead()
     }
 
     pub fn extend(&self, renewal_sent: Duration) {
-        *self.valid_until.lock() = renewal_sent + SESSION_VALIDITY;
+        self.valid_until.set(renewal_sent + SESSION_VALIDITY);
         self.renewed.notify_waiters();
     }
 
     pub fn invalidate(&self) {
-        *self.valid_until.lock() = Duration::ZERO;
+        self.valid_until.clear();
     }
 
     pub async fn wait_until_valid(&self) {
@@ -93,8 +90,7 @@ impl Session {
 
     pub async fn wait_until_invalid(&self) {
         while self.is_valid() {
-            let left = self.valid_until.lock().saturating_sub(self.clock.now());
-            sleep(left.min(CLOCK_CHECK_PERIOD)).await;
+            sleep(self.valid_until.left().min(CLOCK_CHECK_PERIOD)).await;
         }
     }
 
@@ -109,10 +105,15 @@ impl Session {
 
     /// Has the pipeline find out whether the session has expired, and start it again if so.
     pub async fn probe(&self) -> Result<()> {
-        match self.queue_with_reply(Operation::Release { ino: Ino(0) }, Urgency::Now).await {
+        match self.queue.ask(Operation::Release { ino: Ino(0) }).await {
             Err(error @ CallError::Cluster(_)) => Err(error),
             _ => Ok(()),
         }
+    }
+
+    /// In place of those that are left.
+    pub fn set_inos(&self, inos: Range<u64>) {
+        *self.inos.lock() = inos;
     }
 
     pub async fn new_ino(&self) -> Result<Ino> {
@@ -122,7 +123,7 @@ impl Session {
             }
             let _guard = self.reserve_lock.lock().await;
             if self.inos.lock().is_empty() {
-                self.queue_with_reply(Operation::ReserveInodes, Urgency::Now).await?;
+                self.queue.ask(Operation::ReserveInodes).await?;
             }
         }
     }

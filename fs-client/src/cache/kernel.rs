@@ -1,0 +1,25 @@
+//! The caches above this one.
+
+use ringfs_common::cluster::ids::Ino;
+use tokio::sync::oneshot;
+
+/// How the kernel is to give up a name.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Removal {
+    /// It asks before it uses the name again. Mounts and working directories below it stay.
+    Expire,
+    Drop,
+}
+
+/// No method may block, for the cache may be locked. A receiver resolves when the work is done.
+pub trait KernelCache: Send + Sync {
+    fn invalidate_attributes(&self, ino: Ino);
+
+    fn invalidate_pages(&self, ino: Ino) -> oneshot::Receiver<()>;
+
+    /// It waits for the directory's lock, and so for the calls that are under way in it.
+    fn invalidate_name(&self, parent: Ino, name: &[u8], how: Removal) -> oneshot::Receiver<()>;
+
+    /// Drops a name, after all that somebody waits for.
+    fn evict_name(&self, parent: Ino, name: &[u8]);
+}

@@ -1,0 +1,33 @@
+//! The losses of one file's changes. Each descriptor remembers how many it has reported.
+
+use crate::error::CallError;
+
+#[derive(Default)]
+pub struct Failures {
+    count: u64,
+    /// How many of them the kernel's pages have been invalidated for.
+    invalidated: u64,
+    last: Option<CallError>,
+}
+
+impl Failures {
+    pub fn record(&mut self, error: CallError) {
+        self.count += 1;
+        self.last = Some(error);
+    }
+
+    /// How many there were, and the cause of the last.
+    pub fn get(&self) -> (u64, CallError) {
+        (self.count, self.last.clone().unwrap_or(CallError::SessionLost))
+    }
+
+    /// Fails if there have been more than `known`.
+    pub fn check(&self, known: u64) -> Result<(), CallError> {
+        if self.count == known { Ok(()) } else { Err(self.get().1) }
+    }
+
+    /// Whether there was one since the last call.
+    pub fn take_new(&mut self) -> bool {
+        std::mem::replace(&mut self.invalidated, self.count) < self.count
+    }
+}

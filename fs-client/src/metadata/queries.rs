@@ -1,0 +1,162 @@
+//! Asks the leader what the cache does not know. One of protocol 1 grants no lease.
+
+use std::time::Duration;
+
+use ringfs_common::cluster::ids::Ino;
+use ringfs_common::wire::Error;
+use ringfs_common::wire::inode::{Attr, Name};
+use ringfs_common::wire::lease::{Asker, GetAttrV2, Grant, LookupV2, OpenV2, ReadDirV2};
+use ringfs_common::wire::namespace::{
+    AwaitInode, Checked, Cookie, Extents, FsError, FsResult, GetAttr, GetExtents, LONG_POLL_LIMIT,
+    Listing, Lookup, Open, ReadDir, WaitReason,
+};
+use ringfs_common::wire::rpc::Call;
+
+use super::Metadata;
+use crate::cache::Ticket;
+use crate::error::{CallError, Result};
+use crate::trace::Calls;
+
+/// Most directories have no more, and a program may want only the first few.
+const FIRST_PAGE_ENTRIES: u32 = 512;
+
+fn unchecked<T>(checked: Checked<T>) -> Result<(T, Grant)> {
+    match checked {
+        Checked::Current(found) => Ok((found, Grant::default())),
+        Checked::Moved(_) => Err(Error::Malformed.into()),
+    }
+}
+
+fn is_protocol_1<T>(reply: &Result<T>) -> bool {
+    matches!(reply, Err(CallError::Cluster(Error::UnknownProtocol(_))))
+}
+
+impl Metadata {
+    /// Waits for other clients' exclusive leases.
+    pub async fn query<C, T>(&self, call: &C, hold: Duration) -> Result<T>
+    where
+        C: Call<Reply = FsResult<T>>,
+    {
+        loop {
+            log::debug!("{}asking the leader: {call:?}", Calls::current());
+            match self.cluster.call_leader_held(call, hold).await {
+                Ok(Err(FsError::Busy(_))) => {}
+                Err(Error::SessionExpired) => self.session.probe().await?,
+                reply => return Ok(reply??),
+            }
+        }
+    }
+
+    /// Under the cache's lock, as a renewal takes its round there.
+    fn begin_query(&self) -> (Asker, Ticket) {
+        let mut cache = self.cache();
+        (Asker { session: self.session.id, round: self.session.round() }, cache.leases.ticket())
+    }
+
+    /// An inode that it returns is in the cache, as new as the name.
+    pub async fn find(&self, parent: Ino, name: &Name) -> Result<Option<Ino>> {
+        let wanted_listing = {
+            let cache = self.cache();
+            if let Some(found) = cache.find(parent, &name.0) {
+                return Ok(found);
+            }
+            cache.wanted_listing(parent)
+        };
+        if let Some(after) = wanted_listing {
+            Box::pin(self.fetch_listing(parent, after)).await?;
+        }
+        Box::pin(self.ask_for_name(parent, name)).await
+    }
+
+    async fn ask_for_name(&self, parent: Ino, name: &Name) -> Result<Option<Ino>> {
+        let unsent = {
+            let cache = self.cache();
+            if let Some(found) = cache.find(parent, &name.0) {
+                return Ok(found);
+            }
+            cache.name_unsent_through(parent, &name.0)
+        };
+        self.session.queue.drain_through(unsent).await;
+        let (asker, ticket) = self.begin_query();
+        let call = LookupV2 { asker, parent, name: name.clone() };
+        let mut reply = self.query(&call, Duration::ZERO).await;
+        if is_protocol_1(&reply) {
+            let call = Lookup { session: asker.session, parent, name: call.name, via: Vec::new() };
+            reply = unchecked(self.query(&call, Duration::ZERO).await?);
+        }
+        let reply = reply?;
+        self.cache().take_entry((parent, &name.0), &reply, ticket);
+        Ok(reply.0.map(|attr| attr.ino))
+    }
+
+    /// The entries that follow `after`.
+    pub async fn listing(&self, ino: Ino, after: Cookie) -> Result<Listing> {
+        let cached = self.cache().listing(ino, after);
+        match cached {
+            Some(listing) => Ok(listing),
+            None => Box::pin(self.fetch_listing(ino, after)).await,
+        }
+    }
+
+    async fn fetch_listing(&self, ino: Ino, after: Cookie) -> Result<Listing> {
+        let unsent = self.cache().listing_unsent_through(ino);
+        self.session.queue.drain_through(unsent).await;
+        let limit =
+            if after == Cookie::default() { FIRST_PAGE_ENTRIES } else { ReadDir::MAX_ENTRIES };
+        let (asker, ticket) = self.begin_query();
+        let mut reply = self.query(&ReadDirV2 { asker, ino, after, limit }, Duration::ZERO).await;
+        if is_protocol_1(&reply) {
+            let call = ReadDir { session: asker.session, ino, after, limit, via: Vec::new() };
+            reply = unchecked(self.query(&call, Duration::ZERO).await?);
+        }
+        let reply = reply?;
+        self.cache().take_listing(after, &reply, ticket);
+        Ok(reply.0)
+    }
+
+    /// Afterwards the cache has attributes that are as new as this call.
+    pub async fn make_current(&self, ino: Ino) -> Result<()> {
+        if self.cache().is_current(ino) { Ok(()) } else { Box::pin(self.refresh(ino)).await }
+    }
+
+    pub async fn refresh(&self, ino: Ino) -> Result<()> {
+        self.wait_for_queued(ino).await;
+        let (asker, ticket) = self.begin_query();
+        let mut reply = self.query(&GetAttrV2 { asker, ino }, Duration::ZERO).await;
+        if is_protocol_1(&reply) {
+            let attr = self.query(&GetAttr { session: asker.session, ino }, Duration::ZERO).await?;
+            reply = Ok((attr, Grant::default()));
+        }
+        let (attr, grant) = reply?;
+        self.cache().take_attr(&attr, (&grant, 0), ticket);
+        Ok(())
+    }
+
+    /// Has the leader count the file as open. It is in the cache's open set already.
+    pub async fn register_open(&self, ino: Ino, writes: bool) -> Result<()> {
+        self.wait_for_queued(ino).await;
+        let (asker, ticket) = self.begin_query();
+        let mut reply = self.query(&OpenV2 { asker, ino, writes }, Duration::ZERO).await;
+        if is_protocol_1(&reply) {
+            let call = Open { session: asker.session, round: asker.round, ino, via: Vec::new() };
+            reply = unchecked(self.query(&call, Duration::ZERO).await?);
+        }
+        let (attr, grant) = reply?;
+        self.cache().take_attr(&attr, (&grant, 0), ticket);
+        Ok(())
+    }
+
+    pub async fn await_inode(&self, ino: Ino, reason: WaitReason) -> Result<Attr> {
+        let call = AwaitInode { session: self.session.id, ino, obstacle: reason };
+        let attr = self.query(&call, LONG_POLL_LIMIT).await?;
+        self.cache().merge(&attr);
+        Ok(attr)
+    }
+
+    pub async fn extents(&self, call: GetExtents) -> Result<Extents> {
+        self.wait_for_queued(call.ino).await;
+        let extents = self.query(&call, Duration::ZERO).await?;
+        self.cache().merge(&extents.attr);
+        Ok(extents)
+    }
+}

@@ -1,0 +1,1 @@
+//! The leader's leases, with no cluster.
