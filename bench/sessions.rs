@@ -12,6 +12,7 @@ use ringfs_common::cluster::placement::Class;
 use ringfs_common::config::ClientConfig;
 use ringfs_common::net::client::ClusterClient;
 use ringfs_common::wire::inode::{Kind, Name, NewInode, Timestamp};
+use ringfs_common::wire::lease::LeaseReport;
 use ringfs_common::wire::namespace::{
     LONG_POLL_LIMIT, Operation, Outcome, Renew, RenewV2, Submit, TimedOperation,
 };
@@ -49,13 +50,19 @@ impl Session<'_> {
     }
 
     async fn keep_renewing(&self) -> Result<()> {
-        let mut base = None;
+        let (mut base, mut leases) = (None, LeaseReport::default());
         loop {
             self.round.send_modify(|round| *round = round.next());
             let round = *self.round.borrow();
             let renew = Renew { session: self.id, round, open: Vec::new() };
-            let call = RenewV2 { renew, base, closed: Vec::new(), is_complete: true };
-            base = self.client.call_leader_held(&call, LONG_POLL_LIMIT).await?.map(|_| round);
+            let (closed, report) = (Vec::new(), leases.clone());
+            let call = RenewV2 { renew, base, closed, is_complete: true, leases: report };
+            let reply = self.client.call_leader_held(&call, LONG_POLL_LIMIT).await?;
+            base = reply.as_ref().map(|_| round);
+            if let Some(news) = reply.and_then(|reply| reply.leases) {
+                (leases.epoch, leases.is_reclaimed) = (news.epoch, true);
+                leases.received = news.recalls.last().map_or(leases.received, |&(id, _)| id);
+            }
         }
     }
 

@@ -3,11 +3,12 @@
 use std::fs::{self, File};
 use std::io::Write;
 use std::os::unix::fs::{FileExt, MetadataExt};
+use std::path::PathBuf;
 use std::time::{Duration, UNIX_EPOCH};
 
 use ringfs_harness::{random_bytes, wait_until};
 
-use crate::support::{MIB, assert_holds, contents, open, race, shell, two_views};
+use crate::support::{MIB, assert_holds, contents, names, open, race, shell, two_views};
 
 #[test]
 fn the_next_open_sees_what_was_closed_or_synced() {
@@ -43,6 +44,62 @@ fn the_next_open_sees_a_run_of_synced_overwrites_and_their_mtime() {
             theirs.metadata().unwrap().modified().ok(),
             file.metadata().unwrap().modified().ok()
         );
+    }
+}
+
+#[test]
+fn the_next_stat_sees_each_edit() {
+    let (a, b) = two_views();
+    let stamp = |path: PathBuf| path.metadata().map(|it| (it.len(), it.modified().ok())).unwrap();
+    // This is all that `make` asks.
+    for round in 0..50 {
+        open(a.join("source")).write_all_at(b"edit", round / 2).unwrap();
+        assert_eq!(stamp(b.join("source")), stamp(a.join("source")));
+        fs::write(b.join("object"), b"").unwrap();
+        assert!(stamp(a.join("object")).1 > stamp(a.join("source")).1);
+    }
+}
+
+#[test]
+fn two_opens_at_once_both_see_an_overwrite_of_cached_pages() {
+    let (a, b) = two_views();
+    let len = 30 * MIB;
+    for round in 0..4 {
+        let data = vec![round; len];
+        open(a.join("file")).write_all_at(&data, 0).unwrap();
+        // The last page is the last to be dropped.
+        let read_end = || {
+            let mut last = [0];
+            File::open(b.join("file")).unwrap().read_exact_at(&mut last, len as u64 - 1).unwrap();
+            last[0]
+        };
+        assert_eq!(race(read_end, read_end), (round, round));
+        assert_holds(b.join("file"), &data);
+    }
+}
+
+#[test]
+fn every_entry_of_a_long_listing_follows_a_change_of_size() {
+    let (a, b) = two_views();
+    // The kernel takes them in several replies.
+    let files: Vec<_> = (0..150).map(|index| format!("{index:0200}")).collect();
+    for text in ["short", "a longer text"] {
+        files.iter().for_each(|name| fs::write(a.join(name), text).unwrap());
+        assert_eq!(names(&b).len(), files.len());
+        files.iter().for_each(|name| assert_holds(b.join(name), text.as_bytes()));
+    }
+}
+
+#[test]
+fn a_rename_does_not_overtake_the_writes_before_it() {
+    let (a, b) = two_views();
+    for round in 0..20 {
+        let (data, mut file) = (random_bytes(round, 5000), File::create(a.join("new")).unwrap());
+        file.write_all(&data).unwrap();
+        fs::rename(a.join("new"), a.join("file")).unwrap();
+        if round % 10 == 0 || round == 19 {
+            assert_holds(b.join("file"), &data);
+        }
     }
 }
 

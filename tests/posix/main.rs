@@ -1,6 +1,7 @@
 //! What programs see on real mounts: the promises of `docs/semantics.md`. These tests need root.
 
 mod attributes;
+mod calls;
 mod coherence;
 mod conformance;
 mod data;

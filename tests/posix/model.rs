@@ -1,19 +1,20 @@
-//! Random calls on two clients must give what the same calls give in a local directory.
+//! Random calls on two or three clients, some of them in pid namespaces of their own, must give
+//! what the same calls give in a local directory.
 //!
 //! `RINGFS_SEEDS=100..200` runs other seeds.
 
-use std::fs::{self, File, Permissions};
+use std::fs::{self, File, Metadata, Permissions};
 use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{self, Write};
 use std::ops::Range;
-use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt};
+use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
 use nix::fcntl::{AT_FDCWD, FallocateFlags, RenameFlags, fallocate, renameat2};
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
-use ringfs_harness::{random_bytes, wait_until};
+use ringfs_harness::{Mount, random_bytes};
 
 use crate::support::{Clients, MIB, contents, errno, names};
 
@@ -29,6 +30,8 @@ enum Call {
     Truncate(PathBuf, usize),
     Punch(PathBuf, Range<usize>),
     Chmod(PathBuf, u32),
+    Stat(PathBuf),
+    Symlink(PathBuf, PathBuf),
     Read(PathBuf),
     Link(PathBuf, PathBuf),
     Unlink(PathBuf),
@@ -41,12 +44,15 @@ enum Call {
     ReadHeld(usize),
 }
 
-/// There are few names, so that calls meet. A name is always of one kind.
+/// There are few names, so that calls meet.
 fn directory(rng: &mut StdRng) -> PathBuf {
     ["d", "d", "e", "d/d", "e/d"].choose(rng).unwrap().into()
 }
 
 fn file(rng: &mut StdRng) -> PathBuf {
+    if rng.random_ratio(1, 30) {
+        return directory(rng);
+    }
     let parent = if rng.random() { PathBuf::new() } else { directory(rng) };
     parent.join(["f", "g", "h"].choose(rng).unwrap())
 }
@@ -60,7 +66,7 @@ fn bytes(rng: &mut StdRng) -> Range<usize> {
 fn random_call(rng: &mut StdRng) -> Call {
     let flags = [RenameFlags::empty(), RenameFlags::RENAME_NOREPLACE, RenameFlags::RENAME_EXCHANGE];
     let (flags, slot) = (*flags.choose(rng).unwrap(), rng.random_range(0..SLOTS));
-    match rng.random_range(0..24) {
+    match rng.random_range(0..28) {
         0 | 1 => Call::Create(file(rng)),
         2..=4 => Call::Write(file(rng), bytes(rng)),
         5 => Call::Append(file(rng), bytes(rng).len()),
@@ -77,38 +83,35 @@ fn random_call(rng: &mut StdRng) -> Call {
         19 => Call::List(directory(rng)),
         20 => Call::Hold(slot, file(rng)),
         21 => Call::WriteHeld(slot, bytes(rng)),
+        22..=24 => Call::Stat(file(rng)),
+        25 if rng.random() => Call::Symlink(file(rng), file(rng)),
         _ => Call::ReadHeld(slot),
     }
+}
+
+/// A directory's size and links differ between filesystems.
+fn describe_metadata(metadata: &Metadata) -> String {
+    let counts = (!metadata.is_dir()).then(|| (metadata.nlink(), metadata.size()));
+    format!("mode {:o}, links and bytes {counts:?}", metadata.mode())
 }
 
 fn describe(file: &File) -> String {
     let (metadata, mut hasher) = (file.metadata().unwrap(), DefaultHasher::new());
     contents(file).hash(&mut hasher);
-    let (mode, links, size) = (metadata.mode(), metadata.nlink(), metadata.size());
-    format!("mode {mode:o}, {links} links, {size} bytes, hash {:x}", hasher.finish())
+    format!("{}, hash {:x}", describe_metadata(&metadata), hasher.finish())
 }
 
 fn describe_tree(path: &Path) -> String {
     let entry = |name| {
         let path = path.join(&name);
-        let file = File::open(&path).unwrap();
-        let is_directory = file.metadata().unwrap().is_dir();
-        format!(
-            "{name:?}: [{}]\n",
-            if is_directory { describe_tree(&path) } else { describe(&file) }
-        )
+        let contents = match path.symlink_metadata().unwrap().file_type() {
+            kind if kind.is_dir() => describe_tree(&path),
+            kind if kind.is_symlink() => format!("{:?}", path.read_link().unwrap()),
+            _ => describe(&File::open(&path).unwrap()),
+        };
+        format!("{name:?}: [{contents}]\n")
     };
     names(path).into_iter().map(entry).collect()
-}
-
-/// The kernel does not repeat these calls itself, as docs/semantics.md says.
-fn again_if_stale(call: impl Fn() -> io::Result<()>) -> io::Result<()> {
-    let mut result = Ok(());
-    wait_until("the kernel has dropped the stale name", || {
-        result = call();
-        !result.as_ref().is_err_and(|error| error.raw_os_error() == Some(libc::ESTALE))
-    });
-    result
 }
 
 struct Client {
@@ -145,30 +148,17 @@ impl Client {
                 fallocate(open(path)?, mode, bytes.start as i64, bytes.len() as i64)?
             }
             Call::Chmod(path, mode) => {
-                // The name of a file that is open here may lag, as docs/semantics.md says. An open checks it.
-                let named = fs::metadata(at(path)).map(|named| named.ino()).ok();
-                let is_named = |file: &File| file.metadata().is_ok_and(|m| Some(m.ino()) == named);
-                if self.held.iter().flatten().any(is_named) {
-                    open(path)?;
-                }
                 fs::set_permissions(at(path), Permissions::from_mode(*mode))?
             }
+            Call::Stat(path) => return Ok(describe_metadata(&at(path).metadata()?)),
+            Call::Symlink(target, path) => symlink(target, at(path))?,
             Call::Read(path) => return Ok(describe(&open(path)?)),
-            Call::Link(from, to) => again_if_stale(|| fs::hard_link(at(from), at(to)))?,
+            Call::Link(from, to) => fs::hard_link(at(from), at(to))?,
             Call::Unlink(path) => fs::remove_file(at(path))?,
             Call::Rename(from, to, flags) => {
-                let rename = || renameat2(AT_FDCWD, &at(from), AT_FDCWD, &at(to), *flags);
-                let is_directory = from.ends_with("d") || from.ends_with("e");
-                match rename() {
-                    // The kernel may refuse by its own picture of the tree, as docs/semantics.md says.
-                    Err(nix::Error::ESTALE | nix::Error::EINVAL) if is_directory => {
-                        [from, to].into_iter().for_each(|path| drop(File::open(at(path))));
-                        rename()?
-                    }
-                    result => result?,
-                }
+                renameat2(AT_FDCWD, &at(from), AT_FDCWD, &at(to), *flags)?
             }
-            Call::MakeDirectory(path) => again_if_stale(|| fs::create_dir(at(path)))?,
+            Call::MakeDirectory(path) => fs::create_dir(at(path))?,
             Call::RemoveDirectory(path) => fs::remove_dir(at(path))?,
             Call::List(path) => return at(path).read_dir().map(|_| describe_tree(&at(path))),
             Call::Hold(slot, path) => self.held[*slot] = Some(open(path)?),
@@ -186,49 +176,41 @@ impl Client {
     }
 }
 
-fn check(clients: &Clients, seed: u64) {
-    let [a, b] = [&clients.a, &clients.b].map(|mount| mount.join(format!("seed{seed}")));
-    fs::create_dir(&a).unwrap();
+fn check(mounts: &[Mount], seed: u64) {
+    let views: Vec<_> = mounts.iter().map(|mount| mount.join(format!("seed{seed}"))).collect();
+    fs::create_dir(&views[0]).unwrap();
     let local = tempfile::tempdir().unwrap();
     let client = |root: &Path| Client { root: root.into(), held: Default::default() };
-    let mut pairs = [&a, &b].map(|view| (client(view), client(local.path())));
+    let mut pairs: Vec<_> = views.iter().map(|view| (client(view), client(local.path()))).collect();
     let (mut rng, mut turn) = (StdRng::seed_from_u64(seed), 0);
     // Long turns let a client take leases.
     let change_of_turn = [0.5, 0.1, 0.02][seed as usize % 3];
     let mut history = Vec::new();
     for step in 0..STEPS {
-        turn ^= usize::from(rng.random_bool(change_of_turn));
+        if rng.random_bool(change_of_turn) {
+            turn = (turn + rng.random_range(1..views.len())) % views.len();
+        }
         let (call, data_seed, (real, model)) =
             (random_call(&mut rng), rng.random(), &mut pairs[turn]);
         let [found, expected] = [real, model]
             .map(|client| client.run(&call, data_seed).map_err(|error| errno::<()>(Err(error))));
-        // Where two errors apply, either may be given.
-        let is_taken = matches!(&call, Call::Link(_, to) | Call::Rename(_, to, RenameFlags::RENAME_NOREPLACE) if local.path().join(to).exists());
-        // The kernel answers this by its cached name alone.
-        let is_onto_itself = matches!(&call, Call::Rename(from, to, _) if from == to);
-        if is_onto_itself && found.is_ok()
-            || is_taken && expected.is_err() && found == Err(Err(nix::Error::EEXIST))
-        {
-            continue;
-        }
         history.push(format!("{step}: client {turn}: {call:?} = {expected:?}"));
-        assert_eq!(
-            found,
-            expected,
-            "seed {seed}\n{}",
-            history[step.saturating_sub(25)..].join("\n")
-        );
+        let recent = || history[step.saturating_sub(40)..].join("\n");
+        assert_eq!(found, expected, "seed {seed}\n{}", recent());
     }
-    for view in [a, b] {
-        assert_eq!(describe_tree(&view), describe_tree(local.path()), "seed {seed}");
+    for view in &views {
+        assert_eq!(describe_tree(view), describe_tree(local.path()), "seed {seed}");
     }
+    fs::remove_dir_all(&views[0]).unwrap();
 }
 
 #[test]
-fn random_calls_on_two_clients_match_a_local_directory() {
+fn random_calls_on_several_clients_match_a_local_directory() {
     let seeds = std::env::var("RINGFS_SEEDS").unwrap_or("0..6".into());
     let (first, end) = seeds.split_once("..").expect("RINGFS_SEEDS is a range");
-    // Other tests' renames on the same mount could cause the ESTALE of docs/semantics.md.
-    let clients = Clients::start("suid,dev");
-    (first.parse().unwrap()..end.parse().unwrap()).for_each(|seed| check(&clients, seed));
+    let Clients { a, b, cluster } = Clients::start("rw");
+    let mounts = [a, b, cluster.mount_in_pid_namespace(), cluster.mount_in_pid_namespace()];
+    for seed in first.parse().unwrap()..end.parse().unwrap() {
+        check(&mounts[[0..2, 1..4, 2..4, 0..3][seed as usize % 4].clone()], seed);
+    }
 }

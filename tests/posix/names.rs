@@ -9,7 +9,7 @@ use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
 use ringfs_harness::wait_until;
 
-use crate::support::{assert_holds, contents, errno, names, open, race, shell, two_views};
+use crate::support::{SHARED, assert_holds, contents, errno, names, open, race, shell, two_views};
 
 #[test]
 fn a_cached_name_never_opens_a_replaced_or_deleted_file() {
@@ -25,6 +25,31 @@ fn a_cached_name_never_opens_a_replaced_or_deleted_file() {
             fs::remove_file(a.join("file")).unwrap();
             assert_eq!(errno(File::open(b.join("file"))), Err(Errno::ENOENT));
         }
+    }
+}
+
+#[test]
+fn a_client_in_a_pid_namespace_never_opens_a_replaced_file() {
+    let (a, _) = two_views();
+    let contained = SHARED.cluster.mount_in_pid_namespace();
+    let file = contained.join(a.file_name().unwrap()).join("file");
+    for round in 0..100 {
+        // Being open, the old file lives on.
+        let _held = File::open(a.join("file"));
+        fs::write(a.join("new"), [round]).unwrap();
+        fs::rename(a.join("new"), a.join("file")).unwrap();
+        race(|| assert_holds(&file, &[round]), || assert_holds(&file, &[round]));
+    }
+    contained.unmount();
+}
+
+#[test]
+fn a_name_that_was_missing_is_found_once_another_client_has_made_it() {
+    let (a, b) = two_views();
+    for name in (0..20).map(|name| name.to_string()) {
+        assert!(!b.join(&name).exists() && !b.join(&name).exists());
+        File::create(a.join(&name)).unwrap();
+        assert!(b.join(&name).exists());
     }
 }
 
@@ -160,7 +185,7 @@ fn a_cached_directory_that_has_moved_is_noticed_when_a_name_in_it_is_renewed() {
     let (a, b) = two_views();
     fs::create_dir_all(b.join("work/inner")).unwrap();
     // Both names expire, and only the upper one is used again.
-    std::thread::sleep(std::time::Duration::from_secs(1));
+    std::thread::sleep(std::time::Duration::from_secs(2));
     assert!(b.join("work").is_dir());
     fs::rename(a.join("work"), a.join("done")).unwrap();
     assert_eq!(errno(File::create(b.join("work/inner/file"))), Err(Errno::ENOENT));
@@ -210,8 +235,6 @@ fn a_file_that_has_become_a_directory_can_be_entered() {
     fs::remove_file(a.join("name")).unwrap();
     fs::create_dir(a.join("name")).unwrap();
     fs::write(a.join("name/file"), b"data").unwrap();
-    // Until it forgets the file, the kernel refuses the path without asking.
-    wait_until("the path works", || errno(File::open(b.join("name/file"))) != Err(Errno::ENOTDIR));
     assert_holds(b.join("name/file"), b"data");
 }
 
@@ -363,7 +386,7 @@ fn a_permanent_error_is_returned_and_not_retried() {
     let gone = File::open(a.join("gone")).unwrap();
     fs::remove_dir(b.join("gone")).unwrap();
     let made = nix::sys::stat::mkdirat(&gone, "inner", nix::sys::stat::Mode::S_IRWXU);
-    assert_eq!(made, Err(Errno::ESTALE));
+    assert_eq!(made, Err(Errno::ENOENT));
 
     fs::create_dir(a.join("full")).unwrap();
     assert!(names(&a.join("full")).is_empty());

@@ -12,7 +12,9 @@ use nix::sys::signal::kill;
 use nix::unistd::Pid;
 use ringfs_harness::{Signal, random_bytes, wait_until};
 
-use crate::support::{Clients, MIB, assert_holds, end_of, errno, names, open, race, wait_for_call};
+use crate::support::{
+    Clients, MIB, assert_holds, end_of, errno, names, open, race, shell, wait_for_call,
+};
 
 #[test]
 fn calls_give_eio_without_servers_and_the_mount_recovers_with_them() {
@@ -50,10 +52,26 @@ fn an_unmount_without_servers_succeeds_if_they_have_every_change() {
     let locked = open(b.join("file"));
     locked.lock().unwrap();
     fs::create_dir(b.join("directory")).unwrap();
+    File::open(&b).unwrap().sync_all().unwrap();
     cluster.kill(&[0, 1, 2]);
     drop(locked);
     a.unmount();
     b.unmount();
+}
+
+#[test]
+fn a_submount_survives_an_outage_and_another_clients_changes_beside_it() {
+    let Clients { a, b, cluster } = Clients::start("timeout=1s");
+    shell(&a, "mkdir -p above/point; mount -t tmpfs none above/point; echo kept >above/point/file");
+    let file = a.join("above/point/file");
+    shell(&b, "touch above/other above/point/hidden; chmod 700 above; ! rmdir above/point");
+    assert_holds(&file, b"kept\n");
+    cluster.kill(&[0, 1, 2]);
+    wait_until("the leases have ended", || a.join("above/missing").try_exists().is_err());
+    let _ = File::open(&file);
+    (0..3).for_each(|server| cluster.start_server(server));
+    wait_until("the mount works again", || a.join("above/other").exists());
+    assert_holds(&file, b"kept\n");
 }
 
 #[test]

@@ -81,6 +81,31 @@ fn a_dead_clients_locks_leases_and_orphans_are_released_and_its_synced_files_sta
 }
 
 #[test]
+fn a_client_that_dies_between_a_rename_and_its_close_leaves_a_whole_file() {
+    let Clients { a, b, cluster: _cluster } = Clients::start("rw");
+    fs::write(a.join("file"), b"old").unwrap();
+    let mut file = File::create(a.join("new")).unwrap();
+    file.write_all(b"new").unwrap();
+    fs::rename(a.join("new"), a.join("file")).unwrap();
+    File::open(&a).unwrap().sync_all().unwrap();
+    a.signal(Signal::SIGKILL);
+    assert_holds(b.join("file"), b"new");
+}
+
+#[test]
+fn a_frozen_reader_is_not_waited_for_until_its_session_ends_and_sees_the_changes_when_it_wakes() {
+    let Clients { a, b, cluster } = Clients::start("rw");
+    shell(&a, "mkdir tree; cd tree; echo old | tee edited replaced removed; sync .");
+    let read = |view: &Path| shell(view, "cd tree; ls; cat *");
+    read(&b);
+    b.signal(Signal::SIGSTOP);
+    shell(&a, "cd tree; echo new >edited; echo newer >new; mv new replaced; rm removed; sync .");
+    assert_eq!(cluster.status()["mounts"], 2);
+    b.signal(Signal::SIGCONT);
+    assert_eq!(read(&b), "edited\nreplaced\nnew\nnewer\n");
+}
+
+#[test]
 fn what_a_dead_client_never_published_is_not_there_after_a_truncate_or_a_punch() {
     let Clients { a, b, cluster } = Clients::start("rw");
     fs::write(a.join("grown"), b"").unwrap();

@@ -94,6 +94,11 @@ fn catches_a_directory_lease_that_is_ignored() {
 }
 
 #[test]
+fn catches_a_shared_lease_that_is_not_recalled() {
+    assert_caught(Bug::NoLeaseRecall, Kind::Overwrites, take_turns, Violation::StaleRead);
+}
+
+#[test]
 fn catches_a_lock_that_is_granted_twice() {
     assert_caught(Bug::LockConflictIgnored, Kind::Locks, race, Violation::TwoLockHolders);
 }

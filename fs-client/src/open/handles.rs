@@ -152,6 +152,11 @@ impl Handles {
         Ok(handle)
     }
 
+    #[cfg(test)]
+    pub fn used(&self) -> usize {
+        self.used.lock().len()
+    }
+
     /// Passes over the files that are only held open.
     pub fn clean_up(&self) {
         let mut used = std::mem::take(&mut *self.used.lock());

@@ -29,6 +29,8 @@ fn reads(golden: &mut Golden) {
     let feedback = Feedback { client_group: 170, wait_micros: 100_011 };
     let read = |source| ReadBlock { key, epoch, bytes: 12..100_013, source, feedback };
     let reply = BlockRead { generation: Some(generation), extras: servers([4, 5]) };
+    let results = vec![Ok((reply.clone(), 16)), Err(ringfs_common::wire::Error::Lost)];
+    golden.call("read-blocks", ReadBlocks { reads: vec![read(Source::Member)] }, results);
     golden.call("read-block", read(Source::Member), reply);
     golden.request("read-block/extra-copy", read(Source::Extra));
     golden.call("inspect-block", InspectBlock { key }, Some(STAMP));

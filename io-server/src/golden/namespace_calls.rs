@@ -2,6 +2,7 @@
 
 use ringfs_common::cluster::ids::*;
 use ringfs_common::wire::inode::*;
+use ringfs_common::wire::lease::*;
 use ringfs_common::wire::namespace::*;
 use ringfs_golden::Golden;
 
@@ -12,6 +13,7 @@ pub fn cases(golden: &mut Golden) {
     operations(golden);
     results(golden);
     queries(golden);
+    leases(golden);
     failed_queries(golden);
 }
 
@@ -130,15 +132,7 @@ fn queries(golden: &mut Golden) {
     let via = || vec![Step { parent: Ino(51), name: name("step"), child: Ino(52) }];
     let open = vec![OpenFile { ino, version: Version(1 << 35), generation: GENERATION }];
     let renewed = Renewed { changed: vec![attr()], recalls: vec![parent] };
-    let renew = Renew { session, round, open };
-    let (base, closed) = (Some(Sequence(54)), vec![parent]);
-    let changes = RenewV2 { renew: renew.clone(), base, closed, is_complete: true };
-    golden.call("renew-2", changes, Some(renewed.clone()));
-    let first = RenewV2 { renew: renew.clone(), base: None, closed: vec![], is_complete: false };
-    golden.call("renew-2/first", first, None);
-    golden.call("renew", renew, renewed);
-    let open = Open { session, round, ino, via: via() };
-    golden.call("open-2", OpenV2 { open, writes: true }, Ok(Current(attr())));
+    golden.call("renew", Renew { session, round, open }, renewed);
     let lookup = Lookup { session, parent, name: name("file"), via: via() };
     golden.call("lookup", lookup, Ok(Current(Some(attr()))));
     golden.call("get-attr", GetAttr { session, ino }, Ok(attr()));
@@ -175,6 +169,54 @@ fn queries(golden: &mut Golden) {
     golden.reply::<DescribeFiles>("describe-files/reserved", vec![Ownership::Reserved]);
     golden.reply::<DescribeFiles>("describe-files/nobody", vec![Ownership::Nobody]);
     golden.call("list-inodes", ListInodes { from: ino }, vec![attr()]);
+}
+
+fn leases(golden: &mut Golden) {
+    let (session, round, ino, parent) = (SESSION, SEQUENCE, INO, PARENT);
+    let (asker, epoch) = (Asker { session, round }, LeaseEpoch(1 << 61));
+    let open = vec![OpenFile { ino, version: Version(1 << 35), generation: GENERATION }];
+    let renew = Renew { session, round, open };
+    let leases = LeaseReport {
+        epoch,
+        reclaimed: vec![ino],
+        is_reclaimed: true,
+        released: vec![parent],
+        received: RecallId(71),
+        unfinished: vec![RecallId(70)],
+    };
+    let items = [
+        Item::Inode(ino),
+        Item::Name(parent, name("file")),
+        Item::Lease(parent),
+        Item::Move(parent, name("directory")),
+    ];
+    let recalls = (72..).map(RecallId).zip(items).collect();
+    let reply = RenewedV2 {
+        renewed: Renewed { changed: vec![attr()], recalls: vec![parent] },
+        leases: Some(LeaseNews { epoch, recalls, is_extended: true }),
+    };
+    let (base, closed) = (Some(Sequence(54)), vec![parent]);
+    let changes = RenewV2 { renew: renew.clone(), base, closed, is_complete: true, leases };
+    golden.call("renew-2", changes, Some(reply));
+    let leases = LeaseReport::default();
+    let first = RenewV2 { renew, base: None, closed: vec![], is_complete: false, leases };
+    golden.call("renew-2/first", first, None);
+
+    let grant = || Grant { epoch, has_names: true, keys: vec![Some(parent), None] };
+    golden.call("open-2", OpenV2 { asker, ino, writes: true }, Ok((attr(), grant())));
+    golden.call("get-attr-2", GetAttrV2 { asker, ino }, Ok((attr(), grant())));
+    let lookup = LookupV2 { asker, parent, name: name("file") };
+    golden.call("lookup-2", lookup, Ok((Some(attr()), grant())));
+    let entries = vec![Entry { cookie: Cookie(1 << 36), name: name("file"), attr: attr() }];
+    golden.call(
+        "read-dir-2",
+        ReadDirV2 { asker, ino, after: Cookie(53), limit: 2048 },
+        Ok((Listing { directory: attr(), parent, entries, is_last: true }, grant())),
+    );
+    golden.reply::<OpenV2>("open-2/failed", Err(FsError::Stale));
+    golden.reply::<GetAttrV2>("get-attr-2/failed", Err(FsError::Stale));
+    golden.reply::<LookupV2>("lookup-2/failed", Err(FsError::Stale));
+    golden.reply::<ReadDirV2>("read-dir-2/failed", Err(FsError::Stale));
 }
 
 fn failed_queries(golden: &mut Golden) {

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fs;
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command};
+use std::process::{Child, Command, Stdio};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::{LazyLock, Mutex};
 
@@ -230,10 +230,22 @@ impl Cluster {
         self.mount_with(&["--mirror-depth", &depth.to_string()])
     }
 
-    /// The servers may still be starting, so it waits for them as long as tests wait for anything.
     pub fn mount_with(&self, arguments: &[&str]) -> Mount {
+        Mount::new(&self.sandbox, self.mount_command().args(arguments))
+    }
+
+    /// As in a container, it sees no caller's pid. [`Mount::signal`] does not reach it.
+    pub fn mount_in_pid_namespace(&self) -> Mount {
+        let (mount, mut command) = (self.mount_command(), Command::new("unshare"));
+        command.args(["--pid", "--fork"]).arg(mount.get_program()).args(mount.get_args());
+        Mount::new(&self.sandbox, command.stdin(Stdio::null()))
+    }
+
+    /// The servers may still be starting, so it waits for them as long as tests wait for anything.
+    pub fn mount_command(&self) -> Command {
         let wait = format!("wait={}", DEADLINE.as_secs());
         let mut command = self.on(None, ringfs(["mount", "-o", &wait]));
-        Mount::new(&self.sandbox, command.arg(self.config("client")).args(arguments))
+        command.arg(self.config("client"));
+        command
     }
 }

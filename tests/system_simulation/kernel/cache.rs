@@ -107,6 +107,12 @@ impl Cache {
         names.insert((parent, name.into()), cached);
     }
 
+    pub fn expire_entry(&self, parent: u64, name: &str) {
+        if let Some(cached) = self.names.lock().get_mut(&(parent, name.into())) {
+            cached.valid_until = Duration::ZERO;
+        }
+    }
+
     /// With all that is below it.
     pub fn drop_entry(&self, parent: u64, name: &str) {
         let Some(dropped) = self.take_entry(parent, name) else { return };

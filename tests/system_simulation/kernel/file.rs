@@ -12,6 +12,7 @@ use super::{Program, Result};
 const PAGE: usize = 4096;
 const DIRECT_IO: u32 = 1;
 const KEEP_CACHE: u32 = 2;
+const NO_FLUSH: u32 = 1 << 5;
 /// Of a listed entry, before its name.
 const ENTRY_BYTES: usize = 24;
 
@@ -32,7 +33,8 @@ impl File {
             let _pages = program.kernel.locks.exclusive(Lock::Pages(inode.id));
             inode.state.lock().pages.clear();
         }
-        let (is_direct, is_flushed) = (how & DIRECT_IO != 0, inode.is_directory);
+        let (is_direct, is_flushed) =
+            (how & DIRECT_IO != 0, inode.is_directory || how & NO_FLUSH != 0);
         Self { program: program.clone(), inode, handle, flags, is_direct, is_flushed }
     }
 
@@ -110,7 +112,7 @@ impl File {
     }
 
     pub fn truncate(&self, size: u64) -> Result<()> {
-        self.program.set_size(&self.inode, Some(self.handle), size)
+        self.program.set_size(&self.inode, self.handle, size)
     }
 
     pub fn sync(&self) -> Result<()> {

@@ -24,8 +24,12 @@ pub type Result<T> = std::result::Result<T, Errno>;
 
 const PROTOCOL: [u32; 2] = [7, 38];
 const MAX_READ_AHEAD: u32 = 128 << 10;
-/// Asynchronous reads, both kinds of lock, large writes, and parallel lookups.
-const CAPABILITIES: u32 = 1 | 1 << 1 | 1 << 5 | 1 << 10 | 1 << 18;
+/// Asynchronous reads, both kinds of lock, truncating opens, large writes, parallel lookups, and
+/// a second word of flags.
+const CAPABILITIES: u32 = 1 | 1 << 1 | 1 << 3 | 1 << 5 | 1 << 10 | 1 << 18 | 1 << 30;
+/// In that word.
+const HAS_EXPIRY: u32 = 1 << 3;
+const EXPIRE_ONLY: u32 = 1;
 const INVALIDATE_INODE: i32 = 2;
 const INVALIDATE_ENTRY: i32 = 3;
 
@@ -49,7 +53,7 @@ impl Kernel {
     pub fn new(machine: Machine) -> Arc<Self> {
         let channel = Arc::new(Channel::default());
         let init = Message::default().u32(PROTOCOL[0]).u32(PROTOCOL[1]).u32(MAX_READ_AHEAD);
-        channel.send(Opcode::Init, 0, 0, init.u32(CAPABILITIES).zeros(48));
+        channel.send(Opcode::Init, 0, 0, init.u32(CAPABILITIES).u32(HAS_EXPIRY).zeros(44));
         let (cache, locks, last_pid) = (Cache::new(channel.clone()), Locks::default(), 0.into());
         let kernel = Arc::new(Self { machine, channel, cache, locks, last_pid });
         machine.set_fuse(kernel.clone());
@@ -77,10 +81,14 @@ impl Kernel {
                 }
             }
             INVALIDATE_ENTRY => {
-                let (length, _flags) = (fields.u32(), fields.u32());
+                let (length, flags) = (fields.u32(), fields.u32());
                 let _directory = self.locks.exclusive(Lock::Inode(inode.id));
                 inode.expire_attributes();
-                self.cache.drop_entry(inode.id, &fields.text(length as usize));
+                let name = fields.text(length as usize);
+                match flags & EXPIRE_ONLY {
+                    0 => self.cache.drop_entry(inode.id, &name),
+                    _ => self.cache.expire_entry(inode.id, &name),
+                }
             }
             other => unimplemented!("notification {other}"),
         }
@@ -116,10 +124,6 @@ impl Program {
     /// It stays pending, as it does while a program waits in a call.
     pub fn signal(&self, signal: i32) {
         let status = format!("SigPnd:\t{:016x}\n", 1u64 << (signal - 1));
-        self.show_in_proc("status", &status);
-    }
-
-    fn show_in_proc(&self, file: &str, text: &str) {
-        self.kernel.machine.put(&format!("/proc/{}/{file}", self.pid), text.as_bytes());
+        self.kernel.machine.put(&format!("/proc/{}/status", self.pid), status.as_bytes());
     }
 }

@@ -125,12 +125,17 @@ impl Program {
             };
             self.refresh(&inode)?;
             let opcode = if inode.is_directory { Opcode::OpenDirectory } else { Opcode::Open };
-            let passed = flags & !(O_CREAT | O_EXCL | O_TRUNC);
+            let passed = flags & !(O_CREAT | O_EXCL);
+            let truncates = flags & O_TRUNC != 0;
+            let _inode = truncates.then(|| self.kernel.locks.exclusive(Lock::Inode(inode.id)));
             let reply =
                 self.call(opcode, inode.id, Message::default().u32(passed as u32).zeros(4))?;
             let file = File::new(self, inode.clone(), flags, reply);
-            if flags & O_TRUNC != 0 {
-                self.set_size(&inode, None, 0)?;
+            if truncates {
+                inode.expire_attributes();
+                let _pages = self.kernel.locks.exclusive(Lock::Pages(inode.id));
+                let mut state = inode.state.lock();
+                (state.size, state.pages) = Default::default();
             }
             Ok(file)
         })
@@ -146,10 +151,10 @@ impl Program {
         Ok(File::new(self, made.inode, flags, reply))
     }
 
-    pub(super) fn set_size(&self, inode: &Inode, handle: Option<u64>, size: u64) -> Result<()> {
+    pub(super) fn set_size(&self, inode: &Inode, handle: u64, size: u64) -> Result<()> {
         let _inode = self.kernel.locks.exclusive(Lock::Inode(inode.id));
-        let valid = SETS_SIZE | handle.map_or(0, |_| NAMES_HANDLE);
-        let message = Message::default().u32(valid).zeros(4).u64(handle.unwrap_or(0)).u64(size);
+        let message =
+            Message::default().u32(SETS_SIZE | NAMES_HANDLE).zeros(4).u64(handle).u64(size);
         let attributes = self.call(Opcode::SetAttr, inode.id, message.zeros(64))?.attributes();
         inode.set_attributes(&attributes, now());
         let _pages = self.kernel.locks.exclusive(Lock::Pages(inode.id));
@@ -190,10 +195,7 @@ impl Program {
 
     /// `flags` are those of `renameat2`.
     pub fn rename(&self, from: &str, to: &str, flags: u32) -> Result<()> {
-        self.show_in_proc("syscall", &format!("{} ", libc::SYS_renameat2));
-        let renamed = with_retry(|trust| self.try_rename(from, to, flags, trust));
-        self.show_in_proc("syscall", "running");
-        renamed
+        with_retry(|trust| self.try_rename(from, to, flags, trust))
     }
 
     fn try_rename(&self, from: &str, to: &str, flags: u32, trust: Trust) -> Result<()> {

@@ -229,6 +229,7 @@ impl Quic {
 #[async_trait]
 impl Network for Quic {
     async fn exchange(&self, to: ServerId, method: Method, request: Frame) -> Result<Frame, Error> {
+        log::trace!("calling {method:?} on server {to}");
         frame::check_size(request.head.len(), request.payload.len())?;
         if self.identity.role == Role::Server(to) {
             if !method.allows(self.identity.role) {

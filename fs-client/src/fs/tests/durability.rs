@@ -21,7 +21,7 @@ impl ClosedFile {
         let other_directory = make_directory(&fs, "other").await;
         let directory = make_directory(&fs, "d").await;
         let (ino, handle) = create(&fs, directory, libc::O_WRONLY).await;
-        fs.session.drain().await;
+        fs.metadata.session.queue.drain().await;
         write(&fs, handle, Some(0)).await;
         fs.flush(handle, OWNER).await.unwrap();
         let releasing = fs.clone();
@@ -41,7 +41,7 @@ impl ClosedFile {
     }
 
     async fn change_mode(&self) {
-        self.fs.session.drain().await;
+        self.fs.metadata.session.queue.drain().await;
         let change = AttrChange { mode: Some(0o600), ..AttrChange::default() };
         self.fs.set_attr(self.ino, change).await.unwrap();
     }
@@ -66,7 +66,7 @@ async fn a_directorys_sync_covers_the_size_of_a_closed_file() {
 async fn a_directorys_sync_waits_for_a_size_that_is_in_flight() {
     let file = ClosedFile::new().await;
     let _gate = file.leader.gate.write().await;
-    file.fs.session.send_now();
+    file.fs.metadata.session.queue.send_now();
     sleep(MOMENT).await;
     assert!(timeout(MOMENT, file.fs.sync_directory(file.directory)).await.is_err());
 }
@@ -91,7 +91,7 @@ async fn a_size_that_is_refused_after_the_close_fails_one_sync_of_the_directory_
     assert_eq!(fs.sync_directory(directory).await, no_space());
     assert_eq!(fs.sync_directory(directory).await, Ok(()));
     sleep(MOMENT).await;
-    let handle = fs.open(CALLER, ino, libc::O_RDONLY).await.unwrap().handle;
+    let handle = open(&fs, ino, libc::O_RDONLY).await;
     assert_eq!((fs.sync(handle).await, fs.sync(handle).await), (no_space(), Ok(())));
 }
 
@@ -100,7 +100,7 @@ async fn a_refused_size_is_reported_after_the_kernel_has_forgotten_the_directory
     let ClosedFile { fs, directory, .. } = ClosedFile::with_refused_size().await;
     fs.forget(directory, 1);
     sleep(Duration::from_secs(5)).await;
-    fs.refresh(directory).await.unwrap();
+    fs.metadata.refresh(directory).await.unwrap();
     assert_eq!(fs.sync_directory(directory).await, no_space());
 }
 
@@ -115,7 +115,7 @@ async fn a_refused_size_fails_the_sync_of_a_directory_that_the_file_was_moved_to
 async fn a_refused_size_fails_the_sync_of_each_directory_that_the_file_is_linked_in() {
     let ClosedFile { fs, directory, other_directory, ino, .. } =
         ClosedFile::with_refused_size().await;
-    fs.link(ino, other_directory, name()).await.unwrap();
+    fs.link(ino, (other_directory, name())).await.unwrap();
     assert_eq!(fs.sync_directory(other_directory).await, no_space());
     assert_eq!(fs.sync_directory(directory).await, no_space());
 }
@@ -147,9 +147,9 @@ async fn unmounting_without_a_leader_reports_a_size_or_a_change_that_is_still_qu
 #[tokio::test(start_paused = true)]
 async fn unmounting_without_a_leader_loses_nothing_by_a_lease_or_a_failed_call() {
     let ClosedFile { leader, fs, directory, .. } = ClosedFile::new().await;
-    fs.session.drain().await;
+    fs.metadata.session.queue.drain().await;
     let _gate = leader.gate.write().await;
-    let failing = fs.create_inode(directory, b"new"[..].into(), create_params(Kind::Directory));
+    let failing = fs.remove_directory((directory, b"new"[..].into()));
     assert!(timeout(Duration::from_secs(1), failing).await.is_err());
     assert_eq!(fs.disconnect().await, Ok(()));
 }
@@ -185,8 +185,8 @@ async fn a_write_that_is_under_way_when_an_earlier_one_fails_does_not_grow_the_f
     let (_, handle) = create(&fs, Ino::ROOT, libc::O_WRONLY).await;
     leader.script.lock().refuses_block_writes = true;
     write(&fs, handle, Some(0)).await;
-    let file = fs.handles.file(handle).unwrap().file.clone();
-    let held = file.lease_lock.lock().await;
+    let file = fs.handles.get(handle).unwrap().file.data.clone();
+    let held = file.hold_writes();
     let append = Write { offset: None, data: vec![1], clears_privileges: false, is_sync: false };
     let fail_the_first = async {
         file.flush_now().await;

@@ -1,12 +1,14 @@
 //! One server that answers as a test tells it to, for races that a real one cannot be made to lose.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
-use ringfs_common::cluster::ids::{DiskId, Generation, Incarnation, Ino, ServerId, Term};
+use ringfs_common::cluster::ids::{
+    DiskId, Generation, Incarnation, Ino, LeaseEpoch, RecallId, ServerId, Term,
+};
 use ringfs_common::cluster::layout::Layout;
 use ringfs_common::cluster::map::{Admission, ClusterMap, MapChange, ServerSpec};
 use ringfs_common::cluster::placement::{BlockSize, Class};
@@ -14,32 +16,41 @@ use ringfs_common::util::clock::Clock;
 use ringfs_common::wire::block::BlockRead;
 use ringfs_common::wire::cluster::Status;
 use ringfs_common::wire::inode::{Attr, Kind, Name};
+use ringfs_common::wire::lease::*;
 use ringfs_common::wire::namespace::*;
 use ringfs_common::wire::rpc::{Frame, Network, decode, encode};
 use ringfs_common::wire::{Error, Method, cluster};
 use serde::Serialize;
-use tokio::sync::{RwLock, oneshot};
-use tokio::time::{Instant, sleep};
+use tokio::sync::{Notify, RwLock, oneshot};
+use tokio::time::{Instant, sleep, timeout};
 
-use crate::fs::KernelCache;
-use crate::fs::names::EntryKey;
+use crate::cache::{KernelCache, Removal};
 
 pub const CLASS: Class = Class::Depth(1);
 const SERVER: ServerId = ServerId(0);
+const EPOCH: LeaseEpoch = LeaseEpoch(1);
 
 #[derive(Default)]
 pub struct Script {
     pub attrs: BTreeMap<Ino, Attr>,
     /// What lookups find. Only a test changes it.
-    pub entries: HashMap<EntryKey, Ino>,
+    pub entries: BTreeMap<(Ino, Name), Ino>,
     /// What the kernel was told to drop.
-    pub invalidated_names: Vec<EntryKey>,
+    pub invalidated_names: Vec<(Ino, Name)>,
+    pub invalidated_pages: Vec<Ino>,
+    /// Every call but the renewals.
+    pub calls: Vec<Method>,
+    recalls: Vec<Item>,
+    /// How many of them the client has finished.
+    pub finished_recalls: usize,
+    pub is_silent: bool,
+    /// Of any file.
+    pub extents: Vec<std::ops::Range<u64>>,
     pub applied: Vec<Operation>,
     pub block_writes: usize,
     /// How many files each renewal named.
     pub listed: Vec<usize>,
     pub is_protocol_1: bool,
-    pub is_renaming: bool,
     pub has_expired: bool,
     pub refuses_creates: bool,
     /// Refuses every `Publish` and `SetAttr`.
@@ -53,8 +64,9 @@ pub struct Leader {
     pub script: Mutex<Script>,
     /// Batches wait while a test holds it.
     pub gate: RwLock<()>,
-    /// So do lookups, and reads of blocks.
+    /// So do reads of blocks, and the replies to lookups.
     pub read_gate: RwLock<()>,
+    recalled: Notify,
     began: Instant,
 }
 
@@ -78,8 +90,31 @@ impl Leader {
             script: Mutex::new(script),
             gate: RwLock::new(()),
             read_gate: RwLock::new(()),
+            recalled: Notify::new(),
             began: Instant::now(),
         })
+    }
+
+    pub fn recall(&self, item: Item) {
+        self.script.lock().recalls.push(item);
+        self.recalled.notify_waiters();
+    }
+
+    async fn renew(&self, call: RenewV2) -> RenewedV2 {
+        let (recalled, received) = (self.recalled.notified(), call.leases.received.0 as usize);
+        let has_news = {
+            let mut script = self.script.lock();
+            script.listed.push(call.renew.open.len() + call.closed.len());
+            script.finished_recalls = received - call.leases.unfinished.len();
+            script.recalls.len() > script.finished_recalls
+        };
+        if call.is_complete && call.leases.epoch == EPOCH && !has_news {
+            let _ = timeout(LONG_POLL_LIMIT, recalled).await;
+        }
+        let recalls = (1..).map(RecallId).zip(self.script.lock().recalls.clone());
+        let (recalls, is_extended) = (recalls.skip(received).collect(), call.leases.epoch == EPOCH);
+        let leases = Some(LeaseNews { epoch: EPOCH, recalls, is_extended });
+        RenewedV2 { renewed: Renewed::default(), leases }
     }
 
     async fn submit(&self, batch: Submit) -> Result<Vec<FsResult<Outcome>>, Error> {
@@ -96,21 +131,23 @@ impl Leader {
 impl Script {
     pub fn change_data(&mut self, ino: Ino, size: u64) -> Attr {
         let attr = self.attrs.get_mut(&ino).unwrap();
-        attr.size = attr.size.max(size);
-        attr.pages = attr.size.div_ceil(4096);
+        if size > attr.size {
+            (attr.size, attr.pages) = (size, size.div_ceil(4096));
+        }
         (attr.version, attr.data_version) = (attr.version.next(), attr.data_version.next());
         attr.clone()
     }
 
-    fn lookup(&self, Lookup { parent, name, via, .. }: Lookup) -> Checked<Option<Attr>> {
-        let find = |parent, name: &Name| self.entries.get(&(parent, name.clone()));
-        let has_moved =
-            |step: &Step| find(step.parent, &step.name).is_some_and(|&ino| ino != step.child);
-        let moved: Vec<_> =
-            (0..).zip(&via).filter(|(_, step)| has_moved(step)).map(|(at, _)| at).collect();
-        match moved.is_empty() {
-            true => Checked::Current(find(parent, &name).map(|ino| self.attrs[ino].clone())),
-            false => Checked::Moved(moved),
+    /// Each inode is its own key.
+    fn with_grant(&self, ino: Ino) -> FsResult<(Attr, Grant)> {
+        let attr = self.attrs.get(&ino).cloned().ok_or(FsError::Stale)?;
+        Ok((attr, Grant { epoch: EPOCH, has_names: true, keys: vec![Some(ino)] }))
+    }
+
+    fn lookup(&self, LookupV2 { parent, name, .. }: LookupV2) -> FsResult<(Option<Attr>, Grant)> {
+        match self.entries.get(&(parent, name)) {
+            Some(&ino) => self.with_grant(ino).map(|(attr, grant)| (Some(attr), grant)),
+            None => Ok((None, Grant { epoch: EPOCH, has_names: true, keys: Vec::new() })),
         }
     }
 
@@ -143,7 +180,9 @@ impl Script {
                 vec![self.change_data(publish.ino, 0)]
             }
             Operation::Publish(publish) => vec![self.change_data(publish.ino, publish.size)],
-            Operation::Acquire { ino } => vec![self.attrs[&ino].clone()],
+            Operation::Acquire { ino } | Operation::AcquireSolitude { ino } => {
+                vec![self.attrs[&ino].clone()]
+            }
             _ => Vec::new(),
         }))
     }
@@ -158,20 +197,25 @@ impl Network for Leader {
     async fn exchange(&self, _: ServerId, method: Method, request: Frame) -> Result<Frame, Error> {
         let attr = |ino| self.script.lock().attrs.get(&ino).cloned().ok_or(FsError::Stale);
         let head = &request.head;
+        while self.script.lock().is_silent {
+            sleep(LONG_POLL_LIMIT).await;
+        }
+        if !matches!(method, Method::Renew | Method::RenewV2) {
+            self.script.lock().calls.push(method);
+        }
         match method {
             Method::Locate => reply(Some(cluster::Leader { term: Term(1), server: SERVER })),
             Method::Submit => reply(self.submit(decode(head)?).await?),
-            Method::RenewV2 | Method::OpenV2 if self.script.lock().is_protocol_1 => {
+            Method::RenewV2 | Method::OpenV2 | Method::GetAttrV2
+                if self.script.lock().is_protocol_1 =>
+            {
                 Err(Error::UnknownProtocol(1))
             }
-            Method::RenewV2 => {
-                let call: RenewV2 = decode(head)?;
-                let hold = if call.is_complete { LONG_POLL_LIMIT } else { Duration::ZERO };
-                self.script.lock().listed.push(call.renew.open.len() + call.closed.len());
-                sleep(hold).await;
-                reply(Some(Renewed::default()))
+            Method::RenewV2 => reply(Some(self.renew(decode(head)?).await)),
+            Method::OpenV2 => reply(self.script.lock().with_grant(decode::<OpenV2>(head)?.ino)),
+            Method::GetAttrV2 => {
+                reply(self.script.lock().with_grant(decode::<GetAttrV2>(head)?.ino))
             }
-            Method::OpenV2 => reply(attr(decode::<OpenV2>(head)?.open.ino).map(Checked::Current)),
             Method::Renew => {
                 self.script.lock().listed.push(decode::<Renew>(head)?.open.len());
                 sleep(LONG_POLL_LIMIT).await;
@@ -179,11 +223,17 @@ impl Network for Leader {
             }
             Method::GetAttr => reply(attr(decode::<GetAttr>(head)?.ino)),
             Method::Open => reply(attr(decode::<Open>(head)?.ino).map(Checked::Current)),
-            Method::Lookup => {
+            Method::LookupV2 => {
+                let found = self.script.lock().lookup(decode(head)?);
                 let _open = self.read_gate.read().await;
-                reply(FsResult::Ok(self.script.lock().lookup(decode(head)?)))
+                reply(found)
             }
-            Method::IsAlone => reply(true),
+            Method::TestLock => reply(FsResult::Ok(None::<HeldLock>)),
+            Method::GetExtents => {
+                let GetExtents { ino, .. } = decode(head)?;
+                let written = self.script.lock().extents.clone();
+                reply(attr(ino).map(|attr| Extents { attr, written }))
+            }
             Method::GetStatus => reply(postcard::from_bytes::<Status>(&[0; 64]).unwrap()),
             Method::GetVolumes => reply(std::collections::BTreeMap::<ServerId, ()>::new()),
             Method::WriteBlock if self.script.lock().refuses_block_writes => Err(Error::NoSpace),
@@ -216,19 +266,17 @@ impl Clock for Leader {
 impl KernelCache for Leader {
     fn invalidate_attributes(&self, _: Ino) {}
 
-    fn invalidate_pages(&self, _: Ino) -> oneshot::Receiver<()> {
+    fn invalidate_pages(&self, ino: Ino) -> oneshot::Receiver<()> {
+        self.script.lock().invalidated_pages.push(ino);
         oneshot::channel().1
     }
 
-    fn invalidate_name(&self, parent: Ino, name: &Name) {
-        self.script.lock().invalidated_names.push((parent, name.clone()));
-    }
-
-    fn names_invalidated(&self) -> oneshot::Receiver<()> {
+    fn invalidate_name(&self, parent: Ino, name: &[u8], _: Removal) -> oneshot::Receiver<()> {
+        self.evict_name(parent, name);
         oneshot::channel().1
     }
 
-    fn is_renaming(&self, _: u32) -> bool {
-        self.script.lock().is_renaming
+    fn evict_name(&self, parent: Ino, name: &[u8]) {
+        self.script.lock().invalidated_names.push((parent, name.into()));
     }
 }

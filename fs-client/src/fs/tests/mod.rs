@@ -2,15 +2,18 @@
 
 mod durability;
 mod leader;
+mod leases;
 mod renewals;
 
-use ringfs_common::wire::inode::Kind;
-use ringfs_common::wire::namespace::{AttrChange, LockKind, LockOwner, SESSION_TIMEOUT};
+use ringfs_common::wire::Error;
+use ringfs_common::wire::inode::{Attr, Kind};
+use ringfs_common::wire::lease::Item;
+use ringfs_common::wire::namespace::{AttrChange, FsError, LockKind, LockOwner, SESSION_TIMEOUT};
 use tokio::time::{sleep, timeout};
 
 use self::leader::{CLASS, Leader};
-use super::handles::HandleId;
 use super::*;
+use crate::open::{HandleId, LockRequest};
 
 const CALLER: Caller = Caller { pid: 1, uid: 0, gid: 0 };
 /// Long enough for all that can happen to happen, and shorter than any timer of the client.
@@ -37,16 +40,25 @@ fn create_params(kind: Kind) -> CreateParams {
     }
 }
 
+fn open_params(flags: i32) -> OpenParams {
+    OpenParams { flags, clears_privileges: false }
+}
+
+async fn open(fs: &Filesystem, ino: Ino, flags: i32) -> HandleId {
+    fs.open(ino, open_params(flags)).await.unwrap().handle
+}
+
 async fn create(fs: &Arc<Filesystem>, parent: Ino, flags: i32) -> (Ino, HandleId) {
     let key = (parent, Name::from(&b"file"[..]));
-    let (made, opened) = fs.create(CALLER, key, create_params(Kind::File), flags).await.unwrap();
+    let (made, opened) =
+        fs.create(CALLER, key, create_params(Kind::File), open_params(flags)).await.unwrap();
     (made.attr.ino, opened.handle)
 }
 
 /// This client holds its lease.
 async fn make_directory(fs: &Filesystem, name: &str) -> Ino {
     let made =
-        fs.create_inode(Ino::ROOT, name.as_bytes().into(), create_params(Kind::Directory)).await;
+        fs.create_inode((Ino::ROOT, name.as_bytes().into()), create_params(Kind::Directory)).await;
     made.unwrap().attr.ino
 }
 
@@ -71,7 +83,7 @@ async fn a_queued_create_that_is_refused_fails_the_next_sync() {
     let (_, handle) = create(&fs, directory, libc::O_WRONLY).await;
     assert_eq!(fs.sync_directory(directory).await, Err(FsError::NoSpace.into()));
     assert_eq!(fs.sync(handle).await, Err(FsError::NoSpace.into()));
-    assert_eq!(fs.find(CALLER, directory, &Name::from(&b"file"[..])).await, Ok(None));
+    assert_eq!(fs.metadata.find(directory, &Name::from(&b"file"[..])).await, Ok(None));
 }
 
 #[tokio::test(start_paused = true)]
@@ -83,7 +95,7 @@ async fn a_directorys_lease_is_not_idle_while_its_changes_wait_for_the_leader() 
     create(&fs, directory, libc::O_WRONLY).await;
     sleep(Duration::from_secs(1)).await;
     drop(gate);
-    fs.session.drain().await;
+    fs.metadata.session.queue.drain().await;
     assert_eq!(releases(), 0);
     sleep(Duration::from_secs(1)).await;
     assert_eq!(releases(), 1);
@@ -106,19 +118,22 @@ async fn another_clients_write_does_not_pass_for_our_publish_in_flight() {
     let (ino, handle) = create(&fs, Ino::ROOT, libc::O_RDWR).await;
     write(&fs, handle, Some(0)).await;
     let gate = leader.gate.write().await;
-    let (_, opened, ()) = tokio::join!(
+    let (_, dropped, ()) = tokio::join!(
         fs.sync(handle),
         async {
             sleep(MOMENT).await;
             leader.script.lock().change_data(ino, 0);
-            fs.open(CALLER, ino, libc::O_RDONLY).await.unwrap()
+            leader.recall(Item::Inode(ino));
+            sleep(MOMENT / 2).await;
+            open(&fs, ino, libc::O_RDONLY).await;
+            leader.script.lock().invalidated_pages.clone()
         },
         async {
             sleep(2 * MOMENT).await;
             drop(gate);
         }
     );
-    assert!(!opened.keeps_pages);
+    assert!(dropped.contains(&ino));
 }
 
 #[tokio::test(start_paused = true)]
@@ -134,7 +149,7 @@ async fn a_read_ends_where_a_truncate_during_a_move_has_ended_the_file() {
         .lock()
         .attrs
         .insert(ino, Attr { generation, former_class, cutting: true, ..attr });
-    fs.refresh(ino).await.unwrap();
+    fs.metadata.refresh(ino).await.unwrap();
     let (read, ()) = tokio::join!(fs.read(handle, 0, 100, true), async {
         sleep(MOMENT).await;
         drop(gate);
@@ -145,26 +160,13 @@ async fn a_read_ends_where_a_truncate_during_a_move_has_ended_the_file() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn a_directory_that_was_made_is_reported_however_long_its_call_then_takes() {
-    let (leader, fs) = connect().await;
-    let parent = make_directory(&fs, "parent").await;
-    // Its lease is given back, so that the path to it is checked.
-    sleep(SESSION_TIMEOUT).await;
-    let read_gate = leader.read_gate.write().await;
-    let make = fs.create_inode(parent, b"new"[..].into(), create_params(Kind::Directory));
-    let (made, ()) = tokio::join!(make, async {
-        sleep(SESSION_TIMEOUT / 2).await;
-        drop(read_gate);
-    });
-    assert_eq!(made.map(|made| made.attr.kind), Ok(Kind::Directory));
-}
-
-#[tokio::test(start_paused = true)]
 async fn a_lease_that_was_asked_for_before_an_expiry_is_not_taken_after_it() {
     let (leader, fs) = connect().await;
     leader.script.lock().has_expired = true;
-    fs.request_lease(Ino::ROOT, None).await;
-    fs.session.drain().await;
+    let mode = AttrChange { mode: Some(0o700), ..AttrChange::default() };
+    let change = || fs.metadata.submit(Operation::SetAttr { ino: Ino::ROOT, change: mode.clone() });
+    // So many at once ask for the lease.
+    assert!(join_all((0..8).map(|_| change())).await.iter().all(Result::is_ok));
     assert_eq!(count(&leader, |operation| matches!(operation, Operation::Acquire { .. })), 0);
 }
 
@@ -184,7 +186,7 @@ async fn a_lock_request_that_is_given_up_leaves_another_threads_lock_alone() {
     let (_, handle) = create(&fs, Ino::ROOT, libc::O_RDWR).await;
     let lock = |bytes| {
         let (owner, kind) = (LockOwner(1), Some(LockKind::Exclusive));
-        fs.set_lock(handle, locks::Request { owner, bytes, kind, pid: 1 }, true)
+        fs.set_lock(handle, LockRequest { owner, bytes, kind, pid: 1 }, true)
     };
     let gate = leader.gate.write().await;
     let interrupted = async {
@@ -192,7 +194,7 @@ async fn a_lock_request_that_is_given_up_leaves_another_threads_lock_alone() {
         drop(gate);
     };
     assert_eq!(tokio::join!(interrupted, lock(1..2)).1, Ok(()));
-    fs.session.drain().await;
+    fs.metadata.session.queue.drain().await;
     assert_eq!(
         count(&leader, |operation| matches!(operation, Operation::Lock { kind: None, .. })),
         0
@@ -200,7 +202,7 @@ async fn a_lock_request_that_is_given_up_leaves_another_threads_lock_alone() {
 }
 
 #[tokio::test(start_paused = true)]
-async fn in_solitude_only_a_sync_of_overwrites_leaves_the_publish_for_later() {
+async fn under_a_files_lease_only_a_sync_of_overwrites_leaves_the_publish_for_later() {
     let (leader, fs) = connect().await;
     let (_, handle) = create(&fs, Ino::ROOT, libc::O_RDWR).await;
     let sync_at = async |offset| {
@@ -216,7 +218,7 @@ async fn in_solitude_only_a_sync_of_overwrites_leaves_the_publish_for_later() {
         sync_at(0).await;
     }
     assert_eq!((sync_at(0).await, sync_at(1).await, sync_at(0).await), (0, 1, 0));
-    sleep(Duration::from_secs(1)).await;
+    sleep(Duration::from_secs(2)).await;
     assert_eq!(count(&leader, |operation| matches!(operation, Operation::Release { .. })), 1);
     assert_eq!(sync_at(0).await, 1);
 }
@@ -233,51 +235,4 @@ async fn a_write_waits_for_the_answer_to_a_truncate_that_was_interrupted() {
     drop(gate);
     write(&fs, handle, Some(0)).await;
     assert_eq!(fs.sync(handle).await, Ok(()));
-}
-
-#[tokio::test(start_paused = true)]
-async fn the_kernel_is_told_once_to_drop_the_former_name_of_a_moved_directory() {
-    let (leader, fs) = connect().await;
-    let (moved, parent) = (make_directory(&fs, "moved").await, make_directory(&fs, "parent").await);
-    sleep(table::CACHE_TTL).await;
-    let name = Name::from(&b"moved"[..]);
-    let former = (Ino::ROOT, name.clone());
-    leader.script.lock().entries =
-        [((parent, name.clone()), moved), (former.clone(), parent)].into();
-    assert_eq!(fs.lookup(CALLER, parent, name).await.unwrap().attr.ino, moved);
-    assert_eq!(leader.script.lock().invalidated_names, [former]);
-}
-
-/// The directories that were "d" and "e", until another client exchanged them just now.
-async fn exchanged_directories(leader: &Leader, fs: &Filesystem) -> (Ino, Ino) {
-    let (d, e) = (make_directory(fs, "d").await, make_directory(fs, "e").await);
-    sleep(table::CACHE_TTL).await;
-    let key = |name: &str| (Ino::ROOT, Name::from(name.as_bytes()));
-    leader.script.lock().entries = [(key("d"), e), (key("e"), d)].into();
-    (d, e)
-}
-
-async fn look_up(fs: &Filesystem, name: &str) -> Result<Ino> {
-    Ok(fs.lookup(CALLER, Ino::ROOT, name.as_bytes().into()).await?.attr.ino)
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_name_that_the_kernel_has_looked_up_again_does_not_fail_a_rename() {
-    let (leader, fs) = connect().await;
-    let (d, e) = exchanged_directories(&leader, &fs).await;
-    assert_eq!(look_up(&fs, "d").await, Ok(e));
-    leader.script.lock().is_renaming = true;
-    assert_eq!(look_up(&fs, "e").await, Ok(d));
-}
-
-#[tokio::test(start_paused = true)]
-async fn a_renames_second_attempt_passes_even_if_its_first_was_taken_for_a_renewal() {
-    let (leader, fs) = connect().await;
-    let above = make_directory(&fs, "above").await;
-    let (_, e) = exchanged_directories(&leader, &fs).await;
-    leader.script.lock().entries.insert((Ino::ROOT, b"above"[..].into()), above);
-    leader.script.lock().is_renaming = true;
-    assert_eq!(look_up(&fs, "d").await, Err(CallError::MovedInRenewal));
-    assert_eq!(look_up(&fs, "above").await, Ok(above));
-    assert_eq!(look_up(&fs, "d").await, Ok(e));
 }

@@ -1,7 +1,5 @@
 //! What files that are only held open cost.
 
-use std::cell::Cell;
-
 use super::*;
 
 /// Returns one handle, and how many files each renewal names in the seconds after all are listed.
@@ -10,8 +8,8 @@ async fn hold_open(leader: &Leader, fs: &Arc<Filesystem>, files: usize) -> (Hand
     let attr = leader.script.lock().attrs[&ino].clone();
     for ino in (1..files as u64).map(|number| Ino((1 << 40) + number)) {
         leader.script.lock().attrs.insert(ino, Attr { ino, ..attr.clone() });
-        fs.refresh(ino).await.unwrap();
-        fs.open(CALLER, ino, libc::O_RDONLY).await.unwrap();
+        fs.metadata.refresh(ino).await.unwrap();
+        open(fs, ino, libc::O_RDONLY).await;
     }
     sleep(Duration::from_secs(1)).await;
     leader.script.lock().listed.clear();
@@ -25,9 +23,7 @@ async fn idle_files_are_neither_listed_again_nor_cleaned_up() {
     let (handle, listed) = hold_open(&leader, &fs, 5000).await;
     assert_eq!(listed.iter().max(), Some(&0));
     write(&fs, handle, Some(0)).await;
-    let visited = Cell::new(0);
-    fs.handles.clean_up_used(|_| visited.replace(visited.get() + 1) == 0);
-    assert_eq!(visited.get(), 1);
+    assert_eq!(fs.handles.used(), 1);
     fs.release(handle).await;
     sleep(Duration::from_secs(1)).await;
     assert_eq!(leader.script.lock().listed.iter().sum::<usize>(), 1);

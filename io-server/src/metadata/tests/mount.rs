@@ -7,9 +7,10 @@ use ringfs_common::cluster::ids::{Ino, Sequence, SessionId};
 use ringfs_common::net::client::ClusterClient;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::inode::{Attr, Kind};
+use ringfs_common::wire::lease::{Asker, LeaseReport, OpenV2};
 use ringfs_common::wire::namespace::{
-    Checked, FsResult, GetAttr, LONG_POLL_LIMIT, Lookup, Open, OpenFile, OpenV2, Operation,
-    Outcome, Renew, RenewV2, Renewed, Submit,
+    Checked, FsResult, GetAttr, LONG_POLL_LIMIT, Lookup, Open, OpenFile, Operation, Outcome, Renew,
+    RenewV2, Renewed, Submit,
 };
 use ringfs_common::wire::rpc::{Call, Role};
 
@@ -94,15 +95,16 @@ impl Mount {
     }
 
     pub async fn open_v2(&self, ino: Ino, writes: bool) -> FsResult<Attr> {
-        let open = Open { session: self.session, round: self.round, ino, via: vec![] };
-        self.call(&OpenV2 { open, writes }).await.unwrap().map(current)
+        let asker = Asker { session: self.session, round: self.round };
+        self.call(&OpenV2 { asker, ino, writes }).await.unwrap().map(|(attr, _)| attr)
     }
 
     /// Sends changes to the list of the last round.
     pub async fn renew_v2(&mut self, open: &[&Attr], closed: &[Ino]) -> Option<Renewed> {
         let (base, closed) = (Some(self.round), closed.to_vec());
-        let call = RenewV2 { renew: self.next_round(open), base, closed, is_complete: true };
-        self.call(&call).await.unwrap()
+        let (renew, leases) = (self.next_round(open), LeaseReport::default());
+        let call = RenewV2 { renew, base, closed, is_complete: true, leases };
+        self.call(&call).await.unwrap().map(|reply| reply.renewed)
     }
 
     pub async fn try_renew(&mut self, open: &[&Attr]) -> Result<Renewed, Error> {

@@ -1,0 +1,108 @@
+//! What shared leases spare the leader, and when they end.
+
+use ringfs_common::wire::Method;
+use ringfs_common::wire::lease::LEASE_VALIDITY;
+
+use super::*;
+
+const FILE: Ino = Ino(2);
+
+fn place() -> Place {
+    (Ino::ROOT, b"file"[..].into())
+}
+
+/// Of another client's making.
+fn add_file(leader: &Leader, ino: Ino) {
+    let script = &mut *leader.script.lock();
+    let root = script.attrs[&Ino::ROOT].clone();
+    script.attrs.insert(ino, Attr { ino, kind: Kind::File, links: 1, class: Some(CLASS), ..root });
+    script.entries.insert(place(), ino);
+}
+
+async fn look_up(fs: &Filesystem) -> Result<Ino> {
+    Ok(fs.lookup(place()).await?.attr.ino)
+}
+
+fn take_calls(leader: &Leader) -> Vec<Method> {
+    std::mem::take(&mut leader.script.lock().calls)
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_name_or_its_absence_is_asked_for_once_until_it_is_recalled() {
+    let (leader, fs) = connect().await;
+    take_calls(&leader);
+    for expected in [Err(FsError::NotFound.into()), Ok(FILE)] {
+        for _ in 0..3 {
+            assert_eq!(look_up(&fs).await, expected);
+            sleep(10 * LEASE_VALIDITY).await;
+        }
+        assert_eq!(take_calls(&leader), [Method::LookupV2]);
+        leader.recall(Item::Name(place().0, place().1));
+        sleep(MOMENT).await;
+        add_file(&leader, FILE);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_recall_is_finished_only_when_the_kernel_has_been_told() {
+    let (leader, fs) = connect().await;
+    add_file(&leader, FILE);
+    assert!(!fs.lookup(place()).await.unwrap().name_ttl.is_zero());
+    leader.recall(Item::Name(place().0, place().1));
+    sleep(MOMENT).await;
+    let script = leader.script.lock();
+    assert_eq!((script.finished_recalls, &script.invalidated_names[..]), (1, &[place()][..]));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_reply_that_a_recall_has_overtaken_is_not_kept() {
+    let (leader, fs) = connect().await;
+    add_file(&leader, FILE);
+    let gate = leader.read_gate.write().await;
+    let (overtaken, ()) = tokio::join!(fs.lookup(place()), async {
+        sleep(MOMENT).await;
+        leader.recall(Item::Name(place().0, place().1));
+        sleep(MOMENT).await;
+        add_file(&leader, FILE.next());
+        drop(gate);
+    });
+    assert_eq!(overtaken.unwrap().name_ttl, Duration::ZERO);
+    assert_eq!(look_up(&fs).await, Ok(FILE.next()));
+}
+
+#[tokio::test(start_paused = true)]
+async fn nothing_is_used_or_left_with_the_kernel_past_the_last_renewal() {
+    let (leader, fs) = connect().await;
+    add_file(&leader, FILE);
+    look_up(&fs).await.unwrap();
+    leader.script.lock().is_silent = true;
+    sleep(LEASE_VALIDITY / 2).await;
+    let cached = fs.lookup(place()).await.unwrap();
+    assert!(cached.name_ttl.max(cached.attr_ttl) <= LEASE_VALIDITY / 2);
+    // The timers of a suspended machine stand still.
+    leader.script.lock().slept += LEASE_VALIDITY / 2;
+    assert_eq!(look_up(&fs).await, Err(CallError::TimedOut));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_synced_overwrite_in_a_sparse_file_is_one_call() {
+    let (leader, fs) = connect().await;
+    add_file(&leader, FILE);
+    {
+        let script = &mut *leader.script.lock();
+        let attr = script.attrs.get_mut(&FILE).unwrap();
+        (attr.size, attr.pages, script.extents) = (1 << 30, 2, vec![0..1, 100..101]);
+    }
+    look_up(&fs).await.unwrap();
+    let handle = open(&fs, FILE, libc::O_RDWR).await;
+    let sync_at = async |page: u64| {
+        write(&fs, handle, Some(page * 4096)).await;
+        fs.sync(handle).await.unwrap();
+        take_calls(&leader)
+    };
+    for _ in 0..8 {
+        sync_at(0).await;
+    }
+    assert_eq!(sync_at(100).await, [Method::WriteBlock]);
+    assert_eq!(sync_at(50).await, [Method::WriteBlock, Method::Submit]);
+}
