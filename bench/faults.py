@@ -7,7 +7,7 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from lab import MIB, Lab, Ring
+from lab import MIB, Lab, Ring, run
 from speed import fio, megabytes
 
 
@@ -46,6 +46,28 @@ def stalls() -> None:
                 lab.set_cable(host, True)
                 ring.start(host)
                 ring.wait_healthy()
+
+
+def dead_reader() -> None:
+    """the longest wait of a client that changes a tree, after another that has read it is killed or frozen"""
+    for fault in [signal.SIGKILL, signal.SIGSTOP]:
+        with Lab() as lab:
+            Ring(lab)
+            writer, reader = (mount / "tree" for mount in lab.mounts)
+            paths = [writer / str(number % 10) / str(number) for number in range(100)]
+            for path in paths:
+                path.parent.mkdir(parents=True, exist_ok=True)
+                path.write_text("old")
+            run("grep", "-r", "old", reader)
+            lab.signal("c1", fault)
+            began = time.monotonic()
+            waits = []
+            for path in paths:
+                started = time.monotonic()
+                path.write_text("new")
+                path.rename(path.with_suffix(".moved"))
+                waits.append(time.monotonic() - started)
+            print(f"{fault.name}: {max(waits):.2f} s, and {time.monotonic() - began:.2f} s for all files", flush=True)
 
 
 def catch_up() -> None:

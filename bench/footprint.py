@@ -4,7 +4,7 @@ import os
 import time
 from pathlib import Path
 
-from lab import Lab, Ring
+from lab import Lab, Ring, run
 
 
 def make(folder: Path, numbers: range) -> None:
@@ -29,6 +29,23 @@ def listing() -> None:
             seconds = time.monotonic() - began
             print(f"{size:9,} entries: {seconds:.3f} s, {seconds / size * 1e6:.2f} us each", flush=True)
         print("peak memory: server {:.0f} MiB, client {:.0f} MiB".format(*ring.memory_mib("VmHWM")))
+
+
+def inodes() -> None:
+    """a client's memory and calls when it walks a tree twice, at the default memory and at twice that"""
+    for count, options in [(1_000_000, "rw"), (2_000_000, "memory=1GiB")]:
+        with Lab(3) as lab:
+            ring = Ring(lab, "-o", options)
+            for folder in range(count // 1000):
+                (lab.mounts[0] / str(folder)).mkdir()
+                make(lab.mounts[0] / str(folder), range(1000))
+            for walk in ["first", "second"]:
+                received, began = lab.received_bytes("c1"), time.monotonic()
+                run("du", "-s", lab.mounts[1])
+                seconds, megabytes = time.monotonic() - began, (lab.received_bytes("c1") - received) / 1e6
+                print(f"{count:,} files, -o {options}: the {walk} walk takes {seconds:.1f} s and {megabytes:.2f} MB")
+                time.sleep(3)
+            print("peak memory: server {:.0f} MiB, client {:.0f} MiB".format(*ring.memory_mib("VmHWM")), flush=True)
 
 
 def churn() -> None:

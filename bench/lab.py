@@ -5,6 +5,7 @@ import os
 import shutil
 import signal
 import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable
@@ -34,11 +35,14 @@ def wait_until(condition: Callable[[], bool], seconds: float = 600) -> float:
 
 
 class Lab:
-    """Hosts s0, s1... for servers, and c0 and c1 for clients. `rate` caps each server's link."""
+    """Hosts s0, s1... for servers, and c0 and c1 for clients.
 
-    def __init__(self, servers: int = 4, mtu: int = 9000, rate: str = "") -> None:
+    `rate` caps each server's link. Or else `delay` is the seconds that a packet takes between two hosts.
+    """
+
+    def __init__(self, servers: int = 4, mtu: int = 9000, rate: str = "", delay: float = 0) -> None:
         self.servers = [f"s{number}" for number in range(servers)]
-        self.mtu, self.rate = mtu, rate
+        self.mtu, self.rate, self.delay = mtu, rate, delay
         self.folder = Path(tempfile.mkdtemp(prefix="ringfs-bench-"))
         self.mounts = [self.folder / "c0", self.folder / "c1"]
         self.namespaces: list[str] = []
@@ -62,11 +66,8 @@ class Lab:
         for host in ["switch", *hosts]:
             run("ip", "netns", "add", self.namespace(host))
             self.namespaces.append(self.namespace(host))
-        self.ip("switch", "link", "add", "br0", "mtu", self.mtu, "up", "type", "bridge")
+        (self._connect_with_delay if self.delay else self._connect)(hosts)
         for host in hosts:
-            peer: list[Word] = ["peer", "name", "eth0", "mtu", self.mtu, "netns", self.namespace(host)]
-            self.ip("switch", "link", "add", f"p-{host}", "mtu", self.mtu, "type", "veth", *peer)
-            self.ip("switch", "link", "set", f"p-{host}", "master", "br0", "up")
             self.ip(host, "addr", "add", f"{self.address(host)}/24", "dev", "eth0")
             self.ip(host, "link", "set", "eth0", "up")
             self.ip(host, "link", "set", "lo", "up")
@@ -74,6 +75,20 @@ class Lab:
                 self.cap(host, self.rate)
         for mount in self.mounts:
             mount.mkdir()
+
+    def _connect(self, hosts: list[str]) -> None:
+        self.ip("switch", "link", "add", "br0", "mtu", self.mtu, "up", "type", "bridge")
+        for host in hosts:
+            peer: list[Word] = ["peer", "name", "eth0", "mtu", self.mtu, "netns", self.namespace(host)]
+            self.ip("switch", "link", "add", f"p-{host}", "mtu", self.mtu, "type", "veth", *peer)
+            self.ip("switch", "link", "set", f"p-{host}", "master", "br0", "up")
+
+    def _connect_with_delay(self, hosts: list[str]) -> None:
+        program = Path(__file__).with_name("switch.py")
+        run(*self.on("switch", sys.executable, program, str(self.delay), *(f"p-{host}" for host in hosts)))
+        for host in hosts:
+            self.ip("switch", "link", "set", f"p-{host}", "netns", self.namespace(host))
+            self.ip(host, "link", "set", f"p-{host}", "name", "eth0", "mtu", self.mtu)
 
     def __exit__(self, *_: object) -> None:
         for mount in self.mounts:
@@ -95,6 +110,10 @@ class Lab:
 
     def set_cable(self, host: str, is_plugged: bool) -> None:
         self.ip("switch", "link", "set", f"p-{host}", *(["master", "br0"] if is_plugged else ["nomaster"]))
+
+    def received_bytes(self, host: str) -> int:
+        [link] = json.loads(run("ip", "-n", self.namespace(host), "-s", "-json", "link", "show", "eth0"))
+        return int(link["stats64"]["rx"]["bytes"])
 
     def on(self, host: str, *command: Word) -> list[str]:
         return ["nsenter", f"--net=/run/netns/{self.namespace(host)}", *map(str, command)]

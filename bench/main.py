@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable
 
 import demand
+import everyday
 import faults
 import footprint
 import isolation
@@ -16,11 +17,15 @@ ALL: list[Callable[[], None]] = [
     speed.scaling,
     speed.small_packets,
     speed.builds,
+    everyday.everyday,
+    everyday.everyday_delayed,
     faults.stalls,
+    faults.dead_reader,
     faults.catch_up,
     faults.refill,
     faults.degraded,
     footprint.listing,
+    footprint.inodes,
     footprint.churn,
     footprint.idle,
     isolation.bystander,
@@ -32,7 +37,7 @@ ALL: list[Callable[[], None]] = [
 
 def main() -> None:
     by_name = {benchmark.__name__.replace("_", "-"): benchmark for benchmark in ALL}
-    listing = "\n".join(f"  {name:15}{benchmark.__doc__}" for name, benchmark in by_name.items())
+    listing = "\n".join(f"  {name:18}{benchmark.__doc__}" for name, benchmark in by_name.items())
     parser = argparse.ArgumentParser(
         prog="bench/run", epilog=f"benchmarks:\n{listing}", formatter_class=argparse.RawTextHelpFormatter
     )

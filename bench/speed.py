@@ -16,7 +16,6 @@ import peers
 import plot
 from lab import RINGFS, Lab, Ring, run
 
-ROUNDS = 3
 STREAMS = "--filename_format=stream.$jobnum --numjobs=4 --size=512M"
 TIMED = f"{STREAMS} --bs=4k --time_based --runtime=5"
 # The transfer size of IO500's ior-hard.
@@ -73,12 +72,12 @@ WORKLOADS: list[tuple[str, str, int, Callable[[Path, str], float], str]] = [
 ]
 
 
-def measure_all(start: Callable[[Lab], Ring | None], mtu: int, rows: int) -> list[float]:
+def measure_all(start: peers.Start, mtu: int, rows: int) -> list[peers.Figure]:
     figures = []
     with Lab(mtu=mtu) as lab:
         ring = start(lab)
-        for _, _, client, measure, argument in WORKLOADS[:rows]:
-            figures.append(measure(lab.mounts[client], argument))
+        for name, unit, client, measure, argument in WORKLOADS[:rows]:
+            figures.append((name, unit, measure(lab.mounts[client], argument)))
             os.sync()
         if isinstance(ring, Ring):
             failures = sum(log.read_text().count(" is down") for log in lab.folder.glob("s*.log"))
@@ -94,20 +93,10 @@ def bare_disk() -> float:
 
 
 def table(mtu: int = 9000, rows: int = len(WORKLOADS)) -> None:
-    """ringfs, GlusterFS and MooseFS on four servers with two copies: medians of three rounds"""
-    systems: list[Callable[[Lab], Ring | None]] = [Ring, peers.gluster, peers.moosefs]
-    disk, rounds = [], []
-    # In turns, so that a slow spell of the machine meets them all.
-    for _ in range(ROUNDS):
-        disk.append(bare_disk())
-        rounds.append([measure_all(start, mtu, rows) for start in systems])
-    print(f"the disk alone writes {median(disk):.0f} MB/s, which is {median(disk) / 2:.0f} with two copies")
-    print(f"{'workload':18}{'unit':8}{'ringfs':>9}{'gluster':>9}{'moosefs':>9}{'ratio':>7}  ratio by round")
-    for row, (name, unit, *_) in enumerate(WORKLOADS[:rows]):
-        by_round = [[column[row] for column in columns] for columns in rounds]
-        ratios = " ".join(f"{ours / max(theirs):.2f}" for ours, *theirs in by_round)
-        ours, *theirs = map(median, zip(*by_round))
-        print(f"{name:18}{unit:8}{ours:9.0f}{theirs[0]:9.0f}{theirs[1]:9.0f}{ours / max(theirs):7.2f}  {ratios}")
+    """ringfs and the three peers on four servers with two copies: medians of three rounds"""
+    disk = median(bare_disk() for _ in range(peers.ROUNDS))
+    print(f"the disk alone writes {disk:.0f} MB/s, which is {disk / 2:.0f} with two copies")
+    peers.compare(lambda start: measure_all(start, mtu, rows))
 
 
 def small_packets() -> None:
@@ -122,7 +111,7 @@ def builds() -> None:
         sys.exit("bench/run: set RINGFS_OTHERS to the paths of the builds to compare with")
     starts = [partial(Ring, program=program) for program in [RINGFS, *others]]
     rounds = []
-    for turn in range(2 * ROUNDS):
+    for turn in range(2 * peers.ROUNDS):
         # The order rotates, so that no build is always the first.
         order = [(place + turn) % len(starts) for place in range(len(starts))]
         figures = {build: measure_all(starts[build], 9000, len(WORKLOADS)) for build in order}
@@ -130,7 +119,7 @@ def builds() -> None:
     for column, other in enumerate(others, 1):
         print(f"against {other}: median ratio, and ratio by round")
         for row, (name, *_) in enumerate(WORKLOADS):
-            ratios = [columns[0][row] / columns[column][row] for columns in rounds]
+            ratios = [columns[0][row][2] / columns[column][row][2] for columns in rounds]
             print(f"{name:18}{median(ratios):7.2f}  {' '.join(f'{ratio:.2f}' for ratio in ratios)}")
 
 

@@ -171,8 +171,8 @@ impl Inodes {
     /// Drops the inodes that nothing refers to, and returns them.
     pub fn clean_up(&mut self, is_needed: impl Fn(Ino, &CachedInode) -> bool) -> Vec<Ino> {
         let (mut dropped, now) = (Vec::new(), Instant::now());
-        while let Some((_, ino)) = self.unreferenced.pop_front_if(|(since, _)| *since + GRACE < now)
-        {
+        while let Some(&(_, ino)) = self.unreferenced.front().filter(|it| it.0 + GRACE < now) {
+            self.unreferenced.pop_front();
             let unused = self.get(ino).filter(|inode| inode.lookups == 0 && inode.names == 0);
             match unused.filter(|_| ino != Ino::ROOT).map(|inode| is_needed(ino, inode)) {
                 Some(true) => self.unreferenced.push_back((now, ino)),
