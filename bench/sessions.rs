@@ -56,7 +56,14 @@ impl Session<'_> {
             let round = *self.round.borrow();
             let renew = Renew { session: self.id, round, open: Vec::new() };
             let (closed, report) = (Vec::new(), leases.clone());
-            let call = RenewV2 { renew, base, closed, is_complete: true, leases: report };
+            let call = RenewV2 {
+                renew,
+                base,
+                closed,
+                is_complete: true,
+                leases: report,
+                wants_disks: false,
+            };
             let reply = self.client.call_leader_held(&call, LONG_POLL_LIMIT).await?;
             base = reply.as_ref().map(|_| round);
             if let Some(news) = reply.and_then(|reply| reply.leases) {

@@ -10,6 +10,7 @@ use ringfs_common::cluster::map::{ClusterMap, CopyRecords, MapChange, RecordChan
 use ringfs_common::cluster::placement::Class;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::cluster::Leader;
+use ringfs_common::wire::room::Disks;
 
 #[doc(hidden)]
 pub use crate::deprecated::consensus::*;
@@ -66,6 +67,9 @@ pub trait Consensus: Send + Sync {
 
     /// The voters and the namespace's counts, from memory. Current on the leader.
     fn census(&self) -> MetadataStats;
+
+    /// If this server leads, it passes them on to the mounts that ask.
+    fn announce_disks(&self, _: Disks) {}
 
     /// If this server leads, has another voter take over, and waits briefly until it has.
     async fn hand_over(&self);

@@ -10,6 +10,7 @@ use serde::{Deserialize, Serialize};
 
 use super::inode::{Attr, Name};
 use super::namespace::{Cookie, FsResult, Listing, Renewed};
+use super::room::Disks;
 use crate::cluster::ids::{Ino, LeaseEpoch, RecallId, Sequence, SessionId};
 
 /// A client relies on its leases for this long after sending a renewal that extended them.
@@ -64,6 +65,8 @@ pub struct RenewedV2 {
     pub renewed: Renewed,
     /// `None` below level 2.
     pub leases: Option<LeaseNews>,
+    /// If they were asked for, and the leader has them.
+    pub disks: Option<Disks>,
 }
 
 /// A session, and the number of its latest renewal.

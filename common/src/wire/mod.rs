@@ -1,5 +1,6 @@
 //! Every message. Variant and field order is the wire format, which golden bytes freeze.
 
+pub mod acl;
 pub mod address;
 pub mod backup;
 pub mod block;

@@ -294,6 +294,7 @@ pub struct RenewV2 {
     /// No change was left for the next renewal. Otherwise the leader answers at once.
     pub is_complete: bool,
     pub leases: LeaseReport,
+    pub wants_disks: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::cluster::Space;
+use super::cluster::{Space, Status};
 use crate::cluster::ids::{Epoch, Generation, Ino, ServerId};
 use crate::cluster::map::Volume;
 use crate::cluster::placement::{BlockKey, BlockSize, ChainId, Class};
@@ -80,6 +80,32 @@ pub struct ReplaceJoining {
 /// Answered by the leader, also for the servers that are down.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct GetVolumes;
+
+/// What `df` goes by.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+pub struct Disks {
+    /// Also of the servers that are down.
+    pub volumes: BTreeMap<ServerId, Volume>,
+    /// By volume, the latest report of any server on it.
+    pub spaces: BTreeMap<u64, Space>,
+    pub inodes: u64,
+}
+
+impl Disks {
+    /// `recorded` counts only for the servers that are not serving.
+    pub fn new(status: &Status, recorded: BTreeMap<ServerId, Volume>) -> Self {
+        let is_serving = |id: &ServerId| status.serving.contains(id);
+        let mut reports: Vec<_> = status.vitals.iter().map(|(&id, it)| (id, it.space)).collect();
+        reports.sort_by_key(|(id, _)| is_serving(id));
+        let reported = reports.iter().map(|&(id, space)| (id, space.into()));
+        let absent = recorded.into_iter().filter(|(id, _)| !is_serving(id));
+        Self {
+            volumes: reported.chain(absent).collect(),
+            spaces: reports.iter().map(|&(_, space)| (space.volume, space)).collect(),
+            inodes: status.inodes,
+        }
+    }
+}
 
 crate::calls! {
     ClaimRoom => ();

@@ -5,6 +5,7 @@
 
 use ringfs_common::cluster::ids::Ino;
 use ringfs_common::cluster::map::ClusterMap;
+use ringfs_common::wire::acl::{self, Acl};
 use ringfs_common::wire::inode::{Attr, Kind, MAX_LINKS, NewInode, Timestamp};
 use ringfs_common::wire::namespace::{AttrChange, Operation, RenameMode, TimedOperation};
 
@@ -49,6 +50,15 @@ impl Cache {
                 self.rename(operation, (parent, &name.0), (new_parent, &new_name.0), mode, now)
             }
             Operation::SetAttr { ino, ref change } => self.set_attr(operation, ino, change, now),
+            // Programs that copy permissions give even a plain mode as an ACL.
+            Operation::SetXattr { ino, ref name, ref value, clear_setgid: false, .. }
+                if name.0 == acl::ACCESS =>
+            {
+                self.set_plain_acl(operation, ino, value, now)
+            }
+            Operation::RemoveXattr { ino, ref name } if name.0 == acl::DEFAULT => {
+                self.set_attr(operation, ino, &AttrChange::default(), now)
+            }
             _ => None,
         };
         made.is_some()
@@ -278,6 +288,18 @@ impl Cache {
             .for_each(|it| it.made_under = made_under.unwrap_or_default());
         self.cover(ino, to, self.leases.id(to).unwrap_or_default());
         self.losses.copy(ino, to);
+    }
+
+    fn set_plain_acl(
+        &mut self,
+        operation: &Operation,
+        ino: Ino,
+        acl: &[u8],
+        now: Now,
+    ) -> Option<()> {
+        let permissions = Acl::parse(acl).filter(|acl| !acl.is_extended())?.mode();
+        let mode = Some(self.attr(ino).ok()?.mode & !0o777 | permissions);
+        self.set_attr(operation, ino, &AttrChange { mode, ..AttrChange::default() }, now)
     }
 
     fn set_attr(

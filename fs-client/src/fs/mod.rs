@@ -75,13 +75,13 @@ impl Filesystem {
         kernel: Arc<dyn KernelCache>,
         clock: Arc<dyn Clock>,
     ) -> Result<Arc<Self>> {
-        let metadata = Metadata::connect(cluster.clone(), options, kernel, clock).await?;
+        let metadata = Metadata::connect(cluster, options, kernel, clock).await?;
         let data = FileContext::new(metadata.clone(), options);
         let fs = Arc::new(Self {
             open_files: OpenFiles::new(metadata.clone(), data.clone()),
             handles: Handles::default(),
             listings: Listings::new(metadata.clone()),
-            capacity: Capacity::new(cluster, class),
+            capacity: Capacity::new(metadata.clone(), class),
             metadata,
             data,
             timeout: options.timeout,

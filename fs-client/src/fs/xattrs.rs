@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use ringfs_common::cluster::ids::Ino;
+use ringfs_common::wire::acl;
 use ringfs_common::wire::inode::{Attr, Kind, Name};
 use ringfs_common::wire::namespace::{FsError, GetXattr, ListXattrs, Operation, XattrMode};
 
@@ -11,9 +12,7 @@ use super::{Caller, Filesystem};
 use crate::error::{CallError, Result};
 
 const CAPABILITY: &[u8] = b"security.capability";
-const ACCESS_ACL: &[u8] = b"system.posix_acl_access";
-const KINDS: [&[u8]; 5] =
-    [b"user.", b"trusted.", b"security.", ACCESS_ACL, b"system.posix_acl_default"];
+const KINDS: [&[u8]; 5] = [b"user.", b"trusted.", b"security.", acl::ACCESS, acl::DEFAULT];
 
 fn check_kind(name: &Name) -> Result<()> {
     KINDS.iter().any(|kind| name.0.starts_with(kind)).then_some(()).ok_or(CallError::Unsupported)
@@ -54,11 +53,8 @@ impl Filesystem {
         }
         check_kind(&name)?;
         let gid = self.metadata.cache().attr(ino)?.gid;
-        let clear_setgid = name.0 == ACCESS_ACL && caller.uid != 0 && !is_in_group(caller, gid);
-        self.metadata
-            .submit(Operation::SetXattr { ino, name, value, mode, clear_setgid })
-            .await
-            .map(drop)
+        let clear_setgid = name.0 == acl::ACCESS && caller.uid != 0 && !is_in_group(caller, gid);
+        self.metadata.change(Operation::SetXattr { ino, name, value, mode, clear_setgid }).await
     }
 
     pub async fn remove_xattr(&self, ino: Ino, name: Name) -> Result<()> {
@@ -71,9 +67,9 @@ impl Filesystem {
         }
         check_kind(&name)?;
         let is_acl = name.0.starts_with(b"system.");
-        match self.metadata.submit(Operation::RemoveXattr { ino, name }).await {
+        match self.metadata.change(Operation::RemoveXattr { ino, name }).await {
             Err(CallError::Namespace(FsError::NoAttribute)) if is_acl => Ok(()),
-            removed => removed.map(drop),
+            removed => removed,
         }
     }
 

@@ -2,6 +2,7 @@
 //!
 //! Any call's future may be dropped at any wait, when its time is up or its caller is killed.
 
+mod disks;
 mod pipeline;
 mod queries;
 mod recalls;
@@ -18,6 +19,7 @@ use ringfs_common::wire::inode::Attr;
 use ringfs_common::wire::namespace::{FsError, Operation, WaitReason};
 use tokio::time::sleep;
 
+use self::disks::DiskWatch;
 use self::pipeline::Pipeline;
 use self::renew::Renewer;
 use crate::cache::{Cache, KernelCache};
@@ -33,6 +35,7 @@ pub struct Metadata {
     pub cluster: Arc<ClusterClient>,
     pub session: Session,
     pub kernel: Arc<dyn KernelCache>,
+    pub disks: DiskWatch,
     /// Locked before any file's state.
     cache: Mutex<Cache>,
     /// The cache's, to be read without its lock.
@@ -61,6 +64,7 @@ impl Metadata {
         let cache =
             Cache::new(kernel.clone(), session.queue.clone(), leases_valid_until.clone(), options);
         let metadata = Arc::new(Self {
+            disks: DiskWatch::new(cluster.clone()),
             cluster,
             session,
             kernel,

@@ -61,7 +61,7 @@ impl Renewer {
             Err(Error::UnknownProtocol(_)) => {
                 let renewed = cluster.try_leader(&self.whole_renewal(), LONG_POLL_LIMIT).await?;
                 call.is_complete = true;
-                Some(RenewedV2 { renewed, leases: None })
+                Some(RenewedV2 { renewed, leases: None, disks: None })
             }
             reply => reply?.inspect(|_| self.base = Some(call.renew.round)),
         };
@@ -81,7 +81,8 @@ impl Renewer {
             self.reported = self.recalls.received;
         }
         let leases = LeaseReport { received: self.reported, unfinished, ..cache.leases.report() };
-        RenewV2 { renew: self.next_round(&cache, open), base, closed, is_complete, leases }
+        let (renew, wants_disks) = (self.next_round(&cache, open), self.metadata.disks.is_wanted());
+        RenewV2 { renew, base, closed, is_complete, leases, wants_disks }
     }
 
     /// For a leader of protocol 1.
@@ -100,7 +101,11 @@ impl Renewer {
         Renew { session: session.id, round: session.next_round(), open }
     }
 
-    fn apply(&mut self, call: &RenewV2, RenewedV2 { renewed, leases }: RenewedV2, sent: Duration) {
+    fn apply(&mut self, call: &RenewV2, reply: RenewedV2, sent: Duration) {
+        let RenewedV2 { renewed, leases, disks } = reply;
+        if let Some(disks) = disks {
+            self.metadata.disks.set(disks);
+        }
         let mut cache = self.metadata.cache();
         for attr in &renewed.changed {
             cache.merge(attr);

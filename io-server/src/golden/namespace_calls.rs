@@ -1,12 +1,16 @@
 //! Calls on the namespace.
 
 use ringfs_common::cluster::ids::*;
+use ringfs_common::cluster::map::Volume;
+use ringfs_common::wire::cluster::Space;
 use ringfs_common::wire::inode::*;
 use ringfs_common::wire::lease::*;
 use ringfs_common::wire::namespace::*;
+use ringfs_common::wire::room::Disks;
 use ringfs_golden::Golden;
 
 use super::CallCases;
+use super::copy_calls::VOLUME;
 use super::samples::*;
 
 pub fn cases(golden: &mut Golden) {
@@ -191,15 +195,36 @@ fn leases(golden: &mut Golden) {
         Item::Move(parent, name("directory")),
     ];
     let recalls = (72..).map(RecallId).zip(items).collect();
+    let Volume { id: volume, total_bytes } = VOLUME;
+    let space = Space { volume, total_bytes, free_bytes: 76, stored_bytes: 77, blocks: 78 };
     let reply = RenewedV2 {
         renewed: Renewed { changed: vec![attr()], recalls: vec![parent] },
         leases: Some(LeaseNews { epoch, recalls, is_extended: true }),
+        disks: Some(Disks {
+            volumes: [(SERVER, VOLUME)].into(),
+            spaces: [(VOLUME.id, space)].into(),
+            inodes: 79,
+        }),
     };
     let (base, closed) = (Some(Sequence(54)), vec![parent]);
-    let changes = RenewV2 { renew: renew.clone(), base, closed, is_complete: true, leases };
+    let changes = RenewV2 {
+        renew: renew.clone(),
+        base,
+        closed,
+        is_complete: true,
+        leases,
+        wants_disks: true,
+    };
     golden.call("renew-2", changes, Some(reply));
     let leases = LeaseReport::default();
-    let first = RenewV2 { renew, base: None, closed: vec![], is_complete: false, leases };
+    let first = RenewV2 {
+        renew,
+        base: None,
+        closed: vec![],
+        is_complete: false,
+        leases,
+        wants_disks: false,
+    };
     golden.call("renew-2/first", first, None);
 
     let grant = || Grant { epoch, has_names: true, keys: vec![Some(parent), None] };

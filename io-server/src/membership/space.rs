@@ -6,7 +6,7 @@ use std::time::Duration;
 use ringfs_common::cluster::ids::ServerId;
 use ringfs_common::cluster::map::{RecordChange, Volume};
 use ringfs_common::wire::Error;
-use ringfs_common::wire::room::ReplaceJoining;
+use ringfs_common::wire::room::{Disks, ReplaceJoining};
 use tokio::time::sleep;
 
 use super::service::MembershipService;
@@ -43,11 +43,11 @@ impl MembershipService {
                 self.consensus.await_other_leader(leader).await;
                 continue;
             };
-            if let Some((_, records)) = self.consensus.copy_records()
-                && let Ok(volumes) = self.volumes().await
-                && volumes != records.volumes
-            {
-                let _ = self.consensus.record(term, RecordChange::Volumes(volumes)).await;
+            if let (Ok(status), Ok(volumes)) = (self.status().await, self.volumes().await) {
+                self.consensus.announce_disks(Disks::new(&status, volumes.clone()));
+                if self.consensus.copy_records().is_some_and(|(_, it)| it.volumes != volumes) {
+                    let _ = self.consensus.record(term, RecordChange::Volumes(volumes)).await;
+                }
             }
             sleep(VOLUME_CHECK).await;
         }

@@ -9,6 +9,7 @@ use ringfs_common::cluster::level::Level;
 use ringfs_common::cluster::map::{AdminChange, ClusterMap, CopyRecords, MapChange, RecordChange};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::cluster::Leader;
+use ringfs_common::wire::room::Disks;
 
 use super::Metadata;
 use super::namespace::{Applied, LeaderCommand};
@@ -67,6 +68,12 @@ impl Consensus for Metadata {
 
     async fn raise_level(&self, term: Term, level: Level) -> Result<(), Error> {
         self.node().commit_as_leader(term, LeaderCommand::RaiseLevel(level)).await.map(drop)
+    }
+
+    fn announce_disks(&self, disks: Disks) {
+        if let Ok(leader) = self.leadership() {
+            *leader.disks.lock() = Some(disks);
+        }
     }
 
     fn census(&self) -> MetadataStats {

@@ -43,6 +43,8 @@ pub struct Script {
     recalls: Vec<Item>,
     /// How many of them the client has finished.
     pub finished_recalls: usize,
+    /// The first renewal that extends the leases is not held.
+    is_extended: bool,
     pub is_silent: bool,
     /// Of any file.
     pub extents: Vec<std::ops::Range<u64>>,
@@ -108,13 +110,15 @@ impl Leader {
             script.finished_recalls = received - call.leases.unfinished.len();
             script.recalls.len() > script.finished_recalls
         };
-        if call.is_complete && call.leases.epoch == EPOCH && !has_news {
+        let is_extended = call.leases.epoch == EPOCH;
+        let was_extended = std::mem::replace(&mut self.script.lock().is_extended, is_extended);
+        if call.is_complete && was_extended && !has_news {
             let _ = timeout(LONG_POLL_LIMIT, recalled).await;
         }
         let recalls = (1..).map(RecallId).zip(self.script.lock().recalls.clone());
-        let (recalls, is_extended) = (recalls.skip(received).collect(), call.leases.epoch == EPOCH);
+        let recalls = recalls.skip(received).collect();
         let leases = Some(LeaseNews { epoch: EPOCH, recalls, is_extended });
-        RenewedV2 { renewed: Renewed::default(), leases }
+        RenewedV2 { renewed: Renewed::default(), leases, disks: None }
     }
 
     async fn submit(&self, batch: Submit) -> Result<Vec<FsResult<Outcome>>, Error> {

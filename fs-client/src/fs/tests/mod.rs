@@ -25,6 +25,7 @@ async fn connect() -> (Arc<Leader>, Arc<Filesystem>) {
     cluster.offer_map(leader::map());
     let (options, kernel) = (Options::default(), leader.clone());
     let fs = Filesystem::connect(cluster, CLASS, &options, kernel, leader.clone()).await;
+    sleep(MOMENT).await;
     (leader, fs.unwrap())
 }
 

@@ -30,6 +30,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use ringfs_common::cluster::ids::{ServerId, SessionId, Term};
 use ringfs_common::wire::Error;
+use ringfs_common::wire::room::Disks;
 use tokio::sync::{Notify, RwLock};
 use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
@@ -63,6 +64,8 @@ pub struct Leadership {
     sessions: LongMutex<SessionTracker>,
     /// The shared ones. Locked after `sessions`, where both are held.
     leases: LongMutex<Leases>,
+    /// For the renewals that ask for them.
+    pub disks: Mutex<Option<Disks>>,
     waiters: Waiters,
     /// A session that a truncate waits for has listed its files.
     reported: Notify,
@@ -92,6 +95,7 @@ impl Leadership {
             node,
             sessions: LongMutex::new(SessionTracker::new(live, Instant::now())),
             leases: LongMutex::new(Leases::new(holders, Instant::now())),
+            disks: Mutex::default(),
             waiters: Waiters::default(),
             reported: Notify::new(),
             voter_to_remove: Mutex::default(),

@@ -49,7 +49,9 @@ impl Leadership {
         };
         self.hold(session, renewal, recalled, now).await;
         let renewed = self.answer_renewal(session, access).await?;
-        Ok(Some(RenewedV2 { renewed, leases: self.leases.lock().news(session, &call.leases, now) }))
+        let leases = self.leases.lock().news(session, &call.leases, now);
+        let disks = call.wants_disks.then(|| self.disks.lock().clone()).flatten();
+        Ok(Some(RenewedV2 { renewed, leases, disks }))
     }
 
     /// A short request can replace a long list.

@@ -3,7 +3,6 @@
 //! Applying an entry depends on nothing but the state and the entry. Each operation makes all its
 //! checks before its first write, so one that fails changes nothing.
 
-mod acl;
 mod apply;
 mod attributes;
 mod audit;

@@ -4,12 +4,12 @@ use std::io;
 
 use bytes::Bytes;
 use ringfs_common::cluster::ids::Ino;
+use ringfs_common::wire::acl::{self, Acl};
 use ringfs_common::wire::inode::{
     Attr, MAX_NAME_BYTES, MAX_XATTR_TOTAL_BYTES, MAX_XATTR_VALUE_BYTES, Name,
 };
 use ringfs_common::wire::namespace::{FsError, XattrMode};
 
-use super::acl::{self, Acl};
 use super::attributes::SETGID;
 use super::schema::{Inode, XATTRS};
 use super::{Caller, Namespace, OpResult, require};

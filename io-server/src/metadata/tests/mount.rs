@@ -103,7 +103,7 @@ impl Mount {
     pub async fn renew_v2(&mut self, open: &[&Attr], closed: &[Ino]) -> Option<Renewed> {
         let (base, closed) = (Some(self.round), closed.to_vec());
         let (renew, leases) = (self.next_round(open), LeaseReport::default());
-        let call = RenewV2 { renew, base, closed, is_complete: true, leases };
+        let call = RenewV2 { renew, base, closed, is_complete: true, leases, wants_disks: false };
         self.call(&call).await.unwrap().map(|reply| reply.renewed)
     }
 

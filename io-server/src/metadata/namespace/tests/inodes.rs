@@ -174,7 +174,7 @@ fn no_log_entry_drops_all_the_extents_of_a_scattered_file() {
 fn solitude_holds_up_opens_and_leaves_no_cache_trusted_if_its_holder_dies() {
     let mut bench = Bench::new();
     let (file, ino) = (bench.file(ROOT, "file"), bench.last_ino);
-    let open = |bench: &Bench| bench.query(|namespace| namespace.get_attr(OTHER, ino));
+    let open = |bench: &Bench| bench.query(|namespace| Ok(namespace.current_attr(OTHER, ino)?.0));
     bench.run(Operation::Acquire { ino }).unwrap();
     assert_eq!(open(&bench).as_ref(), Ok(&file));
     assert_eq!(bench.run_as(OTHER, Operation::AcquireSolitude { ino }), Err(FsError::Locked));
