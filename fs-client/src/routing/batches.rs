@@ -11,6 +11,7 @@ use tokio::sync::oneshot;
 use tokio::time::timeout;
 
 use super::Router;
+use super::load::REQUEST_COST;
 
 /// Dropped if the read fails.
 type Answer = oneshot::Sender<(BlockRead, Bytes)>;
@@ -56,7 +57,9 @@ impl Router {
     }
 
     async fn send_batch(&self, server: ServerId, Batch { reads, answers, bytes }: Batch) {
-        let Some(pending) = self.loads.take_fastest(&mut vec![server], bytes) else { return };
+        // Each of them goes to the disk.
+        let cost = bytes + (reads.len() - 1) * REQUEST_COST as usize;
+        let Some(pending) = self.loads.take_fastest(&mut vec![server], cost) else { return };
         let call = ReadBlocks { reads };
         let call = self.cluster.network().call_with(server, &call, Bytes::new());
         // A reader that waits for it does better to ask by itself from then on.

@@ -8,7 +8,7 @@ use ringfs_common::cluster::ids::ServerId;
 use tokio::time::Instant;
 
 /// A request costs about as much time as moving this many bytes.
-const REQUEST_COST: u64 = 64 << 10;
+pub(super) const REQUEST_COST: u64 = 64 << 10;
 /// Until measured: a byte per nanosecond.
 const INITIAL_SECONDS_PER_COST: f64 = 1e-9;
 /// The weight of the newest measurement.

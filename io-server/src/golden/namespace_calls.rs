@@ -213,7 +213,7 @@ fn leases(golden: &mut Golden) {
         closed,
         is_complete: true,
         leases,
-        wants_disks: true,
+        wants_disks: false,
     };
     golden.call("renew-2", changes, Some(reply));
     let leases = LeaseReport::default();
@@ -223,7 +223,7 @@ fn leases(golden: &mut Golden) {
         closed: vec![],
         is_complete: false,
         leases,
-        wants_disks: false,
+        wants_disks: true,
     };
     golden.call("renew-2/first", first, None);
 
