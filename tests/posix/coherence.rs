@@ -104,6 +104,18 @@ fn a_rename_does_not_overtake_the_writes_before_it() {
 }
 
 #[test]
+fn a_directorys_rename_does_not_overtake_the_writes_to_a_file_that_was_moved_into_it() {
+    let (a, b) = two_views();
+    ["first", "second"].into_iter().for_each(|name| fs::create_dir(b.join(name)).unwrap());
+    let mut file = File::create(a.join("first/file")).unwrap();
+    file.write_all(b"one ").unwrap();
+    fs::rename(a.join("first/file"), a.join("second/file")).unwrap();
+    file.write_all(b"two").unwrap();
+    fs::rename(a.join("second"), a.join("third")).unwrap();
+    assert_holds(b.join("third/file"), b"one two");
+}
+
+#[test]
 fn open_descriptors_follow_changes_with_no_sync() {
     let (a, b) = two_views();
     let (writer, reader) = (open(a.join("file")), open(b.join("file")));

@@ -55,6 +55,17 @@ fn byte_ranges_conflict_across_clients() {
 }
 
 #[test]
+fn closing_a_descriptor_for_reading_ends_the_locks_that_were_taken_after_its_open() {
+    let (a, b) = two_views();
+    let (writer, rival) = (open(a.join("file")), open(b.join("file")));
+    let reader = File::open(a.join("file")).unwrap();
+    fcntl(&writer, FcntlArg::F_SETLK(&range(F_WRLCK, 0, 0))).unwrap();
+    assert_eq!(try_lock(&rival, F_WRLCK, 0, 0), Err(Errno::EAGAIN));
+    drop(reader);
+    assert_eq!(try_lock(&rival, F_WRLCK, 0, 0), Ok(()));
+}
+
+#[test]
 fn flock_and_fcntl_share_one_lock_space() {
     let (a, b) = two_views();
     let (first, second) = (open(a.join("file")), open(b.join("file")));

@@ -65,6 +65,7 @@ fn a_submount_survives_an_outage_and_another_clients_changes_beside_it() {
     shell(&a, "mkdir -p above/point; mount -t tmpfs none above/point; echo kept >above/point/file");
     let file = a.join("above/point/file");
     shell(&b, "touch above/other above/point/hidden; chmod 700 above; ! rmdir above/point");
+    shell(&b, "mkdir -p full/entry; ! mv -T above/point full");
     assert_holds(&file, b"kept\n");
     cluster.kill(&[0, 1, 2]);
     wait_until("the leases have ended", || a.join("above/missing").try_exists().is_err());

@@ -50,6 +50,26 @@ fn an_unlinked_file_works_until_its_last_close_anywhere_and_is_then_freed() {
 }
 
 #[test]
+fn a_file_that_was_opened_under_a_lease_outlasts_its_rename_and_removal_in_one_batch() {
+    let Clients { a, b, cluster: _cluster } = Clients::start("rw");
+    shell(&b, "echo data | tee old{0..7}");
+    b.unmount();
+    let held = (0..8).map(|round| {
+        // So many changes take the directory's lease.
+        shell(&a, "touch other{1..8}; rm other*");
+        let [old, new] = ["old", "new"].map(|name| a.join(format!("{name}{round}")));
+        let file = File::open(&old).unwrap();
+        fs::rename(old, &new).and_then(|()| fs::remove_file(new)).unwrap();
+        // The leader frees it after a pause, unless the next renewal comes first.
+        std::thread::sleep(std::time::Duration::from_millis(450));
+        file
+    });
+    for file in held.collect::<Vec<_>>() {
+        assert_eq!((file.metadata().unwrap().nlink(), contents(&file)), (0, b"data\n".into()));
+    }
+}
+
+#[test]
 fn a_dead_clients_locks_leases_and_orphans_are_released_and_its_synced_files_stay() {
     let Clients { a, b, cluster: _cluster } = Clients::start("rw");
     let overwritten = open(a.join("overwritten"));

@@ -173,14 +173,4 @@ impl Cache {
             inode.mark_pages_dropped(changes);
         }
     }
-
-    pub fn mark_locked(&mut self, ino: Ino) {
-        if let Some(inode) = self.inodes.get_mut(ino) {
-            inode.was_locked = true;
-        }
-    }
-
-    pub fn was_locked(&self, ino: Ino) -> bool {
-        self.inodes.get(ino).is_some_and(|inode| inode.was_locked)
-    }
 }

@@ -65,10 +65,18 @@ impl Cache {
         }
         names.into_iter().for_each(|(parent, name)| self.begin_name_change(parent, name, position));
         if let Operation::Link { ino, .. } = *operation {
-            self.begin_link_change(ino);
+            self.begin_link_change(ino, position);
         }
         self.queue.send_now();
         reply
+    }
+
+    /// To another parent.
+    pub fn moves_directory(&self, operation: &Operation) -> bool {
+        let is_directory = |&(parent, name): &(Ino, &Name)| {
+            self.last_seen(parent, &name.0).is_some_and(|ino| self.kind(ino) == Ok(Kind::Directory))
+        };
+        matches!(names_of(operation)[..], [from, to] if from.0 != to.0 && [from, to].iter().any(is_directory))
     }
 
     pub(super) fn request_exclusive(&mut self, ino: Ino) {
@@ -84,14 +92,15 @@ impl Cache {
             names.unsent_through = position;
             names.mark_unknown(&name.0, false).and_then(|entry| entry.ino())
         });
-        former.into_iter().for_each(|ino| self.begin_link_change(ino));
+        former.into_iter().for_each(|ino| self.begin_link_change(ino, position));
     }
 
     /// The file may come under another lease, or within another client's reach.
-    fn begin_link_change(&mut self, ino: Ino) {
+    fn begin_link_change(&mut self, ino: Ino, position: Position) {
         self.recent_lookups.forget(ino);
         if let Some(inode) = self.inodes.get_mut(ino).filter(|it| it.kind != Kind::Directory) {
             inode.made_under = Default::default();
+            self.relinked.insert(ino, position);
             self.mark_stale(ino);
         }
     }
@@ -103,11 +112,12 @@ impl Cache {
             Some(self.directories.get(parent)?.entry(name)?.kernel_until)
         };
         let until = until(from).max(until(to)).unwrap_or_default();
-        if until <= self.leases.now().moment {
-            return;
-        }
+        let now = self.leases.now().moment;
         for (parent, name) in [from, to] {
             let lease = self.leases.expect(parent);
+            if until <= now {
+                continue;
+            }
             lease.kernel_until = lease.kernel_until.max(until);
             self.directories.change(parent, |names| {
                 if names.entry(name).is_none() {
@@ -137,6 +147,10 @@ impl Cache {
             self.break_promise(operation, promise, error);
         }
         attrs.iter().for_each(|attr| self.merge(attr));
+        // Only now: this batch or an earlier one may have been granted its lease.
+        for removed in attrs.iter().filter(|it| it.kind == Kind::Directory && it.links == 0) {
+            self.leases.release(removed.ino);
+        }
         match operation {
             &Operation::Acquire { ino } => {
                 self.finish_request(ino, entry.position, attrs.first(), ticket)

@@ -13,6 +13,7 @@ impl Cache {
     pub fn clean_up(&mut self) {
         let finished = self.queue.finished();
         self.queued.retain(|_, position| *position > finished);
+        self.relinked.retain(|_, position| *position > finished);
         self.exclusive.release_idle(|ino| self.queued.contains_key(&ino));
         self.leases.clean_up();
         let now = self.leases.now().moment;

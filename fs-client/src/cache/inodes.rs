@@ -50,8 +50,6 @@ pub struct CachedInode {
     pub kernel_until: Moment,
     /// The answer that gives it to the kernel may still be on its way.
     pub is_arriving: bool,
-    /// A program on this mount has locked it.
-    pub was_locked: bool,
     /// The last change of the contents that has been accounted for.
     pub data_version: Version,
     /// Counts the changes that the kernel's pages lack.
@@ -130,7 +128,6 @@ impl Inodes {
             names: 0,
             kernel_until: Moment::default(),
             is_arriving: false,
-            was_locked: false,
             data_version: attr.data_version,
             page_changes: 0,
             pages_dropped: 0,

@@ -59,6 +59,8 @@ pub struct Cache {
     recent_lookups: RecentLookups,
     /// For each inode, the last operation whose effect it has and the leader may not.
     queued: HashMap<Ino, Position>,
+    /// For each file, the last change to its names that the leader has yet to decide.
+    relinked: HashMap<Ino, Position>,
     /// The files whose contents the batch in flight changes, once for each such operation.
     data_changes_in_flight: Vec<Ino>,
     /// Those that calls under way are going to give the kernel, once for each call.
@@ -85,6 +87,7 @@ impl Cache {
             losses: Losses::default(),
             recent_lookups: RecentLookups::default(),
             queued: HashMap::new(),
+            relinked: HashMap::new(),
             data_changes_in_flight: Vec::new(),
             pinned: Vec::new(),
         }
@@ -141,12 +144,13 @@ impl Cache {
         self.directories.get(parent)?.entry(name)?.ino()
     }
 
-    /// Whether it was last seen somewhere below `directory`.
-    pub fn is_below(&self, ino: Ino, directory: Ino) -> bool {
+    /// Only a file that is current, and has one name, is known to be elsewhere.
+    pub fn may_be_below(&self, ino: Ino, directory: Ino) -> bool {
         /// What was seen at different times can form a loop.
         const MAX_DEPTH: usize = 4096;
         let parent = |&ino: &Ino| Some(self.inodes.get(ino)?.parent).filter(|&it| it != ino);
-        std::iter::successors(parent(&ino), parent).take(MAX_DEPTH).any(|it| it == directory)
+        self.current_inode(ino, self.leases.now()).is_none_or(|inode| inode.is_own_key)
+            || std::iter::successors(parent(&ino), parent).take(MAX_DEPTH).any(|it| it == directory)
     }
 
     /// The directory of an inode that no other client can know of yet.
@@ -158,11 +162,11 @@ impl Cache {
 
     /// How far the queue must be done before the leader knows the inode as this client does.
     pub fn unsent_through(&self, ino: Ino) -> Position {
-        self.queued.get(&ino).copied().unwrap_or_default()
+        self.queued.get(&ino).max(self.relinked.get(&ino)).copied().unwrap_or_default()
     }
 
     fn has_queued(&self, ino: Ino) -> bool {
-        self.queued.get(&ino).is_some_and(|&position| position > self.queue.finished())
+        self.unsent_through(ino) > self.queue.finished()
     }
 
     /// Likewise for a name.

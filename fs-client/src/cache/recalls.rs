@@ -8,6 +8,7 @@ use ringfs_common::wire::lease::{Item, LeaseNews, LeaseReport};
 
 use super::Cache;
 use super::leases::Moment;
+use crate::session::Position;
 
 /// A directory counts as contended for this long after names were recalled in quick succession.
 const CONTENTION_PERIOD: Duration = Duration::from_secs(2);
@@ -67,6 +68,14 @@ impl Cache {
                 inode.is_in_kernel().then_some(KernelWork::Move { parent, name })
             }
         }
+    }
+
+    /// The leader must have the changes up to here before the one that the recall is for. A write
+    /// to an open file does not wait for its directory's exclusive lease.
+    pub fn answered_through(&self, item: &Item) -> Option<Position> {
+        let Item::Inode(ino) = *item else { return None };
+        let position = self.queued.get(&ino).filter(|_| self.kind(ino) == Ok(Kind::File));
+        position.copied().filter(|&position| position > self.queue.finished())
     }
 
     fn recall_name(&mut self, parent: Ino, name: Name, now: Moment) -> Option<KernelWork> {

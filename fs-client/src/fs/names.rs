@@ -77,7 +77,7 @@ impl Filesystem {
         let mut files = Vec::from_iter(self.open_files.get(ino).map(|file| file.data.clone()));
         if self.metadata.cache().kind(ino) == Ok(Kind::Directory) {
             files = self.data.dirty_files();
-            files.retain(|file| self.metadata.cache().is_below(file.ino, ino));
+            files.retain(|file| self.metadata.cache().may_be_below(file.ino, ino));
         }
         let flushes = files.iter().map(|file| async move {
             let (before, _) = file.failures();

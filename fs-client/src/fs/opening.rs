@@ -21,8 +21,6 @@ pub struct OpenedFile {
     pub handle: HandleId,
     /// The cluster chooses an append's offset, so it cannot pass through the page cache.
     pub is_direct: bool,
-    /// A close has writes to wait for, or locks to remove.
-    pub needs_flush: bool,
 }
 
 impl Filesystem {
@@ -54,9 +52,8 @@ impl Filesystem {
     }
 
     fn add_handle(&self, open_ref: OpenRef, access: Access) -> Result<OpenedFile> {
-        let needs_flush = access.writes || self.metadata.cache().was_locked(open_ref.ino);
         let handle = self.handles.insert(open_ref, access)?;
-        Ok(OpenedFile { handle, is_direct: access.appends, needs_flush })
+        Ok(OpenedFile { handle, is_direct: access.appends })
     }
 
     /// For each `close` of a descriptor.

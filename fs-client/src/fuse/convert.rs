@@ -114,9 +114,9 @@ pub fn timestamp(time: TimeOrNow) -> Timestamp {
     }
 }
 
+/// Never `FOPEN_NOFLUSH`: only a flush ends a process's locks, which it may take after the open.
 pub fn open_flags(opened: &OpenedFile) -> FopenFlags {
     let mut flags = FopenFlags::FOPEN_KEEP_CACHE;
-    flags.set(FopenFlags::FOPEN_NOFLUSH, !opened.needs_flush);
     flags.set(FopenFlags::FOPEN_DIRECT_IO, opened.is_direct);
     flags
 }

@@ -101,6 +101,10 @@ impl Metadata {
         if self.cache().make_locally(&operation, &map) {
             return Ok(());
         }
+        if self.cache().moves_directory(&operation) {
+            // The leader can tell that it fails, and spare others' mounts below it, only if it is first.
+            self.session.queue.drain_promised().await;
+        }
         self.submit(operation).await.map(drop)
     }
 

@@ -13,8 +13,9 @@ use ringfs_common::wire::namespace::{
 use ringfs_common::wire::rpc::Call;
 
 use super::Metadata;
-use crate::cache::Ticket;
+use crate::cache::{Cache, Ticket};
 use crate::error::{CallError, Result};
+use crate::session::Position;
 use crate::trace::Calls;
 
 /// Most directories have no more, and a program may want only the first few.
@@ -47,10 +48,15 @@ impl Metadata {
         }
     }
 
-    /// Under the cache's lock, as a renewal takes its round there.
-    fn begin_query(&self) -> (Asker, Ticket) {
-        let mut cache = self.cache();
-        (Asker { session: self.session.id, round: self.session.round() }, cache.leases.ticket())
+    /// Waits until the leader has this client's changes to what is asked for. The ticket is from
+    /// before that, as the reply lacks those that are made meanwhile.
+    async fn begin_query(&self, unsent: impl FnOnce(&Cache) -> Position) -> (Asker, Ticket) {
+        let (unsent, ticket) = {
+            let mut cache = self.cache();
+            (unsent(&cache), cache.leases.ticket())
+        };
+        self.session.queue.drain_through(unsent).await;
+        (Asker { session: self.session.id, round: self.session.round() }, ticket)
     }
 
     /// An inode that it returns is in the cache, as new as the name.
@@ -69,15 +75,10 @@ impl Metadata {
     }
 
     async fn ask_for_name(&self, parent: Ino, name: &Name) -> Result<Option<Ino>> {
-        let unsent = {
-            let cache = self.cache();
-            if let Some(found) = cache.find(parent, &name.0) {
-                return Ok(found);
-            }
-            cache.name_unsent_through(parent, &name.0)
-        };
-        self.session.queue.drain_through(unsent).await;
-        let (asker, ticket) = self.begin_query();
+        if let Some(found) = self.cache().find(parent, &name.0) {
+            return Ok(found);
+        }
+        let (asker, ticket) = self.begin_query(|it| it.name_unsent_through(parent, &name.0)).await;
         let call = LookupV2 { asker, parent, name: name.clone() };
         let mut reply = self.query(&call, Duration::ZERO).await;
         if is_protocol_1(&reply) {
@@ -99,11 +100,9 @@ impl Metadata {
     }
 
     async fn fetch_listing(&self, ino: Ino, after: Cookie) -> Result<Listing> {
-        let unsent = self.cache().listing_unsent_through(ino);
-        self.session.queue.drain_through(unsent).await;
         let limit =
             if after == Cookie::default() { FIRST_PAGE_ENTRIES } else { ReadDir::MAX_ENTRIES };
-        let (asker, ticket) = self.begin_query();
+        let (asker, ticket) = self.begin_query(|cache| cache.listing_unsent_through(ino)).await;
         let mut reply = self.query(&ReadDirV2 { asker, ino, after, limit }, Duration::ZERO).await;
         if is_protocol_1(&reply) {
             let call = ReadDir { session: asker.session, ino, after, limit, via: Vec::new() };
@@ -120,8 +119,7 @@ impl Metadata {
     }
 
     pub async fn refresh(&self, ino: Ino) -> Result<()> {
-        self.wait_for_queued(ino).await;
-        let (asker, ticket) = self.begin_query();
+        let (asker, ticket) = self.begin_query(|cache| cache.unsent_through(ino)).await;
         let mut reply = self.query(&GetAttrV2 { asker, ino }, Duration::ZERO).await;
         if is_protocol_1(&reply) {
             let attr = self.query(&GetAttr { session: asker.session, ino }, Duration::ZERO).await?;
@@ -134,8 +132,7 @@ impl Metadata {
 
     /// Has the leader count the file as open. It is in the cache's open set already.
     pub async fn register_open(&self, ino: Ino, writes: bool) -> Result<()> {
-        self.wait_for_queued(ino).await;
-        let (asker, ticket) = self.begin_query();
+        let (asker, ticket) = self.begin_query(|cache| cache.unsent_through(ino)).await;
         let mut reply = self.query(&OpenV2 { asker, ino, writes }, Duration::ZERO).await;
         if is_protocol_1(&reply) {
             let call = Open { session: asker.session, round: asker.round, ino, via: Vec::new() };

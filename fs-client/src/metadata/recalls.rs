@@ -37,8 +37,15 @@ impl Recalls {
         }
         log::debug!("recall {id}: {item:?}");
         self.received = id;
-        if let Some(work) = cache.recall(item) {
-            let finish = timeout(LEASE_TIMEOUT, finish(metadata.clone(), work));
+        let (unsent, work) = (cache.answered_through(&item), cache.recall(item));
+        if unsent.is_some() || work.is_some() {
+            let metadata = metadata.clone();
+            let finish = timeout(LEASE_TIMEOUT, async move {
+                metadata.session.queue.drain_through(unsent.unwrap_or_default()).await;
+                if let Some(work) = work {
+                    finish(&metadata, work).await;
+                }
+            });
             self.unfinished.insert(id);
             self.running.push(Box::pin(async move { finish.await.map_or(id, |()| id) }));
         }
@@ -62,7 +69,7 @@ impl Recalls {
     }
 }
 
-async fn finish(metadata: Arc<Metadata>, work: KernelWork) {
+async fn finish(metadata: &Metadata, work: KernelWork) {
     let kernel = &metadata.kernel;
     match work {
         KernelWork::Arriving { ino, parent } => {

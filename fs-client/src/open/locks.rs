@@ -96,7 +96,6 @@ impl OpenFile {
         waits: bool,
         limit: Duration,
     ) -> Result<()> {
-        self.metadata.cache().mark_locked(self.data.ino);
         loop {
             let changed = self.locks_changed.notified();
             let attempt = timeout(limit, self.try_lock(request, lost)).await;
@@ -136,6 +135,10 @@ impl OpenFile {
             None | Some(LockKind::Shared) if holds_any => self.sync().await,
             _ if may_begin_granting => Box::pin(self.try_begin_granting(is_frequent)).await?,
             _ => {}
+        }
+        if request.kind.is_some() && self.grants_locks() {
+            // A wait for the leader may be interrupted, and must then leave no lock behind.
+            metadata.make_current(ino).await?;
         }
         let is_local = self.change_locks(request, lost).await?;
         if request.kind.is_some() {

@@ -45,6 +45,7 @@ pub struct Script {
     pub finished_recalls: usize,
     /// The first renewal that extends the leases is not held.
     is_extended: bool,
+    pub released: Vec<Ino>,
     pub is_silent: bool,
     /// Of any file.
     pub extents: Vec<std::ops::Range<u64>>,
@@ -107,6 +108,7 @@ impl Leader {
         let has_news = {
             let mut script = self.script.lock();
             script.listed.push(call.renew.open.len() + call.closed.len());
+            script.released.extend(&call.leases.released);
             script.finished_recalls = received - call.leases.unfinished.len();
             script.recalls.len() > script.finished_recalls
         };
@@ -155,6 +157,17 @@ impl Script {
         }
     }
 
+    fn listing(&self, ino: Ino) -> FsResult<(Listing, Grant)> {
+        let (directory, grant) = self.with_grant(ino)?;
+        let names = self.entries.iter().filter(|((parent, _), _)| *parent == ino);
+        let entries = names.zip(3..).map(|(((_, name), ino), cookie)| Entry {
+            cookie: Cookie(cookie),
+            name: name.clone(),
+            attr: self.attrs[ino].clone(),
+        });
+        Ok((Listing { directory, parent: ino, entries: entries.collect(), is_last: true }, grant))
+    }
+
     fn apply(&mut self, TimedOperation { at, operation }: TimedOperation) -> FsResult<Outcome> {
         self.applied.push(operation.clone());
         Ok(Outcome::Attrs(match operation {
@@ -173,6 +186,11 @@ impl Script {
             }
             Operation::Link { ino, parent, .. } => {
                 vec![self.attrs[&ino].clone(), self.attrs[&parent].clone()]
+            }
+            // What goes is the newest directory.
+            Operation::RemoveDirectory { .. } => {
+                let removed = self.attrs.values().rfind(|it| it.kind == Kind::Directory).unwrap();
+                vec![Attr { links: 0, ..removed.clone() }]
             }
             // It keeps no names, so what moves is the newest file.
             Operation::Rename { parent, new_parent, .. } => {
@@ -232,6 +250,7 @@ impl Network for Leader {
                 let _open = self.read_gate.read().await;
                 reply(found)
             }
+            Method::ReadDirV2 => reply(self.script.lock().listing(decode::<ReadDirV2>(head)?.ino)),
             Method::TestLock => reply(FsResult::Ok(None::<HeldLock>)),
             Method::GetExtents => {
                 let GetExtents { ino, .. } = decode(head)?;

@@ -106,3 +106,59 @@ async fn a_synced_overwrite_in_a_sparse_file_is_one_call() {
     assert_eq!(sync_at(100).await, [Method::WriteBlock]);
     assert_eq!(sync_at(50).await, [Method::WriteBlock, Method::Submit]);
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_listing_does_not_undo_a_change_that_was_made_while_it_waited() {
+    let (leader, fs) = connect().await;
+    let directory = make_directory(&fs, "d").await;
+    let (ino, _) = create(&fs, directory, libc::O_WRONLY).await;
+    let place = (directory, place().1);
+    leader.script.lock().entries.insert(place.clone(), ino);
+    let gate = leader.gate.write().await;
+    let (listing, ()) = tokio::join!(fs.metadata.listing(directory, Default::default()), async {
+        sleep(MOMENT).await;
+        fs.unlink(place.clone()).await.unwrap();
+        drop(gate);
+    });
+    assert_eq!(listing.unwrap().entries.len(), 1);
+    assert_eq!(fs.metadata.find(place.0, &place.1).await, Ok(None));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_file_is_not_opened_under_its_lease_while_the_leader_removes_it() {
+    let (leader, fs) = connect().await;
+    add_file(&leader, FILE);
+    look_up(&fs).await.unwrap();
+    let _gate = leader.gate.write().await;
+    let (unlink, open) = (fs.unlink(place()), fs.open(FILE, open_params(libc::O_RDONLY)));
+    let stat_and_open = async { fs.get_attr(FILE).await.and(open.await) };
+    let (_, opened) = tokio::join!(timeout(MOMENT, unlink), timeout(MOMENT, stat_and_open));
+    assert!(opened.is_err());
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_removed_directorys_lease_is_given_back_after_the_batch_that_has_taken_it() {
+    let (leader, fs) = connect().await;
+    let place = (make_directory(&fs, "d").await, place().1);
+    let gate = leader.gate.write().await;
+    let made = fs.create_inode(place.clone(), create_params(Kind::Directory)).await.unwrap();
+    fs.remove_directory(place).await.unwrap();
+    sleep(LEASE_VALIDITY).await;
+    leader.script.lock().released.clear();
+    drop(gate);
+    sleep(LEASE_VALIDITY).await;
+    assert_eq!(leader.script.lock().released, [made.attr.ino]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_files_recall_is_finished_only_when_the_leader_has_its_queued_changes() {
+    let (leader, fs) = connect().await;
+    let (ino, _) = create(&fs, make_directory(&fs, "d").await, libc::O_WRONLY).await;
+    let gate = leader.gate.write().await;
+    leader.recall(Item::Inode(ino));
+    sleep(10 * MOMENT).await;
+    assert_eq!(leader.script.lock().finished_recalls, 0);
+    drop(gate);
+    sleep(10 * MOMENT).await;
+    assert_eq!(leader.script.lock().finished_recalls, 1);
+}

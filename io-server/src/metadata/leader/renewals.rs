@@ -45,7 +45,10 @@ impl Leadership {
         let level = self.node.machine.summary.borrow().level;
         let recalled = match level >= LEASES_LEVEL {
             true => self.leases.lock().take_report(Asker { session, round }, &call.leases, now),
-            false => Some(Arc::default()),
+            false => {
+                self.leases.lock().note_leaseless(session, now);
+                Some(Arc::default())
+            }
         };
         self.hold(session, renewal, recalled, now).await;
         let renewed = self.answer_renewal(session, access).await?;

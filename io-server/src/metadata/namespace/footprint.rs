@@ -24,8 +24,10 @@ pub struct Footprint {
     pub acquired: Vec<Ino>,
     /// A rename takes the kernel's cached name along into these.
     pub entered: Vec<Ino>,
-    /// Files that lose a name, and that the session may have opened under a lease.
+    /// Files whose names change, so that they may end up with none. The session may have opened
+    /// them under a lease.
     pub unlinked: Vec<Ino>,
+    pub changes_names: bool,
 }
 
 impl Footprint {
@@ -39,6 +41,7 @@ impl Footprint {
     }
 
     fn add_name(&mut self, parent: Ino, name: &Name) {
+        self.changes_names = true;
         self.add(Item::Inode(parent));
         self.add(Item::Name(parent, name.clone()));
     }
@@ -56,17 +59,23 @@ impl Namespace {
     pub fn footprint(&self, batch: &Submit) -> io::Result<Footprint> {
         let mut footprint = Footprint::default();
         for timed in &batch.operations {
-            self.add_operation(&mut footprint, &timed.operation)?;
+            self.add_operation(&mut footprint, batch.session, &timed.operation)?;
         }
         Ok(footprint)
     }
 
-    fn add_operation(&self, footprint: &mut Footprint, operation: &Operation) -> io::Result<()> {
+    fn add_operation(
+        &self,
+        footprint: &mut Footprint,
+        session: SessionId,
+        operation: &Operation,
+    ) -> io::Result<()> {
         match operation {
             Operation::Create { parent, name: Some(name), .. } => footprint.add_name(*parent, name),
             Operation::Link { ino, parent, name } => {
                 footprint.add_name(*parent, name);
-                self.add_inode(footprint, *ino)?;
+                let linked = self.add_inode(footprint, *ino)?;
+                footprint.note_unlinked(linked.as_ref());
             }
             Operation::Unlink { parent, name, .. }
             | Operation::RemoveDirectory { parent, name } => {
@@ -74,8 +83,13 @@ impl Namespace {
                 footprint.note_unlinked(removed.as_ref());
             }
             Operation::Rename { parent, name, new_parent, new_name, mode } => {
+                // Other kernels lose the mounts below a directory that they are told is moving.
+                let is_first = !footprint.changes_names;
+                let (from, to) = ((*parent, name), (*new_parent, new_name));
+                let fails = is_first && self.check_rename(session, from, to, *mode).is_err();
                 let moved = self.add_entry_and_inode(footprint, *parent, name)?;
                 let target = self.add_entry_and_inode(footprint, *new_parent, new_name)?;
+                footprint.note_unlinked(moved.as_ref());
                 footprint.note_unlinked(target.as_ref());
                 let mut moves = vec![(moved, *parent, name, *new_parent)];
                 if *mode == RenameMode::Exchange {
@@ -83,7 +97,7 @@ impl Namespace {
                 }
                 for (inode, from, name, to) in moves {
                     footprint.entered.push(to);
-                    if from != to && inode.is_some_and(|inode| inode.is_directory()) {
+                    if from != to && !fails && inode.is_some_and(|inode| inode.is_directory()) {
                         footprint.add(Item::Move(from, name.clone()));
                     }
                 }

@@ -2,12 +2,20 @@
 
 use std::io;
 
-use ringfs_common::cluster::ids::Ino;
+use ringfs_common::cluster::ids::{Ino, SessionId};
 use ringfs_common::wire::inode::{Attr, Name};
 use ringfs_common::wire::namespace::{FsError, RenameMode};
 
+use super::entries::Found;
 use super::schema::Inode;
 use super::{Caller, Namespace, OpResult, require};
+
+pub(super) struct Parties {
+    /// The one that the entry leaves, then the one that it enters if that is another.
+    directories: Vec<Inode>,
+    moved: Found,
+    target: Option<Found>,
+}
 
 impl Namespace {
     pub(super) fn rename(
@@ -17,38 +25,12 @@ impl Namespace {
         (new_parent, new_name): (Ino, Name),
         mode: RenameMode,
     ) -> OpResult<Vec<Attr>> {
-        // The directory that the entry leaves, then the one that it enters if that is another.
-        let mut directories = vec![self.directory(by.session, parent)?];
-        if new_parent != parent {
-            directories.push(self.directory(by.session, new_parent)?);
+        let Parties { mut directories, mut moved, target } =
+            self.check_rename(by.session, (parent, &name), (new_parent, &new_name), mode)?;
+        if target.as_ref().is_some_and(|target| target.inode.attr.ino == moved.inode.attr.ino) {
+            return Ok(vec![moved.inode.attr]);
         }
-        let (from, to) = (0, directories.len() - 1);
-        let mut moved = self.find(parent, &name)?.ok_or(FsError::NotFound)?;
-        let target = self.find(new_parent, &new_name)?;
-        let is_exchange = mode == RenameMode::Exchange;
-        require(mode != RenameMode::NoReplace || target.is_none(), FsError::Exists)?;
-        require(!is_exchange || target.is_some(), FsError::NotFound)?;
-        if from != to {
-            require(!self.encloses(&moved.inode, new_parent)?, FsError::Invalid)?;
-            if let Some(target) = &target {
-                let error = if is_exchange { FsError::Invalid } else { FsError::NotEmpty };
-                require(!self.encloses(&target.inode, parent)?, error)?;
-            }
-        }
-        moved.inode.check_unleased(by.session)?;
-        self.check_unleased_below(by.session, &moved.inode)?;
-        if let Some(target) = &target {
-            if target.inode.attr.ino == moved.inode.attr.ino {
-                return Ok(vec![moved.inode.attr]);
-            }
-            target.inode.check_unleased(by.session)?;
-            if is_exchange {
-                self.check_unleased_below(by.session, &target.inode)?;
-            } else {
-                check_replaceable(&moved.inode, &target.inode)?;
-            }
-        }
-
+        let (from, to, is_exchange) = (0, directories.len() - 1, mode == RenameMode::Exchange);
         self.remove_entry(&mut directories[from], name.clone(), &mut moved)?;
         let mut displaced = None;
         if let Some(mut target) = target {
@@ -67,6 +49,43 @@ impl Namespace {
         attrs.extend(directories.into_iter().map(|inode| self.store_directory(inode, by.at)));
         attrs.extend(displaced);
         Ok(attrs)
+    }
+
+    pub(super) fn check_rename(
+        &self,
+        session: SessionId,
+        (parent, name): (Ino, &Name),
+        (new_parent, new_name): (Ino, &Name),
+        mode: RenameMode,
+    ) -> OpResult<Parties> {
+        let mut directories = vec![self.directory(session, parent)?];
+        if new_parent != parent {
+            directories.push(self.directory(session, new_parent)?);
+        }
+        let moved = self.find(parent, name)?.ok_or(FsError::NotFound)?;
+        let target = self.find(new_parent, new_name)?;
+        let is_exchange = mode == RenameMode::Exchange;
+        require(mode != RenameMode::NoReplace || target.is_none(), FsError::Exists)?;
+        require(!is_exchange || target.is_some(), FsError::NotFound)?;
+        if new_parent != parent {
+            require(!self.encloses(&moved.inode, new_parent)?, FsError::Invalid)?;
+            if let Some(target) = &target {
+                let error = if is_exchange { FsError::Invalid } else { FsError::NotEmpty };
+                require(!self.encloses(&target.inode, parent)?, error)?;
+            }
+        }
+        moved.inode.check_unleased(session)?;
+        self.check_unleased_below(session, &moved.inode)?;
+        if let Some(target) = target.as_ref().filter(|it| it.inode.attr.ino != moved.inode.attr.ino)
+        {
+            target.inode.check_unleased(session)?;
+            if is_exchange {
+                self.check_unleased_below(session, &target.inode)?;
+            } else {
+                check_replaceable(&moved.inode, &target.inode)?;
+            }
+        }
+        Ok(Parties { directories, moved, target })
     }
 
     /// Whether `ancestor` is `directory`, or lies on the way from it to the root.

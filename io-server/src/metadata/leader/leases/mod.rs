@@ -74,7 +74,7 @@ impl Leases {
         may_hold.then_some(wakeup)
     }
 
-    /// For a session of protocol 1, which takes no shared lease.
+    /// For a session that can have no shared lease: one of protocol 1, or any at level 1.
     pub fn note_leaseless(&mut self, session: SessionId, now: Instant) {
         if self.unreclaimed.remove(&session) {
             self.wake_cleared(now);
@@ -238,7 +238,7 @@ impl Leases {
 
     /// Whether some session may have a file open that it has not listed, and that has lost its name.
     pub fn may_hide_opens(&self, now: Instant) -> bool {
-        self.holders.is_any_overdue(now)
+        !self.unreclaimed.is_empty() || self.holders.is_any_overdue(now)
     }
 
     pub fn forget(&mut self, session: SessionId, now: Instant) {

@@ -133,3 +133,13 @@ fn a_new_leader_waits_only_for_the_sessions_that_have_not_reclaimed() {
     leader.now += MOMENT;
     assert!(leader.may_change());
 }
+
+#[test]
+fn a_session_may_hide_opens_until_it_has_reclaimed() {
+    let mut leader = Leader::elected(&[READER]);
+    leader.renew(READER, LeaseReport::default());
+    leader.now += 2 * LEASE_TIMEOUT;
+    assert!(leader.leases.may_hide_opens(leader.now));
+    leader.renew(READER, LeaseReport::default());
+    assert!(!leader.leases.may_hide_opens(leader.now));
+}
