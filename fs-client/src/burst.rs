@@ -5,10 +5,10 @@ use std::time::Duration;
 use tokio::time::Instant;
 
 /// A lease costs two operations, so it is taken once this many calls have come in quick succession.
-const CALLS_BEFORE_LEASE: u32 = 4;
+pub const CALLS_BEFORE_LEASE: u32 = 4;
 /// A pause this long ends a burst.
 const PAUSE: Duration = Duration::from_millis(300);
-/// After a refusal or a recall, no lease on the inode is requested for this long.
+/// After a refusal or a recall, no lease on the inode is requested for up to this long.
 pub const CONTENTION_BACKOFF: Duration = Duration::from_secs(2);
 
 /// How many calls have come in quick succession, and when the last did.
@@ -22,6 +22,10 @@ impl CallBurst {
         let calls = before.saturating_add(1);
         self.0 = Some((calls, Instant::now()));
         calls >= CALLS_BEFORE_LEASE
+    }
+
+    pub fn is_frequent(&self) -> bool {
+        !self.has_ended() && self.0.is_some_and(|(calls, _)| calls >= CALLS_BEFORE_LEASE)
     }
 
     /// Counts the time until now as part of the burst.

@@ -6,8 +6,10 @@ use ringfs_common::cluster::ids::Ino;
 use ringfs_common::wire::inode::{Attr, Kind};
 use ringfs_common::wire::namespace::{Cookie, Entry, FsError, Listing};
 
+use tokio::time::Instant;
+
 use super::Cache;
-use super::leases::{Now, Ticket};
+use super::leases::{Moment, Now, Ticket};
 use crate::error::{CallError, Result};
 
 /// About what the kernel takes in one call.
@@ -42,13 +44,22 @@ impl Cache {
         Ok(attr)
     }
 
+    fn lend(&mut self, key: Ino, now: Now) -> Option<(Duration, Moment)> {
+        let lease = self.leases.get_mut(key)?;
+        if self.exclusive.contention.has_rival(key) {
+            lease.note_use(now.moment);
+            return None;
+        }
+        lease.lend(now)
+    }
+
     fn lend_attr(&mut self, ino: Ino, now: Now) -> Result<CachedAttr> {
         let attr = self.attr_with_writes(ino)?;
         if attr.kind == Kind::Directory {
             self.recent_lookups.note_checked(ino, self.leases.ticket());
         }
         let key = self.current_inode(ino, now).map(|inode| inode.key(ino));
-        let lent = key.and_then(|key| self.leases.get_mut(key)?.lend(now));
+        let lent = key.and_then(|key| self.lend(key, now));
         let (ttl, until) = lent.unwrap_or_default();
         if let Some(inode) = self.inodes.get_mut(ino) {
             inode.kernel_until = inode.kernel_until.max(until);
@@ -70,9 +81,7 @@ impl Cache {
 
     fn lend_name(&mut self, parent: Ino, name: &[u8], ino: Ino, now: Now) -> Option<Duration> {
         self.current_name(parent, name, now)?.filter(|&found| found == ino)?;
-        let lease = self.leases.get_mut(parent)?;
-        let (ttl, until) = lease.lend(now)?;
-        lease.name_given_at = now.moment;
+        let (ttl, until) = self.lend(parent, now)?;
         self.directories.change(parent, |names| {
             names.is_used = true;
             names.entry_mut(name).map(|entry| entry.kernel_until = entry.kernel_until.max(until))
@@ -105,8 +114,9 @@ impl Cache {
         self.note_arrived(parent);
         let now = self.leases.now().moment;
         if let Some(lease) = self.leases.get_mut(parent) {
-            (lease.last_used, lease.recalls_since_use) = (now, 0);
+            lease.note_use(now);
         }
+        self.exclusive.note_lookup(parent);
         self.recent_lookups.last_checked(parent)
     }
 
@@ -123,9 +133,12 @@ impl Cache {
             self.kernel.invalidate_attributes(parent);
             return Err(CallError::Renamed);
         }
+        let may_renew = self.inode(ino)?.is_in_kernel();
         let entry = self.entry_for_kernel(ino, Some((parent, name)))?;
         if entry.name_ttl.is_zero() {
             self.recent_lookups.note_lookup(ino, parent, name, self.leases.ticket());
+        } else if may_renew {
+            self.leases.expect(parent).name_renewed = Some(Instant::now());
         }
         Ok(entry)
     }

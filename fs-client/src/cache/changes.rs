@@ -11,7 +11,7 @@ use crate::error::{CallError, Result};
 use crate::session::{Entry, Position, Promise, Urgency};
 
 /// The names that an operation changes.
-fn names_of(operation: &Operation) -> Vec<(Ino, &Name)> {
+pub fn names_of(operation: &Operation) -> Vec<(Ino, &Name)> {
     match operation {
         Operation::Create { parent, name: Some(name), .. }
         | Operation::Link { parent, name, .. }
@@ -118,7 +118,7 @@ impl Cache {
             if until <= now {
                 continue;
             }
-            lease.kernel_until = lease.kernel_until.max(until);
+            lease.note_lent(until);
             self.directories.change(parent, |names| {
                 if names.entry(name).is_none() {
                     names.mark_unknown(name, true);
@@ -188,7 +188,8 @@ impl Cache {
         }
         let Some(attr) = attr else { return self.exclusive.refuse(ino) };
         let Some(lease) = self.leases.take_grant_in_batch(ino, ticket) else {
-            return self.exclusive.release(ino);
+            self.exclusive.release(ino);
+            return self.exclusive.refuse(ino);
         };
         self.exclusive.grant(ino);
         self.cover(ino, ino, lease);
@@ -273,7 +274,7 @@ impl Cache {
             names.unsent_through = names.unsent_through.max(unsent);
             names.mark_all_unknown(now)
         });
-        for (name, _) in in_kernel {
+        for name in in_kernel {
             drop(self.kernel.invalidate_name(ino, &name, Removal::Expire));
         }
     }

@@ -8,7 +8,8 @@ use ringfs_common::cluster::ids::Ino;
 use ringfs_common::wire::namespace::Operation;
 use tokio::time::Instant;
 
-use crate::burst::{CONTENTION_BACKOFF, CallBurst};
+use super::contention::Contention;
+use crate::burst::{CALLS_BEFORE_LEASE, CONTENTION_BACKOFF, CallBurst};
 use crate::session::{Position, Queue, Urgency};
 
 /// Moving a tree recalls the leases in it one by one. After this many recalls in quick succession
@@ -16,6 +17,11 @@ use crate::session::{Position, Queue, Urgency};
 const RECALLS_BEFORE_PAUSE: u32 = 8;
 /// While the mount is busy elsewhere. All go back when it pauses.
 const IDLE_TIMEOUT: Duration = Duration::from_secs(2);
+
+/// How long a mount that takes turns keeps the lease from the others: several hand-overs' time.
+const TURN: Duration = Duration::from_millis(50);
+/// A pause this long ends a turn early.
+const TURN_PAUSE: Duration = Duration::from_millis(10);
 
 /// Tells a lease from a later one on the same directory. The default is no lease.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -25,7 +31,11 @@ struct Lease {
     id: ExclusiveId,
     /// The request's, until it is granted.
     requested: Option<Position>,
+    granted: Instant,
     last_used: Instant,
+    changes: u32,
+    /// Another client waits for its turn.
+    is_recalled: bool,
 }
 
 pub struct ExclusiveLeases {
@@ -36,16 +46,15 @@ pub struct ExclusiveLeases {
     last_id: u32,
     /// In any directory.
     changes: CallBurst,
-    /// Directories that other clients use too, and until when no lease is requested for them.
-    backoff_until: HashMap<Ino, Instant>,
+    pub contention: Contention,
     /// How many leases were recalled in quick succession, and when the last was.
     recent_recalls: Option<(u32, Instant)>,
 }
 
 impl ExclusiveLeases {
     pub fn new(queue: Arc<Queue>, is_enabled: bool) -> Self {
-        let (leases, changes, backoff_until) = Default::default();
-        Self { queue, is_enabled, leases, last_id: 0, changes, backoff_until, recent_recalls: None }
+        let (leases, changes, contention) = Default::default();
+        Self { queue, is_enabled, leases, last_id: 0, changes, contention, recent_recalls: None }
     }
 
     pub fn granted(&self, ino: Ino) -> Option<ExclusiveId> {
@@ -66,13 +75,23 @@ impl ExclusiveLeases {
         self.is_enabled
             && self.recent_recalls() < RECALLS_BEFORE_PAUSE
             && !self.leases.contains_key(&ino)
-            && !self.backoff_until.contains_key(&ino)
+            && !self.contention.is_backing_off(ino)
     }
 
     /// Tells whether changes come often enough for a lease to pay.
     pub fn note_change(&mut self, ino: Ino) -> bool {
-        self.leases.entry(ino).and_modify(|lease| lease.last_used = Instant::now());
+        if let Some(lease) = self.leases.get_mut(&ino) {
+            (lease.last_used, lease.changes) = (Instant::now(), lease.changes.saturating_add(1));
+        }
+        self.contention.note_change(ino);
         self.changes.record_call()
+    }
+
+    /// A turn begins with lookups, as the others' have left nothing in the cache.
+    pub fn note_lookup(&mut self, ino: Ino) {
+        if let Some(lease) = self.leases.get_mut(&ino).filter(|lease| lease.is_recalled) {
+            lease.last_used = Instant::now();
+        }
     }
 
     /// It goes out with the next operation that somebody waits for.
@@ -89,7 +108,9 @@ impl ExclusiveLeases {
 
     fn insert(&mut self, ino: Ino, requested: Option<Position>) {
         self.last_id = self.last_id.checked_add(1).unwrap_or(1);
-        let lease = Lease { id: ExclusiveId(self.last_id), requested, last_used: Instant::now() };
+        let (id, now) = (ExclusiveId(self.last_id), Instant::now());
+        let lease =
+            Lease { id, requested, granted: now, last_used: now, changes: 0, is_recalled: false };
         self.leases.insert(ino, lease);
     }
 
@@ -99,12 +120,15 @@ impl ExclusiveLeases {
     }
 
     pub fn grant(&mut self, ino: Ino) {
-        self.leases.entry(ino).and_modify(|lease| lease.requested = None);
+        if let Some(lease) = self.leases.get_mut(&ino) {
+            let now = Instant::now();
+            (lease.requested, lease.granted, lease.last_used) = (None, now, now);
+        }
     }
 
     pub fn refuse(&mut self, ino: Ino) {
         self.leases.remove(&ino);
-        self.backoff_until.insert(ino, Instant::now() + CONTENTION_BACKOFF);
+        self.contention.note_refusal(ino);
     }
 
     /// The leader ends the lease of a directory that is removed.
@@ -123,12 +147,38 @@ impl ExclusiveLeases {
         self.leases.keys().copied().collect::<Vec<_>>().into_iter().for_each(|it| self.release(it));
     }
 
-    /// Another client waits for it.
-    pub fn release_recalled(&mut self, ino: Ino) {
-        if self.leases.contains_key(&ino) {
+    /// Another client waits for it. Returns when to call [`Self::end_turn`], if it is kept so long.
+    pub fn recall(&mut self, ino: Ino) -> Option<Instant> {
+        if let Some(lease) = self.leases.get_mut(&ino).filter(|_| self.contention.takes_turns(ino))
+        {
+            lease.is_recalled = true;
+            return self.end_turn(ino);
+        }
+        if self.contention.back_off(ino) && self.leases.contains_key(&ino) {
             self.recent_recalls = Some((self.recent_recalls() + 1, Instant::now()));
         }
-        self.refuse(ino);
+        self.release_now(ino);
+        None
+    }
+
+    /// Returns when to call again, if it is not yet due.
+    pub fn end_turn(&mut self, ino: Ino) -> Option<Instant> {
+        let (lease, now) = (self.leases.get(&ino).filter(|it| it.is_recalled)?, Instant::now());
+        let due = (lease.granted + TURN).min(lease.last_used + TURN_PAUSE);
+        if now < due {
+            return Some(due);
+        }
+        if lease.changes >= CALLS_BEFORE_LEASE {
+            self.contention.note_useful_turn(ino);
+        } else {
+            self.contention.back_off(ino);
+        }
+        self.release_now(ino);
+        None
+    }
+
+    fn release_now(&mut self, ino: Ino) {
+        self.leases.remove(&ino);
         self.queue.push_no_reply(Operation::Release { ino }, Urgency::Now);
     }
 
@@ -151,6 +201,6 @@ impl ExclusiveLeases {
         if is_waiting {
             self.changes.prolong();
         }
-        self.backoff_until.retain(|_, until| now < *until);
+        self.contention.clean_up();
     }
 }

@@ -20,6 +20,9 @@ pub trait KernelCache: Send + Sync {
     /// It waits for the directory's lock, and so for the calls that are under way in it.
     fn invalidate_name(&self, parent: Ino, name: &[u8], how: Removal) -> oneshot::Receiver<()>;
 
+    /// Otherwise [`Removal::Expire`] drops them.
+    fn can_expire_names(&self) -> bool;
+
     /// Drops a name, after all that somebody waits for.
     fn evict_name(&self, parent: Ino, name: &[u8]);
 }

@@ -60,8 +60,12 @@ pub struct Lease {
     granted_at: Option<Ticket>,
     /// The kernel may keep something under it until then.
     pub kernel_until: Moment,
-    /// When the kernel was last given a name that it may keep.
-    pub name_given_at: Moment,
+    /// When the kernel was last given, to keep, a name that it may have had already.
+    pub name_renewed: Option<Instant>,
+    /// Since then it has been lent nothing, and is being made to give up the rest.
+    pub withdrawal: Option<Ticket>,
+    /// Another client has asked for the exclusive lease, and this one has not been used since.
+    pub is_wanted: bool,
     /// Until then the kernel may keep nothing more, as taking it back waits for its locks.
     pub contended_until: Moment,
     pub last_recall: Option<Moment>,
@@ -72,13 +76,21 @@ pub struct Lease {
 impl Lease {
     /// How long the kernel may keep what it is now given, and when that is surely over.
     pub fn lend(&mut self, now: Now) -> Option<(Duration, Moment)> {
-        (self.last_used, self.recalls_since_use) = (now.moment, 0);
+        self.note_use(now.moment);
         if now.moment < self.contended_until {
             return None;
         }
         let until = now.moment.after(now.validity + KERNEL_DELAY);
-        self.kernel_until = self.kernel_until.max(until);
+        self.note_lent(until);
         Some((now.validity, until))
+    }
+
+    pub fn note_use(&mut self, now: Moment) {
+        (self.last_used, self.recalls_since_use, self.is_wanted) = (now, 0, false);
+    }
+
+    pub fn note_lent(&mut self, until: Moment) {
+        (self.kernel_until, self.withdrawal) = (self.kernel_until.max(until), None);
     }
 }
 

@@ -5,9 +5,11 @@
 
 mod answers;
 mod changes;
+mod contention;
 mod directories;
 mod eviction;
 mod exclusive;
+mod handover;
 mod inodes;
 mod kernel;
 mod leases;
@@ -28,8 +30,10 @@ use ringfs_common::wire::inode::{Attr, Kind};
 use ringfs_common::wire::namespace::FsError;
 
 pub use self::answers::{CachedAttr, CachedEntry};
+pub use self::changes::names_of;
 use self::directories::Directories;
 use self::exclusive::ExclusiveLeases;
+pub use self::handover::Withdrawal;
 use self::inodes::{CachedInode, Inodes};
 pub use self::kernel::{KernelCache, Removal};
 pub use self::leases::Ticket;

@@ -194,12 +194,21 @@ impl Names {
         evicted
     }
 
+    /// Those that the kernel may use without asking.
+    pub fn lent(&self, now: Moment) -> Vec<Box<[u8]>> {
+        let lent = self.entries.iter().filter(|(_, entry)| now < entry.kernel_until);
+        lent.map(|(name, _)| name.clone()).collect()
+    }
+
+    pub fn mark_none_lent(&mut self) {
+        self.entries.values_mut().for_each(|entry| entry.kernel_until = Moment::default());
+    }
+
     /// Nothing is current any more. Returns the names that the kernel may use without asking.
-    pub fn mark_all_unknown(&mut self, now: Moment) -> Vec<(Box<[u8]>, Entry)> {
+    pub fn mark_all_unknown(&mut self, now: Moment) -> Vec<Box<[u8]>> {
         (self.complete_under, self.listed) = (None, None);
         self.entries.values_mut().for_each(|entry| entry.lease = LeaseId::default());
-        let live = self.entries.iter().filter(|(_, entry)| now < entry.kernel_until);
-        live.map(|(name, entry)| (name.clone(), *entry)).collect()
+        self.lent(now)
     }
 
     fn remove_where(&mut self, mut test: impl FnMut(&Entry) -> bool) -> Vec<(Box<[u8]>, Entry)> {

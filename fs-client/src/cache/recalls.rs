@@ -6,6 +6,8 @@ use ringfs_common::cluster::ids::Ino;
 use ringfs_common::wire::inode::{Kind, Name};
 use ringfs_common::wire::lease::{Item, LeaseNews, LeaseReport};
 
+use tokio::time::Instant;
+
 use super::Cache;
 use super::leases::Moment;
 use crate::session::Position;
@@ -15,29 +17,26 @@ const CONTENTION_PERIOD: Duration = Duration::from_secs(2);
 const QUICK_SUCCESSION: Duration = Duration::from_secs(1);
 /// With this many recalls and no use between them, a lease only slows the others down.
 const MAX_RECALLS_SINCE_USE: u8 = 8;
-/// A lease that was used within this time is not given up for another's exclusive one.
+/// A lease that was used within this time is not given up at another's first request.
 const IN_USE: Duration = Duration::from_millis(100);
+/// Longer than the kernel takes to act on an answer.
+const JUST_NOW: Duration = Duration::from_millis(100);
 
 /// What the kernel must still be made to drop before a recall is finished. Each kind waits for a
 /// directory's lock.
 pub enum KernelWork {
     /// An inode whose first answer may still be on its way through `parent`.
-    Arriving {
-        ino: Ino,
-        parent: Ino,
-    },
+    Arriving { ino: Ino, parent: Ino },
     Name {
         parent: Ino,
         name: Name,
         is_directory: bool,
-        is_fresh: bool,
+        /// When the kernel last renewed a name in the directory, if that was just now.
+        renewed: Option<Instant>,
         until: Moment,
     },
     /// The kernel cannot give a directory its new parent during a rename, unless it has dropped it.
-    Move {
-        parent: Ino,
-        name: Name,
-    },
+    Move { parent: Ino, name: Name },
 }
 
 impl Cache {
@@ -56,11 +55,7 @@ impl Cache {
             }
             Item::Name(parent, name) => self.recall_name(parent, name, now),
             Item::Lease(key) => {
-                self.give_up_exclusive(key);
-                if self.leases.get_mut(key).is_none_or(|lease| lease.last_used.after(IN_USE) <= now)
-                {
-                    self.release_if_unused(key, now);
-                }
+                self.recall_lease(key, now);
                 None
             }
             Item::Move(parent, name) => {
@@ -78,14 +73,27 @@ impl Cache {
         position.copied().filter(|&position| position > self.queue.finished())
     }
 
+    fn recall_lease(&mut self, key: Ino, now: Moment) {
+        self.exclusive.contention.note_rival(key);
+        self.give_up_exclusive(key);
+        let is_in_use = self.leases.get_mut(key).is_some_and(|lease| {
+            lease.contended_until = now.after(CONTENTION_PERIOD);
+            !std::mem::replace(&mut lease.is_wanted, true) && now < lease.last_used.after(IN_USE)
+        });
+        if !is_in_use || self.exclusive.contention.takes_turns(key) {
+            self.release_if_unused(key, now);
+        }
+    }
+
     fn recall_name(&mut self, parent: Ino, name: Name, now: Moment) -> Option<KernelWork> {
+        self.exclusive.contention.note_rival(parent);
         self.give_up_exclusive(parent);
         self.leases.note_change(parent);
         let entry = self.directories.change_if_cached(parent, |names| {
             names.mark_unknown(&name.0, false).map(|entry| *entry)
         });
         let in_kernel = entry.flatten().filter(|entry| now < entry.kernel_until);
-        let (mut is_idle, mut is_fresh) = (true, false);
+        let (mut is_idle, mut renewed) = (true, None);
         if let Some(lease) = self.leases.get_mut(parent) {
             let is_repeated = lease.last_recall.is_some_and(|at| now < at.after(QUICK_SUCCESSION));
             if is_repeated || in_kernel.is_some() {
@@ -94,7 +102,7 @@ impl Cache {
             lease.last_recall = Some(now);
             lease.recalls_since_use = lease.recalls_since_use.saturating_add(1);
             is_idle = lease.recalls_since_use >= MAX_RECALLS_SINCE_USE;
-            is_fresh = now <= lease.name_given_at.after(Duration::ZERO);
+            renewed = lease.name_renewed.filter(|at| at.elapsed() < JUST_NOW);
         }
         if is_idle {
             self.release_if_unused(parent, now);
@@ -102,7 +110,7 @@ impl Cache {
         let entry = in_kernel?;
         let kind = entry.ino().and_then(|ino| self.kind(ino).ok());
         let is_directory = kind.is_none_or(|kind| kind == Kind::Directory);
-        Some(KernelWork::Name { parent, name, is_directory, is_fresh, until: entry.kernel_until })
+        Some(KernelWork::Name { parent, name, is_directory, renewed, until: entry.kernel_until })
     }
 
     /// The kernel has dropped a name that it could have used until then.
@@ -116,13 +124,9 @@ impl Cache {
 
     /// Another client is about to change the directory, and will find it leased.
     fn give_up_exclusive(&mut self, ino: Ino) {
-        if self.exclusive.contains(ino) {
-            self.recall_exclusive(ino);
+        if self.exclusive.contains(ino) && !self.exclusive.contention.takes_turns(ino) {
+            self.exclusive.recall(ino);
         }
-    }
-
-    pub fn recall_exclusive(&mut self, ino: Ino) {
-        self.exclusive.release_recalled(ino);
     }
 
     pub(super) fn release_if_unused(&mut self, key: Ino, now: Moment) {

@@ -85,13 +85,15 @@ impl Cache {
 
     pub(super) fn cover(&mut self, ino: Ino, key: Ino, lease: LeaseId) {
         let Some(inode) = self.inodes.get_mut(ino) else { return };
+        let has_moved = inode.key(ino) != key;
         (inode.lease, inode.is_own_key) = (lease, key == ino);
         if key != ino {
             inode.parent = key;
         }
         // What the kernel still has of it now counts under this lease.
-        let lease = self.leases.expect(key);
-        lease.kernel_until = lease.kernel_until.max(inode.kernel_until);
+        if has_moved && self.leases.now().moment < inode.kernel_until {
+            self.leases.expect(key).note_lent(inode.kernel_until);
+        }
     }
 
     fn take_names_grant(&mut self, ino: Ino, grant: &Grant, ticket: Ticket) -> Option<LeaseId> {

@@ -45,6 +45,11 @@ pub struct KernelInvalidator {
     arrived: Condvar,
 }
 
+/// Linux has expiry from 6.2 on.
+fn is_unsupported(error: std::io::Error) -> bool {
+    error.raw_os_error() == Some(libc::ENOTSUP)
+}
+
 /// An error only means that the kernel has forgotten the inode already.
 fn run(notifier: &Notifier, ino: Ino, task: Task) {
     let ino = INodeNo(ino.0);
@@ -55,9 +60,6 @@ fn run(notifier: &Notifier, ino: Ino, task: Task) {
         }
         Task::Name(name, how, waiter) => {
             let name = OsStr::from_bytes(&name);
-            // Linux has expiry from 6.2 on.
-            let is_unsupported =
-                |error: std::io::Error| error.raw_os_error() == Some(libc::ENOTSUP);
             if how == Removal::Drop || notifier.expire_entry(ino, name).is_err_and(is_unsupported) {
                 let _ = notifier.inval_entry(ino, name);
             }
@@ -154,6 +156,12 @@ impl KernelCache for KernelInvalidator {
         let (done, receiver) = oneshot::channel();
         self.add(parent, |tasks| tasks.push_back(Task::Name(name.into(), how, Some(done))));
         receiver
+    }
+
+    fn can_expire_names(&self) -> bool {
+        // No inode has this number, so the kernel takes no lock.
+        let probe = |notifier: &Notifier| notifier.expire_entry(INodeNo(0), OsStr::new("probe"));
+        !self.notifier.get().is_some_and(|notifier| probe(notifier).is_err_and(is_unsupported))
     }
 
     fn evict_name(&self, parent: Ino, name: &[u8]) {

@@ -7,6 +7,7 @@ mod pipeline;
 mod queries;
 mod recalls;
 mod renew;
+mod turns;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -22,7 +23,7 @@ use tokio::time::sleep;
 use self::disks::DiskWatch;
 use self::pipeline::Pipeline;
 use self::renew::Renewer;
-use crate::cache::{Cache, KernelCache};
+use crate::cache::{Cache, KernelCache, names_of};
 use crate::error::{CallError, Result};
 use crate::options::Options;
 use crate::session::{Deadline, Session};
@@ -100,6 +101,18 @@ impl Metadata {
         let map = self.cluster.map();
         if self.cache().make_locally(&operation, &map) {
             return Ok(());
+        }
+        if let Some(&(directory, _)) = names_of(&operation).first()
+            && self.take_turn(directory).await
+        {
+            // The name may have changed in the others' turns.
+            for (parent, name) in names_of(&operation) {
+                self.find(parent, name).await?;
+            }
+            self.make_current(directory).await?;
+            if self.cache().make_locally(&operation, &map) {
+                return Ok(());
+            }
         }
         if self.cache().moves_directory(&operation) {
             // The leader can tell that it fails, and spare others' mounts below it, only if it is first.

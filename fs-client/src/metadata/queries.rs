@@ -61,13 +61,11 @@ impl Metadata {
 
     /// An inode that it returns is in the cache, as new as the name.
     pub async fn find(&self, parent: Ino, name: &Name) -> Result<Option<Ino>> {
-        let wanted_listing = {
-            let cache = self.cache();
-            if let Some(found) = cache.find(parent, &name.0) {
-                return Ok(found);
-            }
-            cache.wanted_listing(parent)
-        };
+        if let Some(found) = self.cache().find(parent, &name.0) {
+            return Ok(found);
+        }
+        self.take_turn(parent).await;
+        let wanted_listing = self.cache().wanted_listing(parent);
         if let Some(after) = wanted_listing {
             Box::pin(self.fetch_listing(parent, after)).await?;
         }
@@ -115,7 +113,11 @@ impl Metadata {
 
     /// Afterwards the cache has attributes that are as new as this call.
     pub async fn make_current(&self, ino: Ino) -> Result<()> {
-        if self.cache().is_current(ino) { Ok(()) } else { Box::pin(self.refresh(ino)).await }
+        let is_current = || self.cache().is_current(ino);
+        if is_current() || self.take_turn(ino).await && is_current() {
+            return Ok(());
+        }
+        Box::pin(self.refresh(ino)).await
     }
 
     pub async fn refresh(&self, ino: Ino) -> Result<()> {

@@ -9,10 +9,10 @@ use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use ringfs_common::cluster::ids::RecallId;
 use ringfs_common::wire::lease::{Item, LEASE_TIMEOUT};
-use tokio::time::{sleep, timeout};
+use tokio::time::{sleep_until, timeout};
 
 use super::Metadata;
-use crate::cache::{Cache, KernelWork, Removal};
+use crate::cache::{Cache, KernelWork, Removal, Withdrawal};
 
 /// Until the next renewal, in which the leader can send further recalls.
 const REPORT_DELAY: Duration = Duration::from_millis(5);
@@ -20,6 +20,8 @@ const REPORT_DELAY: Duration = Duration::from_millis(5);
 const RENEWAL_DELAY: Duration = Duration::from_millis(50);
 /// Nothing is stale if a moved directory stays, so that is not worth the whole time-out.
 const MOVE_TIMEOUT: Duration = Duration::from_millis(100);
+/// Each takes a system call.
+const INVALIDATED_AT_ONCE: usize = 256;
 /// No entry has it, so the kernel only takes the directory's lock.
 const NO_NAME: &[u8] = b"..";
 
@@ -37,7 +39,10 @@ impl Recalls {
         }
         log::debug!("recall {id}: {item:?}");
         self.received = id;
-        let (unsent, work) = (cache.answered_through(&item), cache.recall(item));
+        let (unsent, work) = (cache.answered_through(&item), cache.recall(item.clone()));
+        if let Some(withdrawal) = cache.begin_withdrawal(&item) {
+            tokio::spawn(withdraw(metadata.clone(), withdrawal));
+        }
         if unsent.is_some() || work.is_some() {
             let metadata = metadata.clone();
             let finish = timeout(LEASE_TIMEOUT, async move {
@@ -69,6 +74,21 @@ impl Recalls {
     }
 }
 
+async fn withdraw(metadata: Arc<Metadata>, withdrawal: Withdrawal) {
+    let (kernel, Withdrawal { directory, names, inodes, .. }) = (&metadata.kernel, &withdrawal);
+    if let Some(renewed) = withdrawal.name_renewed {
+        sleep_until(renewed + RENEWAL_DELAY).await;
+    }
+    names.iter().for_each(|name| drop(kernel.invalidate_name(*directory, name, Removal::Expire)));
+    // It follows them, and any answer that is on its way to the kernel.
+    let _ = kernel.invalidate_name(*directory, NO_NAME, Removal::Expire).await;
+    for some in inodes.chunks(INVALIDATED_AT_ONCE) {
+        some.iter().for_each(|&ino| kernel.invalidate_attributes(ino));
+        tokio::task::yield_now().await;
+    }
+    metadata.cache().finish_withdrawal(withdrawal);
+}
+
 async fn finish(metadata: &Metadata, work: KernelWork) {
     let kernel = &metadata.kernel;
     match work {
@@ -76,12 +96,12 @@ async fn finish(metadata: &Metadata, work: KernelWork) {
             let _ = kernel.invalidate_name(parent, NO_NAME, Removal::Expire).await;
             kernel.invalidate_attributes(ino);
         }
-        KernelWork::Name { parent, name, is_directory, is_fresh, until } => {
+        KernelWork::Name { parent, name, is_directory, renewed, until } => {
             // The change may yet fail, and must then leave mounts and working directories alone.
             let how = if is_directory { Removal::Expire } else { Removal::Drop };
             let _ = kernel.invalidate_name(parent, &name.0, how).await;
-            if is_directory && is_fresh {
-                sleep(RENEWAL_DELAY).await;
+            if is_directory && let Some(renewed) = renewed {
+                sleep_until(renewed + RENEWAL_DELAY).await;
                 let _ = kernel.invalidate_name(parent, &name.0, how).await;
             }
             metadata.cache().finish_name_recall(parent, &name, until);

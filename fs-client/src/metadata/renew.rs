@@ -114,7 +114,11 @@ impl Renewer {
         for ino in renewed.recalls {
             match cache.open.get(ino) {
                 Some(file) => file.clone().on_recall(),
-                None => cache.recall_exclusive(ino),
+                None => {
+                    if let Some(due) = cache.recall_exclusive(ino) {
+                        tokio::spawn(self.metadata.clone().end_turn(ino, due));
+                    }
+                }
             }
         }
         if let Some(news) = leases {

@@ -299,6 +299,10 @@ impl KernelCache for Leader {
         oneshot::channel().1
     }
 
+    fn can_expire_names(&self) -> bool {
+        true
+    }
+
     fn evict_name(&self, parent: Ino, name: &[u8]) {
         self.script.lock().invalidated_names.push((parent, name.into()));
     }

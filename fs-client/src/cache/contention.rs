@@ -1,0 +1,111 @@
+//! When to ask for the exclusive lease of a directory that other clients use too.
+//!
+//! Mounts that all keep changing it **take turns**: each holds the lease for many changes, while
+//! the others wait. Where that does not pay, or others only read, they ask the leader instead.
+
+use std::collections::HashMap;
+use std::ops::RangeInclusive;
+use std::time::Duration;
+
+use ringfs_common::cluster::ids::Ino;
+use tokio::time::Instant;
+
+use crate::burst::{CONTENTION_BACKOFF, CallBurst};
+
+/// After a lease that did not pay. It grows by half each time.
+const BACKOFF: RangeInclusive<Duration> = Duration::from_millis(5)..=CONTENTION_BACKOFF;
+/// A mount that misses this many turns keeps its shared lease, and so ends the others' too.
+const MAX_MISSED_TURNS: u32 = 8;
+
+#[derive(Default)]
+struct Directory {
+    changes: CallBurst,
+    backoff: Duration,
+    backoff_until: Option<Instant>,
+    /// When another client last changed it in the middle of our changes.
+    rival_seen: Option<Instant>,
+    takes_turns: bool,
+    missed_turns: u32,
+}
+
+impl Directory {
+    fn is_backing_off(&self) -> bool {
+        self.backoff_until.is_some_and(|until| Instant::now() < until)
+    }
+
+    fn back_off(&mut self) {
+        self.backoff = (self.backoff * 3 / 2).clamp(*BACKOFF.start(), *BACKOFF.end());
+        self.backoff_until = Some(Instant::now() + self.backoff);
+        (self.takes_turns, self.missed_turns) = (false, 0);
+    }
+}
+
+/// Of the directories that this mount has changed lately.
+#[derive(Default)]
+pub struct Contention(HashMap<Ino, Directory>);
+
+impl Contention {
+    pub fn note_change(&mut self, ino: Ino) {
+        let directory = self.0.entry(ino).or_default();
+        directory.takes_turns &= !directory.changes.has_ended();
+        directory.changes.record_call();
+    }
+
+    /// Another client is changing it, or has asked for its lease.
+    pub fn note_rival(&mut self, ino: Ino) {
+        if let Some(directory) = self.0.get_mut(&ino).filter(|it| it.changes.is_frequent()) {
+            directory.rival_seen = Some(Instant::now());
+            directory.takes_turns = !directory.is_backing_off();
+        }
+    }
+
+    pub fn has_rival(&self, ino: Ino) -> bool {
+        let seen =
+            self.0.get(&ino).filter(|it| !it.changes.has_ended()).and_then(|it| it.rival_seen);
+        seen.is_some_and(|seen| seen.elapsed() < CONTENTION_BACKOFF)
+    }
+
+    pub fn takes_turns(&self, ino: Ino) -> bool {
+        self.0.get(&ino).is_some_and(|it| it.takes_turns && !it.changes.has_ended())
+    }
+
+    pub fn is_backing_off(&self, ino: Ino) -> bool {
+        self.0.get(&ino).is_some_and(Directory::is_backing_off)
+    }
+
+    /// A wait for its turn is no pause.
+    pub fn note_waiting(&mut self, ino: Ino) {
+        self.0.entry(ino).and_modify(|directory| directory.changes.prolong());
+    }
+
+    pub fn note_refusal(&mut self, ino: Ino) {
+        let takes_turns = self.takes_turns(ino);
+        let directory = self.0.entry(ino).or_default();
+        directory.missed_turns += 1;
+        if !takes_turns || directory.missed_turns >= MAX_MISSED_TURNS {
+            directory.back_off();
+        }
+    }
+
+    pub fn note_useful_turn(&mut self, ino: Ino) {
+        self.0.entry(ino).and_modify(|directory| {
+            (directory.backoff, directory.missed_turns) = Default::default();
+            directory.rival_seen = Some(Instant::now());
+        });
+    }
+
+    /// Tells whether it is the first time in a while.
+    pub fn back_off(&mut self, ino: Ino) -> bool {
+        let directory = self.0.entry(ino).or_default();
+        let is_first = directory.backoff_until.is_none();
+        directory.back_off();
+        is_first
+    }
+
+    pub fn clean_up(&mut self) {
+        let is_recent = |until: Instant| until.elapsed() < CONTENTION_BACKOFF;
+        self.0.retain(|_, it| {
+            !it.changes.has_ended() || it.backoff_until.max(it.rival_seen).is_some_and(is_recent)
+        });
+    }
+}
