@@ -51,6 +51,12 @@ impl Cache {
         for directory in directories {
             if self.exclusive.note_change(directory) {
                 self.request_exclusive(directory);
+                if matches!(operation, Operation::Unlink { .. } | Operation::RemoveDirectory { .. })
+                {
+                    self.next_to_be_emptied(directory)
+                        .into_iter()
+                        .for_each(|it| self.request_exclusive(it));
+                }
             }
         }
         let made_directory = match operation {

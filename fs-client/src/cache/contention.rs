@@ -14,6 +14,8 @@ use crate::burst::{CONTENTION_BACKOFF, CallBurst};
 
 /// After a lease that did not pay. It grows by half each time.
 const BACKOFF: RangeInclusive<Duration> = Duration::from_millis(5)..=CONTENTION_BACKOFF;
+/// Parallel jobs go back and forth between changing a directory and reading it.
+const RIVAL_MEMORY: Duration = Duration::from_secs(10);
 /// A mount that misses this many turns keeps its shared lease, and so ends the others' too.
 const MAX_MISSED_TURNS: u32 = 8;
 
@@ -31,6 +33,10 @@ struct Directory {
 impl Directory {
     fn is_backing_off(&self) -> bool {
         self.backoff_until.is_some_and(|until| Instant::now() < until)
+    }
+
+    fn has_rival(&self) -> bool {
+        self.rival_seen.is_some_and(|seen| seen.elapsed() < RIVAL_MEMORY)
     }
 
     fn back_off(&mut self) {
@@ -59,10 +65,9 @@ impl Contention {
         }
     }
 
+    /// Then the kernel is lent nothing, as taking it back would hold up the next turns.
     pub fn has_rival(&self, ino: Ino) -> bool {
-        let seen =
-            self.0.get(&ino).filter(|it| !it.changes.has_ended()).and_then(|it| it.rival_seen);
-        seen.is_some_and(|seen| seen.elapsed() < CONTENTION_BACKOFF)
+        self.0.get(&ino).is_some_and(Directory::has_rival)
     }
 
     pub fn takes_turns(&self, ino: Ino) -> bool {
@@ -105,7 +110,7 @@ impl Contention {
     pub fn clean_up(&mut self) {
         let is_recent = |until: Instant| until.elapsed() < CONTENTION_BACKOFF;
         self.0.retain(|_, it| {
-            !it.changes.has_ended() || it.backoff_until.max(it.rival_seen).is_some_and(is_recent)
+            !it.changes.has_ended() || it.has_rival() || it.backoff_until.is_some_and(is_recent)
         });
     }
 }

@@ -34,6 +34,7 @@ struct Lease {
     granted: Instant,
     last_used: Instant,
     changes: u32,
+    removed_directories: u32,
     /// Another client waits for its turn.
     is_recalled: bool,
 }
@@ -109,8 +110,15 @@ impl ExclusiveLeases {
     fn insert(&mut self, ino: Ino, requested: Option<Position>) {
         self.last_id = self.last_id.checked_add(1).unwrap_or(1);
         let (id, now) = (ExclusiveId(self.last_id), Instant::now());
-        let lease =
-            Lease { id, requested, granted: now, last_used: now, changes: 0, is_recalled: false };
+        let lease = Lease {
+            id,
+            requested,
+            granted: now,
+            last_used: now,
+            changes: 0,
+            removed_directories: 0,
+            is_recalled: false,
+        };
         self.leases.insert(ino, lease);
     }
 
@@ -132,8 +140,15 @@ impl ExclusiveLeases {
     }
 
     /// The leader ends the lease of a directory that is removed.
-    pub fn forget(&mut self, ino: Ino) {
+    pub fn note_removed(&mut self, ino: Ino, parent: Ino) {
         self.leases.remove(&ino);
+        if let Some(lease) = self.leases.get_mut(&parent) {
+            lease.removed_directories = lease.removed_directories.saturating_add(1);
+        }
+    }
+
+    pub fn is_being_emptied(&self, ino: Ino) -> bool {
+        self.leases.get(&ino).is_some_and(|lease| lease.removed_directories > 0)
     }
 
     /// Everything queued under the lease goes out ahead of its release.

@@ -87,7 +87,7 @@ impl Cache {
     }
 
     /// The others cannot have their turns while this mount keeps its shared lease.
-    pub fn await_turn(&mut self, ino: Ino) {
+    pub fn make_way(&mut self, ino: Ino) {
         self.release_if_unused(ino, self.leases.now().moment);
     }
 

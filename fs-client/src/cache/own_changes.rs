@@ -208,7 +208,7 @@ impl Cache {
     fn drop_link(&mut self, ino: Ino, is_directory: bool, queued: Queued) {
         self.change_inode(ino, queued, |it| it.links = if is_directory { 0 } else { it.links - 1 });
         if is_directory {
-            self.exclusive.forget(ino);
+            self.exclusive.note_removed(ino, self.directory_of(ino).unwrap_or(ino));
             self.directories.change(ino, |names| names.evict(usize::MAX, Moment::default()));
             self.directories.remove_if_empty(ino);
             self.leases.release(ino);

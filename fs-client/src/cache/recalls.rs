@@ -66,11 +66,15 @@ impl Cache {
     }
 
     /// The leader must have the changes up to here before the one that the recall is for. A write
-    /// to an open file does not wait for its directory's exclusive lease.
+    /// to an open file does not wait for its directory's exclusive lease, and the next turn at a
+    /// directory can be asked for before the last one's batch is answered.
     pub fn answered_through(&self, item: &Item) -> Option<Position> {
-        let Item::Inode(ino) = *item else { return None };
-        let position = self.queued.get(&ino).filter(|_| self.kind(ino) == Ok(Kind::File));
-        position.copied().filter(|&position| position > self.queue.finished())
+        let ino = match *item {
+            Item::Inode(ino) if self.kind(ino) == Ok(Kind::File) => ino,
+            Item::Lease(key) if !self.exclusive.contains(key) => key,
+            _ => return None,
+        };
+        self.queued.get(&ino).copied().filter(|&position| position > self.queue.finished())
     }
 
     fn recall_lease(&mut self, key: Ino, now: Moment) {

@@ -1,4 +1,4 @@
-//! The files beside one that is being read, for reading them ahead.
+//! What lies beside the inode that a program is working on, and may be next.
 
 use ringfs_common::cluster::ids::Ino;
 use ringfs_common::wire::inode::{Attr, Kind};
@@ -7,6 +7,9 @@ use super::Cache;
 
 /// Sorting more would keep the cache locked for too long.
 const MAX_SORTED: usize = 16_384;
+
+/// How many directories of a tree that is being removed are leased with one batch.
+const AHEAD: usize = 32;
 
 /// In which programs go through a directory.
 #[derive(Clone, Copy)]
@@ -21,10 +24,11 @@ impl Cache {
         Some(self.inodes.get(ino)?.parent).filter(|&parent| parent != ino)
     }
 
-    /// The cached files of a directory, from `first` on or else from the start.
-    pub fn files_in(
+    /// A directory's cached entries of one kind, from `first` on or else from the start.
+    pub fn entries_in(
         &self,
         directory: Ino,
+        kind: Kind,
         order: Order,
         first: Option<Ino>,
         limit: usize,
@@ -32,7 +36,7 @@ impl Cache {
         let Some(names) = self.directories.get(directory) else { return Vec::new() };
         let select = |inos: &mut dyn Iterator<Item = Ino>| {
             let from_first = inos.skip_while(|&ino| first.is_some_and(|first| first != ino));
-            from_first.filter(|&ino| self.kind(ino) == Ok(Kind::File)).take(limit).collect()
+            from_first.filter(|&ino| self.kind(ino) == Ok(kind)).take(limit).collect()
         };
         match order {
             Order::Listing => select(&mut names.iter().map(|(_, ino)| ino)),
@@ -43,6 +47,14 @@ impl Cache {
                 select(&mut sorted.into_iter().map(|(_, ino)| ino))
             }
         }
+    }
+
+    /// The directories that a program which is removing a tree empties after this one.
+    pub(super) fn next_to_be_emptied(&self, ino: Ino) -> Vec<Ino> {
+        let parent = self.directory_of(ino).filter(|&it| self.exclusive.is_being_emptied(it));
+        let after =
+            |parent| self.entries_in(parent, Kind::Directory, Order::Listing, Some(ino), AHEAD);
+        parent.map(after).unwrap_or_default()
     }
 
     /// Of a file that is current, and that no write of this client's can be under way to.

@@ -11,7 +11,7 @@ use parking_lot::Mutex;
 use ringfs_common::cluster::ids::{BlockIndex, Generation, Ino, Version};
 use ringfs_common::cluster::placement::{BlockKey, BlockSize};
 use ringfs_common::wire::block::BlockRead;
-use ringfs_common::wire::inode::Attr;
+use ringfs_common::wire::inode::{Attr, Kind};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
 use tokio::time::Instant;
 
@@ -86,7 +86,8 @@ impl FileContext {
             let (order, used) =
                 readers.directories.entry(directory).or_insert((ReadOrder::default(), now));
             *used = now;
-            let list = |order, first, limit| cache.files_in(directory, order, first, limit);
+            let list =
+                |order, first, limit| cache.entries_in(directory, Kind::File, order, first, limit);
             let next = order.note_read(ino, was_fetched, confidence, list).into_iter();
             next.filter_map(|ino| cache.closed_file_attr(ino)).collect()
         };

@@ -24,7 +24,7 @@ impl Metadata {
     async fn wait_for_turn(&self, directory: Ino) {
         self.session.queue.drain().await;
         while self.cache().wants_turn(directory) {
-            self.cache().await_turn(directory);
+            self.cache().make_way(directory);
             sleep(rand::random_range(MAX_PAUSE / 3..MAX_PAUSE)).await;
             if self.wait_while_busy(directory).await.is_err() {
                 return;
