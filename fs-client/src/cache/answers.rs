@@ -116,7 +116,6 @@ impl Cache {
         if let Some(lease) = self.leases.get_mut(parent) {
             lease.note_use(now);
         }
-        self.exclusive.note_lookup(parent);
         self.recent_lookups.last_checked(parent)
     }
 

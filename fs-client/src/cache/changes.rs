@@ -152,6 +152,9 @@ impl Cache {
         if let (Some(promise), Err(error)) = (&entry.promise, result) {
             self.break_promise(operation, promise, error);
         }
+        if let Err(CallError::Namespace(FsError::Busy(ino))) = *result {
+            self.exclusive.contention.note_leased_to_other(ino);
+        }
         attrs.iter().for_each(|attr| self.merge(attr));
         // Only now: this batch or an earlier one may have been granted its lease.
         for removed in attrs.iter().filter(|it| it.kind == Kind::Directory && it.links == 0) {
@@ -193,11 +196,9 @@ impl Cache {
             return;
         }
         let Some(attr) = attr else { return self.exclusive.refuse(ino) };
-        let Some(lease) = self.leases.take_grant_in_batch(ino, ticket) else {
-            self.exclusive.release(ino);
-            return self.exclusive.refuse(ino);
-        };
         self.exclusive.grant(ino);
+        // Otherwise the next query brings the shared lease, without which no change is made here.
+        let Some(lease) = self.leases.take_grant_in_batch(ino, ticket) else { return };
         self.cover(ino, ino, lease);
         // Every change to its names would have raised it.
         if attr.version == Default::default() && self.directories.get(ino).is_none() {

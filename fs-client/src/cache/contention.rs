@@ -16,8 +16,10 @@ use crate::burst::{CONTENTION_BACKOFF, CallBurst};
 const BACKOFF: RangeInclusive<Duration> = Duration::from_millis(5)..=CONTENTION_BACKOFF;
 /// Parallel jobs go back and forth between changing a directory and reading it.
 const RIVAL_MEMORY: Duration = Duration::from_secs(10);
-/// A mount that misses this many turns keeps its shared lease, and so ends the others' too.
-const MAX_MISSED_TURNS: u32 = 8;
+/// In a row, before a mount asks the leader instead.
+const MAX_REFUSALS: u32 = 8;
+/// A mount that has waited this long in vain keeps its shared lease, and so ends all turns.
+const MAX_WAIT: Duration = Duration::from_millis(250);
 
 #[derive(Default)]
 struct Directory {
@@ -27,7 +29,11 @@ struct Directory {
     /// When another client last changed it in the middle of our changes.
     rival_seen: Option<Instant>,
     takes_turns: bool,
-    missed_turns: u32,
+    /// In a row, and when the first was.
+    refusals: Option<(u32, Instant)>,
+    /// The back-off is for refusals, and not for leases that did not pay.
+    was_refused: bool,
+    keeps_lease_until: Option<Instant>,
 }
 
 impl Directory {
@@ -39,10 +45,15 @@ impl Directory {
         self.rival_seen.is_some_and(|seen| seen.elapsed() < RIVAL_MEMORY)
     }
 
+    fn gives_way(&self) -> bool {
+        self.changes.is_frequent()
+            && self.keeps_lease_until.is_none_or(|until| until < Instant::now())
+    }
+
     fn back_off(&mut self) {
         self.backoff = (self.backoff * 3 / 2).clamp(*BACKOFF.start(), *BACKOFF.end());
         self.backoff_until = Some(Instant::now() + self.backoff);
-        (self.takes_turns, self.missed_turns) = (false, 0);
+        (self.takes_turns, self.refusals, self.was_refused) = (false, None, false);
     }
 }
 
@@ -86,15 +97,35 @@ impl Contention {
     pub fn note_refusal(&mut self, ino: Ino) {
         let takes_turns = self.takes_turns(ino);
         let directory = self.0.entry(ino).or_default();
-        directory.missed_turns += 1;
-        if !takes_turns || directory.missed_turns >= MAX_MISSED_TURNS {
+        let (count, since) = directory.refusals.unwrap_or((0, Instant::now()));
+        directory.refusals = Some((count + 1, since));
+        if !takes_turns || count + 1 >= MAX_REFUSALS {
             directory.back_off();
+            directory.was_refused = true;
+            if since.elapsed() > MAX_WAIT {
+                directory.keeps_lease_until = Some(Instant::now() + CONTENTION_BACKOFF);
+                directory.backoff_until = directory.keeps_lease_until;
+            }
         }
+    }
+
+    /// Another client has got the lease, so whatever stood in the way is gone.
+    pub fn note_leased_to_other(&mut self, ino: Ino) {
+        if let Some(directory) = self.0.get_mut(&ino).filter(|it| it.was_refused && it.gives_way())
+        {
+            directory.backoff_until = None;
+        }
+        self.note_rival(ino);
+    }
+
+    /// Whether it gives up its shared lease for a rival's turn, though it is using it.
+    pub fn gives_way(&self, ino: Ino) -> bool {
+        self.0.get(&ino).is_some_and(Directory::gives_way)
     }
 
     pub fn note_useful_turn(&mut self, ino: Ino) {
         self.0.entry(ino).and_modify(|directory| {
-            (directory.backoff, directory.missed_turns) = Default::default();
+            (directory.backoff, directory.refusals) = Default::default();
             directory.rival_seen = Some(Instant::now());
         });
     }

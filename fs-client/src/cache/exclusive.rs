@@ -31,8 +31,10 @@ struct Lease {
     id: ExclusiveId,
     /// The request's, until it is granted.
     requested: Option<Position>,
-    granted: Instant,
+    /// When it was granted, and then when the first change was made under it.
+    began: Instant,
     last_used: Instant,
+    has_lookups: bool,
     changes: u32,
     removed_directories: u32,
     /// Another client waits for its turn.
@@ -83,6 +85,9 @@ impl ExclusiveLeases {
     pub fn note_change(&mut self, ino: Ino) -> bool {
         if let Some(lease) = self.leases.get_mut(&ino) {
             (lease.last_used, lease.changes) = (Instant::now(), lease.changes.saturating_add(1));
+            if lease.changes == 1 {
+                lease.began = lease.last_used;
+            }
         }
         self.contention.note_change(ino);
         self.changes.record_call()
@@ -90,9 +95,7 @@ impl ExclusiveLeases {
 
     /// A turn begins with lookups, as the others' have left nothing in the cache.
     pub fn note_lookup(&mut self, ino: Ino) {
-        if let Some(lease) = self.leases.get_mut(&ino).filter(|lease| lease.is_recalled) {
-            lease.last_used = Instant::now();
-        }
+        self.leases.entry(ino).and_modify(|lease| lease.has_lookups = true);
     }
 
     /// It goes out with the next operation that somebody waits for.
@@ -113,7 +116,8 @@ impl ExclusiveLeases {
         let lease = Lease {
             id,
             requested,
-            granted: now,
+            began: now,
+            has_lookups: false,
             last_used: now,
             changes: 0,
             removed_directories: 0,
@@ -130,7 +134,7 @@ impl ExclusiveLeases {
     pub fn grant(&mut self, ino: Ino) {
         if let Some(lease) = self.leases.get_mut(&ino) {
             let now = Instant::now();
-            (lease.requested, lease.granted, lease.last_used) = (None, now, now);
+            (lease.requested, lease.began, lease.last_used) = (None, now, now);
         }
     }
 
@@ -179,9 +183,12 @@ impl ExclusiveLeases {
     /// Returns when to call again, if it is not yet due.
     pub fn end_turn(&mut self, ino: Ino) -> Option<Instant> {
         let (lease, now) = (self.leases.get(&ino).filter(|it| it.is_recalled)?, Instant::now());
-        let due = (lease.granted + TURN).min(lease.last_used + TURN_PAUSE);
+        let due = match lease.changes {
+            0 if lease.has_lookups || lease.requested.is_some() => lease.began + 2 * TURN,
+            _ => (lease.began + TURN).min(lease.last_used + TURN_PAUSE),
+        };
         if now < due {
-            return Some(due);
+            return Some(due.min(now + TURN_PAUSE));
         }
         if lease.changes >= CALLS_BEFORE_LEASE {
             self.contention.note_useful_turn(ino);

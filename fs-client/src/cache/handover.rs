@@ -5,6 +5,7 @@
 
 use ringfs_common::cluster::ids::Ino;
 use ringfs_common::wire::lease::Item;
+use ringfs_common::wire::namespace::Cookie;
 use tokio::time::Instant;
 
 use super::Cache;
@@ -12,6 +13,8 @@ use super::leases::{Moment, Ticket};
 
 /// Of a larger directory, what the kernel has is left to time out.
 const MAX_NAMES: usize = 65_536;
+/// More would take up too much of the turn.
+const MAX_LISTED_EACH_TURN: usize = 8192;
 
 /// All that the kernel may keep under one lease.
 pub struct Withdrawal {
@@ -28,7 +31,7 @@ impl Cache {
     pub fn begin_withdrawal(&mut self, item: &Item) -> Option<Withdrawal> {
         let directory = match *item {
             Item::Lease(key) => key,
-            Item::Name(parent, _) if self.exclusive.contention.takes_turns(parent) => parent,
+            Item::Name(parent, _) if self.exclusive.contention.has_rival(parent) => parent,
             _ => return None,
         };
         let (now, began) = (self.leases.now().moment, self.leases.ticket());
@@ -88,12 +91,26 @@ impl Cache {
 
     /// The others cannot have their turns while this mount keeps its shared lease.
     pub fn make_way(&mut self, ino: Ino) {
-        self.release_if_unused(ino, self.leases.now().moment);
+        let now = self.leases.now().moment;
+        let is_lent = self.leases.get_mut(ino).is_some_and(|lease| now < lease.kernel_until);
+        if !is_lent && self.exclusive.granted(ino).is_none() {
+            self.leases.release(ino);
+        }
     }
 
     pub fn request_turn(&mut self, ino: Ino) {
         self.exclusive.contention.note_waiting(ino);
         self.request_exclusive(ino);
+    }
+
+    /// Where to go on with the listing, if a turn has begun without it.
+    pub fn listing_for_turn(&mut self, ino: Ino) -> Option<Cookie> {
+        self.exclusive.granted(ino).filter(|_| self.exclusive.contention.takes_turns(ino))?;
+        self.exclusive.note_lookup(ino);
+        let (names, lease) =
+            (self.directories.get(ino)?, self.valid_lease(ino, self.leases.now())?);
+        let is_wanted = !names.is_complete(lease) && names.size().0 <= MAX_LISTED_EACH_TURN;
+        is_wanted.then(|| names.listed_through(lease))
     }
 
     /// Another client waits for the directory. Returns when to call again, if it must wait longer.

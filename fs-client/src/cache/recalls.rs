@@ -66,15 +66,11 @@ impl Cache {
     }
 
     /// The leader must have the changes up to here before the one that the recall is for. A write
-    /// to an open file does not wait for its directory's exclusive lease, and the next turn at a
-    /// directory can be asked for before the last one's batch is answered.
+    /// to an open file does not wait for its directory's exclusive lease.
     pub fn answered_through(&self, item: &Item) -> Option<Position> {
-        let ino = match *item {
-            Item::Inode(ino) if self.kind(ino) == Ok(Kind::File) => ino,
-            Item::Lease(key) if !self.exclusive.contains(key) => key,
-            _ => return None,
-        };
-        self.queued.get(&ino).copied().filter(|&position| position > self.queue.finished())
+        let Item::Inode(ino) = *item else { return None };
+        let position = self.queued.get(&ino).filter(|_| self.kind(ino) == Ok(Kind::File));
+        position.copied().filter(|&position| position > self.queue.finished())
     }
 
     fn recall_lease(&mut self, key: Ino, now: Moment) {
@@ -84,7 +80,9 @@ impl Cache {
             lease.contended_until = now.after(CONTENTION_PERIOD);
             !std::mem::replace(&mut lease.is_wanted, true) && now < lease.last_used.after(IN_USE)
         });
-        if !is_in_use || self.exclusive.contention.takes_turns(key) {
+        if self.exclusive.contention.gives_way(key) {
+            self.make_way(key);
+        } else if !is_in_use {
             self.release_if_unused(key, now);
         }
     }

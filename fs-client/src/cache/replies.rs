@@ -15,8 +15,6 @@ use crate::error::Result;
 const NAMES_PER_MISS: usize = 16;
 /// Lookups that the leader answers before a part of the listing is fetched instead.
 const MISSES_BEFORE_LISTING: RangeInclusive<usize> = 4..=128;
-/// More would take up too much of the turn.
-const MAX_LISTED_EACH_TURN: usize = 16_384;
 
 impl Cache {
     /// Takes attributes from the leader, unless newer ones are known.
@@ -158,10 +156,6 @@ impl Cache {
             (self.directories.get(ino)?, self.valid_lease(ino, self.leases.now())?);
         let (least, most) = MISSES_BEFORE_LISTING.into_inner();
         let limit = (names.size().0 / NAMES_PER_MISS).clamp(least, most);
-        let is_turn = self.exclusive.granted(ino).is_some()
-            && self.exclusive.contention.takes_turns(ino)
-            && names.size().0 <= MAX_LISTED_EACH_TURN
-            && !names.is_complete(lease);
-        (is_turn || names.misses >= limit).then(|| names.listed_through(lease))
+        (names.misses >= limit).then(|| names.listed_through(lease))
     }
 }

@@ -65,6 +65,7 @@ impl Metadata {
             return Ok(found);
         }
         self.take_turn(parent).await;
+        self.list_for_turn(parent).await?;
         let wanted_listing = self.cache().wanted_listing(parent);
         if let Some(after) = wanted_listing {
             Box::pin(self.fetch_listing(parent, after)).await?;
@@ -97,7 +98,7 @@ impl Metadata {
         }
     }
 
-    async fn fetch_listing(&self, ino: Ino, after: Cookie) -> Result<Listing> {
+    pub(super) async fn fetch_listing(&self, ino: Ino, after: Cookie) -> Result<Listing> {
         let limit =
             if after == Cookie::default() { FIRST_PAGE_ENTRIES } else { ReadDir::MAX_ENTRIES };
         let (asker, ticket) = self.begin_query(|cache| cache.listing_unsent_through(ino)).await;

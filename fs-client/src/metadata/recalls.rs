@@ -47,9 +47,6 @@ impl Recalls {
             let metadata = metadata.clone();
             let finish = timeout(LEASE_TIMEOUT, async move {
                 metadata.session.queue.drain_through(unsent.unwrap_or_default()).await;
-                if let Item::Lease(key) = item {
-                    metadata.cache().make_way(key);
-                }
                 if let Some(work) = work {
                     finish(&metadata, work).await;
                 }

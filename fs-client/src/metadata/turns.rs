@@ -7,6 +7,7 @@ use ringfs_common::cluster::ids::Ino;
 use tokio::time::{Instant, sleep, sleep_until};
 
 use super::Metadata;
+use crate::error::Result;
 
 /// Lets those who waited through this mount's turn come first, and parts two that were both refused.
 const MAX_PAUSE: Duration = Duration::from_millis(3);
@@ -32,6 +33,17 @@ impl Metadata {
             self.cache().request_turn(directory);
             self.session.queue.drain().await;
         }
+    }
+
+    /// That is quicker than asking for each name. It stops at a part that could not be kept.
+    pub(super) async fn list_for_turn(&self, directory: Ino) -> Result<()> {
+        let mut last = None;
+        while let Some(after) = { self.cache().listing_for_turn(directory) }
+            && last.replace(after) < Some(after)
+        {
+            Box::pin(self.fetch_listing(directory, after)).await?;
+        }
+        Ok(())
     }
 
     pub(super) async fn end_turn(self: Arc<Self>, directory: Ino, due: Instant) {
