@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 use std::fs::{self, File};
 use std::io;
+use std::os::unix::fs::MetadataExt;
 use std::path::Path;
 
 use nix::errno::Errno;
@@ -267,6 +268,31 @@ fn a_burst_of_creates_and_unlinks_is_seen_at_once() {
     assert_eq!(names(&b).len(), 300);
     (1..300).for_each(|name| fs::remove_file(a.join(name.to_string())).unwrap());
     assert_eq!(names(&b), ["0"]);
+}
+
+#[test]
+fn mounts_that_take_turns_at_a_directory_see_each_others_changes_at_once() {
+    let (a, b) = two_views();
+    let work = |own: &Path, other: &Path, prefix: char| {
+        for number in 0..1500 {
+            let name = format!("{prefix}{number}");
+            File::create_new(own.join(&name)).unwrap();
+            // One of the two wins.
+            let _ = fs::hard_link(own.join(&name), own.join(format!("link{}", number / 100)));
+            if number % 3 > 0 {
+                fs::remove_file(own.join(&name)).unwrap();
+            }
+            if number % 200 < 2 {
+                assert_eq!(other.join(&name).exists(), number % 3 == 0, "{name}");
+            }
+        }
+    };
+    race(|| work(&a, &b, 'a'), || work(&b, &a, 'b'));
+    let inodes = |view: &Path| {
+        let inode = |name| view.join(name).metadata().unwrap().ino();
+        names(view).into_iter().map(inode).collect::<Vec<_>>()
+    };
+    assert_eq!((names(&a).len(), inodes(&a)), (2 * 500 + 15, inodes(&b)));
 }
 
 #[test]

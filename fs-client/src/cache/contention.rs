@@ -14,6 +14,8 @@ use crate::burst::{CONTENTION_BACKOFF, CallBurst};
 
 /// After a lease that did not pay. It grows by half each time.
 const BACKOFF: RangeInclusive<Duration> = Duration::from_millis(5)..=CONTENTION_BACKOFF;
+/// A rival that has been silent this long has finished.
+const RIVAL_PAUSE: Duration = Duration::from_secs(1);
 /// Parallel jobs go back and forth between changing a directory and reading it.
 const RIVAL_MEMORY: Duration = Duration::from_secs(10);
 /// In a row, before a mount asks the leader instead.
@@ -28,7 +30,6 @@ struct Directory {
     backoff_until: Option<Instant>,
     /// When another client last changed it in the middle of our changes.
     rival_seen: Option<Instant>,
-    takes_turns: bool,
     /// In a row, and when the first was.
     refusals: Option<(u32, Instant)>,
     /// The back-off is for refusals, and not for leases that did not pay.
@@ -53,7 +54,7 @@ impl Directory {
     fn back_off(&mut self) {
         self.backoff = (self.backoff * 3 / 2).clamp(*BACKOFF.start(), *BACKOFF.end());
         self.backoff_until = Some(Instant::now() + self.backoff);
-        (self.takes_turns, self.refusals, self.was_refused) = (false, None, false);
+        (self.refusals, self.was_refused) = (None, false);
     }
 }
 
@@ -63,16 +64,13 @@ pub struct Contention(HashMap<Ino, Directory>);
 
 impl Contention {
     pub fn note_change(&mut self, ino: Ino) {
-        let directory = self.0.entry(ino).or_default();
-        directory.takes_turns &= !directory.changes.has_ended();
-        directory.changes.record_call();
+        self.0.entry(ino).or_default().changes.record_call();
     }
 
     /// Another client is changing it, or has asked for its lease.
     pub fn note_rival(&mut self, ino: Ino) {
         if let Some(directory) = self.0.get_mut(&ino).filter(|it| it.changes.is_frequent()) {
             directory.rival_seen = Some(Instant::now());
-            directory.takes_turns = !directory.is_backing_off();
         }
     }
 
@@ -82,7 +80,11 @@ impl Contention {
     }
 
     pub fn takes_turns(&self, ino: Ino) -> bool {
-        self.0.get(&ino).is_some_and(|it| it.takes_turns && !it.changes.has_ended())
+        self.0.get(&ino).is_some_and(|it| {
+            it.rival_seen.is_some_and(|seen| seen.elapsed() < RIVAL_PAUSE)
+                && it.changes.is_frequent()
+                && !it.is_backing_off()
+        })
     }
 
     pub fn is_backing_off(&self, ino: Ino) -> bool {
@@ -126,7 +128,6 @@ impl Contention {
     pub fn note_useful_turn(&mut self, ino: Ino) {
         self.0.entry(ino).and_modify(|directory| {
             (directory.backoff, directory.refusals) = Default::default();
-            directory.rival_seen = Some(Instant::now());
         });
     }
 

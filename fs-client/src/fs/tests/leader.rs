@@ -41,7 +41,8 @@ pub struct Script {
     /// Every call but the renewals.
     pub calls: Vec<Method>,
     recalls: Vec<Item>,
-    /// How many of them the client has finished.
+    recalled_exclusive: Vec<Ino>,
+    /// How many of `recalls` the client has finished.
     pub finished_recalls: usize,
     /// The first renewal that extends the leases is not held.
     is_extended: bool,
@@ -103,6 +104,11 @@ impl Leader {
         self.recalled.notify_waiters();
     }
 
+    pub fn recall_exclusive(&self, ino: Ino) {
+        self.script.lock().recalled_exclusive.push(ino);
+        self.recalled.notify_waiters();
+    }
+
     async fn renew(&self, call: RenewV2) -> RenewedV2 {
         let (recalled, received) = (self.recalled.notified(), call.leases.received.0 as usize);
         let has_news = {
@@ -110,7 +116,7 @@ impl Leader {
             script.listed.push(call.renew.open.len() + call.closed.len());
             script.released.extend(&call.leases.released);
             script.finished_recalls = received - call.leases.unfinished.len();
-            script.recalls.len() > script.finished_recalls
+            script.recalls.len() > script.finished_recalls || !script.recalled_exclusive.is_empty()
         };
         let is_extended = call.leases.epoch == EPOCH;
         let was_extended = std::mem::replace(&mut self.script.lock().is_extended, is_extended);
@@ -120,7 +126,8 @@ impl Leader {
         let recalls = (1..).map(RecallId).zip(self.script.lock().recalls.clone());
         let recalls = recalls.skip(received).collect();
         let leases = Some(LeaseNews { epoch: EPOCH, recalls, is_extended });
-        RenewedV2 { renewed: Renewed::default(), leases, disks: None }
+        let recalls = std::mem::take(&mut self.script.lock().recalled_exclusive);
+        RenewedV2 { renewed: Renewed { recalls, changed: Vec::new() }, leases, disks: None }
     }
 
     async fn submit(&self, batch: Submit) -> Result<Vec<FsResult<Outcome>>, Error> {
@@ -251,6 +258,7 @@ impl Network for Leader {
                 reply(found)
             }
             Method::ReadDirV2 => reply(self.script.lock().listing(decode::<ReadDirV2>(head)?.ino)),
+            Method::AwaitInode => reply(attr(decode::<AwaitInode>(head)?.ino)),
             Method::TestLock => reply(FsResult::Ok(None::<HeldLock>)),
             Method::GetExtents => {
                 let GetExtents { ino, .. } = decode(head)?;

@@ -55,6 +55,33 @@ async fn a_recall_is_finished_only_when_the_kernel_has_been_told() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn an_idle_lease_goes_to_a_writer_as_soon_as_the_kernel_has_given_up_its_names() {
+    let (leader, fs) = connect().await;
+    add_file(&leader, FILE);
+    look_up(&fs).await.unwrap();
+    leader.recall(Item::Lease(Ino::ROOT));
+    sleep(MOMENT).await;
+    assert!(leader.script.lock().invalidated_names.contains(&place()));
+    sleep(LEASE_VALIDITY / 2).await;
+    assert_eq!(leader.script.lock().released, [Ino::ROOT]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_lease_that_is_in_use_stays() {
+    let (leader, fs) = connect().await;
+    add_file(&leader, FILE);
+    look_up(&fs).await.unwrap();
+    take_calls(&leader);
+    for _ in 0..500 {
+        leader.recall(Item::Lease(Ino::ROOT));
+        look_up(&fs).await.unwrap();
+        sleep(5 * MOMENT).await;
+        look_up(&fs).await.unwrap();
+    }
+    assert!(take_calls(&leader).len() <= 1);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_reply_that_a_recall_has_overtaken_is_not_kept() {
     let (leader, fs) = connect().await;
     add_file(&leader, FILE);

@@ -4,6 +4,7 @@ mod durability;
 mod leader;
 mod leases;
 mod renewals;
+mod turns;
 
 use ringfs_common::wire::Error;
 use ringfs_common::wire::inode::{Attr, Kind};
