@@ -5,18 +5,16 @@ use std::ops::Range;
 use std::time::Duration;
 
 use bytes::Bytes;
-use futures::FutureExt;
-use futures::future::Shared;
 use parking_lot::Mutex;
 use ringfs_common::cluster::ids::{BlockIndex, Generation, Ino, Version};
 use ringfs_common::cluster::placement::{BlockKey, BlockSize};
-use ringfs_common::wire::block::BlockRead;
 use ringfs_common::wire::inode::{Attr, Kind};
-use tokio::sync::{OwnedSemaphorePermit, oneshot};
-use tokio::time::Instant;
+use tokio::sync::OwnedSemaphorePermit;
+use tokio::time::{Instant, timeout};
 
 use super::read_order::{Confidence, ReadOrder, WINDOW};
 use super::{File, FileContext};
+use crate::routing::AwaitedBlock;
 
 /// A larger file takes long enough to read that its round trip matters little.
 const MAX_FILE_BYTES: u32 = 128 << 10;
@@ -30,7 +28,7 @@ const CONFIDENT_SCORE: i32 = 8;
 struct Fetched {
     /// The file's, from before the block was asked for.
     contents: (Version, Generation),
-    block: Shared<oneshot::Receiver<(BlockRead, Bytes)>>,
+    block: AwaitedBlock,
     requested: Instant,
     _space: OwnedSemaphorePermit,
 }
@@ -100,14 +98,14 @@ impl FileContext {
             let space =
                 self.buffers.read_space.clone().try_acquire_many_owned(len + OVERHEAD_BYTES);
             let Ok(_space) = space else { break };
-            let (sender, block) = oneshot::channel();
+            let (sender, block) = AwaitedBlock::new();
             let (contents, requested) = ((attr.data_version, attr.generation), Instant::now());
-            files.insert(attr.ino, Fetched { contents, block: block.shared(), requested, _space });
+            files.insert(attr.ino, Fetched { contents, block, requested, _space });
             reads.push((BlockKey { class, ino: attr.ino, index: BlockIndex(0) }, len, sender));
         }
         if !reads.is_empty() {
             let router = self.router.clone();
-            tokio::spawn(async move { router.read_together(reads).await });
+            tokio::spawn(async move { timeout(KEPT_FOR, router.read_together(reads)).await });
         }
     }
 }
@@ -134,7 +132,7 @@ impl File {
         if bytes.start == 0 {
             self.context.prefetch_after(self.ino, block.is_some(), self.block_size);
         }
-        let (read, data) = block?.await.ok()?;
+        let (read, data) = block?.wait().await?;
         // An absent block may be a loss, and a later generation has news. The usual read sees to both.
         let is_plain = read.generation? <= before.1 && contents()?.0 == before;
         is_plain.then_some(data)

@@ -1,9 +1,11 @@
 //! Reads the starts of many blocks with one call to each server. It makes a single attempt.
 
 use std::collections::BTreeMap;
+use std::pin::pin;
 
 use bytes::Bytes;
-use futures::future::join_all;
+use futures::FutureExt;
+use futures::future::{Shared, join_all};
 use ringfs_common::cluster::ids::ServerId;
 use ringfs_common::cluster::placement::BlockKey;
 use ringfs_common::wire::block::{BlockRead, Feedback, ReadBlock, ReadBlocks, Source};
@@ -14,7 +16,35 @@ use super::Router;
 use super::load::REQUEST_COST;
 
 /// Dropped if the read fails.
-type Answer = oneshot::Sender<(BlockRead, Bytes)>;
+pub struct Answer {
+    block: oneshot::Sender<(BlockRead, Bytes)>,
+    /// Dropped once the read is overdue.
+    on_time: Option<oneshot::Sender<()>>,
+}
+
+/// A block that has been asked for together with others.
+#[derive(Clone)]
+pub struct AwaitedBlock {
+    block: Shared<oneshot::Receiver<(BlockRead, Bytes)>>,
+    overdue: Shared<oneshot::Receiver<()>>,
+}
+
+impl AwaitedBlock {
+    pub fn new() -> (Answer, Self) {
+        let ((sender, block), (on_time, overdue)) = (oneshot::channel(), oneshot::channel());
+        let answer = Answer { block: sender, on_time: Some(on_time) };
+        (answer, Self { block: block.shared(), overdue: overdue.shared() })
+    }
+
+    /// `None` if the reader does better to ask by itself. Later readers may still find theirs.
+    pub async fn wait(self) -> Option<(BlockRead, Bytes)> {
+        tokio::select! {
+            biased;
+            block = self.block => block.ok(),
+            _ = self.overdue => None,
+        }
+    }
+}
 
 #[derive(Default)]
 struct Batch {
@@ -56,16 +86,19 @@ impl Router {
             .await;
     }
 
-    async fn send_batch(&self, server: ServerId, Batch { reads, answers, bytes }: Batch) {
+    async fn send_batch(&self, server: ServerId, Batch { reads, mut answers, bytes }: Batch) {
         // Each of them goes to the disk.
         let cost = bytes + (reads.len() - 1) * REQUEST_COST as usize;
         let Some(pending) = self.loads.take_fastest(&mut vec![server], cost) else { return };
         let call = ReadBlocks { reads };
         let call = self.cluster.network().call_with(server, &call, Bytes::new());
-        // A reader that waits for it does better to ask by itself from then on.
-        let Ok(reply) = timeout(pending.hedge_delay(), self.prober.guard(server, call)).await
-        else {
-            return;
+        let mut call = pin!(self.prober.guard(server, call));
+        let reply = match timeout(pending.hedge_delay(), &mut call).await {
+            Ok(reply) => reply,
+            Err(_) => {
+                answers.iter_mut().for_each(|answer| answer.on_time = None);
+                call.await
+            }
         };
         pending.finish(reply.is_ok());
         let Ok((results, mut payload)) = reply else { return };
@@ -74,7 +107,7 @@ impl Router {
             if payload.len() < len as usize {
                 return;
             }
-            let _ = answer.send((read, payload.split_to(len as usize)));
+            let _ = answer.block.send((read, payload.split_to(len as usize)));
         }
     }
 }

@@ -21,6 +21,7 @@ use ringfs_common::wire::block::{BlockRead, Feedback, ReadBlock, Source, WriteBl
 use tokio::task::AbortHandle;
 use tokio::time::{sleep, timeout};
 
+pub use self::batches::AwaitedBlock;
 use self::extras::ExtraCopies;
 use self::load::Loads;
 use crate::trace::{self, Calls};
