@@ -230,6 +230,16 @@ fn a_tree_can_be_moved_while_another_client_keeps_making_directories_in_it() {
 }
 
 #[test]
+fn a_directory_in_use_can_be_moved_on_from_where_another_client_has_moved_it() {
+    let (a, b) = two_views();
+    shell(&a, "mkdir -p home/first home/second away; touch home/{first,second}/file");
+    let _in_use = ["first", "second"].map(|name| open(a.join("home").join(name).join("file")));
+    shell(&b, "mv home/first home/renamed; mv home/renamed away/first; mv home/second second");
+    let [first, second] = [a.join("away/first"), a.join("second")];
+    renameat2(AT_FDCWD, &first, AT_FDCWD, &second, RenameFlags::RENAME_EXCHANGE).unwrap();
+}
+
+#[test]
 fn a_file_that_has_become_a_directory_can_be_entered() {
     let (a, b) = two_views();
     File::create(b.join("name")).unwrap();

@@ -6,6 +6,7 @@
 
 use std::time::Duration;
 
+use bytes::Bytes;
 use serde::{Deserialize, Serialize};
 
 use super::inode::{Attr, Name};
@@ -27,8 +28,8 @@ pub enum Item {
     Name(Ino, Name),
     /// The whole lease, for another session's exclusive one. A holder that is using it keeps it.
     Lease(Ino),
-    /// The name of a directory that moves to another parent. Every session is told.
-    Move(Ino, Name),
+    /// A directory that moves to another parent, and the name that it leaves. Every session is told.
+    Move { ino: Ino, parent: Ino, name: Name },
 }
 
 /// The part of a renewal that is about leases. Repeating it changes nothing.
@@ -118,7 +119,15 @@ pub struct ReadDirV2 {
     pub limit: u32,
 }
 
+/// Answered with a directory's parent, and its path from the root. A path that is too long lacks
+/// its start, and so its first slash.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct GetPath {
+    pub ino: Ino,
+}
+
 crate::calls! {
+    GetPath => FsResult<(Ino, Bytes)>;
     LookupV2 => FsResult<(Option<Attr>, Grant)>;
     GetAttrV2 => FsResult<(Attr, Grant)>;
     OpenV2 => FsResult<(Attr, Grant)>;

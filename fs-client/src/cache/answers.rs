@@ -59,6 +59,7 @@ impl Cache {
             self.recent_lookups.note_checked(ino, self.leases.ticket());
         }
         let key = self.current_inode(ino, now).map(|inode| inode.key(ino));
+        let key = key.filter(|_| attr.kind != Kind::Directory || self.moves.is_empty());
         let lent = key.and_then(|key| self.lend(key, now));
         let (ttl, until) = lent.unwrap_or_default();
         if let Some(inode) = self.inodes.get_mut(ino) {

@@ -20,6 +20,9 @@ pub trait KernelCache: Send + Sync {
     /// It waits for the directory's lock, and so for the calls that are under way in it.
     fn invalidate_name(&self, parent: Ino, name: &[u8], how: Removal) -> oneshot::Receiver<()>;
 
+    /// Has the kernel walk a path from the mount's root.
+    fn look_up(&self, path: &[u8]) -> oneshot::Receiver<()>;
+
     /// Otherwise [`Removal::Expire`] drops them.
     fn can_expire_names(&self) -> bool;
 

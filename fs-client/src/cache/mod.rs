@@ -14,6 +14,7 @@ mod inodes;
 mod kernel;
 mod leases;
 mod losses;
+mod moved;
 mod names;
 mod open;
 mod own_changes;
@@ -39,6 +40,7 @@ pub use self::kernel::{KernelCache, Removal};
 pub use self::leases::Ticket;
 use self::leases::{LeaseId, Leases, Now};
 use self::losses::Losses;
+use self::moved::Move;
 use self::open::OpenSet;
 pub use self::open::OpenState;
 pub use self::own_changes::privileges;
@@ -61,6 +63,8 @@ pub struct Cache {
     pub open: OpenSet,
     losses: Losses,
     recent_lookups: RecentLookups,
+    /// While there is any, the kernel is lent no directory's attributes, so that it asks on each walk.
+    moves: HashMap<Ino, Move>,
     /// For each inode, the last operation whose effect it has and the leader may not.
     queued: HashMap<Ino, Position>,
     /// For each file, the last change to its names that the leader has yet to decide.
@@ -90,6 +94,7 @@ impl Cache {
             open: OpenSet::default(),
             losses: Losses::default(),
             recent_lookups: RecentLookups::default(),
+            moves: HashMap::new(),
             queued: HashMap::new(),
             relinked: HashMap::new(),
             data_changes_in_flight: Vec::new(),

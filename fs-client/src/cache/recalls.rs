@@ -35,7 +35,7 @@ pub enum KernelWork {
         renewed: Option<Instant>,
         until: Moment,
     },
-    /// The kernel cannot give a directory its new parent during a rename, unless it has dropped it.
+    /// Unless it is in use, the kernel then forgets the directory, and need not be led to it.
     Move { parent: Ino, name: Name },
 }
 
@@ -58,9 +58,10 @@ impl Cache {
                 self.recall_lease(key, now);
                 None
             }
-            Item::Move(parent, name) => {
-                let inode = self.inodes.get(self.last_seen(parent, &name.0)?)?;
-                inode.is_in_kernel().then_some(KernelWork::Move { parent, name })
+            Item::Move { ino, parent, name } => {
+                self.inodes.get(ino).filter(|inode| inode.is_in_kernel())?;
+                self.note_move(ino, parent);
+                Some(KernelWork::Move { parent, name })
             }
         }
     }

@@ -15,6 +15,8 @@ use crate::file::FlushStage;
 
 /// `umount` looks at the root, and must work without the servers. This outlasts a failover.
 const ROOT_TIMEOUT: Duration = Duration::from_secs(2);
+/// The caller may hold a lock that the walk to a moved directory needs.
+const FOLLOW_TIMEOUT: Duration = Duration::from_secs(1);
 
 impl Filesystem {
     async fn make_current(&self, ino: Ino) -> Result<()> {
@@ -37,6 +39,9 @@ impl Filesystem {
 
     pub async fn get_attr(&self, ino: Ino) -> Result<CachedAttr> {
         self.make_current(ino).await?;
+        if self.metadata.cache().has_moves_before(ino) {
+            let _ = timeout(FOLLOW_TIMEOUT, Box::pin(self.metadata.follow_moves())).await;
+        }
         self.metadata.cache().attr_for_kernel(ino)
     }
 

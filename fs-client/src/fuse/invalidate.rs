@@ -6,6 +6,7 @@
 use std::collections::{HashMap, VecDeque};
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
+use std::path::PathBuf;
 use std::sync::{Arc, OnceLock, Weak};
 use std::time::Duration;
 
@@ -14,6 +15,7 @@ use parking_lot::{Condvar, Mutex, MutexGuard};
 use ringfs_common::cluster::ids::Ino;
 use tokio::sync::oneshot;
 
+use super::mount_point::MountPoint;
 use crate::cache::{KernelCache, Removal};
 
 const MAX_THREADS: usize = 64;
@@ -41,6 +43,7 @@ struct Queue {
 pub struct KernelInvalidator {
     this: Weak<Self>,
     notifier: OnceLock<Notifier>,
+    pub mount_point: OnceLock<MountPoint>,
     queue: Mutex<Queue>,
     arrived: Condvar,
 }
@@ -71,8 +74,8 @@ fn run(notifier: &Notifier, ino: Ino, task: Task) {
 
 impl KernelInvalidator {
     pub fn new() -> Arc<Self> {
-        let (notifier, queue, arrived) = Default::default();
-        Arc::new_cyclic(|this| Self { this: this.clone(), notifier, queue, arrived })
+        let (notifier, mount_point, queue, arrived) = Default::default();
+        Arc::new_cyclic(|this| Self { this: this.clone(), notifier, mount_point, queue, arrived })
     }
 
     /// Until then the kernel has nothing to drop.
@@ -155,6 +158,18 @@ impl KernelCache for KernelInvalidator {
     fn invalidate_name(&self, parent: Ino, name: &[u8], how: Removal) -> oneshot::Receiver<()> {
         let (done, receiver) = oneshot::channel();
         self.add(parent, |tasks| tasks.push_back(Task::Name(name.into(), how, Some(done))));
+        receiver
+    }
+
+    fn look_up(&self, path: &[u8]) -> oneshot::Receiver<()> {
+        let (done, receiver) = oneshot::channel();
+        if let Some(mount_point) = self.mount_point.get().cloned() {
+            let path = PathBuf::from(OsStr::from_bytes(path));
+            tokio::task::spawn_blocking(move || {
+                mount_point.look_up(&path);
+                done.send(())
+            });
+        }
         receiver
     }
 

@@ -4,6 +4,7 @@ mod calls;
 mod convert;
 mod invalidate;
 mod mount;
+mod mount_point;
 mod summary;
 mod waiting;
 

@@ -16,6 +16,7 @@ use tokio::sync::oneshot;
 
 use super::calls::FuseHandler;
 use super::invalidate::KernelInvalidator;
+use super::mount_point::{MountPoint, top_mount};
 use crate::error::CallError;
 use crate::fs::Filesystem;
 use crate::options::{Flags, Options};
@@ -70,19 +71,6 @@ pub fn check_mount_point(path: &Path) -> Result<PathBuf, MountError> {
     Ok(absolute)
 }
 
-/// The device number and the type of what is mounted at exactly this path.
-fn top_mount(path: &Path) -> Option<(String, String)> {
-    let escape =
-        |c: char| if " \t\n\\".contains(c) { format!("\\{:03o}", c as u32) } else { c.into() };
-    let escaped: String = path.to_string_lossy().chars().map(escape).collect();
-    let mounts = std::fs::read("/proc/self/mountinfo").ok()?;
-    String::from_utf8_lossy(&mounts).lines().rev().find_map(|line| {
-        let fields: Vec<_> = line.split(' ').collect();
-        let kind = fields.iter().skip_while(|&&field| field != "-").nth(1)?;
-        (*fields.get(4)? == escaped).then(|| (fields[2].into(), (*kind).into()))
-    })
-}
-
 pub struct Mount {
     fs: Arc<Filesystem>,
     path: PathBuf,
@@ -123,6 +111,7 @@ impl Mount {
                 format!("/sys/class/bdi/{device}/read_ahead_kb"),
                 READ_AHEAD_KIB.to_string(),
             );
+            invalidator.mount_point.get_or_init(|| MountPoint { path: path.clone(), device });
         }
         Ok(Self { fs, path, ended })
     }

@@ -192,7 +192,7 @@ fn leases(golden: &mut Golden) {
         Item::Inode(ino),
         Item::Name(parent, name("file")),
         Item::Lease(parent),
-        Item::Move(parent, name("directory")),
+        Item::Move { ino, parent, name: name("directory") },
     ];
     let recalls = (72..).map(RecallId).zip(items).collect();
     let Volume { id: volume, total_bytes } = VOLUME;
@@ -242,6 +242,8 @@ fn leases(golden: &mut Golden) {
     golden.reply::<GetAttrV2>("get-attr-2/failed", Err(FsError::Stale));
     golden.reply::<LookupV2>("lookup-2/failed", Err(FsError::Stale));
     golden.reply::<ReadDirV2>("read-dir-2/failed", Err(FsError::Stale));
+    golden.call("get-path", GetPath { ino }, Ok((parent, "/directory".into())));
+    golden.reply::<GetPath>("get-path/failed", Err(FsError::Stale));
 }
 
 fn failed_queries(golden: &mut Golden) {

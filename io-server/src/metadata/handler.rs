@@ -6,6 +6,7 @@ use async_trait::async_trait;
 use bytes::Bytes;
 use futures::future::{BoxFuture, FutureExt, ready};
 use ringfs_common::wire::health::FindFiles;
+use ringfs_common::wire::lease::GetPath;
 use ringfs_common::wire::namespace::{
     AwaitInode, DescribeFiles, FsResult, GetAttr, GetExtents, GetXattr, ListInodes, ListXattrs,
     Lookup, ReadDir, ReadLink, Renew, RenewV2, TestLock,
@@ -137,6 +138,7 @@ fn serve(leader: &Leadership, peer: Peer, method: Method, request: Frame) -> Box
             answer(request, move |call| run(trace::query(call))).boxed()
         }
         Method::ReadLink => query(leader, request, |n, c: ReadLink| n.read_link(c.ino)).boxed(),
+        Method::GetPath => query(leader, request, |n, c: GetPath| n.parent_and_path(c.ino)).boxed(),
         Method::GetXattr => {
             query(leader, request, |n, c: GetXattr| n.get_xattr(c.ino, &c.name)).boxed()
         }

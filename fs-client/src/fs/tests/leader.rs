@@ -307,6 +307,10 @@ impl KernelCache for Leader {
         oneshot::channel().1
     }
 
+    fn look_up(&self, _: &[u8]) -> oneshot::Receiver<()> {
+        oneshot::channel().1
+    }
+
     fn can_expire_names(&self) -> bool {
         true
     }

@@ -28,6 +28,8 @@ pub struct Footprint {
     /// them under a lease.
     pub unlinked: Vec<Ino>,
     pub changes_names: bool,
+    /// What the batch's renames so far have left under a name, if that is a directory.
+    pub renamed_directories: BTreeMap<(Ino, Name), Option<Ino>>,
 }
 
 impl Footprint {
@@ -44,6 +46,12 @@ impl Footprint {
         self.changes_names = true;
         self.add(Item::Inode(parent));
         self.add(Item::Name(parent, name.clone()));
+    }
+
+    /// `before` is what the name had before the batch.
+    fn take_directory(&mut self, place: &(Ino, Name), before: Option<Inode>) -> Option<Ino> {
+        let before = before.filter(Inode::is_directory).map(|inode| inode.attr.ino);
+        self.renamed_directories.insert(place.clone(), None).unwrap_or(before)
     }
 
     fn note_unlinked(&mut self, inode: Option<&Inode>) {
@@ -91,14 +99,15 @@ impl Namespace {
                 let target = self.add_entry_and_inode(footprint, *new_parent, new_name)?;
                 footprint.note_unlinked(moved.as_ref());
                 footprint.note_unlinked(target.as_ref());
-                let mut moves = vec![(moved, *parent, name, *new_parent)];
-                if *mode == RenameMode::Exchange {
-                    moves.push((target, *new_parent, new_name, *parent));
-                }
-                for (inode, from, name, to) in moves {
-                    footprint.entered.push(to);
-                    if from != to && !fails && inode.is_some_and(|inode| inode.is_directory()) {
-                        footprint.add(Item::Move(from, name.clone()));
+                let (from, to) = ((*parent, name.clone()), (*new_parent, new_name.clone()));
+                let mut moves = vec![(footprint.take_directory(&from, moved), &from, &to)];
+                let target = footprint.take_directory(&to, target);
+                moves.extend((*mode == RenameMode::Exchange).then_some((target, &to, &from)));
+                for (directory, (parent, name), to) in moves {
+                    footprint.entered.push(to.0);
+                    footprint.renamed_directories.insert(to.clone(), directory);
+                    if let Some(ino) = directory.filter(|_| *parent != to.0 && !fails) {
+                        footprint.add(Item::Move { ino, parent: *parent, name: name.clone() });
                     }
                 }
             }

@@ -177,6 +177,11 @@ impl Namespace {
         })
     }
 
+    pub fn parent_and_path(&self, ino: Ino) -> OpResult<(Ino, Bytes)> {
+        let inode = self.inode(ino)?;
+        Ok((inode.primary_link.ok_or(FsError::Stale)?.0, self.path(&inode)?))
+    }
+
     fn path(&self, inode: &Inode) -> io::Result<Bytes> {
         let mut path = Vec::new();
         let mut next = inode.primary_link;

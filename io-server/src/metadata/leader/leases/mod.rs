@@ -181,7 +181,7 @@ impl Leases {
                 continue;
             }
             let holders: Vec<_> = match *item {
-                Item::Move(..) => self.holders.all().collect(),
+                Item::Move { .. } => self.holders.all().collect(),
                 Item::Inode(key) | Item::Name(key, _) | Item::Lease(key) => {
                     parent.iter().chain([&key]).flat_map(|&key| self.holders.of(key)).collect()
                 }

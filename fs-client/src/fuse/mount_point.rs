@@ -1,0 +1,36 @@
+//! The mount as programs see it.
+
+use std::path::{Path, PathBuf};
+use std::process::{Command, Stdio};
+
+#[derive(Clone)]
+pub struct MountPoint {
+    pub path: PathBuf,
+    pub device: String,
+}
+
+impl MountPoint {
+    /// In another process: with a call of its own unanswered, this one could not be killed.
+    pub fn look_up(&self, path: &Path) {
+        if top_mount(&self.path).is_some_and(|(device, _)| device == self.device) {
+            let mut stat = Command::new("stat");
+            stat.arg(self.path.join(path)).stdout(Stdio::null()).stderr(Stdio::null());
+            if let Err(error) = stat.status() {
+                log::warn!("cannot run stat, to follow a directory that has moved: {error}");
+            }
+        }
+    }
+}
+
+/// The device number and the type of what is mounted at exactly this path.
+pub fn top_mount(path: &Path) -> Option<(String, String)> {
+    let escape =
+        |c: char| if " \t\n\\".contains(c) { format!("\\{:03o}", c as u32) } else { c.into() };
+    let escaped: String = path.to_string_lossy().chars().map(escape).collect();
+    let mounts = std::fs::read("/proc/self/mountinfo").ok()?;
+    String::from_utf8_lossy(&mounts).lines().rev().find_map(|line| {
+        let fields: Vec<_> = line.split(' ').collect();
+        let kind = fields.iter().skip_while(|&&field| field != "-").nth(1)?;
+        (*fields.get(4)? == escaped).then(|| (fields[2].into(), (*kind).into()))
+    })
+}
