@@ -1,7 +1,7 @@
 //! `fcntl` and `flock` locks between clients.
 
 use std::fs::File;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::os::unix::process::ExitStatusExt;
 use std::path::Path;
 use std::process::{Child, Command};
@@ -94,6 +94,16 @@ fn a_lock_refreshes_the_caches_and_an_unlock_flushes_them() {
         |file: &File, kind| if kind == F_UNLCK { file.unlock() } else { file.lock() }.unwrap();
     race(|| count(open(a.join("file")), &by_fcntl), || count(open(b.join("file")), &by_flock));
     assert_holds(a.join("file"), &[200; 200]);
+}
+
+#[test]
+fn a_lock_shows_what_another_client_has_done_to_the_file_in_a_burst_of_changes() {
+    let (a, b) = two_views();
+    let file = open(a.join("file"));
+    (0..20).for_each(|name| drop(open(b.join(name.to_string()))));
+    std::fs::remove_file(b.join("file")).unwrap();
+    file.lock().unwrap();
+    assert_eq!(file.metadata().unwrap().nlink(), 0);
 }
 
 #[test]

@@ -4,12 +4,12 @@
 //! `RINGFS_SEEDS=100..200` runs other seeds.
 
 use std::fs::{self, File, Metadata, Permissions};
-use std::hash::{DefaultHasher, Hash, Hasher};
 use std::io::{self, Write};
 use std::ops::Range;
 use std::os::unix::fs::{FileExt, MetadataExt, PermissionsExt, symlink};
 use std::path::{Path, PathBuf};
 
+use crc_fast::{CrcAlgorithm, checksum};
 use nix::fcntl::{AT_FDCWD, FallocateFlags, RenameFlags, fallocate, renameat2};
 use rand::rngs::StdRng;
 use rand::seq::IndexedRandom;
@@ -96,9 +96,8 @@ fn describe_metadata(metadata: &Metadata) -> String {
 }
 
 fn describe(file: &File) -> String {
-    let (metadata, mut hasher) = (file.metadata().unwrap(), DefaultHasher::new());
-    contents(file).hash(&mut hasher);
-    format!("{}, hash {:x}", describe_metadata(&metadata), hasher.finish())
+    let metadata = describe_metadata(&file.metadata().unwrap());
+    format!("{metadata}, checksum {:x}", checksum(CrcAlgorithm::Crc64Nvme, &contents(file)))
 }
 
 fn describe_tree(path: &Path) -> String {

@@ -98,6 +98,9 @@ pub struct LookupV2 {
 pub struct GetAttrV2 {
     pub asker: Asker,
     pub ino: Ino,
+    /// It first recalls another session's exclusive lease on a file's directory. A call by path has
+    /// done that on its way.
+    pub recalls_directory: bool,
 }
 
 /// As [`super::namespace::Open`]. A file under a lease is opened for reading without it.

@@ -122,9 +122,22 @@ impl Metadata {
         Box::pin(self.refresh(ino)).await
     }
 
+    /// Also with what another client has done to the file under its directory's exclusive lease.
+    pub async fn make_current_for_lock(&self, ino: Ino) -> Result<()> {
+        if self.cache().is_current(ino) {
+            return Ok(());
+        }
+        Box::pin(self.fetch_attr(ino, true)).await
+    }
+
     pub async fn refresh(&self, ino: Ino) -> Result<()> {
+        self.fetch_attr(ino, false).await
+    }
+
+    async fn fetch_attr(&self, ino: Ino, recalls_directory: bool) -> Result<()> {
         let (asker, ticket) = self.begin_query(|cache| cache.unsent_through(ino)).await;
-        let mut reply = self.query(&GetAttrV2 { asker, ino }, Duration::ZERO).await;
+        let mut reply =
+            self.query(&GetAttrV2 { asker, ino, recalls_directory }, Duration::ZERO).await;
         if is_protocol_1(&reply) {
             let attr = self.query(&GetAttr { session: asker.session, ino }, Duration::ZERO).await?;
             reply = Ok((attr, Grant::default()));

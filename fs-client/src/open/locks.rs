@@ -136,9 +136,9 @@ impl OpenFile {
             _ if may_begin_granting => Box::pin(self.try_begin_granting(is_frequent)).await?,
             _ => {}
         }
-        if request.kind.is_some() && self.grants_locks() {
-            // A wait for the leader may be interrupted, and must then leave no lock behind.
-            metadata.make_current(ino).await?;
+        if request.kind.is_some() {
+            // First, as a wait for the leader may be interrupted, and must then leave no lock behind.
+            metadata.make_current_for_lock(ino).await?;
         }
         let is_local = self.change_locks(request, lost).await?;
         if request.kind.is_some() {

@@ -229,7 +229,11 @@ fn leases(golden: &mut Golden) {
 
     let grant = || Grant { epoch, has_names: true, keys: vec![Some(parent), None] };
     golden.call("open-2", OpenV2 { asker, ino, writes: true }, Ok((attr(), grant())));
-    golden.call("get-attr-2", GetAttrV2 { asker, ino }, Ok((attr(), grant())));
+    golden.call(
+        "get-attr-2",
+        GetAttrV2 { asker, ino, recalls_directory: true },
+        Ok((attr(), grant())),
+    );
     let lookup = LookupV2 { asker, parent, name: name("file") };
     golden.call("lookup-2", lookup, Ok((Some(attr()), grant())));
     let entries = vec![Entry { cookie: Cookie(1 << 36), name: name("file"), attr: attr() }];

@@ -93,8 +93,11 @@ impl Leadership {
     }
 
     pub async fn get_attr(&self, call: GetAttrV2) -> Result<FsResult<(Attr, Grant)>, Error> {
-        let GetAttrV2 { asker, ino } = call;
+        let GetAttrV2 { asker, ino, recalls_directory } = call;
         self.query_with_recall(asker.session, |namespace| {
+            if recalls_directory {
+                namespace.check_directory_unleased(asker.session, ino)?;
+            }
             let (attr, coverage) = namespace.current_attr(asker.session, ino)?;
             Ok((attr, self.leases.lock().grant(asker, Names::None, &[coverage])))
         })

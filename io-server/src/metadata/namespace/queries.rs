@@ -85,6 +85,11 @@ impl Namespace {
         Ok((attr, coverage))
     }
 
+    /// Fails while another session may have changed the inode under its directory's lease.
+    pub fn check_directory_unleased(&self, session: SessionId, ino: Ino) -> OpResult<()> {
+        self.changeable(session, ino).map(drop)
+    }
+
     fn current(&self, session: SessionId, inode: Inode) -> OpResult<(Attr, Coverage)> {
         inode.check_unleased(session)?;
         self.check_published(session, &inode)?;
