@@ -126,9 +126,9 @@ impl Cache {
         ino: Ino,
         checked: Ticket,
     ) -> Result<CachedEntry> {
-        if self.recent_lookups.may_be_second(ino, parent, name, checked)
-            && self.attr(ino).is_ok_and(|attr| attr.kind == Kind::Directory || attr.links == 1)
-        {
+        let has_one_name =
+            self.attr(ino).is_ok_and(|it| it.kind == Kind::Directory || it.links == 1);
+        if has_one_name && self.recent_lookups.may_be_second(ino, parent, name, checked) {
             // So that the kernel's second attempt shows as a new call.
             self.kernel.invalidate_attributes(parent);
             return Err(CallError::Renamed);
@@ -136,7 +136,11 @@ impl Cache {
         let may_renew = self.inode(ino)?.is_in_kernel();
         let entry = self.entry_for_kernel(ino, Some((parent, name)))?;
         if entry.name_ttl.is_zero() {
-            self.recent_lookups.note_lookup(ino, parent, name, self.leases.ticket());
+            let now = self.leases.ticket();
+            match has_one_name {
+                true => self.recent_lookups.note_lookup(ino, parent, name, now),
+                false => self.recent_lookups.forget(ino),
+            }
         } else if may_renew {
             self.leases.expect(parent).name_renewed = Some(Instant::now());
         }
