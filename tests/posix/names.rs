@@ -216,20 +216,6 @@ fn a_file_can_be_linked_though_another_of_its_cached_names_is_gone() {
 }
 
 #[test]
-fn a_name_is_taken_though_its_file_has_just_lost_the_name_that_it_was_last_seen_under() {
-    let (a, b) = two_views();
-    shell(&b, "mkdir quiet busy; touch quiet/file; ln quiet/file busy/link; sync .");
-    // Names that keep changing are not lent to the kernel.
-    for round in 0..3 {
-        assert!(a.join("quiet").exists() && !a.join(format!("busy/{round}")).exists());
-        File::create(b.join(format!("busy/{round}"))).unwrap();
-    }
-    assert!(!a.join("quiet/missing").exists() && a.join("busy/link").exists());
-    fs::remove_file(b.join("busy/link")).unwrap();
-    assert_eq!(errno(fs::create_dir(a.join("quiet/file"))), Err(Errno::EEXIST));
-}
-
-#[test]
 fn a_tree_can_be_moved_while_another_client_keeps_making_directories_in_it() {
     let (a, b) = two_views();
     fs::create_dir(b.join("work")).unwrap();

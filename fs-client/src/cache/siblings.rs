@@ -2,6 +2,7 @@
 
 use ringfs_common::cluster::ids::Ino;
 use ringfs_common::wire::inode::{Attr, Kind};
+use ringfs_common::wire::namespace::Cookie;
 
 use super::Cache;
 
@@ -55,6 +56,17 @@ impl Cache {
         let after =
             |parent| self.entries_in(parent, Kind::Directory, Order::Listing, Some(ino), AHEAD);
         parent.map(after).unwrap_or_default()
+    }
+
+    /// Whether fetching it would recall no other client's lease, and wait for none of our changes.
+    pub fn lacks_only_listing(&self, ino: Ino) -> bool {
+        let known = self.directories.get(ino).zip(self.leases.id(ino));
+        self.is_current(ino)
+            && !self.has_queued(ino)
+            && known.is_none_or(|(names, lease)| {
+                names.listing(Cookie::default(), lease).is_none()
+                    && names.listed_through(lease) == Cookie::default()
+            })
     }
 
     /// Of a file that is current, and that no write of this client's can be under way to.

@@ -3,6 +3,7 @@
 //! Any call's future may be dropped at any wait, when its time is up or its caller is killed.
 
 mod disks;
+mod list_ahead;
 mod pipeline;
 mod queries;
 mod recalls;
@@ -21,6 +22,7 @@ use ringfs_common::wire::namespace::{FsError, Operation, WaitReason};
 use tokio::time::sleep;
 
 use self::disks::DiskWatch;
+use self::list_ahead::Walk;
 use self::pipeline::Pipeline;
 use self::renew::Renewer;
 use crate::cache::{Cache, KernelCache, names_of};
@@ -39,6 +41,7 @@ pub struct Metadata {
     pub disks: DiskWatch,
     /// Locked before any file's state.
     cache: Mutex<Cache>,
+    walk: Mutex<Walk>,
     /// The cache's, to be read without its lock.
     leases_valid_until: Arc<Deadline>,
 }
@@ -70,6 +73,7 @@ impl Metadata {
             session,
             kernel,
             cache: Mutex::new(cache),
+            walk: Mutex::default(),
             leases_valid_until,
         });
         tokio::spawn(Pipeline::new(metadata.clone()).run());

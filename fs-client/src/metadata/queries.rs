@@ -90,15 +90,6 @@ impl Metadata {
         Ok(reply.0.map(|attr| attr.ino))
     }
 
-    /// The entries that follow `after`.
-    pub async fn listing(&self, ino: Ino, after: Cookie) -> Result<Listing> {
-        let cached = self.cache().listing(ino, after);
-        match cached {
-            Some(listing) => Ok(listing),
-            None => Box::pin(self.fetch_listing(ino, after)).await,
-        }
-    }
-
     pub(super) async fn fetch_listing(&self, ino: Ino, after: Cookie) -> Result<Listing> {
         let limit =
             if after == Cookie::default() { FIRST_PAGE_ENTRIES } else { ReadDir::MAX_ENTRIES };

@@ -165,14 +165,16 @@ impl Script {
     }
 
     fn listing(&self, ino: Ino) -> FsResult<(Listing, Grant)> {
-        let (directory, grant) = self.with_grant(ino)?;
+        let (directory, mut grant) = self.with_grant(ino)?;
         let names = self.entries.iter().filter(|((parent, _), _)| *parent == ino);
         let entries = names.zip(3..).map(|(((_, name), ino), cookie)| Entry {
             cookie: Cookie(cookie),
             name: name.clone(),
             attr: self.attrs[ino].clone(),
         });
-        Ok((Listing { directory, parent: ino, entries: entries.collect(), is_last: true }, grant))
+        let entries: Vec<_> = entries.collect();
+        grant.keys.extend(entries.iter().map(|entry| Some(entry.attr.ino)));
+        Ok((Listing { directory, parent: ino, entries, is_last: true }, grant))
     }
 
     fn apply(&mut self, TimedOperation { at, operation }: TimedOperation) -> FsResult<Outcome> {

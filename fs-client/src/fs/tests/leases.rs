@@ -135,6 +135,44 @@ async fn a_synced_overwrite_in_a_sparse_file_is_one_call() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_walk_gets_the_next_listings_fetched_ahead_and_each_only_once() {
+    let (leader, fs) = connect().await;
+    let directories: Vec<_> = (10..30).map(Ino).collect();
+    for &ino in &directories {
+        let script = &mut *leader.script.lock();
+        script.attrs.insert(ino, Attr { ino, ..script.attrs[&Ino::ROOT].clone() });
+        script.entries.insert((Ino::ROOT, ino.to_string().as_bytes().into()), ino);
+    }
+    take_calls(&leader);
+    let mut waited = 0;
+    for &ino in [Ino::ROOT].iter().chain(&directories) {
+        let before = leader.script.lock().calls.len();
+        fs.metadata.listing(ino, Default::default()).await.unwrap();
+        waited += leader.script.lock().calls.len() - before;
+        sleep(MOMENT).await;
+    }
+    assert_eq!((waited, take_calls(&leader).len()), (4, 21));
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_file_found_under_two_names_in_one_call_may_have_been_renamed_only_if_it_had_one() {
+    for (links, expected) in [(1, Err(CallError::Renamed)), (2, Ok(FILE))] {
+        let (leader, fs) = connect().await;
+        add_file(&leader, FILE);
+        let set_links = |links| leader.script.lock().attrs.get_mut(&FILE).unwrap().links = links;
+        set_links(links);
+        // The kernel is lent nothing of a directory that another client wants.
+        leader.recall(Item::Lease(Ino::ROOT));
+        sleep(MOMENT).await;
+        assert_eq!(fs.lookup(place()).await.unwrap().name_ttl, Duration::ZERO);
+        set_links(1);
+        let other = (Ino::ROOT, Name::from(&b"other"[..]));
+        leader.script.lock().entries.insert(other.clone(), FILE);
+        assert_eq!(fs.lookup(other).await.map(|entry| entry.attr.ino), expected);
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_listing_does_not_undo_a_change_that_was_made_while_it_waited() {
     let (leader, fs) = connect().await;
     let directory = make_directory(&fs, "d").await;
