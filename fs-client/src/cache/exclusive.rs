@@ -176,8 +176,22 @@ impl ExclusiveLeases {
         if self.contention.back_off(ino) && self.leases.contains_key(&ino) {
             self.recent_recalls = Some((self.recent_recalls() + 1, Instant::now()));
         }
+        if self.leases.contains_key(&ino) {
+            self.release_paused();
+        }
         self.release_now(ino);
         None
+    }
+
+    /// Who comes for one directory comes for those around it, and each recall costs a commit.
+    fn release_paused(&mut self) {
+        let is_paused =
+            |lease: &Lease| lease.requested.is_none() && lease.last_used.elapsed() > TURN_PAUSE;
+        let paused = self
+            .leases
+            .iter()
+            .filter(|&(&ino, it)| is_paused(it) && !self.contention.takes_turns(ino));
+        paused.map(|(&ino, _)| ino).collect::<Vec<_>>().into_iter().for_each(|it| self.release(it));
     }
 
     /// Returns when to call again, if it is not yet due.

@@ -35,3 +35,15 @@ async fn turns_that_do_not_pay_become_rare() {
     let turns = turns(1000, Duration::from_millis(20)).await;
     assert!((2..=30).contains(&turns), "{turns}");
 }
+
+#[tokio::test(start_paused = true)]
+async fn the_idle_leases_go_back_with_one_that_is_recalled() {
+    let (leader, fs) = connect().await;
+    let (_, recalled) = (make_directory(&fs, "idle").await, make_directory(&fs, "read").await);
+    sleep(10 * MOMENT).await;
+    let busy = make_directory(&fs, "busy").await;
+    leader.recall_exclusive(recalled);
+    sleep(MOMENT).await;
+    assert_eq!(count(&leader, |operation| matches!(operation, Operation::Release { .. })), 2);
+    assert!(!leader.script.lock().applied.contains(&Operation::Release { ino: busy }));
+}
