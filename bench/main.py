@@ -16,6 +16,7 @@ ALL: list[Callable[[], None]] = [
     speed.table,
     speed.scaling,
     speed.small_packets,
+    speed.small_files,
     speed.builds,
     everyday.everyday,
     everyday.everyday_delayed,

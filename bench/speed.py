@@ -70,13 +70,14 @@ WORKLOADS: list[tuple[str, str, int, Callable[[Path, str], float], str]] = [
     ("small-read", "files/s", 1, files, "cat DIR/*"),
     ("small-delete", "files/s", 0, files, "rm -r DIR"),
 ]
+ALL_ROWS = slice(None)
 
 
-def measure_all(start: peers.Start, mtu: int, rows: int) -> list[peers.Figure]:
+def measure_all(start: peers.Start, mtu: int, rows: slice) -> list[peers.Figure]:
     figures = []
     with Lab(mtu=mtu) as lab:
         ring = start(lab)
-        for name, unit, client, measure, argument in WORKLOADS[:rows]:
+        for name, unit, client, measure, argument in WORKLOADS[rows]:
             figures.append((name, unit, measure(lab.mounts[client], argument)))
             os.sync()
         if isinstance(ring, Ring):
@@ -92,7 +93,7 @@ def bare_disk() -> float:
         return megabytes(Path(folder), f"{STREAMS} --rw=write --bs=1M --direct=1 --end_fsync=1")
 
 
-def table(mtu: int = 9000, rows: int = len(WORKLOADS)) -> None:
+def table(mtu: int = 9000, rows: slice = ALL_ROWS) -> None:
     """ringfs and the three peers on four servers with two copies: medians of three rounds"""
     disk = median(bare_disk() for _ in range(peers.ROUNDS))
     print(f"the disk alone writes {disk:.0f} MB/s, which is {disk / 2:.0f} with two copies")
@@ -101,7 +102,12 @@ def table(mtu: int = 9000, rows: int = len(WORKLOADS)) -> None:
 
 def small_packets() -> None:
     """the stream rows of the table at an MTU of 1500"""
-    table(mtu=1500, rows=4)
+    table(mtu=1500, rows=slice(4))
+
+
+def small_files() -> None:
+    """the small-file rows of the table"""
+    table(rows=slice(-4, None))
 
 
 def builds() -> None:
@@ -114,7 +120,7 @@ def builds() -> None:
     for turn in range(2 * peers.ROUNDS):
         # The order rotates, so that no build is always the first.
         order = [(place + turn) % len(starts) for place in range(len(starts))]
-        figures = {build: measure_all(starts[build], 9000, len(WORKLOADS)) for build in order}
+        figures = {build: measure_all(starts[build], 9000, ALL_ROWS) for build in order}
         rounds.append([figures[build] for build in sorted(figures)])
     for column, other in enumerate(others, 1):
         print(f"against {other}: median ratio, and ratio by round")

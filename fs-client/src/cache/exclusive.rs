@@ -176,7 +176,7 @@ impl ExclusiveLeases {
         if self.contention.back_off(ino) && self.leases.contains_key(&ino) {
             self.recent_recalls = Some((self.recent_recalls() + 1, Instant::now()));
         }
-        if self.leases.contains_key(&ino) {
+        if self.leases.remove(&ino).is_some() {
             self.release_paused();
         }
         self.release_now(ino);
