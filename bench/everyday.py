@@ -57,8 +57,8 @@ def measure(lab: Lab) -> Iterator[peers.Figure]:
     archive, files = lab.folder / "tree.tar", count_entries(TREE, "!", "-type", "d")
     run("tar", "-C", TREE, "-cf", archive, ".")
     (writer / "tree").mkdir(parents=True)
-    # tar skips the contents when it writes straight to /dev/null.
-    walk, read = "du -s tree", "tar c tree | cat"
+    # tar skips the contents when it writes straight to /dev/null. It gives 1 if a peer's times change late.
+    walk, read = "du -s tree", "tar c tree | cat || (($? == 1))"
     yield "untar", "files/s", files / shell(writer / "tree", f"tar xf {archive}")
     yield "cold-walk", "files/s", files / shell(reader, walk)
     yield "cold-read", "files/s", files / shell(reader, read)

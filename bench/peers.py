@@ -115,9 +115,14 @@ SYSTEMS: dict[str, Start] = {"ringfs": Ring, "gluster": gluster, "moosefs": moos
 def compare(measure: Callable[[Start], list[Figure]]) -> None:
     """Prints the medians, and the ratio of ringfs to the best of the others."""
     names = ["ringfs", *(os.environ.get("RINGFS_PEERS", "").split() or list(SYSTEMS)[1:])]
-    starts = [SYSTEMS[name] for name in names]
+
+    def measure_one(name: str) -> list[Figure]:
+        figures = measure(SYSTEMS[name])
+        print(f"{name}:", *(f"{figure:.0f}" for _, _, figure in figures), flush=True)
+        return figures
+
     # In turns, so that a slow spell of the machine meets them all.
-    rounds = [[measure(start) for start in starts] for _ in range(ROUNDS)]
+    rounds = [[measure_one(name) for name in names] for _ in range(ROUNDS)]
     print(f"{'workload':18}{'unit':8}{''.join(f'{name:>9}' for name in names)}{'ratio':>7}  ratio by round")
     for row, (workload, unit, _) in enumerate(rounds[0][0]):
         by_round = [[figures[row][2] for figures in columns] for columns in rounds]
