@@ -28,7 +28,7 @@ impl Cache {
                 || self.pinned.contains(&ino)
                 || self.losses.contains(ino) && is_live_directory(inode)
         });
-        dropped.into_iter().for_each(|ino| drop(self.losses.take(ino)));
+        dropped.into_iter().for_each(|ino| _ = self.losses.take(ino));
     }
 
     /// Tells whether another step is due.
