@@ -11,7 +11,7 @@ use ringfs_common::wire::namespace::{
     Listing, Lookup, Open, ReadDir, WaitReason,
 };
 use ringfs_common::wire::rpc::Call;
-use tokio::time::Instant;
+use tokio::time::{Instant, timeout};
 
 use super::Metadata;
 use crate::cache::{Cache, Ticket};
@@ -21,6 +21,8 @@ use crate::trace::Calls;
 
 /// Most directories have no more, and a program may want only the first few.
 const FIRST_PAGE_ENTRIES: u32 = 512;
+/// A lock does not wait for a dead client that had only its file's directory.
+const DIRECTORY_RECALL_TIMEOUT: Duration = Duration::from_secs(1);
 
 fn unchecked<T>(checked: Checked<T>) -> Result<(T, Grant)> {
     match checked {
@@ -118,7 +120,10 @@ impl Metadata {
         if self.cache().is_current(ino) {
             return Ok(());
         }
-        Box::pin(self.fetch_attr(ino, true)).await
+        match timeout(DIRECTORY_RECALL_TIMEOUT, Box::pin(self.fetch_attr(ino, true))).await {
+            Ok(fetched) => fetched,
+            Err(_) => self.make_current(ino).await,
+        }
     }
 
     pub async fn refresh(&self, ino: Ino) -> Result<()> {
