@@ -51,14 +51,17 @@ def count_entries(folder: Path, *tests: str) -> int:
     return len(run("find", folder, "-mindepth", 1, *tests, "-printf", "."))
 
 
-def measure(lab: Lab) -> Iterator[peers.Figure]:
+def measure(lab: Lab, is_exact: bool) -> Iterator[peers.Figure]:
     """The second client reads what the first has written, so that no cache can answer a cold row."""
     writer, reader = (mount / "work" for mount in lab.mounts)
     archive, files = lab.folder / "tree.tar", count_entries(TREE, "!", "-type", "d")
     run("tar", "-C", TREE, "-cf", archive, ".")
     (writer / "tree").mkdir(parents=True)
-    # tar skips the contents when it writes straight to /dev/null. It gives 1 if a peer's times change late.
-    walk, read = "du -s tree", "tar c tree | cat || (($? == 1))"
+    # tar skips the contents when it writes straight to /dev/null.
+    walk, read = "du -s tree", "tar c tree | cat"
+    if not is_exact:
+        # It gives 1 if a file's times change while it reads.
+        read += " || (($? == 1))"
     yield "untar", "files/s", files / shell(writer / "tree", f"tar xf {archive}")
     yield "cold-walk", "files/s", files / shell(reader, walk)
     yield "cold-read", "files/s", files / shell(reader, read)
@@ -76,8 +79,7 @@ def everyday(delay: float = 0) -> None:
 
     def one_round(start: peers.Start) -> list[peers.Figure]:
         with Lab(delay=delay) as lab:
-            start(lab)
-            return list(measure(lab))
+            return list(measure(lab, is_exact=start(lab) is not None))
 
     peers.compare(one_round)
 

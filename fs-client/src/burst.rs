@@ -19,9 +19,8 @@ impl CallBurst {
     /// Counts a call, and tells whether there have been enough for a lease.
     pub fn record_call(&mut self) -> bool {
         let before = self.0.filter(|_| !self.has_ended()).map_or(0, |(calls, _)| calls);
-        let calls = before.saturating_add(1);
-        self.0 = Some((calls, Instant::now()));
-        calls >= CALLS_BEFORE_LEASE
+        self.0 = Some((before.saturating_add(1), Instant::now()));
+        self.is_frequent()
     }
 
     pub fn is_frequent(&self) -> bool {

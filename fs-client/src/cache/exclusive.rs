@@ -36,7 +36,7 @@ struct Lease {
     last_used: Instant,
     has_lookups: bool,
     changes: u32,
-    removed_directories: u32,
+    has_lost_directory: bool,
     /// Another client waits for its turn.
     is_recalled: bool,
 }
@@ -120,7 +120,7 @@ impl ExclusiveLeases {
             has_lookups: false,
             last_used: now,
             changes: 0,
-            removed_directories: 0,
+            has_lost_directory: false,
             is_recalled: false,
         };
         self.leases.insert(ino, lease);
@@ -146,13 +146,11 @@ impl ExclusiveLeases {
     /// The leader ends the lease of a directory that is removed.
     pub fn note_removed(&mut self, ino: Ino, parent: Ino) {
         self.leases.remove(&ino);
-        if let Some(lease) = self.leases.get_mut(&parent) {
-            lease.removed_directories = lease.removed_directories.saturating_add(1);
-        }
+        self.leases.entry(parent).and_modify(|lease| lease.has_lost_directory = true);
     }
 
     pub fn is_being_emptied(&self, ino: Ino) -> bool {
-        self.leases.get(&ino).is_some_and(|lease| lease.removed_directories > 0)
+        self.leases.get(&ino).is_some_and(|lease| lease.has_lost_directory)
     }
 
     /// Everything queued under the lease goes out ahead of its release.
@@ -163,7 +161,9 @@ impl ExclusiveLeases {
     }
 
     pub fn release_all(&mut self) {
-        self.leases.keys().copied().collect::<Vec<_>>().into_iter().for_each(|it| self.release(it));
+        for (ino, _) in self.leases.drain() {
+            self.queue.push_no_reply(Operation::Release { ino }, Urgency::Later);
+        }
     }
 
     /// Another client waits for it. Returns when to call [`Self::end_turn`], if it is kept so long.
@@ -173,10 +173,11 @@ impl ExclusiveLeases {
             lease.is_recalled = true;
             return self.end_turn(ino);
         }
-        if self.contention.back_off(ino) && self.leases.contains_key(&ino) {
-            self.recent_recalls = Some((self.recent_recalls() + 1, Instant::now()));
-        }
+        let is_first = self.contention.back_off(ino);
         if self.leases.remove(&ino).is_some() {
+            if is_first {
+                self.recent_recalls = Some((self.recent_recalls() + 1, Instant::now()));
+            }
             self.release_paused();
         }
         self.release_now(ino);

@@ -80,20 +80,19 @@ impl Cache {
     }
 
     /// Whether a call that needs the leader does better to wait for the directory's exclusive lease.
-    pub fn wants_turn(&mut self, ino: Ino) -> bool {
+    pub fn wants_turn(&self, ino: Ino) -> bool {
         let now = self.leases.now();
         self.exclusive.contention.takes_turns(ino)
             && self.exclusive.granted(ino).is_none()
             && (self.exclusive.contains(ino) || self.exclusive.may_request(ino))
             && now.is_valid()
-            && self.leases.get_mut(ino).is_none_or(|lease| lease.kernel_until <= now.moment)
+            && !self.leases.is_lent(ino, now.moment)
     }
 
     /// The others cannot have their turns while this mount keeps its shared lease.
     pub fn make_way(&mut self, ino: Ino) {
         let now = self.leases.now().moment;
-        let is_lent = self.leases.get_mut(ino).is_some_and(|lease| now < lease.kernel_until);
-        if !is_lent && self.exclusive.granted(ino).is_none() {
+        if !self.leases.is_lent(ino, now) && self.exclusive.granted(ino).is_none() {
             self.leases.release(ino);
         }
     }

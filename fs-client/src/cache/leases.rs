@@ -208,6 +208,11 @@ impl Leases {
         self.held.get_mut(&key)
     }
 
+    /// Whether the kernel may still keep something under it.
+    pub fn is_lent(&self, key: Ino, now: Moment) -> bool {
+        self.held.get(&key).is_some_and(|lease| now < lease.kernel_until)
+    }
+
     /// The kernel must have nothing under it.
     pub fn release(&mut self, key: Ino) {
         self.held.remove(&key);

@@ -133,9 +133,8 @@ impl Cache {
     }
 
     pub(super) fn release_if_unused(&mut self, key: Ino, now: Moment) {
-        let is_in_kernel = self.leases.get_mut(key).is_some_and(|lease| now < lease.kernel_until);
         let is_changing = self.listing_unsent_through(key) > self.queue.finished();
-        if !is_in_kernel && !is_changing && !self.exclusive.contains(key) {
+        if !self.leases.is_lent(key, now) && !is_changing && !self.exclusive.contains(key) {
             self.leases.release(key);
         }
     }

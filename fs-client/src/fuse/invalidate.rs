@@ -43,6 +43,7 @@ struct Queue {
 pub struct KernelInvalidator {
     this: Weak<Self>,
     notifier: OnceLock<Notifier>,
+    has_expiry: OnceLock<bool>,
     pub mount_point: OnceLock<MountPoint>,
     queue: Mutex<Queue>,
     arrived: Condvar,
@@ -74,8 +75,11 @@ fn run(notifier: &Notifier, ino: Ino, task: Task) {
 
 impl KernelInvalidator {
     pub fn new() -> Arc<Self> {
-        let (notifier, mount_point, queue, arrived) = Default::default();
-        Arc::new_cyclic(|this| Self { this: this.clone(), notifier, mount_point, queue, arrived })
+        let (notifier, has_expiry, mount_point, queue, arrived) = Default::default();
+        Arc::new_cyclic(|this| {
+            let this = this.clone();
+            Self { this, notifier, has_expiry, mount_point, queue, arrived }
+        })
     }
 
     /// Until then the kernel has nothing to drop.
@@ -176,7 +180,9 @@ impl KernelCache for KernelInvalidator {
     fn can_expire_names(&self) -> bool {
         // No inode has this number, so the kernel takes no lock.
         let probe = |notifier: &Notifier| notifier.expire_entry(INodeNo(0), OsStr::new("probe"));
-        !self.notifier.get().is_some_and(|notifier| probe(notifier).is_err_and(is_unsupported))
+        self.notifier.get().is_none_or(|notifier| {
+            *self.has_expiry.get_or_init(|| !probe(notifier).is_err_and(is_unsupported))
+        })
     }
 
     fn evict_name(&self, parent: Ino, name: &[u8]) {

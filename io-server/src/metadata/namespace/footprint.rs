@@ -94,7 +94,7 @@ impl Namespace {
                 // Other kernels lose the mounts below a directory that they are told is moving.
                 let is_first = !footprint.changes_names;
                 let (from, to) = ((*parent, name), (*new_parent, new_name));
-                let fails = is_first && self.check_rename(session, from, to, *mode).is_err();
+                let fails = || is_first && self.check_rename(session, from, to, *mode).is_err();
                 let moved = self.add_entry_and_inode(footprint, *parent, name)?;
                 let target = self.add_entry_and_inode(footprint, *new_parent, new_name)?;
                 footprint.note_unlinked(moved.as_ref());
@@ -106,7 +106,7 @@ impl Namespace {
                 for (directory, (parent, name), to) in moves {
                     footprint.entered.push(to.0);
                     footprint.renamed_directories.insert(to.clone(), directory);
-                    if let Some(ino) = directory.filter(|_| *parent != to.0 && !fails) {
+                    if let Some(ino) = directory.filter(|_| *parent != to.0 && !fails()) {
                         footprint.add(Item::Move { ino, parent: *parent, name: name.clone() });
                     }
                 }
