@@ -4,9 +4,12 @@ import os
 import shutil
 import signal
 import time
+from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 
+from everyday import seconds
 from lab import MIB, Lab, Ring, run
 from speed import fio, megabytes
 
@@ -48,6 +51,16 @@ def stalls() -> None:
                 ring.wait_healthy()
 
 
+def describe_waits(change: Callable[[Path], None], paths: list[Path]) -> str:
+    waits = sorted(seconds(partial(change, path)) for path in paths)
+    return f"{waits[-1]:.2f} s, the next longest {waits[-2]:.2f} s, and {sum(waits):.2f} s for all files"
+
+
+def edit_and_move(path: Path) -> None:
+    path.write_text("new")
+    path.rename(path.with_suffix(".moved"))
+
+
 def dead_reader() -> None:
     """the longest wait of a client that changes a tree, after another that has read it is killed or frozen"""
     for fault in [signal.SIGKILL, signal.SIGSTOP]:
@@ -60,14 +73,22 @@ def dead_reader() -> None:
                 path.write_text("old")
             run("grep", "-r", "old", reader)
             lab.signal("c1", fault)
-            began = time.monotonic()
-            waits = []
-            for path in paths:
-                started = time.monotonic()
-                path.write_text("new")
-                path.rename(path.with_suffix(".moved"))
-                waits.append(time.monotonic() - started)
-            print(f"{fault.name}: {max(waits):.2f} s, and {time.monotonic() - began:.2f} s for all files", flush=True)
+            print(f"{fault.name}: {describe_waits(edit_and_move, paths)}", flush=True)
+
+
+def crossed_removals() -> None:
+    """the waits of two clients that each remove, from one directory, the names that the other has just used"""
+    with Lab() as lab, ThreadPoolExecutor(2) as pool:
+        Ring(lab)
+        shares = [[mount / f"{mount.name}-{number}" for number in range(2000)] for mount in lab.mounts]
+        for share in shares:
+            for path in share:
+                path.touch()
+        time.sleep(1)
+        for mount in lab.mounts:
+            run("ls", "-l", mount)
+        for waits in pool.map(describe_waits, [Path.unlink] * 2, shares):
+            print(waits, flush=True)
 
 
 def catch_up() -> None:

@@ -22,6 +22,7 @@ ALL: list[Callable[[], None]] = [
     everyday.everyday_delayed,
     faults.stalls,
     faults.dead_reader,
+    faults.crossed_removals,
     faults.catch_up,
     faults.refill,
     faults.degraded,

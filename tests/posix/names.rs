@@ -10,7 +10,9 @@ use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, RenameFlags, renameat2};
 use ringfs_harness::wait_until;
 
-use crate::support::{SHARED, assert_holds, contents, errno, names, open, race, shell, two_views};
+use crate::support::{
+    Clients, SHARED, assert_holds, contents, errno, names, open, race, shell, two_views,
+};
 
 #[test]
 fn a_cached_name_never_opens_a_replaced_or_deleted_file() {
@@ -237,6 +239,42 @@ fn a_directory_in_use_can_be_moved_on_from_where_another_client_has_moved_it() {
     shell(&b, "mv home/first home/renamed; mv home/renamed away/first; mv home/second second");
     let [first, second] = [a.join("away/first"), a.join("second")];
     renameat2(AT_FDCWD, &first, AT_FDCWD, &second, RenameFlags::RENAME_EXCHANGE).unwrap();
+}
+
+#[test]
+fn a_directory_in_use_is_found_where_it_was_moved_while_other_programs_are_at_work() {
+    let Clients { a, b, cluster: _cluster } = &Clients::start("");
+    shell(a, "mkdir -p home/work away left/ball right; touch home/work/file");
+    let _in_use = open(a.join("home/work/file"));
+    for program in ["stat left right >/dev/null", "mv left/ball right; mv right/ball left"] {
+        let other = format!("until [[ -e stop ]]; do {program}; done; rm stop");
+        let move_on = |_| {
+            fs::rename(b.join("home/work"), b.join("away/work"))?;
+            fs::rename(a.join("away/work"), a.join("home/work"))
+        };
+        let work = || ((0..40).try_for_each(move_on), File::create(a.join("stop"))).0;
+        race(|| shell(a, &other), work).1.unwrap();
+    }
+}
+
+#[test]
+fn getcwd_follows_another_clients_move_once_a_path_has_been_walked() {
+    let (a, b) = two_views();
+    shell(&a, "mkdir -p home/work away");
+    let script = format!("mv {b:?}/home/work {b:?}/away/moved; ls {a:?}/ >/dev/null; env pwd -P");
+    let moved = a.canonicalize().unwrap().join("away/moved");
+    assert_eq!(Path::new(shell(&a.join("home/work"), &script).trim_end()), moved);
+}
+
+#[test]
+fn calls_in_a_working_directory_that_another_client_has_removed_find_nothing() {
+    let (a, b) = two_views();
+    fs::create_dir(a.join("gone")).unwrap();
+    let calls = "cat name; touch name; mkdir name; ln -s target name; rm name";
+    let script = format!("rmdir {b:?}/gone; set +e; LC_ALL=C sh -c '{calls}' 2>&1; true");
+    let errors = shell(&a.join("gone"), &script);
+    assert_eq!(errors.matches("name': No such file").count(), 4, "{errors}");
+    assert!(errors.contains("cat: name: No such file"), "{errors}");
 }
 
 #[test]

@@ -1,7 +1,7 @@
 //! The caches above this one.
 
 use ringfs_common::cluster::ids::Ino;
-use tokio::sync::oneshot;
+use tokio::sync::{oneshot, watch};
 
 /// How the kernel is to give up a name.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -20,8 +20,11 @@ pub trait KernelCache: Send + Sync {
     /// It waits for the directory's lock, and so for the calls that are under way in it.
     fn invalidate_name(&self, parent: Ino, name: &[u8], how: Removal) -> oneshot::Receiver<()>;
 
-    /// Has the kernel walk a path from the mount's root.
-    fn look_up(&self, path: &[u8]) -> oneshot::Receiver<()>;
+    /// Has the kernel walk a path from the mount's root, and tells whether it got to the end.
+    fn look_up(&self, path: &[u8]) -> oneshot::Receiver<bool>;
+
+    /// The pid that the calls of such a walk come with, while one is under way.
+    fn walker(&self) -> watch::Receiver<Option<u32>>;
 
     /// Otherwise [`Removal::Expire`] drops them.
     fn can_expire_names(&self) -> bool;

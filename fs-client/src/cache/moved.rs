@@ -14,17 +14,22 @@ use super::Cache;
 
 /// From a move's recall until it is applied, if it ever is.
 const MAX_DELAY: Duration = LEASE_TIMEOUT.saturating_mul(2);
+/// A walk fails while a rename between directories is under way, and always if the user may not go there.
+const MAX_FAILED_WALKS: u8 = 32;
 
 pub struct Move {
-    /// Where the kernel has it.
-    from: Ino,
-    applied_by: Instant,
+    kernel_parent: Ino,
+    /// The parent that the latest move takes it from, and when that was recalled.
+    leaves: Ino,
+    recalled: Instant,
+    failed_walks: u8,
 }
 
 impl Cache {
-    pub(super) fn note_move(&mut self, ino: Ino, from: Ino) {
-        let applied_by = Instant::now() + MAX_DELAY;
-        self.moves.entry(ino).or_insert(Move { from, applied_by }).applied_by = applied_by;
+    pub(super) fn note_move(&mut self, ino: Ino, leaves: Ino) {
+        let kernel_parent = self.moves.get(&ino).map_or(leaves, |it| it.kernel_parent);
+        let recalled = Instant::now();
+        self.moves.insert(ino, Move { kernel_parent, leaves, recalled, failed_walks: 0 });
     }
 
     /// Whether the kernel must be led to some before it has these attributes.
@@ -37,13 +42,29 @@ impl Cache {
         self.moves.keys().copied().collect()
     }
 
-    /// Takes the leader's answer to a question asked at `asked`. Tells whether the caller is the one
-    /// to lead the kernel there.
-    pub fn take_parent(&mut self, ino: Ino, parent: Option<Ino>, asked: Instant) -> bool {
-        let Some(&Move { from, applied_by }) = self.moves.get(&ino) else { return false };
-        if parent != Some(from) || asked > applied_by {
-            self.moves.remove(&ino);
+    pub fn kernel_has_elsewhere(&self, ino: Ino, parent: Ino) -> bool {
+        self.moves.get(&ino).is_some_and(|it| it.kernel_parent != parent)
+    }
+
+    /// The kernel has it in `parent`, as the leader said in answer to a question of `asked`.
+    pub fn note_followed(&mut self, ino: Ino, parent: Ino, asked: Instant) {
+        let Some(latest) = self.moves.get_mut(&ino) else { return };
+        latest.kernel_parent = parent;
+        let is_over = parent != latest.leaves || asked > latest.recalled + MAX_DELAY;
+        if is_over && latest.recalled <= asked {
+            self.forget_move(ino);
         }
-        parent.is_some_and(|parent| parent != from)
+    }
+
+    pub fn note_failed_walk(&mut self, ino: Ino) {
+        let Some(latest) = self.moves.get_mut(&ino) else { return };
+        latest.failed_walks += 1;
+        if latest.failed_walks == MAX_FAILED_WALKS {
+            self.forget_move(ino);
+        }
+    }
+
+    pub fn forget_move(&mut self, ino: Ino) {
+        self.moves.remove(&ino);
     }
 }

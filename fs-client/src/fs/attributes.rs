@@ -8,14 +8,14 @@ use ringfs_common::wire::inode::{Attr, Kind};
 use ringfs_common::wire::namespace::{AttrChange, FsError, Operation, ReadLink, WaitReason};
 use tokio::time::timeout;
 
-use super::Filesystem;
+use super::{Caller, Filesystem};
 use crate::cache::CachedAttr;
 use crate::error::{CallError, Result};
 use crate::file::FlushStage;
 
 /// `umount` looks at the root, and must work without the servers. This outlasts a failover.
 const ROOT_TIMEOUT: Duration = Duration::from_secs(2);
-/// The caller may hold a lock that the walk to a moved directory needs.
+/// For the leader's answer, and for other programs' walks to a moved directory.
 const FOLLOW_TIMEOUT: Duration = Duration::from_secs(1);
 
 impl Filesystem {
@@ -37,10 +37,10 @@ impl Filesystem {
         self.metadata.cache().attr_with_writes(ino)
     }
 
-    pub async fn get_attr(&self, ino: Ino) -> Result<CachedAttr> {
+    pub async fn get_attr(&self, caller: Caller, ino: Ino) -> Result<CachedAttr> {
         self.make_current(ino).await?;
         if self.metadata.cache().has_moves_before(ino) {
-            let _ = timeout(FOLLOW_TIMEOUT, Box::pin(self.metadata.follow_moves())).await;
+            let _ = timeout(FOLLOW_TIMEOUT, Box::pin(self.metadata.follow_moves(caller.pid))).await;
         }
         self.metadata.cache().attr_for_kernel(ino)
     }

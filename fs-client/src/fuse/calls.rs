@@ -150,7 +150,8 @@ impl Filesystem for FuseHandler {
 
     fn getattr(&self, request: &Request, ino: INodeNo, _: Option<FileHandle>, reply: ReplyAttr) {
         log_call!(request, "getattr", ino);
-        serve!(self, request, reply, |fs| fs.get_attr(Ino(ino.0)).await, attr);
+        let caller = caller(request);
+        serve!(self, request, reply, |fs| fs.get_attr(caller, Ino(ino.0)).await, attr);
     }
 
     #[rustfmt::skip]

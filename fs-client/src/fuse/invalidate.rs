@@ -13,7 +13,7 @@ use std::time::Duration;
 use fuser::{INodeNo, Notifier};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use ringfs_common::cluster::ids::Ino;
-use tokio::sync::oneshot;
+use tokio::sync::{oneshot, watch};
 
 use super::mount_point::MountPoint;
 use crate::cache::{KernelCache, Removal};
@@ -45,6 +45,7 @@ pub struct KernelInvalidator {
     notifier: OnceLock<Notifier>,
     has_expiry: OnceLock<bool>,
     pub mount_point: OnceLock<MountPoint>,
+    walker: watch::Sender<Option<u32>>,
     queue: Mutex<Queue>,
     arrived: Condvar,
 }
@@ -75,10 +76,10 @@ fn run(notifier: &Notifier, ino: Ino, task: Task) {
 
 impl KernelInvalidator {
     pub fn new() -> Arc<Self> {
-        let (notifier, has_expiry, mount_point, queue, arrived) = Default::default();
+        let (notifier, has_expiry, mount_point, walker, queue, arrived) = Default::default();
         Arc::new_cyclic(|this| {
             let this = this.clone();
-            Self { this, notifier, has_expiry, mount_point, queue, arrived }
+            Self { this, notifier, has_expiry, mount_point, walker, queue, arrived }
         })
     }
 
@@ -165,16 +166,17 @@ impl KernelCache for KernelInvalidator {
         receiver
     }
 
-    fn look_up(&self, path: &[u8]) -> oneshot::Receiver<()> {
+    fn look_up(&self, path: &[u8]) -> oneshot::Receiver<bool> {
         let (done, receiver) = oneshot::channel();
         if let Some(mount_point) = self.mount_point.get().cloned() {
-            let path = PathBuf::from(OsStr::from_bytes(path));
-            tokio::task::spawn_blocking(move || {
-                mount_point.look_up(&path);
-                done.send(())
-            });
+            let (path, walker) = (PathBuf::from(OsStr::from_bytes(path)), self.walker.clone());
+            tokio::task::spawn_blocking(move || done.send(mount_point.look_up(&path, &walker)));
         }
         receiver
+    }
+
+    fn walker(&self) -> watch::Receiver<Option<u32>> {
+        self.walker.subscribe()
     }
 
     fn can_expire_names(&self) -> bool {

@@ -3,6 +3,8 @@
 use std::path::{Path, PathBuf};
 use std::process::{Command, Stdio};
 
+use tokio::sync::watch;
+
 #[derive(Clone)]
 pub struct MountPoint {
     pub path: PathBuf,
@@ -11,14 +13,22 @@ pub struct MountPoint {
 
 impl MountPoint {
     /// In another process: with a call of its own unanswered, this one could not be killed.
-    pub fn look_up(&self, path: &Path) {
-        if top_mount(&self.path).is_some_and(|(device, _)| device == self.device) {
-            let mut stat = Command::new("stat");
-            stat.arg(self.path.join(path)).stdout(Stdio::null()).stderr(Stdio::null());
-            if let Err(error) = stat.status() {
-                log::warn!("cannot run stat, to follow a directory that has moved: {error}");
-            }
+    pub fn look_up(&self, path: &Path, walker: &watch::Sender<Option<u32>>) -> bool {
+        if top_mount(&self.path).is_none_or(|(device, _)| device != self.device) {
+            return false;
         }
+        let mut stat = Command::new("stat");
+        stat.arg(self.path.join(path)).stdout(Stdio::null()).stderr(Stdio::null());
+        let status = stat.spawn().and_then(|mut child| {
+            walker.send_replace(Some(child.id()));
+            let status = child.wait();
+            walker.send_modify(|pid| _ = pid.take_if(|pid| *pid == child.id()));
+            status
+        });
+        if let Err(error) = &status {
+            log::warn!("cannot run stat, to follow a directory that has moved: {error}");
+        }
+        status.is_ok_and(|status| status.success())
     }
 }
 

@@ -4,6 +4,7 @@
 
 mod disks;
 mod list_ahead;
+mod moves;
 mod pipeline;
 mod queries;
 mod recalls;
@@ -42,6 +43,7 @@ pub struct Metadata {
     /// Locked before any file's state.
     cache: Mutex<Cache>,
     walk: Mutex<Walk>,
+    following_moves: tokio::sync::Mutex<()>,
     /// The cache's, to be read without its lock.
     leases_valid_until: Arc<Deadline>,
 }
@@ -73,6 +75,7 @@ impl Metadata {
             session,
             kernel,
             cache: Mutex::new(cache),
+            following_moves: Default::default(),
             walk: Mutex::default(),
             leases_valid_until,
         });

@@ -5,13 +5,13 @@ use std::time::Duration;
 use ringfs_common::cluster::ids::Ino;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::inode::{Attr, Name};
-use ringfs_common::wire::lease::{Asker, GetAttrV2, GetPath, Grant, LookupV2, OpenV2, ReadDirV2};
+use ringfs_common::wire::lease::{Asker, GetAttrV2, Grant, LookupV2, OpenV2, ReadDirV2};
 use ringfs_common::wire::namespace::{
     AwaitInode, Checked, Cookie, Extents, FsError, FsResult, GetAttr, GetExtents, LONG_POLL_LIMIT,
     Listing, Lookup, Open, ReadDir, WaitReason,
 };
 use ringfs_common::wire::rpc::Call;
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 
 use super::Metadata;
 use crate::cache::{Cache, Ticket};
@@ -153,27 +153,6 @@ impl Metadata {
         }
         let (attr, grant) = reply?;
         self.cache().take_attr(&attr, (&grant, 0), ticket);
-        Ok(())
-    }
-
-    /// Leads the kernel to where other clients have moved its directories. Its calls on the way
-    /// come here too, and pass.
-    pub async fn follow_moves(&self) -> Result<()> {
-        let moved = self.cache().moved_directories();
-        for ino in moved {
-            let asked = Instant::now();
-            let (parent, path) = match self.query(&GetPath { ino }, Duration::ZERO).await {
-                Err(CallError::Namespace(_)) => None,
-                found => Some(found?),
-            }
-            .unzip();
-            let is_due = self.cache().take_parent(ino, parent, asked);
-            if let Some(path) =
-                path.as_ref().and_then(|it| it.strip_prefix(b"/")).filter(|_| is_due)
-            {
-                let _ = self.kernel.look_up(path).await;
-            }
-        }
         Ok(())
     }
 

@@ -309,8 +309,12 @@ impl KernelCache for Leader {
         oneshot::channel().1
     }
 
-    fn look_up(&self, _: &[u8]) -> oneshot::Receiver<()> {
+    fn look_up(&self, _: &[u8]) -> oneshot::Receiver<bool> {
         oneshot::channel().1
+    }
+
+    fn walker(&self) -> tokio::sync::watch::Receiver<Option<u32>> {
+        tokio::sync::watch::channel(None).1
     }
 
     fn can_expire_names(&self) -> bool {

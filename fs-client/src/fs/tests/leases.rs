@@ -196,7 +196,7 @@ async fn a_file_is_not_opened_under_its_lease_while_the_leader_removes_it() {
     look_up(&fs).await.unwrap();
     let _gate = leader.gate.write().await;
     let (unlink, open) = (fs.unlink(place()), fs.open(FILE, open_params(libc::O_RDONLY)));
-    let stat_and_open = async { fs.get_attr(FILE).await.and(open.await) };
+    let stat_and_open = async { fs.get_attr(CALLER, FILE).await.and(open.await) };
     let (_, opened) = tokio::join!(timeout(MOMENT, unlink), timeout(MOMENT, stat_and_open));
     assert!(opened.is_err());
 }

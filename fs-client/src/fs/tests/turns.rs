@@ -11,7 +11,7 @@ async fn turns(files: usize, pause: Duration) -> usize {
     let mut recalled = 0;
     for number in 0..files {
         let place = (directory, number.to_string().as_bytes().into());
-        fs.get_attr(directory).await.unwrap();
+        fs.get_attr(CALLER, directory).await.unwrap();
         assert_eq!(fs.lookup(place.clone()).await.err(), Some(FsError::NotFound.into()));
         fs.create_inode(place, create_params(Kind::File)).await.unwrap();
         leader.recall(Item::Name(directory, b"theirs"[..].into()));
