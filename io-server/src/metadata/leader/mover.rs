@@ -26,15 +26,15 @@ const FAILURE_PAUSE: Duration = Duration::from_secs(1);
 const PAUSE_LIFE: Duration = Duration::from_secs(5);
 const POLL: Duration = Duration::from_millis(100);
 
-/// When each move last ran out of room.
+/// Which move of each file last ran out of room, and when.
 #[derive(Default)]
-pub struct PausedMoves(Mutex<BTreeMap<Ino, Instant>>);
+pub struct PausedMoves(Mutex<BTreeMap<Ino, (Move, Instant)>>);
 
 impl PausedMoves {
-    fn note(&self, ino: Ino) {
+    fn note(&self, (ino, moving): (Ino, Move)) {
         let mut paused = self.0.lock();
-        paused.retain(|_, at| at.elapsed() < PAUSE_LIFE);
-        paused.insert(ino, Instant::now());
+        paused.retain(|_, (_, at)| at.elapsed() < PAUSE_LIFE);
+        paused.insert(ino, (moving, Instant::now()));
     }
 
     fn forget(&self, moves: &[(Ino, Move)]) {
@@ -42,12 +42,12 @@ impl PausedMoves {
     }
 
     /// Waits for the next attempt of a paused move, as room may have been made since the last.
-    async fn still_lacks_room(&self, ino: Ino) -> bool {
+    async fn still_lacks_room(&self, ino: Ino, moving: Move) -> bool {
         let asked = Instant::now();
         loop {
-            let last = self.0.lock().get(&ino).copied().filter(|at| at.elapsed() < PAUSE_LIFE);
-            match last {
-                Some(at) if at < asked => sleep(POLL).await,
+            let last = self.0.lock().get(&ino).copied();
+            match last.filter(|&(paused, at)| paused == moving && at.elapsed() < PAUSE_LIFE) {
+                Some((_, at)) if at < asked => sleep(POLL).await,
                 last => return last.is_some(),
             }
         }
@@ -55,7 +55,7 @@ impl PausedMoves {
 
     pub fn notice(&self) -> Option<Notice> {
         let paused = self.0.lock();
-        let mut inos = paused.iter().filter(|(_, at)| at.elapsed() < PAUSE_LIFE);
+        let mut inos = paused.iter().filter(|(_, (_, at))| at.elapsed() < PAUSE_LIFE);
         let (first, others) = (inos.next()?.0, inos.count());
         let others = if others > 0 { format!(" and {others} more") } else { String::new() };
         Some(Notice::warning(
@@ -87,7 +87,12 @@ impl Leadership {
             return Ok(Ok((!must_wait).then_some(attr.generation)));
         }
         if attr.former_class.is_some() {
-            let is_paused = self.paused_moves.still_lacks_room(ino).await;
+            // An attempt that began before an undo may yet fail, which says nothing of the undo.
+            let is_undone = self.read(|namespace| namespace.is_reversal_requested(ino))?;
+            let is_paused = match self.read(|namespace| namespace.move_of(ino))? {
+                Some(moving) if !is_undone => self.paused_moves.still_lacks_room(ino, moving).await,
+                _ => false,
+            };
             return Ok(if is_paused { Err(FsError::NoSpace) } else { Ok(None) });
         }
         let Some(before) = attr.leftovers_before(class) else { return Ok(Ok(None)) };
@@ -128,7 +133,7 @@ impl Leadership {
                             batches.extend(batch.chunks(1).map(Vec::from));
                         }
                         Err(Error::NoSpace) => {
-                            self.paused_moves.note(batch[0].0);
+                            self.paused_moves.note(batch[0]);
                             has_failed = true;
                         }
                         // A block that cannot settle must not hold up the later batches.

@@ -64,6 +64,8 @@ pub struct FakeNetworkState {
     pub calls: BTreeMap<(ServerId, Method), usize>,
     /// If set, each page of a snapshot takes a permit.
     pub page_permits: Option<Arc<Semaphore>>,
+    /// If set, block jobs wait until it is closed, and then find no room.
+    pub full_disks: Option<Arc<Semaphore>>,
     /// The next reply to each of these is lost.
     pub lost_replies: BTreeSet<Method>,
 }
@@ -98,6 +100,11 @@ impl Network for FakeNetwork {
         }
         let (network, peer) = (self.network.clone(), Peer { role: self.role, serial: Serial(0) });
         let reclaim = move |call: Reclaim| async move {
+            let full_disks = network.lock().full_disks.clone();
+            if let Some(full_disks) = full_disks {
+                full_disks.acquire().await.unwrap_err();
+                return Err(Error::NoSpace);
+            }
             let mut network = network.lock();
             // Every other call is cut short, as a real server's may be.
             if network.calls[&(to, method)] % 2 == 1 {

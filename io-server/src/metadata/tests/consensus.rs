@@ -246,7 +246,8 @@ async fn the_log_stays_bounded_and_a_voter_that_fell_behind_gets_a_snapshot() {
     }
     let leader = cluster.leader().await;
     let path = cluster.server(leader).node().path.clone();
-    assert!(numbered(&path, "log-").unwrap().len() < 20, "40 segments were written");
+    // For a second or two the voter may still pass for one that is catching up.
+    until("most of the 40 segments are gone", || numbered(&path, "log-").unwrap().len() < 20).await;
 
     cluster.start(behind).await;
     until("it has caught up", || cluster.server(behind).census().inodes == 105).await;

@@ -1,6 +1,7 @@
 //! What one session's open files, locks and waits cost the leader and the other sessions.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use futures::future::join_all;
 use ringfs_common::cluster::ids::Ino;
@@ -8,11 +9,12 @@ use ringfs_common::cluster::level::Level;
 use ringfs_common::cluster::placement::Class;
 use ringfs_common::wire::inode::{Attr, Kind};
 use ringfs_common::wire::namespace::{
-    AwaitInode, ClearClass, HeldLock, LockKind, LockOwner, MAX_BATCH_OPERATIONS, Operation,
-    WaitReason,
+    AwaitInode, ClearClass, FsError, HeldLock, LockKind, LockOwner, MAX_BATCH_OPERATIONS,
+    Operation, WaitReason,
 };
+use tokio::sync::Semaphore;
 
-use super::cluster::{Cluster, eventually};
+use super::cluster::{Cluster, eventually, until};
 use super::mount::Mount;
 use crate::consensus::Consensus;
 use crate::metadata::namespace::tests::build::{CLASS, attrs, create, lock, publish, truncate};
@@ -173,6 +175,33 @@ async fn a_move_is_not_undone_while_a_mount_of_protocol_1_has_the_file_open() {
     assert_eq!(may_undo().await, None);
     old.renew_v2(&[], &[]).await;
     assert!(may_undo().await.is_some());
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_undo_is_not_told_that_the_move_which_it_undoes_has_no_room() {
+    let cluster = at_latest_level(2).await;
+    let fill_disks =
+        || cluster.network.lock().full_disks.insert(Arc::new(Semaphore::new(0))).clone();
+    fill_disks().close();
+    let mut mount = Mount::new(&cluster).await;
+    let (file, class) = (mount.create("file").await, Class::Depth(2));
+    let (ino, cleared) = (file.ino, file.generation);
+    let cleared = mount.change(Operation::SetFileClass { ino, class, cleared }).await.generation;
+    let has_paused = async || {
+        mount.renew_v2(&[], &[]).await;
+        mount.call(&ClearClass { ino, class }).await.unwrap().err()
+    };
+    assert_eq!(eventually("the move pauses", has_paused).await, FsError::NoSpace);
+
+    let attempt = fill_disks();
+    until("it is tried again", || Arc::strong_count(&attempt) > 2).await;
+    mount.change(Operation::SetFileClass { ino, class: CLASS, cleared }).await;
+    let fail_attempt = async {
+        tokio::time::sleep(Duration::from_millis(200)).await;
+        attempt.close();
+    };
+    let undo = ClearClass { ino, class: CLASS };
+    assert_eq!(tokio::join!(mount.call(&undo), fail_attempt).0, Ok(Ok(None)));
 }
 
 #[tokio::test(flavor = "multi_thread")]
