@@ -55,9 +55,13 @@ pub(super) fn arrange(
     best.iter().map(|ring| ring.iter().map(|entry| entry.server).collect()).collect()
 }
 
-/// Puts `server` in one of the smallest rings, as far from its own zone as it can be. Where zones do
-/// not decide, it follows the last server of the nearest weight, whose mirrors suit its disk.
-pub(super) fn insert(rings: &mut [Vec<ServerId>], server: ServerId, members: &Members) {
+/// Each way to put `server` in one of the smallest rings, as far from its own zone as it can be. The
+/// first follows the last server of the nearest weight, whose mirrors suit its disk.
+pub(super) fn insertions(
+    rings: &[Vec<ServerId>],
+    server: ServerId,
+    members: &Members,
+) -> Vec<Vec<Vec<ServerId>>> {
     let smallest = rings.iter().map(Vec::len).min().unwrap_or(0);
     let mut places = Vec::new();
     for (number, ring) in rings.iter().enumerate().filter(|(_, ring)| ring.len() == smallest) {
@@ -70,9 +74,14 @@ pub(super) fn insert(rings: &mut [Vec<ServerId>], server: ServerId, members: &Me
             places.push((added, mismatch, number, Reverse(before + 1)));
         }
     }
-    if let Some((_, _, number, Reverse(at))) = places.into_iter().min() {
+    places.sort();
+    let fewest_clashes = places.chunk_by(|a, b| a.0 == b.0).next().unwrap_or_default();
+    let insert = |&(_, _, number, Reverse(at)): &(_, _, usize, _)| {
+        let mut rings = rings.to_vec();
         rings[number].insert(at, server);
-    }
+        rings
+    };
+    fewest_clashes.iter().map(insert).collect()
 }
 
 /// Deals each zone out over the rings, then spaces it evenly within each.

@@ -16,7 +16,7 @@ pub const USUAL_DEPTH: u16 = 2;
 /// Growth keeps its bound on moved data at these depths, as well as at the one balanced for.
 const COMMON_DEPTHS: [u16; 3] = [1, 2, 3];
 /// How finely growth trades even filling against moved data.
-const BLEND_STEPS: u8 = 10;
+const BISECTIONS: usize = 6;
 
 impl Layout {
     /// A new cluster's layout: one ring, or rings of about `ring_size`. The servers keep their
@@ -39,11 +39,12 @@ impl Layout {
         depth: u16,
     ) -> Result<Self, LayoutError> {
         let members = self.index_with(new, members)?;
-        let mut rings = self.rings.clone();
+        // Only the last server keeps its other places, as the bound on moved data is for one.
+        let mut choices = vec![self.rings.clone()];
         for &server in new {
-            order::insert(&mut rings, server, &members);
+            choices = order::insertions(&choices[0], server, &members);
         }
-        Ok(self.grown(&rings, new, &members, depth))
+        Ok(self.grown(&choices, new, &members, depth))
     }
 
     /// Makes `new` a ring of their own, so every server keeps its successors.
@@ -56,7 +57,7 @@ impl Layout {
         let members = self.index_with(new, members)?;
         let mut rings = self.rings.clone();
         rings.extend(order::arrange(new, &order::ring_sizes(new.len(), None)?, &members));
-        Ok(self.grown(&rings, new, &members, depth))
+        Ok(self.grown(&[rings], new, &members, depth))
     }
 
     /// Closes the rings over the gaps. A ring that loses every server disappears.
@@ -121,33 +122,51 @@ impl Layout {
     }
 
     /// With unequal weights, the best balance can shift homes all round the ring. So this goes only
-    /// as far towards it as twice the new servers' fair share of the data allows.
+    /// as far towards it as twice the new servers' fair share of the data allows, in the first of
+    /// the `choices` of rings that can keep that bound.
     fn grown(
         &self,
-        rings: &[Vec<ServerId>],
+        choices: &[Vec<Vec<ServerId>>],
         new: &[ServerId],
         members: &Members,
         depth: u16,
     ) -> Self {
         let by_weight = shares::proportional(members);
         let fair: f64 = new.iter().map(|server| by_weight[server]).sum();
-        let kept = |server| self.slots_of(server) as f64 / f64::from(SLOTS) * (1.0 - fair);
-        let least = |server| if new.contains(&server) { by_weight[&server] } else { kept(server) };
-        let best = shares::balanced(rings, members, depth);
-        let blend = |step: u8| {
-            let part = f64::from(step) / f64::from(BLEND_STEPS);
-            let mix =
-                |(&id, share): (&ServerId, &f64)| (id, share * part + least(id) * (1. - part));
-            self.rehomed(rings, &best.iter().map(mix).collect(), Extra::Little)
-        };
         let is_cheap = |next: &Self| {
             let depths = COMMON_DEPTHS.into_iter().chain([depth]);
             depths
                 .filter(|&depth| depth <= self.max_depth())
                 .all(|depth| Movement::between(self, next, depth).share() <= 2.0 * fair)
         };
-        // A light server behind a heavy one cannot keep the bound: the mirrors that it inherits are
-        // too many, and must either be copied to it or move elsewhere.
-        (0..=BLEND_STEPS).rev().map(blend).find(is_cheap).unwrap_or_else(|| blend(BLEND_STEPS))
+        // Even with no home moved, a new server inherits the mirrors of those before it. For a
+        // light one among heavy ones, they are too many in every place.
+        let inheriting = |rings: &Vec<_>| Self { rings: rings.clone(), homes: self.homes.clone() };
+        let Some(mut grown) = choices.iter().map(inheriting).find(is_cheap) else {
+            let best = shares::balanced(&choices[0], members, depth);
+            return self.rehomed(&choices[0], &best, Extra::Little);
+        };
+        let rings = grown.rings.clone();
+        let best = shares::balanced(&rings, members, depth);
+        // No blend fills a disk more than both its ends do. A fair share given outright could, as
+        // a small successor has to mirror it.
+        let blend = |part: f64| {
+            let held = |server| self.slots_of(server) as f64 / f64::from(SLOTS);
+            let mix = |(&id, share): (&ServerId, &f64)| (id, share * part + held(id) * (1. - part));
+            self.rehomed(&rings, &best.iter().map(mix).collect(), Extra::Little)
+        };
+        let whole = blend(1.0);
+        if is_cheap(&whole) {
+            return whole;
+        }
+        let (mut cheap, mut costly) = (0.0, 1.0);
+        for _ in 0..BISECTIONS {
+            let part = (cheap + costly) / 2.0;
+            match blend(part) {
+                next if is_cheap(&next) => (cheap, grown) = (part, next),
+                _ => costly = part,
+            }
+        }
+        grown
     }
 }

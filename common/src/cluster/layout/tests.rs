@@ -124,6 +124,45 @@ fn growing_one_by_one_moves_little_and_stays_even() {
     }
 }
 
+/// Adds the last of `members` to a new cluster of the others.
+fn grow(members: &[Member]) -> (Layout, Layout) {
+    let (new, old) = members.split_last().unwrap();
+    let before = Layout::design(old, None).unwrap();
+    let after = before.with_servers(&[new.id], members, 2).unwrap();
+    (before, after)
+}
+
+fn assert_growth_moves_at_most_twice_the_share(weights: &[u32]) -> Layout {
+    let (before, after) = grow(&weighted(weights));
+    let new = weights.len() - 1;
+    let fair = f64::from(weights[new]) / f64::from(weights.iter().sum::<u32>());
+    for depth in 1..=3 {
+        let moved = Movement::between(&before, &after, depth).share();
+        assert!(moved <= 2.0 * fair, "{moved} against {fair} at depth {depth}, for {weights:?}");
+    }
+    assert!(after.copies_on(ServerId(new as u16), 2) > 0, "{weights:?}");
+    after
+}
+
+#[test]
+fn growth_keeps_its_bound_beside_a_server_that_is_home_to_much() {
+    assert_growth_moves_at_most_twice_the_share(&[4, 1, 4, 1, 1, 1, 2, 1, 3, 1, 4, 4]);
+    // The last server's mirrors alone are too many, so the new one has to go elsewhere.
+    assert_growth_moves_at_most_twice_the_share(&[4, 1, 4, 1, 4, 1, 4, 1, 4, 1, 4, 1, 4, 1, 4, 4]);
+}
+
+#[test]
+fn adding_a_large_server_does_not_overfill_a_small_one() {
+    let cases: [&[u32]; 2] =
+        [&[1, 8, 10, 8, 10, 1, 1, 10, 10, 10, 10, 1, 10], &[9, 1, 10, 10, 1, 10]];
+    for weights in cases {
+        let members = weighted(weights);
+        let (before, after) = grow(&members);
+        let [before, after] = [before, after].map(|layout| worst_fill(&layout, &members, 2));
+        assert!(after < before * 1.02, "{weights:?} fill to {after}, from {before}");
+    }
+}
+
 #[test]
 fn shrinking_one_by_one_moves_little_and_stays_even() {
     let members = equal(24);
@@ -241,16 +280,8 @@ proptest! {
         new_weight in 4..=8u32,
     ) {
         weights.push(new_weight);
+        let after = assert_growth_moves_at_most_twice_the_share(&weights);
         let members = weighted(&weights);
-        let (new, old) = members.split_last().unwrap();
-        let before = Layout::design(old, None).unwrap();
-        let after = before.with_servers(&[new.id], &members, 2).unwrap();
-        let fair = f64::from(new.weight) / f64::from(weights.iter().sum::<u32>());
-        for depth in 1..=3 {
-            let moved = Movement::between(&before, &after, depth).share();
-            prop_assert!(moved <= 2.0 * fair, "{moved} against {fair} at depth {depth}");
-        }
-        prop_assert!(after.copies_on(new.id, 2) > 0);
         let settled = after.rebalanced(&members, 2).unwrap();
         prop_assert_eq!(settled.rebalanced(&members, 2).unwrap(), settled);
     }
