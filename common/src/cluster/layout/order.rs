@@ -48,10 +48,12 @@ pub(super) fn arrange(
     let zoned: Vec<_> = servers.iter().map(|&server| ZonedServer::new(server, members)).collect();
     let mut rest = zoned.iter().copied();
     let in_order = sizes.iter().map(|&size| rest.by_ref().take(size).collect()).collect();
-    // Swaps alone can stall, so they also get a start that is already well mixed.
-    let (kept, mixed) = (improved(in_order), improved(dealt(&zoned, sizes)));
-    let total = |rings: &[Vec<ZonedServer>]| rings.iter().map(|ring| clashes(ring)).sum::<u64>();
-    let best = if total(&mixed) < total(&kept) { mixed } else { kept };
+    // Swaps alone can stall, so they also get starts that are already well mixed.
+    let dealt = dealt(&zoned, sizes);
+    let mixed = [spaced, alternated].map(|mix| dealt.iter().map(|ring| mix(ring)).collect());
+    let total = |rings: &Vec<Vec<ZonedServer>>| rings.iter().map(|ring| clashes(ring)).sum::<u64>();
+    let starts = [in_order].into_iter().chain(mixed);
+    let best = starts.map(improved).min_by_key(total).unwrap_or_default();
     best.iter().map(|ring| ring.iter().map(|entry| entry.server).collect()).collect()
 }
 
@@ -84,7 +86,7 @@ pub(super) fn insertions(
     fewest_clashes.iter().map(insert).collect()
 }
 
-/// Deals each zone out over the rings, then spaces it evenly within each.
+/// Deals each zone out over the rings. Within a ring, a zone's servers are together.
 fn dealt(zoned: &[ZonedServer], sizes: &[usize]) -> Vec<Vec<ZonedServer>> {
     let mut by_zone = zoned.to_vec();
     by_zone.sort_by_cached_key(|entry| {
@@ -95,12 +97,27 @@ fn dealt(zoned: &[ZonedServer], sizes: &[usize]) -> Vec<Vec<ZonedServer>> {
     for (entry, ring) in by_zone.into_iter().zip(turns) {
         rings[ring].push(entry);
     }
-    let spaced = |ring: &Vec<ZonedServer>| {
-        let mut zones: Vec<_> = ring.chunk_by(|a, b| a.zone == b.zone).map(<[_]>::iter).collect();
-        let counts: Vec<_> = zones.iter().map(ExactSizeIterator::len).enumerate().collect();
-        spread(&counts).into_iter().filter_map(|zone| zones[zone].next().copied()).collect()
-    };
-    rings.iter().map(spaced).collect()
+    rings
+}
+
+fn zones_of(ring: &[ZonedServer]) -> Vec<&[ZonedServer]> {
+    ring.chunk_by(|a, b| a.zone == b.zone).collect()
+}
+
+/// Each zone evenly round the ring. A zone of nearly half can still be its own neighbour.
+fn spaced(ring: &[ZonedServer]) -> Vec<ZonedServer> {
+    let mut zones: Vec<_> = zones_of(ring).into_iter().map(<[_]>::iter).collect();
+    let counts: Vec<_> = zones.iter().map(ExactSizeIterator::len).enumerate().collect();
+    spread(&counts).into_iter().filter_map(|zone| zones[zone].next().copied()).collect()
+}
+
+/// The other zones dealt into the gaps of the largest. No neighbours share a zone, unless the
+/// largest has more than half of the ring.
+fn alternated(ring: &[ZonedServer]) -> Vec<ZonedServer> {
+    let mut zones = zones_of(ring);
+    zones.sort_by_key(|zone| Reverse(zone.len()));
+    let (gaps, by_size) = (zones.first().map_or(0, |zone| zone.len()), zones.concat());
+    (0..gaps).flat_map(|gap| by_size[gap..].iter().step_by(gaps).copied()).collect()
 }
 
 /// Swaps pairs of servers for as long as that helps.

@@ -229,6 +229,8 @@ fn chains_span_zones_where_they_can() {
         ("aaabbb", Some(2), 2),
         ("aaaabbbbccccdddd", Some(4), 4),
         ("aaaaabbbbccccdd", None, 3),
+        ("cbdbbbabaabaab", None, 2),
+        ("cccccdcdddcdbaccbd", None, 2),
     ];
     for (zones, ring_size, depth) in cases {
         let members = zoned(zones);
