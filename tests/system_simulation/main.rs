@@ -21,7 +21,7 @@ use std::time::Duration;
 
 use chance::{below, pause, pick, shuffled};
 use cluster::Shape;
-use runner::{assert_all_pass, simulate};
+use runner::{assert_all_pass, count, simulate};
 use workload::Kind;
 use world::World;
 
@@ -50,7 +50,13 @@ fn programs_see_no_fault_and_the_cluster_heals() {
 
 #[test]
 fn a_seed_always_gives_the_same_run() {
-    let outcomes: Vec<_> = simulate([0, 0, 1, 1], run_with_faults).collect();
+    let scenario = |seed| {
+        run_with_faults(seed);
+        // Other addresses would change the trace too seldom for it to show.
+        let boxes: Vec<_> = (0..2000).map(|len| vec![0u8; 8 + len]).collect();
+        count("addresses", boxes.iter().map(|it| it.as_ptr().addr() as u64).sum());
+    };
+    let outcomes: Vec<_> = simulate([0, 0, 1, 1], scenario).collect();
     assert_eq!((&outcomes[0], &outcomes[2]), (&outcomes[1], &outcomes[3]));
     assert_ne!(outcomes[0].figures["trace"], outcomes[2].figures["trace"]);
 }

@@ -8,6 +8,7 @@
 mod calls;
 mod contents;
 mod descriptors;
+mod heap;
 mod machine;
 mod network;
 mod os;
@@ -27,6 +28,7 @@ pub fn run<T: Send + 'static>(seed: u64, main: impl FnOnce() -> T + Send + 'stat
     // A new thread has drawn no random numbers yet.
     let first = std::thread::spawn(move || {
         calls::keep_to_one_core();
+        heap::map();
         os::start(seed);
         let result = main();
         os::leave();

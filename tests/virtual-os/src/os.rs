@@ -38,6 +38,11 @@ pub fn with<T>(act: impl FnOnce(&mut Os) -> T) -> T {
     act(os.as_mut().expect("a simulation is running"))
 }
 
+/// Whether [`with`] is under way.
+pub fn is_busy() -> bool {
+    OS.try_lock().is_err()
+}
+
 pub fn start(seed: u64) {
     let mut os = Os {
         rng: SmallRng::seed_from_u64(seed),
