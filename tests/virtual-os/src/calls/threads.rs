@@ -121,6 +121,12 @@ intercept! {
         Ok(real!(pthread_join(id: pthread_t, result: *mut *mut c_void) -> c_int))
     }
 
+    // To name a stack that overflows, Rust would keep a tree of threads by their stacks' addresses.
+    // Its nodes would shift everything else on the heap.
+    fn pthread_getattr_np(id: pthread_t, attributes: *mut pthread_attr_t) -> c_int {
+        Ok(libc::ENOSYS)
+    }
+
     fn sched_yield() -> c_int {
         os::pause(YIELD_TIME);
         Ok(0)
