@@ -88,10 +88,9 @@ impl Leadership {
         }
         if attr.former_class.is_some() {
             // An attempt that began before an undo may yet fail, which says nothing of the undo.
-            let is_undone = self.read(|namespace| namespace.is_reversal_requested(ino))?;
-            let is_paused = match self.read(|namespace| namespace.move_of(ino))? {
-                Some(moving) if !is_undone => self.paused_moves.still_lacks_room(ino, moving).await,
-                _ => false,
+            let is_paused = match self.read(|namespace| namespace.move_unless_reversed(ino))? {
+                Some(moving) => self.paused_moves.still_lacks_room(ino, moving).await,
+                None => false,
             };
             return Ok(if is_paused { Err(FsError::NoSpace) } else { Ok(None) });
         }

@@ -104,6 +104,11 @@ impl Namespace {
         self.rows.get(MOVES, ino)
     }
 
+    /// `None` also once its reversal has been requested.
+    pub fn move_unless_reversed(&self, ino: Ino) -> io::Result<Option<Move>> {
+        if self.is_reversal_requested(ino)? { Ok(None) } else { self.move_of(ino) }
+    }
+
     /// Each with its file's size, if its blocks can be copied now.
     pub fn moves(&self, from: Ino, limit: usize) -> io::Result<Vec<(Ino, Move, Option<u64>)>> {
         let with_size = |row: io::Result<(Ino, Move)>| {
