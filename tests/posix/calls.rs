@@ -1,9 +1,14 @@
 //! How many calls to the servers everyday work costs.
 
 use std::fs;
+use std::io::PipeReader;
+use std::os::fd::AsRawFd;
+use std::path::Path;
+use std::ptr::null_mut;
 use std::thread::sleep;
 use std::time::Duration;
 
+use nix::fcntl::{FcntlArg, fcntl};
 use ringfs_harness::{Mount, random_bytes};
 
 use crate::support::{Clients, shell};
@@ -15,6 +20,26 @@ const FILES: usize = 200;
 const PERIODIC: [&str; 2] = ["RenewV2", "WatchMap"];
 const GIT: &str =
     "GIT_CONFIG_GLOBAL=/dev/null git -c user.name=Test -c user.email=test@example.org";
+
+/// Some machines reclaim idle pages within seconds. A page that a pipe refers to is safe from that,
+/// while its file is closed and the client can still have it dropped.
+fn pin_pages(root: &Path) -> Vec<PipeReader> {
+    let names = shell(root, "find . -type f");
+    let fill_pipe = |names: &[&str]| {
+        let (reader, writer) = std::io::pipe().unwrap();
+        fcntl(&writer, FcntlArg::F_SETPIPE_SZ(1 << 20)).unwrap();
+        for name in names {
+            let file = fs::File::open(root.join(name)).unwrap();
+            let (from, to) = (file.as_raw_fd(), writer.as_raw_fd());
+            let (len, flags) = (file.metadata().unwrap().len() as usize, libc::SPLICE_F_NONBLOCK);
+            // SAFETY: both descriptors are open, and the offsets may be null.
+            let spliced = unsafe { libc::splice(from, null_mut(), to, null_mut(), len, flags) };
+            assert_eq!(spliced, len as isize, "{name}");
+        }
+        reader
+    };
+    names.lines().collect::<Vec<_>>().chunks(64).map(fill_pipe).collect()
+}
 
 /// A cluster with a tree of small files, and a mount that has not seen them and logs its calls.
 struct Counted {
@@ -53,6 +78,7 @@ impl Counted {
     /// Returns the calls of its first run.
     fn assert_repeats_with_no_call(&self, script: &str) -> Vec<String> {
         let first = self.calls_of(script);
+        let _pinned = pin_pages(&self.mount);
         sleep(PAUSE);
         assert_eq!((first.is_empty(), self.calls_of(script)), (false, Vec::new()));
         first

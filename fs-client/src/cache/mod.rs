@@ -22,6 +22,7 @@ mod recalls;
 mod repeated_rename;
 mod replies;
 mod siblings;
+mod symlinks;
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -47,6 +48,7 @@ pub use self::own_changes::privileges;
 pub use self::recalls::KernelWork;
 use self::repeated_rename::RecentLookups;
 pub use self::siblings::Order;
+use self::symlinks::Symlinks;
 use crate::error::{CallError, Result};
 use crate::options::Options;
 use crate::session::{Deadline, Position, Queue};
@@ -61,6 +63,7 @@ pub struct Cache {
     pub leases: Leases,
     exclusive: ExclusiveLeases,
     pub open: OpenSet,
+    pub symlinks: Symlinks,
     losses: Losses,
     recent_lookups: RecentLookups,
     /// While there is any, the kernel is lent no directory's attributes, so that it asks on each walk.
@@ -92,6 +95,7 @@ impl Cache {
             max_bytes: (options.memory / 2).try_into().unwrap_or(usize::MAX),
             leases: Leases::new(leases_valid_until),
             open: OpenSet::default(),
+            symlinks: Symlinks::default(),
             losses: Losses::default(),
             recent_lookups: RecentLookups::default(),
             moves: HashMap::new(),

@@ -75,8 +75,13 @@ impl Filesystem {
     }
 
     pub async fn read_link(&self, ino: Ino) -> Result<Bytes> {
+        if let Some(target) = self.metadata.cache().symlinks.target(ino) {
+            return Ok(target);
+        }
         self.metadata.wait_for_queued(ino).await;
-        self.metadata.query(&ReadLink { ino }, Duration::ZERO).await
+        let target = self.metadata.query(&ReadLink { ino }, Duration::ZERO).await?;
+        self.metadata.cache().symlinks.insert(ino, &target);
+        Ok(target)
     }
 
     pub async fn sync_directory(&self, ino: Ino) -> Result<()> {

@@ -261,6 +261,9 @@ impl Network for Leader {
             }
             Method::ReadDirV2 => reply(self.script.lock().listing(decode::<ReadDirV2>(head)?.ino)),
             Method::AwaitInode => reply(attr(decode::<AwaitInode>(head)?.ino)),
+            Method::ReadLink => {
+                reply(FsResult::Ok(decode::<ReadLink>(head)?.ino.to_string().into_bytes()))
+            }
             Method::TestLock => reply(FsResult::Ok(None::<HeldLock>)),
             Method::GetExtents => {
                 let GetExtents { ino, .. } = decode(head)?;

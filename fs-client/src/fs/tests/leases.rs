@@ -44,6 +44,16 @@ async fn a_name_or_its_absence_is_asked_for_once_until_it_is_recalled() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn each_symlink_is_read_once_however_often_the_kernel_asks() {
+    let (leader, fs) = connect().await;
+    take_calls(&leader);
+    for ino in [2, 3, 2, 3].map(Ino) {
+        assert_eq!(fs.read_link(ino).await, Ok(ino.to_string().into()));
+    }
+    assert_eq!(take_calls(&leader), [Method::ReadLink; 2]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_recall_is_finished_only_when_the_kernel_has_been_told() {
     let (leader, fs) = connect().await;
     add_file(&leader, FILE);
