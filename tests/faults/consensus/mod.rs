@@ -48,6 +48,8 @@ fn cut_leader_from(servers: usize, places: &[usize]) {
         let address: SocketAddr = cluster.address((leader + place) % servers).parse().unwrap();
         cluster.hosts().drop_packets(leader, &format!("ip saddr {}", address.ip()));
     }
+    // Until their leases end, the writer can get on under the same leader.
+    wait_until("another server leads", || cluster.leader() != leader);
     load.await_progress();
     assert_ne!(cluster.leader(), leader);
     cluster.hosts().stop_dropping(leader);
