@@ -62,7 +62,7 @@ WORKLOADS: list[tuple[str, str, int, Callable[[Path, str], float], str]] = [
     ("one-file-write", "MB/s", 0, megabytes, "--filename=one --size=512M --rw=write --bs=1M --end_fsync=1"),
     ("one-file-read", "MB/s", 1, megabytes, "--filename=one --size=512M --rw=read --bs=1M"),
     ("random-read-4k", "op/s", 1, operations, f"{TIMED} --rw=randread --direct=1"),
-    ("random-write-4k", "op/s", 0, operations, f"{TIMED} --rw=randwrite --direct=1 --end_fsync=1"),
+    ("random-write-4k", "op/s", 0, operations, f"{TIMED} --rw=randwrite --end_fsync=1"),
     ("fsync-4k", "op/s", 0, operations, f"{TIMED} --rw=randwrite --fsync=1"),
     ("shared-file-write", "MB/s", 0, megabytes, SHARED),
     ("small-write", "files/s", 0, files, f'{sys.executable} -S -c "{SMALL_FILES}" DIR'),

@@ -6,6 +6,7 @@ mod cluster;
 mod credentials;
 mod daemon;
 mod depth;
+mod helper;
 mod init;
 mod layout;
 mod logging;
@@ -20,6 +21,7 @@ mod scrub;
 mod server;
 mod status;
 mod table;
+mod unmount;
 mod upgrade;
 
 use std::process::ExitCode;
@@ -43,6 +45,7 @@ enum Command {
     Init(init::Args),
     Server(server::Args),
     Mount(mount::Args),
+    Unmount(unmount::Args),
     Status(status::Args),
     Affected(affected::Args),
     Upgrade(upgrade::Args),
@@ -61,24 +64,24 @@ enum Command {
 fn main() -> ExitCode {
     abort_on_panic();
     logging::start();
-    let result =
-        match Cli::parse_from(mount::arguments_of_helper(std::env::args_os().collect())).command {
-            Command::Init(args) => init::run(args),
-            Command::Server(args) => server::run(args),
-            Command::Mount(args) => mount::run(args),
-            Command::Status(args) => status::run(args),
-            Command::Affected(args) => affected::run(args),
-            Command::Upgrade(args) => upgrade::run(args),
-            Command::Layout(args) => layout::run(args),
-            Command::Depth(args) => depth::run(args),
-            Command::Scrub(args) => scrub::run(args),
-            Command::Salvage(args) => salvage::run(args),
-            Command::Ring(args) => ring::run(args),
-            Command::Plan(args) => plan::run(args),
-            Command::Metadata(args) => metadata::run(args),
-            Command::Credentials(args) => credentials::run(args),
-            Command::Manual(args) => manual::run(args),
-        };
+    let result = match Cli::parse_from(helper::arguments(std::env::args_os().collect())).command {
+        Command::Init(args) => init::run(args),
+        Command::Server(args) => server::run(args),
+        Command::Mount(args) => mount::run(args),
+        Command::Unmount(args) => unmount::run(args),
+        Command::Status(args) => status::run(args),
+        Command::Affected(args) => affected::run(args),
+        Command::Upgrade(args) => upgrade::run(args),
+        Command::Layout(args) => layout::run(args),
+        Command::Depth(args) => depth::run(args),
+        Command::Scrub(args) => scrub::run(args),
+        Command::Salvage(args) => salvage::run(args),
+        Command::Ring(args) => ring::run(args),
+        Command::Plan(args) => plan::run(args),
+        Command::Metadata(args) => metadata::run(args),
+        Command::Credentials(args) => credentials::run(args),
+        Command::Manual(args) => manual::run(args),
+    };
     result.map_or_else(
         |error| {
             logging::fatal(format_args!("ringfs: {error:#}"));

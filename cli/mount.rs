@@ -1,13 +1,14 @@
 //! `ringfs mount`, which is also mount(8)'s helper.
 
-use std::ffi::OsString;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 
 use anyhow::Result;
+use ringfs_fs_client::control;
 use ringfs_fs_client::options::Options;
 use ringfs_fs_client::startup::MountPlan;
 
 use crate::daemon::Daemon;
+use crate::helper::GivenOptions;
 use crate::runtime;
 
 const OPTIONS_HELP: &str = "Options for -o and fstab:
@@ -16,7 +17,9 @@ const OPTIONS_HELP: &str = "Options for -o and fstab:
   wait=15s           how long mounting waits for the cluster
   memory=512MiB      for buffers and inodes
   metrics=HOST:PORT  serve Prometheus metrics there
-  ro, noexec, noatime, sync, dirsync, suid, dev, and their opposites
+  ro, noexec, sync, dirsync, suid, dev, lazytime, and their opposites
+  relatime, strictatime, nodiratime   keep access times; the default is noatime
+  remount            change ro, suid, dev, exec or the access times of a running mount
   allow_other        let other users in; the default for root, whose opposite is noallow_other";
 
 /// Mount the filesystem; returns once it is usable
@@ -52,22 +55,15 @@ pub struct Args {
     fake: bool,
 }
 
-/// Turns `mount.ringfs SOURCE DIR [-sfnv] [-o OPTIONS]` into `ringfs mount`, and leaves others alone.
-pub fn arguments_of_helper(arguments: Vec<OsString>) -> Vec<OsString> {
-    let name = arguments.first().and_then(|program| Path::new(program).file_name());
-    if name.is_none_or(|name| name != "mount.ringfs") {
-        return arguments;
-    }
-    let is_ours = |argument: &OsString| !["-s", "-n", "-v"].iter().any(|flag| argument == flag);
-    ["ringfs".into(), "mount".into()]
-        .into_iter()
-        .chain(arguments.into_iter().skip(1).filter(is_ours))
-        .collect()
-}
-
 pub fn run(args: Args) -> Result<()> {
+    let given = GivenOptions::find(&args.config, &args.mountpoint);
+    let mut words: Vec<&str> = given.dropped();
+    words.extend(args.options.iter().flat_map(|list| list.split(',')));
+    if words.extract_if(.., |word| *word == "remount").count() > 0 {
+        return remount(&args, &words);
+    }
     let mut options = Options::default();
-    args.options.iter().try_for_each(|list| options.apply(list))?;
+    options.apply(&words.join(","))?;
     options.mirror_depth = args.mirror_depth.or(options.mirror_depth);
     options.reliability = args.reliability.or(options.reliability);
     options.min_copies = args.min_copies.or(options.min_copies);
@@ -76,12 +72,34 @@ pub fn run(args: Args) -> Result<()> {
     if args.fake {
         return Ok(());
     }
+    let (source, mount_point) =
+        (std::path::absolute(&args.config)?, args.mountpoint.canonicalize()?);
     let daemon = (!args.foreground).then(|| Daemon::start(args.log.as_deref())).transpose()?;
     runtime::run(async {
         let mount = plan.start(|warning| eprintln!("ringfs: note: {warning}")).await?;
         let stop = runtime::stop_signal()?;
+        if let Err(error) = given.register_for_umount(&source, &mount_point) {
+            eprintln!(
+                "ringfs: note: umount will not wait for this mount ({error}): use `ringfs unmount`"
+            );
+        }
         daemon.map_or(Ok(()), Daemon::detach)?;
         log::info!("mounted {:?} at {}", args.mountpoint, mount.class());
         Ok(mount.serve(stop).await?)
     })
+}
+
+fn remount(args: &Args, words: &[&str]) -> Result<()> {
+    let flags = [
+        args.mirror_depth.map(|it| format!("mirror_depth={it}")),
+        args.reliability.map(|it| format!("reliability={it}")),
+        args.min_copies.map(|it| format!("min_copies={it}")),
+        args.max_copies.map(|it| format!("max_copies={it}")),
+    ];
+    let list: Vec<_> =
+        words.iter().copied().chain(flags.iter().flatten().map(|it| &**it)).collect();
+    if !args.fake {
+        control::remount(&args.mountpoint, &list.join(","))?;
+    }
+    Ok(())
 }

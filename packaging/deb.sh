@@ -21,7 +21,10 @@ binary=$root/usr/bin/ringfs
 
 install -D --strip "$RINGFS" "$binary"
 install -d "$root/sbin" "$root/etc/ringfs"
-ln -s /usr/bin/ringfs "$root/sbin/mount.ringfs"
+# Once mounted, its type is fuse.ringfs.
+for helper in mount.ringfs mount.fuse.ringfs umount.fuse.ringfs; do
+  ln -s /usr/bin/ringfs "$root/sbin/$helper"
+done
 install -Dm644 -t "$root/lib/systemd/system" "$source/packaging/ringfs-server@.service"
 install -Dm644 "$source/packaging/sysctl.conf" "$root/usr/lib/sysctl.d/30-ringfs.conf"
 install -Dm644 -t "$share/ringfs" "$source/packaging/alerts.yml"

@@ -16,6 +16,8 @@ use tokio::time::{Instant, sleep};
 use crate::cluster::ClusterArgs;
 
 const POLL_PERIOD: Duration = Duration::from_millis(100);
+/// A wait also covers the rise of the level, so that a new cluster has all its features.
+const LEVEL_WAIT: Duration = Duration::from_secs(3);
 /// A shorter wait for health still leaves time to reach the leader.
 const MIN_TIMEOUT: Duration = Duration::from_secs(3);
 
@@ -70,6 +72,7 @@ pub fn run(args: Args) -> Result<()> {
 
 async fn watch(cluster: &mut Connection, wait: Option<Duration>) -> Result<Overview> {
     let began = Instant::now();
+    let mut healthy_since = None;
     let left = || wait.unwrap_or_default().saturating_sub(began.elapsed());
     let bar = ProgressBar::no_length()
         .with_style(ProgressStyle::with_template("{wide_bar} {percent}% {msg}")?);
@@ -82,8 +85,17 @@ async fn watch(cluster: &mut Connection, wait: Option<Duration>) -> Result<Overv
             let survey = cluster.survey(&status, &map).await;
             report = Report::with_survey(&map, &status, &survey);
             if report.healthy || is_last {
-                bar.finish_and_clear();
                 let upgrade = cluster.upgrade_report(&status, &map).await?;
+                let can_rise =
+                    upgrade.servers.iter().all(|it| it.supported_level > Some(upgrade.level));
+                if can_rise
+                    && !is_last
+                    && healthy_since.get_or_insert_with(Instant::now).elapsed() < LEVEL_WAIT
+                {
+                    sleep(POLL_PERIOD).await;
+                    continue;
+                }
+                bar.finish_and_clear();
                 if !report.healthy {
                     report.problems.splice(..0, upgrade.problems());
                 }

@@ -31,6 +31,12 @@ pub enum CallError {
     PastEnd,
     #[error("the work goes on; ask again")]
     InProgress,
+    #[error("the lock's holder waits for one of the caller's")]
+    Deadlock,
+    #[error("the client is stopping")]
+    Stopping,
+    #[error("no such ioctl")]
+    UnknownIoctl,
 }
 
 impl CallError {
@@ -51,6 +57,9 @@ impl CallError {
             Self::BadHandle => libc::EBADF,
             Self::Unsupported => libc::EOPNOTSUPP,
             Self::InProgress => libc::EINPROGRESS,
+            Self::Deadlock => libc::EDEADLK,
+            Self::Stopping => libc::ENOTCONN,
+            Self::UnknownIoctl => libc::ENOTTY,
             Self::PastEnd => libc::ENXIO,
         }
     }

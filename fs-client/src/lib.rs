@@ -2,6 +2,7 @@
 
 mod burst;
 mod cache;
+pub mod control;
 mod deprecated;
 mod error;
 mod file;
@@ -12,6 +13,7 @@ mod metadata;
 pub mod mounted;
 mod open;
 pub mod options;
+mod process;
 pub mod routing;
 mod session;
 pub mod startup;

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use nix::mount::MsFlags;
 use ringfs_common::cluster::placement::{BadTarget, Class, Target};
 use ringfs_common::util::units::{parse_duration, parse_size};
 
@@ -25,6 +26,15 @@ pub struct Flags {
     pub dir_sync: bool,
 }
 
+/// When a read renews atime.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum AccessTimes {
+    Never,
+    /// After a change, and once a day.
+    Relative,
+    Strict,
+}
+
 #[derive(Clone, Debug, PartialEq)]
 pub struct Options {
     pub mirror_depth: Option<u16>,
@@ -39,6 +49,12 @@ pub struct Options {
     /// Where to serve Prometheus metrics, as `HOST:PORT`.
     pub metrics: Option<String>,
     pub flags: Flags,
+    /// What applies without `flags.no_atime`, if any was named.
+    access_times: Option<AccessTimes>,
+    pub(crate) no_dir_atime: bool,
+    /// It only shows among the mount's options: times are always sent lazily.
+    lazy_time: bool,
+    pub(crate) has_read_only_credential: bool,
 }
 
 impl Default for Options {
@@ -53,6 +69,10 @@ impl Default for Options {
             memory: 512 << 20,
             metrics: None,
             flags: Flags::default(),
+            access_times: None,
+            no_dir_atime: false,
+            lazy_time: false,
+            has_read_only_credential: false,
         }
     }
 }
@@ -79,7 +99,7 @@ impl Options {
                 Some((key, value)) => self
                     .set_value(key, value)
                     .map_err(|remedy| OptionError::BadValue { option: option.into(), remedy })?,
-                None => self.flags.set(option),
+                None => self.set_times(option) || self.flags.set(option),
             };
             // These speak to mount(8) and systemd.
             if !is_known && !option.starts_with("x-") && !option.starts_with("comment=") {
@@ -87,6 +107,77 @@ impl Options {
             }
         }
         Ok(())
+    }
+
+    /// The options after a remount with `list`.
+    pub(crate) fn remounted(mut self, list: &str) -> Result<Self, OptionError> {
+        let fixed = |it: &Self| {
+            let flags = (it.flags.sync, it.flags.dir_sync, it.allows_others());
+            (it.class().ok(), it.timeout, it.memory, it.metrics.clone(), flags)
+        };
+        let before = fixed(&self);
+        // mount(8) adds these from the kernel's table.
+        let is_ours = |it: &&str| !it.starts_with("user_id=") && !it.starts_with("group_id=");
+        for option in list.split(',').filter(is_ours) {
+            self.apply(option)?;
+            let remedy = if fixed(&self) != before {
+                "a remount cannot change it: unmount first"
+            } else if option == "rw" && self.has_read_only_credential {
+                "the credential is read-only"
+            } else {
+                continue;
+            };
+            return Err(OptionError::BadValue { option: option.into(), remedy: remedy.into() });
+        }
+        Ok(self)
+    }
+
+    /// Tells whether the option is known.
+    fn set_times(&mut self, option: &str) -> bool {
+        match option {
+            "noatime" => self.flags.no_atime = true,
+            "atime" | "relatime" | "strictatime" => {
+                let is_strict = option == "strictatime";
+                let times = if is_strict { AccessTimes::Strict } else { AccessTimes::Relative };
+                (self.flags.no_atime, self.access_times) = (false, Some(times));
+            }
+            "nostrictatime" => {
+                self.access_times = self.access_times.and(Some(AccessTimes::Relative))
+            }
+            "diratime" | "nodiratime" => self.no_dir_atime = option == "nodiratime",
+            "lazytime" | "nolazytime" => self.lazy_time = option == "lazytime",
+            _ => return option == "norelatime",
+        }
+        true
+    }
+
+    pub(crate) fn access_times(&self) -> AccessTimes {
+        // Whoever exempts directories expects them for files.
+        let implied = self.no_dir_atime.then_some(AccessTimes::Relative);
+        self.access_times.or(implied).filter(|_| !self.flags.no_atime).unwrap_or(AccessTimes::Never)
+    }
+
+    pub(crate) fn allows_others(&self) -> bool {
+        self.flags.allow_other.unwrap_or_else(|| nix::unistd::geteuid().is_root())
+    }
+
+    /// For mount(2).
+    pub(crate) fn kernel_flags(&self) -> MsFlags {
+        let times = match self.access_times() {
+            AccessTimes::Never => MsFlags::MS_NOATIME,
+            AccessTimes::Relative => MsFlags::MS_RELATIME,
+            AccessTimes::Strict => MsFlags::MS_STRICTATIME,
+        };
+        let chosen = [
+            (self.flags.read_only, MsFlags::MS_RDONLY),
+            (!self.flags.suid, MsFlags::MS_NOSUID),
+            (!self.flags.dev, MsFlags::MS_NODEV),
+            (self.flags.no_exec, MsFlags::MS_NOEXEC),
+            (self.flags.sync, MsFlags::MS_SYNCHRONOUS),
+            (self.no_dir_atime, MsFlags::MS_NODIRATIME),
+            (self.lazy_time, MsFlags::MS_LAZYTIME),
+        ];
+        chosen.into_iter().filter(|(is_on, _)| *is_on).fold(times, |all, (_, flag)| all | flag)
     }
 
     fn set_value(&mut self, key: &str, value: &str) -> Result<bool, String> {
@@ -150,12 +241,10 @@ impl Flags {
             "suid" | "nosuid" => self.suid = option == "suid",
             "dev" | "nodev" => self.dev = option == "dev",
             "exec" | "noexec" => self.no_exec = option == "noexec",
-            "atime" | "relatime" | "noatime" => self.no_atime = option == "noatime",
             "sync" | "async" => self.sync = option == "sync",
             "dirsync" => self.dir_sync = true,
             // Always so, or a matter for mount(8).
             "default_permissions"
-            | "nodiratime"
             | "defaults"
             | "_netdev"
             | "auto"

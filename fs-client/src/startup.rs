@@ -38,6 +38,10 @@ pub enum StartError {
     Class(#[from] Refusal),
     #[error(transparent)]
     Mount(#[from] MountError),
+    #[error(
+        "cannot open /dev/fuse: {0}; let this user read and write it, or give the container that device"
+    )]
+    Device(io::Error),
 }
 
 /// What the user should know of a mount, though it does not stop it.
@@ -80,7 +84,8 @@ impl MountPlan {
     ) -> Result<Self, StartError> {
         let class = options.class()?;
         let config = ClientConfig::load(config_path)?;
-        options.flags.read_only |= config.credentials.role() == Role::ReadOnlyClient;
+        options.has_read_only_credential = config.credentials.role() == Role::ReadOnlyClient;
+        options.flags.read_only |= options.has_read_only_credential;
         let mount_point = check_mount_point(mount_point)?;
         let source = std::path::absolute(config_path).map_err(StartError::ConfigPath)?;
         Ok(Self { config, options, class, source, mount_point })
@@ -88,6 +93,8 @@ impl MountPlan {
 
     /// Returns once the mount is usable.
     pub async fn start(self, warn: impl FnMut(Warning)) -> Result<RunningMount, StartError> {
+        let device = std::fs::File::options().read(true).write(true).open("/dev/fuse");
+        drop(device.map_err(StartError::Device)?);
         let mut connection = Connection::dial(&self.config)?;
         connection.timeout = self.options.wait();
         let leader_watch = LeaderWatch::new(connection.client.clone());

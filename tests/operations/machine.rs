@@ -56,6 +56,11 @@ fn the_package_runs_the_manuals_set_up_and_the_main_job() {
 }
 
 #[test]
+fn mount_and_umount_get_their_options_through_and_wait() {
+    run("mount_helper", &[]);
+}
+
+#[test]
 fn a_mount_follows_servers_between_names_and_address_families() {
     run("addresses", &[]);
 }

@@ -1,7 +1,7 @@
 //! Kinds of file, permissions, times and extended attributes: set on one client, read on another.
 
 use std::ffi::OsStr;
-use std::fs::{self, File, FileTimes};
+use std::fs::{self, File};
 use std::os::fd::AsRawFd;
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{MetadataExt, OpenOptionsExt};
@@ -9,7 +9,6 @@ use std::os::unix::net::{UnixListener, UnixStream};
 use std::os::unix::process::CommandExt;
 use std::path::Path;
 use std::process::Command;
-use std::time::{Duration, UNIX_EPOCH};
 
 use nix::errno::Errno;
 use nix::fcntl::{AT_FDCWD, AtFlags, RenameFlags, renameat2};
@@ -54,34 +53,23 @@ fn names_are_any_255_bytes() {
 }
 
 #[test]
-fn times_keep_nanoseconds_before_1970_and_after_2038() {
-    let (a, b) = two_views();
-    let early = UNIX_EPOCH - Duration::new(86_400, 123_456_789);
-    let late = UNIX_EPOCH + Duration::new(1 << 33, 999_999_999);
-    fs::write(a.join("file"), b"data").unwrap();
-    open(a.join("file"))
-        .set_times(FileTimes::new().set_accessed(early).set_modified(late))
-        .unwrap();
-    // A read leaves the atime alone.
-    assert_holds(b.join("file"), b"data");
-    let found = b.join("file").metadata().unwrap();
-    assert_eq!((found.accessed().unwrap(), found.modified().unwrap()), (early, late));
-}
-
-#[test]
-fn rename_can_refuse_to_replace_and_can_exchange() {
+fn rename_can_refuse_to_replace_and_can_exchange_or_leave_a_whiteout() {
     let (a, b) = two_views();
     shell(&a, "mkdir -p left right/dir; printf 1 >left/file; printf 2 >right/dir/inner");
     let rename = |from, to, flags| renameat2(AT_FDCWD, &b.join(from), AT_FDCWD, &b.join(to), flags);
     let (keep, swap) = (RenameFlags::RENAME_NOREPLACE, RenameFlags::RENAME_EXCHANGE);
     assert_eq!(rename("left/file", "right/dir/inner", keep), Err(Errno::EEXIST));
     assert_eq!(rename("left/file", "right/none", swap), Err(Errno::ENOENT));
-    assert_eq!(rename("left/file", "other", RenameFlags::RENAME_WHITEOUT), Err(Errno::EINVAL));
+    let whiteout = RenameFlags::RENAME_WHITEOUT;
+    assert_eq!(rename("left/file", "right/dir", whiteout), Err(Errno::EISDIR));
     rename("left/file", "right/dir", swap).unwrap();
     rename("right/dir", "moved", keep).unwrap();
     assert_holds(b.join("left/file/inner"), b"2");
     assert_holds(a.join("moved"), b"1");
     assert_eq!(shell(&b, "stat -c %h left right"), "3\n2\n");
+    rename("moved", "left/file/inner", whiteout).unwrap();
+    assert_holds(a.join("left/file/inner"), b"1");
+    assert_eq!(shell(&a, "LC_ALL=C stat -c '%F %t:%T' moved"), "character special file 0:0\n");
 }
 
 #[test]
@@ -118,6 +106,22 @@ fn a_change_by_another_user_clears_setuid_and_setgid() {
         let mode = open(a.join(name.to_string())).metadata().unwrap().mode();
         assert_eq!(mode & 0o7777, 0o777, "after {change}");
     }
+}
+
+#[test]
+fn setgid_without_group_execute_is_cleared_only_by_those_outside_the_group() {
+    let ((a, b), local) = (two_views(), tempfile::tempdir().unwrap());
+    let script = r#"chmod 755 .; for groups in 77 78; do
+        for change in 'echo >>' 'echo 1<>' 'echo >' 'truncate -s1 ' 'fallocate -l9 ' 'fallocate -pl9 ' \
+            'chgrp 65534 '; do
+            file=$((++count)); echo data >$file; chown 65534:77 $file; chmod 6666 $file
+            setpriv --reuid 65534 --regid 65534 --groups $groups sh -c "$change$file"
+        done; done"#;
+    for directory in [&a, local.path()] {
+        shell(directory, &format!("count=0; {script}"));
+    }
+    let modes = |directory| shell(directory, "stat -c %a {1..14}");
+    assert_eq!(modes(&b), modes(local.path()));
 }
 
 #[test]

@@ -2,59 +2,19 @@
 
 use std::fs::{self, File};
 use std::os::fd::AsRawFd;
-use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt};
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 
 use nix::errno::Errno;
 use nix::fcntl::{FallocateFlags, fallocate};
-use nix::sys::mman::{MapFlags, MsFlags, ProtFlags, mmap, msync, munmap};
 use nix::sys::statvfs::statvfs;
 use nix::unistd::{Whence, lseek};
-use ringfs_harness::{random_bytes, wait_until};
+use ringfs_harness::random_bytes;
 
-use crate::support::{MIB, SHARED, assert_holds, contents, open, two_views};
-
-const PAGE: usize = 4096;
-
-/// `call` gets the start of a shared mapping, and a way to sync it.
-fn mapped(file: &File, len: usize, call: impl FnOnce(*mut u8, &dyn Fn())) {
-    let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
-    // SAFETY: the kernel chooses the address, so nothing is replaced.
-    let start =
-        unsafe { mmap(None, len.try_into().unwrap(), access, MapFlags::MAP_SHARED, file, 0) }
-            .unwrap();
-    // SAFETY: this is the mapping just made.
-    call(start.as_ptr().cast(), &|| unsafe { msync(start, len, MsFlags::MS_SYNC) }.unwrap());
-    // SAFETY: the pointer does not outlive `call`.
-    unsafe { munmap(start, len) }.unwrap();
-}
+use crate::support::{MIB, PAGE, SHARED, assert_holds, contents, disk_usage, open, two_views};
 
 #[test]
-fn shared_mappings_reach_other_clients_and_follow_them() {
-    let (a, b) = two_views();
-    let (file, mut data) = (open(a.join("file")), random_bytes(1, MIB + 100));
-    file.set_len(data.len() as u64).unwrap();
-    mapped(&file, data.len(), |start, sync| {
-        // SAFETY: the mapping is as long as the data.
-        unsafe { start.copy_from(data.as_ptr(), data.len()) };
-        sync();
-        assert_holds(b.join("file"), &data);
-
-        data[0] ^= 1;
-        open(b.join("file")).write_all_at(&data[..1], 0).unwrap();
-        // SAFETY: the first byte is mapped.
-        wait_until("the mapping follows", || unsafe { start.read_volatile() } == data[0]);
-
-        data[MIB] ^= 1;
-        // SAFETY: the mapping goes on past this byte.
-        unsafe { start.add(MIB).write_volatile(data[MIB]) };
-    });
-    drop(file);
-    assert_holds(b.join("file"), &data);
-}
-
-#[test]
-fn synchronous_writes_are_seen_at_once_and_direct_ones_after_a_sync() {
+fn synchronous_and_direct_writes_are_seen_at_once() {
     let (a, b) = two_views();
     for flags in [
         libc::O_SYNC,
@@ -73,16 +33,9 @@ fn synchronous_writes_are_seen_at_once_and_direct_ones_after_a_sync() {
             .open(a.join(&name))
             .unwrap();
         file.write_all_at(&data, 0).unwrap();
-        if flags == libc::O_DIRECT {
-            file.sync_data().unwrap();
-        }
         assert_holds(b.join(&name), &data);
         assert!(contents(&file) == data);
     }
-}
-
-fn disk_usage(path: &Path) -> usize {
-    File::open(path).unwrap().metadata().unwrap().blocks() as usize * 512
 }
 
 #[test]
@@ -134,6 +87,31 @@ fn fallocate_extends_zeroes_and_punches() {
     let collapse = FallocateFlags::FALLOC_FL_COLLAPSE_RANGE;
     assert_eq!(fallocate(&file, collapse, 0, PAGE as i64), Err(Errno::EOPNOTSUPP));
     assert_eq!(fallocate(&file, FallocateFlags::empty(), 0, 1 << 59), Err(Errno::ENOSPC));
+}
+
+#[test]
+fn du_counts_what_fallocate_gave_once() {
+    let (a, b) = two_views();
+    let (file, page, keep) =
+        (open(a.join("file")), PAGE as i64, FallocateFlags::FALLOC_FL_KEEP_SIZE);
+    let pages = || [&a, &b].map(|mount| disk_usage(&mount.join("file")) / PAGE);
+    fallocate(&file, FallocateFlags::empty(), page - 1, 2).unwrap();
+    assert_eq!(pages(), [2; 2]);
+    assert_eq!(lseek(&file, 0, Whence::SeekData), Err(Errno::ENXIO));
+    fallocate(&file, keep, 0, 100 * page).unwrap();
+    file.write_all_at(&[1; 2 * PAGE], 99 * PAGE as u64).unwrap();
+    file.sync_all().unwrap();
+    assert_eq!(pages(), [101; 2]);
+    fallocate(&file, FallocateFlags::FALLOC_FL_ZERO_RANGE, 100 * page, 50_000 * page).unwrap();
+    assert_eq!(pages(), [50_100; 2]);
+    for (start, count, left) in [(10, 10, 50_090), (100, 40_000, 10_090)] {
+        let punch = FallocateFlags::FALLOC_FL_PUNCH_HOLE | keep;
+        fallocate(&file, punch, start * page, count * page).unwrap();
+        assert_eq!(pages(), [left; 2]);
+    }
+    file.set_len(30 * PAGE as u64).unwrap();
+    assert_eq!(pages(), [20; 2]);
+    assert_holds(b.join("file"), &[0; 30 * PAGE]);
 }
 
 #[test]

@@ -11,7 +11,7 @@ use nix::errno::Errno;
 use nix::fcntl::{FcntlArg, fcntl};
 use nix::sys::signal::kill;
 use nix::unistd::Pid;
-use ringfs_harness::{Sandbox, Signal};
+use ringfs_harness::{DEADLINE, Sandbox, Signal, succeed, wait_until};
 
 use crate::support::{
     Clients, SHARED, assert_holds, contents, end_of, open, race, two_views, wait_for_call,
@@ -123,6 +123,107 @@ fn a_signal_ends_the_wait_for_a_lock_and_leaves_none_behind() {
 
     holder.unlock().unwrap();
     open(a.join("file")).try_lock().unwrap();
+}
+
+/// Runs Python in `directory`, with the calls that it would retry after EINTR at hand as `libc`.
+fn python(directory: &Path, script: &str) -> String {
+    let prelude = "import ctypes, fcntl, os, signal, sys, threading, time
+libc = ctypes.CDLL(None, use_errno=True)
+";
+    succeed(
+        Command::new("python3").arg("-c").arg([prelude, script].concat()).current_dir(directory),
+    )
+}
+
+#[test]
+fn a_signal_that_another_thread_handles_leaves_the_wait_for_a_lock_alone() {
+    let (a, b) = two_views();
+    let holder = open(a.join("file"));
+    holder.lock().unwrap();
+    // A thread that waits for the filesystem leaves its SIGCHLD pending, for all threads to see.
+    let script = "
+results = {}
+def wait(name):
+    if name == 'parent' and os.fork() == 0:
+        time.sleep(0.3); os._exit(0)
+    results[name] = libc.flock(os.open('file', os.O_RDONLY), fcntl.LOCK_SH), ctypes.get_errno()
+signal.signal(signal.SIGCHLD, lambda *_: None)
+threads = [threading.Thread(target=wait, args=[name], daemon=True) for name in ['other', 'parent']]
+for thread in threads: thread.start()
+time.sleep(1.5)
+print(results.get('other'), flush=True)
+os._exit(0)";
+    assert_eq!(python(&b, script), "None\n");
+}
+
+#[test]
+fn a_signal_for_the_process_ends_the_wait_of_the_thread_that_gets_it() {
+    let (a, b) = two_views();
+    let holder = open(a.join("file"));
+    holder.lock().unwrap();
+    let script = "
+def wait():
+    signal.setitimer(signal.ITIMER_REAL, 0.2)
+    print(libc.flock(os.open('file', os.O_RDONLY), fcntl.LOCK_SH), ctypes.get_errno())
+def spin():
+    while True: pass
+def unblocked():
+    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGALRM]); wait()
+signal.signal(signal.SIGALRM, lambda *_: None)
+signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGALRM])
+thread = threading.Thread(target=unblocked); thread.start(); thread.join()
+signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGALRM])
+threading.Thread(target=spin, daemon=True).start()
+wait()";
+    assert_eq!(python(&b, script), format!("-1 {}\n", libc::EINTR).repeat(2));
+}
+
+#[test]
+fn one_of_two_processes_with_crossed_locks_gets_edeadlk() {
+    let (a, b) = two_views();
+    // Each takes its own byte, and then the other's. On one mount, a burst has it grant the locks.
+    let script = "
+ready = os.pipe(), os.pipe()
+me = int(os.fork() == 0)
+signal.alarm(60)
+files = [os.open(f'{mounts[me]}/{name}', os.O_RDWR | os.O_CREAT) for name in names]
+for _ in range(20):
+    fcntl.lockf(files[me], fcntl.LOCK_UN, 1, me); fcntl.lockf(files[me], fcntl.LOCK_EX, 1, me)
+os.write(ready[me][1], b'!'); os.read(ready[1 - me][0], 1)
+try: fcntl.lockf(files[1 - me], fcntl.LOCK_EX, 1, 1 - me); print(0, flush=True)
+except OSError as error: print(error.errno, flush=True)
+for file in files: os.close(file)
+if not me: os.wait()";
+    for (other, names) in [(&a, "'xx'"), (&a, "'pq'"), (&b, "'yy'"), (&b, "'rs'")] {
+        let setting = format!("mounts, names = [{a:?}, {other:?}], {names}");
+        assert_eq!(python(&a, &(setting + script)), format!("{}\n0\n", libc::EDEADLK));
+    }
+}
+
+#[test]
+fn two_holders_of_a_shared_flock_can_both_make_it_exclusive() {
+    let (a, b) = two_views();
+    let files = [open(a.join("file")), open(b.join("file"))];
+    files.iter().for_each(|file| file.lock_shared().unwrap());
+    let upgrade = |file: &File| file.lock().and_then(|()| file.unlock()).unwrap();
+    let (sender, done) = std::sync::mpsc::channel();
+    std::thread::spawn(move || sender.send(race(|| upgrade(&files[0]), || upgrade(&files[1]))));
+    done.recv_timeout(DEADLINE).unwrap();
+}
+
+#[test]
+fn a_client_that_cannot_see_a_waiters_signals_says_so_once() {
+    let (a, _) = two_views();
+    let (sandbox, hidden) = (&SHARED.cluster.sandbox, SHARED.cluster.mount_in_pid_namespace());
+    let holder = open(a.join("file"));
+    holder.lock().unwrap();
+    let file = hidden.join(a.file_name().unwrap()).join("file");
+    let waiters = [(); 2].map(|()| waiter(sandbox, &[], &file));
+    let warnings = || sandbox.log(&hidden.name).matches("no signal can end").count();
+    wait_until("it warns", || warnings() > 0);
+    holder.unlock().unwrap();
+    assert!(waiters.into_iter().all(|waiter| end_of(waiter).success()));
+    assert_eq!(warnings(), 1);
 }
 
 #[test]

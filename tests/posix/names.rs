@@ -371,6 +371,22 @@ fn a_listing_neither_skips_nor_repeats_while_the_directory_changes() {
 }
 
 #[test]
+fn a_listing_ends_though_its_reader_keeps_making_entries() {
+    let (a, b) = two_views();
+    // More than the leader's first reply holds.
+    (0..600).for_each(|index| _ = File::create(a.join(format!("{index}-"))).unwrap());
+    for (lister, mover) in [(&a, &a), (&a, &b)] {
+        let mut seen = BTreeSet::new();
+        for entry in lister.read_dir().unwrap() {
+            let name = entry.unwrap().file_name().into_string().unwrap();
+            assert!(seen.insert(name.trim_end_matches('-').to_owned()), "{name} came twice");
+            fs::rename(mover.join(&name), mover.join(name + "-")).unwrap();
+        }
+        assert_eq!(seen.len(), 600);
+    }
+}
+
+#[test]
 fn a_program_that_rewrites_each_file_as_it_lists_meets_each_once() {
     let (a, _) = two_views();
     let pad = "x".repeat(200);

@@ -3,7 +3,7 @@
 use std::ffi::OsString;
 use std::fs::{self, File};
 use std::io;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, MetadataExt};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus};
 use std::sync::atomic::{AtomicUsize, Ordering};
@@ -15,6 +15,7 @@ use ringfs_harness::{Cluster, Mount, succeed, wait_until};
 
 /// Also the size of a block.
 pub const MIB: usize = 1 << 20;
+pub const PAGE: usize = 4096;
 
 pub struct Clients {
     pub a: Mount,
@@ -90,6 +91,10 @@ pub fn names(directory: &Path) -> Vec<OsString> {
     let mut names: Vec<_> = directory.read_dir().unwrap().map(|e| e.unwrap().file_name()).collect();
     names.sort();
     names
+}
+
+pub fn disk_usage(path: &Path) -> usize {
+    File::open(path).unwrap().metadata().unwrap().blocks() as usize * 512
 }
 
 pub fn errno<T>(result: io::Result<T>) -> Result<(), Errno> {

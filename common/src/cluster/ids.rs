@@ -26,6 +26,8 @@ macro_rules! numbers {
 }
 
 numbers! {
+    /// Tells one wait for a lock from its owner's others.
+    WaitId(u64);
     /// A server or witness. Never reused after its removal.
     ServerId(u16);
     /// Drawn at random when a data folder is made. Only the low 48 bits are used, so that it fits

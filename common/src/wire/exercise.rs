@@ -35,7 +35,7 @@ pub fn decode_as_everything(bytes: &[u8]) -> usize {
         ListSetAside ListSetAsideBlocks ReadSetAside DiscardSetAside
         Submit Renew Lookup GetAttr Open ReadDir ReadLink GetXattr ListXattrs GetExtents TestLock
         AwaitInode IsAlone ClearClass DescribeFiles ListInodes RenewV2
-        OpenV2 LookupV2 GetAttrV2 ReadDirV2 GetPath
+        OpenV2 LookupV2 GetAttrV2 ReadDirV2 GetPath LockWait
         GetVoters GetDamage FindFiles FindMissing ReportLost
         GetOrigin ListBackups GetAddresses
         ClaimRoom FreeFormer ReplaceJoining GetVolumes StopMove

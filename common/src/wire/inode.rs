@@ -70,6 +70,7 @@ pub struct Attr {
     pub uid: u32,
     pub gid: u32,
     pub links: u32,
+    /// Of a device file. A regular one has [`Self::unwritten_pages`] here, where version 1 ignores it.
     pub device: u32,
     pub size: u64,
     /// How many pages the file's extents cover.
@@ -144,6 +145,16 @@ impl Attr {
             has_xattrs: false,
             former_class: None,
         }
+    }
+
+    /// How many pages `fallocate` has given the file that hold no data yet.
+    pub fn unwritten_pages(&self) -> u64 {
+        if self.kind == Kind::File { self.device.into() } else { 0 }
+    }
+
+    /// For a regular file.
+    pub fn set_unwritten_pages(&mut self, count: u32) {
+        self.device = count;
     }
 
     /// The classes in which the file's blocks may be.

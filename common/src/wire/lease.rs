@@ -112,7 +112,7 @@ pub struct OpenV2 {
     pub writes: bool,
 }
 
-/// The directory is the first of the reply's inodes.
+/// The directory is the first of the reply's inodes. The reply's cookie is the last that it has given out.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct ReadDirV2 {
     pub asker: Asker,
@@ -134,5 +134,5 @@ crate::calls! {
     LookupV2 => FsResult<(Option<Attr>, Grant)>;
     GetAttrV2 => FsResult<(Attr, Grant)>;
     OpenV2 => FsResult<(Attr, Grant)>;
-    ReadDirV2 => FsResult<(Listing, Grant)>;
+    ReadDirV2 => FsResult<(Listing, Grant, Cookie)>;
 }

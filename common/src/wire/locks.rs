@@ -9,14 +9,21 @@ fn overlap(one: &Range<u64>, other: &Range<u64>) -> bool {
     one.start < other.end && other.start < one.end
 }
 
-/// The lowest of the locks that stand in the way.
-pub fn first_conflict<'a>(locks: &'a [HeldLock], wanted: &HeldLock) -> Option<&'a HeldLock> {
-    let conflicts = |held: &&HeldLock| {
+/// The locks that stand in the way.
+pub fn conflicts<'a>(
+    locks: &'a [HeldLock],
+    wanted: &HeldLock,
+) -> impl Iterator<Item = &'a HeldLock> {
+    locks.iter().filter(|held| {
         (held.session, held.owner) != (wanted.session, wanted.owner)
             && overlap(&held.bytes, &wanted.bytes)
             && (held.kind == LockKind::Exclusive || wanted.kind == LockKind::Exclusive)
-    };
-    locks.iter().filter(conflicts).min_by_key(|held| held.bytes.start)
+    })
+}
+
+/// The lowest of them.
+pub fn first_conflict<'a>(locks: &'a [HeldLock], wanted: &HeldLock) -> Option<&'a HeldLock> {
+    conflicts(locks, wanted).min_by_key(|held| held.bytes.start)
 }
 
 /// The locks that are left once one owner has let go of `bytes`.

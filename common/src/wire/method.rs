@@ -134,6 +134,7 @@ methods! {
     108 GetAttrV2 Anyone Control 2;
     109 ReadDirV2 Anyone Control 2;
     114 GetPath Anyone Control 2;
+    115 LockWait Anyone Control 2;
 
     60 Hello Servers Control 1;
     61 RaftAppend Servers Control 1;

@@ -8,7 +8,8 @@ use serde::{Deserialize, Serialize};
 
 use super::inode::{Attr, Name, NewInode, Timestamp};
 use super::lease::{LeaseReport, RenewedV2};
-use crate::cluster::ids::{Generation, Ino, Sequence, SessionId, Version};
+use crate::cluster::ids::{Generation, Ino, Sequence, SessionId, Version, WaitId};
+use crate::cluster::level::Level;
 use crate::cluster::placement::Class;
 #[doc(hidden)]
 pub use crate::deprecated::wire_namespace::*;
@@ -195,6 +196,37 @@ pub enum Operation {
     AcquireSolitude {
         ino: Ino,
     },
+    /// As `Rename`, and makes `whiteout` under the name that is left.
+    RenameWithWhiteout {
+        parent: Ino,
+        name: Name,
+        new_parent: Ino,
+        new_name: Name,
+        mode: RenameMode,
+        whiteout: NewInode,
+    },
+    /// Sets atime to the operation's time, and leaves ctime alone.
+    MarkAccessed {
+        ino: Ino,
+    },
+    /// Counts these pages as the file's, though they hold no data. They may overlap at most
+    /// [`GetExtents::MAX_EXTENTS`] extents. It is `Busy` while the file is `cutting`.
+    Allocate {
+        ino: Ino,
+        pages: Range<u64>,
+    },
+}
+
+impl Operation {
+    /// Below this level it is `Invalid`, and a leader of protocol 1 cannot read its batch.
+    pub fn since(&self) -> Level {
+        match self {
+            Self::RenameWithWhiteout { .. } | Self::MarkAccessed { .. } | Self::Allocate { .. } => {
+                Level(2)
+            }
+            _ => Level::FIRST,
+        }
+    }
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -437,6 +469,22 @@ pub struct TestLock {
     pub wanted: HeldLock,
 }
 
+/// Says that a program still waits for this lock. The client repeats it after each [`AwaitInode`].
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct LockWait {
+    pub ino: Ino,
+    pub wanted: HeldLock,
+    pub id: WaitId,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum WaitState {
+    Free,
+    Blocked,
+    /// This wait has closed a cycle of owners that wait for each other.
+    Deadlocked,
+}
+
 /// Waits up to [`LONG_POLL_LIMIT`] for an obstacle to go. The reply is the inode, whether it has gone or not.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct AwaitInode {
@@ -513,6 +561,7 @@ crate::calls! {
     ListXattrs => FsResult<Vec<Name>>;
     GetExtents => FsResult<Extents>;
     TestLock => FsResult<Option<HeldLock>>;
+    LockWait => FsResult<WaitState>;
     AwaitInode => FsResult<Attr>;
     IsAlone => bool;
     ClearClass => FsResult<Option<Generation>>;

@@ -168,21 +168,28 @@ impl Cache {
         self.inodes.forget(ino, lookups);
     }
 
-    /// The next entries, if all names are current. Their attributes need not be.
-    pub fn listing(&self, ino: Ino, after: Cookie) -> Option<Listing> {
+    /// The next entries and the last cookie, if all names are current. Their attributes need not be.
+    pub fn listing(&self, ino: Ino, after: Cookie) -> Option<(Listing, Cookie)> {
         let lease = self.valid_lease(ino, self.leases.now())?;
-        let mut names = self.directories.get(ino)?.listing(after, lease)?;
+        let all = self.directories.get(ino)?;
+        let mut names = all.listing(after, lease)?;
         let entries = names.by_ref().take(LISTED_AT_ONCE).map(|(cookie, name, ino)| {
             Some(Entry { cookie, name: name.into(), attr: self.inodes.get(ino)?.attr() })
         });
         let (entries, directory) = (entries.collect::<Option<_>>()?, self.inodes.get(ino)?);
         let is_last = names.next().is_none();
-        Some(Listing { directory: directory.attr(), parent: directory.parent, entries, is_last })
+        let (parent, directory) = (directory.parent, directory.attr());
+        Some((Listing { directory, parent, entries, is_last }, all.last_cookie()))
     }
 
     /// What to pass to [`Self::mark_pages_dropped`], if the kernel's pages must be dropped.
     pub fn stale_pages(&self, ino: Ino) -> Option<u16> {
         self.inodes.get(ino)?.stale_pages()
+    }
+
+    /// So that the next read comes to this client.
+    pub fn mark_pages_unwanted(&mut self, ino: Ino) {
+        self.inodes.get_mut(ino).into_iter().for_each(|inode| inode.mark_pages_stale());
     }
 
     pub fn mark_pages_dropped(&mut self, ino: Ino, changes: u16) {

@@ -17,7 +17,8 @@ pub fn names_of(operation: &Operation) -> Vec<(Ino, &Name)> {
         | Operation::Link { parent, name, .. }
         | Operation::Unlink { parent, name, .. }
         | Operation::RemoveDirectory { parent, name } => vec![(*parent, name)],
-        Operation::Rename { parent, name, new_parent, new_name, .. } => {
+        Operation::Rename { parent, name, new_parent, new_name, .. }
+        | Operation::RenameWithWhiteout { parent, name, new_parent, new_name, .. } => {
             vec![(*parent, name), (*new_parent, new_name)]
         }
         _ => Vec::new(),
@@ -216,6 +217,9 @@ impl Cache {
             Operation::Rename { mode, .. } if attrs.len() > 1 => {
                 let swapped = attrs.last().filter(|_| mode == RenameMode::Exchange);
                 vec![swapped.map(|attr| attr.ino), Some(first.ino)]
+            }
+            Operation::RenameWithWhiteout { ref whiteout, .. } if attrs.len() > 1 => {
+                vec![Some(whiteout.ino), Some(first.ino)]
             }
             _ => Vec::new(),
         };

@@ -3,8 +3,8 @@
 use ringfs_common::cluster::ids::Ino;
 use ringfs_common::wire::inode::Kind;
 
+use super::Cache;
 use super::names::Entry;
-use super::{Cache, is_live_directory};
 
 /// Names and directories that one step looks at, which bounds how long the cache is locked.
 const EVICTED_AT_ONCE: usize = 8192;
@@ -26,7 +26,7 @@ impl Cache {
                 || self.open.contains(ino)
                 || self.exclusive.contains(ino)
                 || self.pinned.contains(&ino)
-                || self.losses.contains(ino) && is_live_directory(inode)
+                || self.losses.contains(ino) && inode.attr().links > 0
         });
         dropped.into_iter().for_each(|ino| _ = self.losses.take(ino));
     }

@@ -1,5 +1,7 @@
 //! The caches above this one.
 
+use std::ops::Range;
+
 use ringfs_common::cluster::ids::Ino;
 use tokio::sync::{oneshot, watch};
 
@@ -15,7 +17,12 @@ pub enum Removal {
 pub trait KernelCache: Send + Sync {
     fn invalidate_attributes(&self, ino: Ino);
 
-    fn invalidate_pages(&self, ino: Ino) -> oneshot::Receiver<()>;
+    /// The kernel first sends those that a mapping has changed.
+    fn invalidate_range(&self, ino: Ino, bytes: Range<u64>) -> oneshot::Receiver<()>;
+
+    fn invalidate_pages(&self, ino: Ino) -> oneshot::Receiver<()> {
+        self.invalidate_range(ino, 0..u64::MAX)
+    }
 
     /// It waits for the directory's lock, and so for the calls that are under way in it.
     fn invalidate_name(&self, parent: Ino, name: &[u8], how: Removal) -> oneshot::Receiver<()>;

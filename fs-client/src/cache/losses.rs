@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 
 use ringfs_common::cluster::ids::Ino;
+use ringfs_common::wire::Error;
 use ringfs_common::wire::namespace::FsError;
 
 use crate::error::CallError;
@@ -14,7 +15,11 @@ pub struct Losses(HashMap<Ino, CallError>);
 impl Losses {
     pub fn record(&mut self, ino: Ino, error: &CallError) {
         self.0.entry(ino).or_insert(match error {
-            CallError::Namespace(FsError::NoSpace) | CallError::SessionLost => error.clone(),
+            CallError::Namespace(FsError::NoSpace)
+            | CallError::Cluster(Error::NoSpace)
+            | CallError::SessionLost
+            | CallError::TimedOut
+            | CallError::WritesDiscarded => error.clone(),
             _ => CallError::ChangeRefused,
         });
     }

@@ -203,6 +203,16 @@ impl Cache {
         self.data_changes_in_flight.contains(&ino)
     }
 
+    /// For the next sync of a file that is no longer open, and of its directory if no call has told of it.
+    pub fn keep_loss(&mut self, ino: Ino, error: &CallError, is_reported: bool) {
+        if let Some(inode) = self.inodes.get(ino).filter(|inode| inode.attr().links > 0) {
+            self.losses.record(ino, error);
+            if !is_reported {
+                self.losses.record(inode.parent, error);
+            }
+        }
+    }
+
     pub fn take_loss(&mut self, ino: Ino) -> Option<CallError> {
         self.losses.take(ino)
     }

@@ -167,6 +167,11 @@ impl Names {
         })
     }
 
+    /// Of a whole listing.
+    pub fn last_cookie(&self) -> Cookie {
+        self.entries.last().map(|(_, entry)| entry.cookie).unwrap_or_default()
+    }
+
     /// Those that have an inode, current or not, in the order of the listing as far as it is known.
     pub fn iter(&self) -> impl Iterator<Item = (&[u8], Ino)> {
         self.entries.iter().filter_map(|(name, entry)| Some((&**name, entry.ino()?)))

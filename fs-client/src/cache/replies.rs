@@ -63,7 +63,10 @@ impl Cache {
         inode.mark_pages_stale();
         if let Some(file) = self.open.get(ino) {
             file.forget_contents();
-            drop(self.kernel.invalidate_pages(ino));
+            // It also makes the kernel pass over a size that is on its way there.
+            if file.may_be_cached() {
+                drop(self.kernel.invalidate_pages(ino));
+            }
         }
     }
 
@@ -128,7 +131,7 @@ impl Cache {
     pub fn take_listing(
         &mut self,
         after: Cookie,
-        (listing, grant): &(Listing, Grant),
+        (listing, grant): (&Listing, &Grant),
         ticket: Ticket,
     ) {
         let ino = listing.directory.ino;

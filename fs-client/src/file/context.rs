@@ -10,6 +10,7 @@ use ringfs_common::cluster::ids::Ino;
 use tokio::sync::Semaphore;
 
 use super::File;
+use super::intake::{Intake, IntakePermit};
 use super::prefetch::Prefetcher;
 use crate::metadata::Metadata;
 use crate::options::Options;
@@ -18,11 +19,14 @@ use crate::routing::Router;
 /// Enough to keep every server's disk queue full, and few enough that random writes to one block
 /// gather while they wait.
 const MAX_WRITES_IN_FLIGHT: usize = 256;
+/// For what the write buffer loses to overheads and to writes that do not fit.
+const INTAKE_SLACK: usize = 4 << 20;
 
 pub struct FileContext {
     pub(super) metadata: Arc<Metadata>,
     pub(super) router: Arc<Router>,
     pub(super) buffers: Buffers,
+    intake: Arc<Intake>,
     pub(super) prefetcher: Prefetcher,
     /// How long a read or a write waits for the servers.
     pub(super) timeout: Duration,
@@ -33,15 +37,26 @@ pub struct FileContext {
 
 impl FileContext {
     pub fn new(metadata: Arc<Metadata>, options: &Options) -> Arc<Self> {
+        let buffers = Buffers::new(options.memory);
         Arc::new(Self {
             router: Router::new(metadata.cluster.clone()),
             metadata,
-            buffers: Buffers::new(options.memory),
+            intake: Intake::new(buffers.write_capacity + INTAKE_SLACK),
+            buffers,
             prefetcher: Prefetcher::default(),
             timeout: options.timeout,
             is_read_only: options.flags.read_only,
             dirty: Mutex::default(),
         })
+    }
+
+    pub fn admit(&self, bytes: usize) -> IntakePermit {
+        self.intake.admit(bytes)
+    }
+
+    /// How much may be on its way at once without blocking in [`Self::admit`].
+    pub fn write_window(&self) -> usize {
+        2 * self.buffers.write_capacity
     }
 
     pub fn dirty_files(&self) -> Vec<Arc<File>> {

@@ -8,6 +8,16 @@ pub struct Failures {
     /// How many of them the kernel's pages have been invalidated for.
     invalidated: u64,
     last: Option<CallError>,
+    /// How many of them some call has reported, and how many a sync has.
+    reported: u64,
+    synced: u64,
+}
+
+/// Failures that no sync has reported.
+pub struct Unsynced {
+    pub cause: CallError,
+    /// By a `write` or a `close`.
+    pub is_reported: bool,
 }
 
 impl Failures {
@@ -24,6 +34,20 @@ impl Failures {
     /// Fails if there have been more than `known`.
     pub fn check(&self, known: u64) -> Result<(), CallError> {
         if self.count == known { Ok(()) } else { Err(self.get().1) }
+    }
+
+    pub fn mark_reported(&mut self, count: u64, is_sync: bool) {
+        self.reported = self.reported.max(count);
+        self.synced = self.synced.max(if is_sync { count } else { 0 });
+    }
+
+    pub fn synced(&self) -> u64 {
+        self.synced
+    }
+
+    pub fn unsynced(&self) -> Option<Unsynced> {
+        let is_reported = self.reported == self.count;
+        (self.synced < self.count).then(|| Unsynced { cause: self.get().1, is_reported })
     }
 
     /// Whether there was one since the last call.

@@ -10,6 +10,7 @@ mod dirty_ranges;
 mod extents;
 mod failures;
 mod holes;
+mod intake;
 mod prefetch;
 mod publish;
 mod read;
@@ -23,7 +24,7 @@ mod write;
 
 use std::sync::Arc;
 
-use parking_lot::Mutex;
+use parking_lot::{MappedMutexGuard, Mutex, MutexGuard};
 use ringfs_common::cluster::ids::{BlockIndex, Generation, Ino};
 use ringfs_common::cluster::placement::BlockSize;
 use ringfs_common::util::buffer::PAGE_BYTES;
@@ -31,10 +32,11 @@ use ringfs_common::wire::inode::Attr;
 use tokio::sync::Notify;
 
 use self::block_writes::BlockWrites;
-use self::changes::Changes;
+use self::changes::{ChangeNumber, Changes};
 pub use self::context::FileContext;
 use self::extents::KnownExtents;
 use self::failures::Failures;
+pub use self::intake::IntakePermit;
 pub use self::publish::FlushStage;
 pub use self::read_ahead::ReadStream;
 use self::view::LeaderView;
@@ -136,10 +138,21 @@ impl File {
         attr.pages = state.view.attr().pages;
         if let Some((_, mtime)) = state.changes.unpublished() {
             // An estimate from above: tools take a file with few blocks for a sparse one.
+            let allocated = attr.pages + state.view.attr().unwritten_pages();
             attr.pages = attr.size.div_ceil(PAGE);
+            attr.set_unwritten_pages(allocated.saturating_sub(attr.pages).try_into().unwrap_or(0));
             attr.mtime = mtime.unwrap_or(attr.mtime);
             attr.ctime = attr.ctime.max(mtime.unwrap_or_default());
         }
+    }
+
+    /// With this client's unpublished writes.
+    pub fn size(&self) -> u64 {
+        self.state.lock().size()
+    }
+
+    pub fn last_change(&self) -> ChangeNumber {
+        self.state.lock().changes.last()
     }
 
     /// For a time set by hand, which comes after every write so far.
@@ -166,6 +179,11 @@ impl File {
     /// How many times writes have been lost, and why the last were.
     pub fn failures(&self) -> (u64, CallError) {
         self.state.lock().failures.get()
+    }
+
+    /// It keeps the file locked.
+    pub fn failure_reports(&self) -> MappedMutexGuard<'_, Failures> {
+        MutexGuard::map(self.state.lock(), |state| &mut state.failures)
     }
 
     /// Writes that `relied_on_session`, for a lock or to append, are discarded: another client may

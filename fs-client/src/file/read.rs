@@ -77,7 +77,7 @@ impl File {
         Some(block.slice(end.min(bytes.start as usize)..end))
     }
 
-    async fn await_own_writes(self: &Arc<Self>, index: BlockIndex, bytes: &Range<u32>) {
+    pub(super) async fn await_own_writes(self: &Arc<Self>, index: BlockIndex, bytes: &Range<u32>) {
         let first = {
             let mut state = self.state.lock();
             let Some((first, is_unsent)) = state.writes.before_read(index, bytes) else { return };

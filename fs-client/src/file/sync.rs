@@ -1,7 +1,9 @@
 //! An overwrite changes neither size nor extents, so it is durable once it is on its chains.
 
+use std::ops::Range;
 use std::sync::Arc;
 
+use futures::future::join_all;
 use ringfs_common::wire::namespace::GetExtents;
 
 use super::{File, State};
@@ -30,6 +32,15 @@ impl File {
             state.changes.last()
         };
         self.wait_until(|state| state.writes.have_ended_through(change).then_some(())).await;
+    }
+
+    /// Waits until another client's direct read would get these bytes, or their write has failed.
+    pub async fn write_through(self: &Arc<Self>, bytes: Range<u64>) {
+        if bytes.end > self.state.lock().view.attr().size {
+            return self.flush_for_others().await;
+        }
+        let part = |(index, part)| async move { self.await_own_writes(index, &part).await };
+        join_all(self.split(bytes).map(part)).await;
     }
 
     /// Whether a write inside the file could not be told from an overwrite.

@@ -110,6 +110,19 @@ impl File {
         Ok(())
     }
 
+    /// For pages whose data has been zeroed: those between that `fallocate` gave go too.
+    pub(super) async fn deallocate(self: &Arc<Self>, pages: Range<u64>) -> Result<()> {
+        if pages.is_empty() || self.state.lock().view.attr().unwritten_pages() == 0 {
+            return Ok(());
+        }
+        // First, so that no one operation has all their extents to drop.
+        self.flush_now().await;
+        let mut state = self.lock_for_write().await?;
+        self.begin_change(&mut state, 0, ChangeKind::Other);
+        state.changes.next_publish.punched.insert(pages);
+        Ok(())
+    }
+
     pub fn hold_writes(&self) -> WriteHold<'_> {
         self.state.lock().write_holds += 1;
         WriteHold(self)

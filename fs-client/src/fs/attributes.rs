@@ -8,6 +8,7 @@ use ringfs_common::wire::inode::{Attr, Kind};
 use ringfs_common::wire::namespace::{AttrChange, FsError, Operation, ReadLink, WaitReason};
 use tokio::time::timeout;
 
+use super::privileges::without_setgid;
 use super::{Caller, Filesystem};
 use crate::cache::CachedAttr;
 use crate::error::{CallError, Result};
@@ -45,15 +46,28 @@ impl Filesystem {
         self.metadata.cache().attr_for_kernel(ino)
     }
 
-    pub async fn set_attr(&self, ino: Ino, change: AttrChange) -> Result<CachedAttr> {
-        self.change_attr(ino, change).await?;
+    pub async fn set_attr(
+        &self,
+        caller: Caller,
+        ino: Ino,
+        change: AttrChange,
+    ) -> Result<CachedAttr> {
+        self.change_attr(caller, ino, change).await?;
         self.metadata.cache().attr_for_kernel(ino)
     }
 
-    pub(super) async fn change_attr(&self, ino: Ino, mut change: AttrChange) -> Result<()> {
+    pub(super) async fn change_attr(
+        &self,
+        caller: Caller,
+        ino: Ino,
+        mut change: AttrChange,
+    ) -> Result<()> {
         let (file, attr) = (self.open_files.get(ino), self.metadata.cache().attr(ino)?);
         let (file, is_truncate) = (file.as_ref().map(|file| &file.data), change.size.is_some());
         change.clear_privileges &= attr.kind != Kind::Directory;
+        if change.clear_privileges && change.mode.is_none() && caller.loses_idle_setgid(&attr) {
+            change.mode = Some(without_setgid(&attr));
+        }
         // The kernel does not lock the file for a truncate that is part of an open.
         let _hold = file.filter(|_| is_truncate).map(|file| file.hold_writes());
         // Writes that came before must not land after, and undo a time or a truncate.
@@ -75,6 +89,7 @@ impl Filesystem {
     }
 
     pub async fn read_link(&self, ino: Ino) -> Result<Bytes> {
+        self.note_access(ino).await;
         if let Some(target) = self.metadata.cache().symlinks.target(ino) {
             return Ok(target);
         }

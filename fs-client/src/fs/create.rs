@@ -5,7 +5,7 @@ use ringfs_common::cluster::ids::Ino;
 use ringfs_common::wire::inode::{Kind, NewInode};
 use ringfs_common::wire::namespace::{FsError, Operation};
 
-use super::{Caller, Filesystem, OpenParams, OpenedFile, Place};
+use super::{Filesystem, OpenParams, OpenedFile, Place};
 use crate::cache::CachedEntry;
 use crate::error::{CallError, Result};
 
@@ -23,7 +23,7 @@ pub struct CreateParams {
 }
 
 impl Filesystem {
-    async fn new_inode(&self, params: &CreateParams) -> Result<NewInode> {
+    pub(super) async fn new_inode(&self, params: &CreateParams) -> Result<NewInode> {
         let CreateParams { kind, mode, umask, uid, gid, device, .. } = *params;
         let (ino, target) = (self.metadata.session.new_ino().await?, params.target.clone());
         Ok(NewInode { ino, kind, mode, umask, uid, gid, device, target, class: self.class })
@@ -47,7 +47,6 @@ impl Filesystem {
 
     pub async fn create(
         &self,
-        caller: Caller,
         place: Place,
         params: CreateParams,
         open: OpenParams,
@@ -59,8 +58,7 @@ impl Filesystem {
                 Ok(()) => break (open_ref.ino, self.open_new(open_ref, open)?),
                 // Another client made it after the kernel's lookup.
                 Err(CallError::Namespace(FsError::Exists)) if open.flags & libc::O_EXCL == 0 => {
-                    if let Some(opened) = Box::pin(self.open_existing(caller, &place, open)).await?
-                    {
+                    if let Some(opened) = Box::pin(self.open_existing(&place, open)).await? {
                         break opened;
                     }
                 }
@@ -74,14 +72,14 @@ impl Filesystem {
     /// returns, so all but the plainest cases go back to it.
     async fn open_existing(
         &self,
-        caller: Caller,
         (parent, name): &Place,
         open: OpenParams,
     ) -> Result<Option<(Ino, OpenedFile)>> {
         let Some(ino) = self.metadata.find(*parent, name).await? else { return Ok(None) };
         let attr = self.metadata.cache().attr(ino)?;
-        let is_owner = attr.uid == caller.uid && attr.mode & 0o600 == 0o600;
-        if attr.kind != Kind::File || attr.mode & 0o6000 != 0 || !(is_owner || caller.uid == 0) {
+        let uid = open.caller.uid;
+        let is_owner = attr.uid == uid && attr.mode & 0o600 == 0o600;
+        if attr.kind != Kind::File || attr.mode & 0o6000 != 0 || !(is_owner || uid == 0) {
             return Err(CallError::Renamed);
         }
         match self.open(ino, open).await {

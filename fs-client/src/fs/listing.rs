@@ -1,4 +1,5 @@
 //! Lists directories. An entry's cookie is its offset, so changes neither skip nor repeat others.
+//! Entries that are made during a listing are left out, so it ends whatever its reader does.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -10,6 +11,7 @@ use ringfs_common::cluster::ids::Ino;
 use ringfs_common::wire::inode::Attr;
 use ringfs_common::wire::namespace::{Cookie, Listing};
 
+use super::Filesystem;
 use super::names::not_found_if_stale;
 use crate::error::Result;
 use crate::metadata::Metadata;
@@ -17,6 +19,8 @@ use crate::open::HandleId;
 
 pub struct Page {
     after: Cookie,
+    /// The directory's last when the listing began.
+    end: Cookie,
     pub listing: Listing,
 }
 
@@ -42,6 +46,17 @@ pub struct Listings {
     pages: Mutex<HashMap<HandleId, Arc<Page>>>,
 }
 
+impl Filesystem {
+    /// The page with the entries that follow `after`.
+    pub async fn read_directory(&self, ino: Ino, id: HandleId, after: Cookie) -> Result<Arc<Page>> {
+        let page = self.listings.page(ino, id, after).await?;
+        if after == Cookie::default() {
+            self.note_access(ino).await;
+        }
+        Ok(page)
+    }
+}
+
 impl Listings {
     pub(super) fn new(metadata: Arc<Metadata>) -> Self {
         Self { metadata, last_id: AtomicU64::new(0), pages: Mutex::default() }
@@ -56,15 +71,19 @@ impl Listings {
         self.pages.lock().remove(&id);
     }
 
-    /// The page with the entries that follow `after`.
-    pub async fn page(&self, ino: Ino, id: HandleId, after: Cookie) -> Result<Arc<Page>> {
+    async fn page(&self, ino: Ino, id: HandleId, after: Cookie) -> Result<Arc<Page>> {
         // A rewind must show what has changed since.
-        let is_usable = |page: &&Arc<Page>| after != Cookie::default() && page.covers(after);
-        if let Some(page) = self.pages.lock().get(&id).filter(is_usable) {
+        let former = self.pages.lock().get(&id).filter(|_| after != Cookie::default()).cloned();
+        if let Some(page) = former.as_ref().filter(|page| page.covers(after)) {
             return Ok(page.clone());
         }
-        let listing = self.metadata.listing(ino, after).await.map_err(not_found_if_stale)?;
-        let page = Arc::new(Page { after, listing });
+        let (mut listing, last) =
+            self.metadata.listing(ino, after).await.map_err(not_found_if_stale)?;
+        let end = former.map_or(last, |page| page.end);
+        let count = listing.entries.partition_point(|entry| entry.cookie <= end);
+        listing.is_last |= count < listing.entries.len();
+        listing.entries.truncate(count);
+        let page = Arc::new(Page { after, end, listing });
         self.pages.lock().insert(id, page.clone());
         Ok(page)
     }

@@ -2,19 +2,25 @@
 //!
 //! Any call's future may be dropped at any wait, when its time is up or its caller is killed.
 
+mod access_times;
 mod attributes;
 mod create;
 mod describe;
+mod holes;
 mod io;
 pub mod listing;
 mod names;
 mod opening;
+mod privileges;
+mod settings;
 pub mod space;
 #[cfg(test)]
 mod tests;
+mod write;
 mod xattrs;
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
 
 use futures::future::join_all;
@@ -27,10 +33,11 @@ use ringfs_common::wire::namespace::Operation;
 use tokio::time::{sleep, timeout};
 
 pub use self::create::CreateParams;
-pub use self::io::Write;
 use self::listing::Listings;
 pub use self::opening::{OpenParams, OpenedFile};
+use self::settings::Settings;
 use self::space::Capacity;
+pub use self::write::{Write, WriteKind};
 use crate::cache::KernelCache;
 use crate::error::{CallError, Result};
 use crate::file::FileContext;
@@ -52,7 +59,7 @@ pub struct Caller {
     pub gid: u32,
 }
 
-/// Turns each call into work for its parts, and has no state beside theirs.
+/// Turns each call into work for its parts, and has little state beside theirs.
 pub struct Filesystem {
     metadata: Arc<Metadata>,
     data: Arc<FileContext>,
@@ -60,6 +67,9 @@ pub struct Filesystem {
     handles: Handles,
     pub listings: Listings,
     pub capacity: Capacity,
+    pub settings: Settings,
+    /// No call succeeds any more.
+    is_stopping: AtomicBool,
     /// How long a call waits for the servers before it gives EIO.
     pub timeout: Duration,
     /// The mirror depth or reliability of new files, where their directory does not set one.
@@ -82,6 +92,8 @@ impl Filesystem {
             handles: Handles::default(),
             listings: Listings::new(metadata.clone()),
             capacity: Capacity::new(metadata.clone(), class),
+            settings: Settings::new(options),
+            is_stopping: AtomicBool::new(false),
             metadata,
             data,
             timeout: options.timeout,
@@ -92,19 +104,49 @@ impl Filesystem {
         Ok(fs)
     }
 
-    /// Sends all that is left, and ends the session. Fails for a loss that no sync has reported, and
-    /// with `TimedOut` for changes that the servers do not take in time.
+    /// Before and after each call. What a call has done by then, [`Self::disconnect`] will send.
+    pub fn check_serving(&self) -> Result<()> {
+        if self.is_stopping.load(Ordering::SeqCst) { Err(CallError::Stopping) } else { Ok(()) }
+    }
+
+    /// How many bytes of writes can be under way at once.
+    pub fn write_window(&self) -> usize {
+        self.data.write_window()
+    }
+
+    /// For a stop while programs still have files mapped.
+    pub async fn collect_stores(&self) {
+        let files = self.open_files.all();
+        let all = join_all(files.iter().map(|file| file.collect_stores(0..u64::MAX)));
+        let _ = timeout(self.timeout, all).await;
+    }
+
+    async fn send_all(&self) {
+        join_all(self.data.dirty_files().iter().map(|file| file.flush_now())).await;
+        self.metadata.session.queue.drain_promised().await;
+    }
+
+    fn check_losses(&self) -> Result<()> {
+        // In this order, as a file's close hands its loss to the cache.
+        let open = self.open_files.unreported_loss();
+        open.or_else(|| self.metadata.cache().unreported_loss()).map_or(Ok(()), Err)
+    }
+
+    /// Sends every change so far. Fails for a loss that no program has been told of.
+    pub async fn sync_all(&self) -> Result<()> {
+        self.send_all().await;
+        self.check_losses()
+    }
+
+    /// As [`Self::sync_all`], and ends the session. Fails with `TimedOut` for changes that the
+    /// servers do not take in time.
     pub async fn disconnect(&self) -> Result<()> {
-        let session = &self.metadata.session;
-        let send_changes = async {
-            join_all(self.data.dirty_files().iter().map(|file| file.flush_now())).await;
-            session.queue.drain_promised().await;
-        };
-        timeout(self.timeout, send_changes).await.map_err(|_| CallError::TimedOut)?;
-        session.end();
+        self.is_stopping.store(true, Ordering::SeqCst);
+        timeout(self.timeout, self.send_all()).await.map_err(|_| CallError::TimedOut)?;
+        self.metadata.session.end();
         // It only spares other clients the wait for this session to expire.
         let _ = timeout(DISCONNECT_TIMEOUT, self.metadata.submit(Operation::Disconnect)).await;
-        self.metadata.cache().unreported_loss().map_or(Ok(()), Err)
+        self.check_losses()
     }
 
     pub fn forget(&self, ino: Ino, lookups: u64) {

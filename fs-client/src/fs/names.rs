@@ -8,7 +8,7 @@ use ringfs_common::wire::inode::{Kind, MAX_NAME_BYTES};
 use ringfs_common::wire::namespace::{FsError, Operation, RenameMode};
 use tokio::time::timeout;
 
-use super::{Filesystem, Place};
+use super::{CreateParams, Filesystem, Place};
 use crate::cache::CachedEntry;
 use crate::error::{CallError, Result};
 
@@ -25,6 +25,9 @@ impl Filesystem {
         if name.0.len() > MAX_NAME_BYTES {
             return Err(FsError::NameTooLong.into());
         }
+        if matches!(&name.0[..], b"." | b"..") {
+            return Box::pin(self.find_by_handle(parent, name.0.len() == 2)).await;
+        }
         let checked = self.metadata.cache().begin_lookup(parent);
         let limit = self.timeout.saturating_sub(LOOKUP_MARGIN);
         let Ok(found) = timeout(limit, self.metadata.find(parent, &name)).await else {
@@ -35,6 +38,18 @@ impl Filesystem {
         };
         let ino = found.map_err(not_found_if_stale)?.ok_or(FsError::NotFound)?;
         self.metadata.cache().finish_lookup((parent, &name.0), ino, checked)
+    }
+
+    /// For a file handle, whose inode or its parent the kernel may have forgotten long ago.
+    async fn find_by_handle(&self, ino: Ino, wants_parent: bool) -> Result<CachedEntry> {
+        let ino = if wants_parent { self.metadata.parent(ino).await? } else { ino };
+        let _pinned = self.metadata.pin(ino);
+        self.metadata.make_current_without_path(ino).await?;
+        let mut cache = self.metadata.cache();
+        if cache.attr(ino)?.links == 0 {
+            return Err(FsError::Stale.into());
+        }
+        cache.entry_for_kernel(ino, None)
     }
 
     pub(super) fn entry_for_kernel(&self, ino: Ino, (parent, name): &Place) -> Result<CachedEntry> {
@@ -59,7 +74,14 @@ impl Filesystem {
         self.change_names(Operation::RemoveDirectory { parent, name }).await
     }
 
-    pub async fn rename(&self, from: Place, to: Place, mode: RenameMode) -> Result<()> {
+    /// `whiteout` takes the name that is left.
+    pub async fn rename(
+        &self,
+        from: Place,
+        to: Place,
+        mode: RenameMode,
+        whiteout: Option<CreateParams>,
+    ) -> Result<()> {
         let moving = [Some(&from), (mode == RenameMode::Exchange).then_some(&to)];
         for (parent, name) in moving.into_iter().flatten() {
             let moved = self.metadata.cache().last_seen(*parent, &name.0);
@@ -68,7 +90,16 @@ impl Filesystem {
             }
         }
         let ((parent, name), (new_parent, new_name)) = (from, to);
-        self.change_names(Operation::Rename { parent, name, new_parent, new_name, mode }).await
+        let operation = match whiteout {
+            None => Operation::Rename { parent, name, new_parent, new_name, mode },
+            // That is how a filesystem says that it lacks a flag.
+            Some(_) if !self.metadata.is_past_first_level() => return Err(FsError::Invalid.into()),
+            Some(params) => {
+                let whiteout = self.new_inode(&params).await?;
+                Operation::RenameWithWhiteout { parent, name, new_parent, new_name, mode, whiteout }
+            }
+        };
+        self.change_names(operation).await
     }
 
     /// A new name never shows before the data that was written before it, to the file or below the

@@ -1,16 +1,19 @@
 //! Opens and closes files.
 
+use std::sync::atomic::Ordering;
+
 use ringfs_common::cluster::ids::Ino;
 use ringfs_common::planted::Bug;
 use ringfs_common::wire::inode::Timestamp;
 use ringfs_common::wire::namespace::{AttrChange, LockOwner};
 
-use super::Filesystem;
+use super::{Caller, Filesystem};
 use crate::error::Result;
 use crate::open::{Access, HandleId, OpenRef};
 
 #[derive(Clone, Copy)]
 pub struct OpenParams {
+    pub caller: Caller,
     pub flags: i32,
     /// The caller may not keep a file setuid that it truncates.
     pub clears_privileges: bool,
@@ -19,8 +22,13 @@ pub struct OpenParams {
 /// The answer to an open. The pages that the kernel still has are right.
 pub struct OpenedFile {
     pub handle: HandleId,
-    /// The cluster chooses an append's offset, so it cannot pass through the page cache.
-    pub is_direct: bool,
+    pub bypasses_cache: bool,
+}
+
+/// Tells whether the kernel may keep pages of the file.
+fn note_open(open_ref: &OpenRef, params: OpenParams) -> Result<bool> {
+    let is_cached = params.flags & libc::O_DIRECT == 0;
+    Ok(open_ref.file()?.has_cached_opens.fetch_or(is_cached, Ordering::SeqCst) || is_cached)
 }
 
 impl Filesystem {
@@ -31,13 +39,19 @@ impl Filesystem {
             let (mtime, clear_privileges) = (Some(Timestamp::now()), params.clears_privileges);
             let change =
                 AttrChange { size: Some(0), mtime, clear_privileges, ..Default::default() };
-            Box::pin(self.change_attr(ino, change)).await?;
+            Box::pin(self.change_attr(params.caller, ino, change)).await?;
             if clear_privileges {
                 self.metadata.kernel.invalidate_attributes(ino);
             }
         }
         // From here on a change shows in the file's state, and drops the pages by itself.
-        open_ref.file()?;
+        let is_only_direct = !note_open(&open_ref, params)?;
+        // A read from the kernel's cache would go unnoticed.
+        let awaits_read =
+            access.reads && params.flags & libc::O_NOATIME == 0 && self.is_access_time_due(ino);
+        if is_only_direct || awaits_read {
+            self.metadata.cache().mark_pages_unwanted(ino);
+        }
         // Not left to the kernel, which would let a second open pass while it drops them.
         if !Bug::StalePagesKept.is_planted() {
             self.metadata.drop_stale_pages(ino).await;
@@ -48,12 +62,13 @@ impl Filesystem {
     /// For a file that this call has made.
     pub(super) fn open_new(&self, open_ref: OpenRef, params: OpenParams) -> Result<OpenedFile> {
         open_ref.file()?.mark_known_writer();
+        note_open(&open_ref, params)?;
         self.add_handle(open_ref, Access::of(params.flags))
     }
 
     fn add_handle(&self, open_ref: OpenRef, access: Access) -> Result<OpenedFile> {
         let handle = self.handles.insert(open_ref, access)?;
-        Ok(OpenedFile { handle, is_direct: access.appends })
+        Ok(OpenedFile { handle, bypasses_cache: access.bypasses_cache() })
     }
 
     /// For each `close` of a descriptor.

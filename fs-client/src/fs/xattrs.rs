@@ -5,13 +5,12 @@ use std::time::Duration;
 use bytes::Bytes;
 use ringfs_common::cluster::ids::Ino;
 use ringfs_common::wire::acl;
-use ringfs_common::wire::inode::{Attr, Kind, Name};
+use ringfs_common::wire::inode::Name;
 use ringfs_common::wire::namespace::{FsError, GetXattr, ListXattrs, Operation, XattrMode};
 
 use super::{Caller, Filesystem};
 use crate::error::{CallError, Result};
 
-const CAPABILITY: &[u8] = b"security.capability";
 const KINDS: [&[u8]; 5] = [b"user.", b"trusted.", b"security.", acl::ACCESS, acl::DEFAULT];
 
 fn check_kind(name: &Name) -> Result<()> {
@@ -53,7 +52,7 @@ impl Filesystem {
         }
         check_kind(&name)?;
         let gid = self.metadata.cache().attr(ino)?.gid;
-        let clear_setgid = name.0 == acl::ACCESS && caller.uid != 0 && !is_in_group(caller, gid);
+        let clear_setgid = name.0 == acl::ACCESS && !caller.may_keep_setgid(gid);
         self.metadata.change(Operation::SetXattr { ino, name, value, mode, clear_setgid }).await
     }
 
@@ -72,30 +71,4 @@ impl Filesystem {
             removed => removed,
         }
     }
-
-    /// A program's capabilities must not outlast a change of its contents or its owner.
-    pub(super) async fn drop_capabilities(&self, attr: &Attr) -> Result<()> {
-        if !attr.has_xattrs || attr.kind != Kind::File {
-            return Ok(());
-        }
-        let (ino, name) = (attr.ino, Name::from(CAPABILITY));
-        let removed = match self
-            .metadata
-            .query(&GetXattr { ino, name: name.clone() }, Duration::ZERO)
-            .await
-        {
-            Ok(_) => self.metadata.submit(Operation::RemoveXattr { ino, name }).await.map(drop),
-            Err(error) => Err(error),
-        };
-        removed
-            .or_else(|error| if error == FsError::NoAttribute.into() { Ok(()) } else { Err(error) })
-    }
-}
-
-fn is_in_group(caller: Caller, gid: u32) -> bool {
-    let status =
-        || std::fs::read_to_string(format!("/proc/{}/status", caller.pid)).unwrap_or_default();
-    let is_listed = |line: &str| line.split_whitespace().any(|group| group.parse() == Ok(gid));
-    caller.gid == gid
-        || status().lines().filter_map(|line| line.strip_prefix("Groups:")).any(is_listed)
 }

@@ -14,20 +14,20 @@ use ringfs_common::util::inline_task;
 use ringfs_common::wire::inode::{Kind, MAX_NAME_BYTES};
 use ringfs_common::wire::namespace::{self, AttrChange, Cookie, LockKind, RenameMode, XattrMode};
 
-use super::convert::{self, caller, create_params, file_attr};
+use super::control;
+use super::convert::{self, caller, create_params, file_attr, generation};
 use super::summary::log_result;
 use super::waiting::{self, WaitLimit};
 use crate::cache::{CachedAttr, CachedEntry};
-use crate::fs::{self, CreateParams, OpenParams, OpenedFile, Write};
+use crate::control::IOCTL;
+use crate::fs::{self, CreateParams, OpenParams, OpenedFile, Write, WriteKind};
 use crate::open::HandleId;
 use crate::trace::Calls;
 
-/// Inode numbers are never reused.
-const GENERATION: Generation = Generation(0);
 /// The most that the kernel sends by default. A larger figure would only enlarge its buffers.
 const MAX_WRITE_BYTES: u32 = 1 << 20;
 /// Read-ahead and direct I/O of many programs at once. The default is 16.
-const MAX_BACKGROUND: u16 = 256;
+const MAX_BACKGROUND: usize = 256;
 
 pub struct FuseHandler {
     pub fs: Arc<fs::Filesystem>,
@@ -57,7 +57,11 @@ macro_rules! serve {
     };
     ($self:ident, $request:ident, $reply:ident, $limit:expr, |$fs:ident| $call:expr, $answer:expr) => {{
         let $fs = $self.fs.clone();
-        let call = async move { $call };
+        let call = async move {
+            $fs.check_serving()?;
+            let result = $call;
+            $fs.check_serving().and(result)
+        };
         waiting::run(&$self.runtime, $request, $limit, call, move |result| match result {
             Ok(value) => answer($reply, value, $answer),
             Err(error) => $reply.error(Errno::from_i32(error.errno())),
@@ -80,7 +84,8 @@ fn done(reply: ReplyEmpty, (): ()) {
 }
 
 fn entry(reply: ReplyEntry, cached: CachedEntry) {
-    reply.entry_with_ttls(&cached.attr_ttl, &cached.name_ttl, &file_attr(&cached.attr), GENERATION);
+    let CachedEntry { attr, attr_ttl, name_ttl } = &cached;
+    reply.entry_with_ttls(attr_ttl, name_ttl, &file_attr(attr), generation(attr));
 }
 
 fn attr(reply: ReplyAttr, cached: CachedAttr) {
@@ -89,7 +94,7 @@ fn attr(reply: ReplyAttr, cached: CachedAttr) {
 
 fn created(reply: ReplyCreate, (cached, opened): (CachedEntry, OpenedFile)) {
     let (handle, flags) = (FileHandle(opened.handle.0), convert::open_flags(&opened));
-    reply.created(&cached.ttl(), &file_attr(&cached.attr), GENERATION, handle, flags);
+    reply.created(&cached.ttl(), &file_attr(&cached.attr), generation(&cached.attr), handle, flags);
 }
 
 /// With a size of 0, the caller asks only for the length.
@@ -125,6 +130,8 @@ impl Filesystem for FuseHandler {
             | InitFlags::FUSE_DO_READDIRPLUS
             | InitFlags::FUSE_ATOMIC_O_TRUNC
             | InitFlags::FUSE_ASYNC_DIO
+            | InitFlags::FUSE_EXPORT_SUPPORT
+            | InitFlags::FUSE_HAS_IOCTL_DIR
             | InitFlags::FUSE_PARALLEL_DIROPS
             | InitFlags::FUSE_CACHE_SYMLINKS
             | InitFlags::FUSE_HANDLE_KILLPRIV_V2
@@ -133,7 +140,9 @@ impl Filesystem for FuseHandler {
         config.add_capabilities(wanted & config.capabilities()).map_err(refused)?;
         // Each of these fails only for a figure out of range.
         let _ = config.set_max_write(MAX_WRITE_BYTES);
-        let _ = config.set_max_background(MAX_BACKGROUND);
+        // Further asynchronous writes wait in the kernel, and hold up no other call.
+        let background = MAX_BACKGROUND.min(self.fs.write_window() / MAX_WRITE_BYTES as usize);
+        let _ = config.set_max_background(background as u16);
         Ok(())
     }
 
@@ -155,6 +164,19 @@ impl Filesystem for FuseHandler {
     }
 
     #[rustfmt::skip]
+    fn statx(
+        &self, request: &Request, ino: INodeNo, _: Option<FileHandle>, _: u32, _: StatxMask,
+        reply: ReplyStatx,
+    ) {
+        log_call!(request, "statx", ino);
+        let caller = caller(request);
+        serve!(self, request, reply, |fs| fs.get_attr(caller, Ino(ino.0)).await, |r, cached| {
+            let attr = file_attr(&cached.attr);
+            r.statx(&cached.ttl, &StatxAttr { btime: Some(attr.crtime), ..attr.into() });
+        });
+    }
+
+    #[rustfmt::skip]
     fn setattr(
         &self, request: &Request, ino: INodeNo, mode: Option<u32>, uid: Option<u32>, gid: Option<u32>,
         size: Option<u64>, atime: Option<TimeOrNow>, mtime: Option<TimeOrNow>, _: Option<SystemTime>,
@@ -167,7 +189,8 @@ impl Filesystem for FuseHandler {
         // This is how the kernel asks for privileges to be cleared ahead of a change.
         change.clear_privileges |= change == AttrChange::default();
         log_call!(request, "setattr", ino, "{change:?}");
-        serve!(self, request, reply, |fs| fs.set_attr(Ino(ino.0), change).await, attr);
+        let caller = caller(request);
+        serve!(self, request, reply, |fs| fs.set_attr(caller, Ino(ino.0), change).await, attr);
     }
 
     fn readlink(&self, request: &Request, ino: INodeNo, reply: ReplyData) {
@@ -220,17 +243,18 @@ impl Filesystem for FuseHandler {
     #[rustfmt::skip]
     fn rename(
         &self, request: &Request, parent: INodeNo, name: &OsStr, new_parent: INodeNo,
-        new_name: &OsStr, flags: RenameFlags, _: Option<Owner>, reply: ReplyEmpty,
+        new_name: &OsStr, flags: RenameFlags, whiteout: Option<Owner>, reply: ReplyEmpty,
     ) {
         log_call!(request, "rename", parent, "name={name:?} new_parent={} new_name={new_name:?} flags={:#x}", new_parent.0, flags.bits());
-        let mode = match flags.bits() {
+        let mode = match flags.bits() & !libc::RENAME_WHITEOUT {
             0 => RenameMode::Replace,
             libc::RENAME_NOREPLACE => RenameMode::NoReplace,
             libc::RENAME_EXCHANGE => RenameMode::Exchange,
             _ => return invalid(request, reply),
         };
         let (from, to) = (convert::place(parent, name), convert::place(new_parent, new_name));
-        serve!(self, request, reply, |fs| fs.rename(from, to, mode).await, done);
+        let whiteout = whiteout.map(|owner| create_params(Kind::CharDevice, 0, 0, owner));
+        serve!(self, request, reply, |fs| fs.rename(from, to, mode, whiteout).await, done);
     }
 
     fn link(
@@ -255,7 +279,7 @@ impl Filesystem for FuseHandler {
         reply: ReplyOpen,
     ) {
         log_call!(request, "open", ino, "flags={:#o}", flags.0);
-        let params = OpenParams { flags: flags.0, clears_privileges };
+        let params = OpenParams { caller: caller(request), flags: flags.0, clears_privileges };
         serve!(self, request, reply, |fs| fs.open(Ino(ino.0), params).await, |r, opened| {
             r.opened(FileHandle(opened.handle.0), convert::open_flags(&opened));
         });
@@ -267,10 +291,10 @@ impl Filesystem for FuseHandler {
         clears_privileges: bool, owner: Owner, reply: ReplyCreate,
     ) {
         log_call!(request, "create", parent, "name={name:?} mode={mode:o} flags={flags:#o}");
-        let (caller, place) = (caller(request), convert::place(parent, name));
-        let open = OpenParams { flags, clears_privileges };
+        let place = convert::place(parent, name);
+        let open = OpenParams { caller: caller(request), flags, clears_privileges };
         let new = create_params(Kind::File, mode, umask, owner);
-        serve!(self, request, reply, |fs| fs.create(caller, place, new, open).await, created);
+        serve!(self, request, reply, |fs| fs.create(place, new, open).await, created);
     }
 
     #[rustfmt::skip]
@@ -280,18 +304,19 @@ impl Filesystem for FuseHandler {
     ) {
         log_call!(request, "tmpfile", parent, "mode={mode:o} flags={flags:#o}");
         let new = create_params(Kind::File, mode, umask, owner);
-        let open = OpenParams { flags, clears_privileges: false };
+        let open = OpenParams { caller: caller(request), flags, clears_privileges: false };
         serve!(self, request, reply, |fs| fs.create_unnamed(Ino(parent.0), new, open).await, created);
     }
 
     #[rustfmt::skip]
     fn read(
         &self, request: &Request, ino: INodeNo, handle: FileHandle, offset: u64, len: u32,
-        flags: OpenFlags, _: Option<LockOwner>, reply: ReplyData,
+        flags: OpenFlags, owner: Option<LockOwner>, reply: ReplyData,
     ) {
         log_call!(request, "read", ino, "handle={} offset={offset} len={len}", handle.0);
-        let (handle, is_direct) = (HandleId(handle.0), flags.0 & libc::O_DIRECT != 0);
-        serve!(self, request, reply, |fs| fs.read(handle, offset, len, is_direct).await, |r, bytes| r.data(&bytes));
+        // With no owner it fills the cache, as for a mapping, whatever the descriptor's flags.
+        let flags = if owner.is_some() { flags.0 } else { flags.0 & !libc::O_DIRECT };
+        serve!(self, request, reply, |fs| fs.read(HandleId(handle.0), offset, len, flags).await, |r, bytes| r.data(&bytes));
     }
 
     #[rustfmt::skip]
@@ -301,12 +326,18 @@ impl Filesystem for FuseHandler {
     ) {
         log_call!(request, "write", ino, "handle={} offset={offset} len={} flags={:#o}", handle.0, data.len(), flags.0);
         // Pages of a mapping go where they belong, whatever descriptor the kernel borrows.
-        let appends = flags.0 & libc::O_APPEND != 0 && !how.contains(WriteFlags::FUSE_WRITE_CACHE);
+        let (kind, flags) = match how.contains(WriteFlags::FUSE_WRITE_CACHE) {
+            true => (WriteKind::Mapped, 0),
+            false if flags.0 & libc::O_DIRECT != 0 => (WriteKind::Direct, flags.0),
+            false => (WriteKind::Buffered, flags.0),
+        };
         let write = Write {
-            offset: (!appends).then_some(offset),
+            offset: (flags & libc::O_APPEND == 0).then_some(offset),
+            permit: self.fs.admit_write(data.len()),
             data: data.to_vec(),
-            clears_privileges: how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID),
-            is_sync: flags.0 & libc::O_DSYNC != 0,
+            unprivileged: how.contains(WriteFlags::FUSE_WRITE_KILL_SUIDGID).then(|| caller(request)),
+            kind,
+            is_sync: flags & libc::O_DSYNC != 0,
         };
         let len = data.len() as u32;
         serve!(self, request, reply, |fs| fs.write(HandleId(handle.0), write).await, |r, ()| r.written(len));
@@ -371,7 +402,7 @@ impl Filesystem for FuseHandler {
             self,
             request,
             reply,
-            |fs| fs.listings.page(Ino(ino.0), HandleId(handle.0), after).await,
+            |fs| fs.read_directory(Ino(ino.0), HandleId(handle.0), after).await,
             |mut r, page| {
                 lister.listings.list(&page, after, false, |item| {
                     let kind = convert::file_type(item.attr.kind);
@@ -401,11 +432,11 @@ impl Filesystem for FuseHandler {
             self,
             request,
             reply,
-            |fs| fs.listings.page(Ino(ino.0), HandleId(handle.0), after).await,
+            |fs| fs.read_directory(Ino(ino.0), HandleId(handle.0), after).await,
             |mut r, page| {
                 lister.listings.list(&page, after, true, |item| {
                     let (attr, name) = (file_attr(item.attr), OsStr::from_bytes(item.name));
-                    r.add(attr.ino, item.cookie.0, name, &item.ttl, &attr, GENERATION)
+                    r.add(attr.ino, item.cookie.0, name, &item.ttl, &attr, generation(item.attr))
                 });
                 r.ok();
             }
@@ -497,7 +528,7 @@ impl Filesystem for FuseHandler {
         last: u64, kind: i32, pid: u32, reply: ReplyLock,
     ) {
         log_call!(request, "getlk", ino, "owner={} bytes={start}..={last} kind={kind}", owner.0);
-        let lock = convert::lock(owner, start, last, kind, pid);
+        let lock = convert::lock(request, owner, start, last, kind, pid);
         serve!(self, request, reply, |fs| fs.test_lock(HandleId(handle.0), lock).await, |r, held| {
             let Some(held) = held else { return r.locked(start, last, libc::F_UNLCK, 0) };
             let kind = if held.kind == LockKind::Shared { libc::F_RDLCK } else { libc::F_WRLCK };
@@ -511,9 +542,20 @@ impl Filesystem for FuseHandler {
         last: u64, kind: i32, pid: u32, waits: bool, reply: ReplyEmpty,
     ) {
         log_call!(request, "setlk", ino, "owner={} bytes={start}..={last} kind={kind} waits={waits}", owner.0);
-        let (handle, lock) = (HandleId(handle.0), convert::lock(owner, start, last, kind, pid));
+        let (handle, lock) = (HandleId(handle.0), convert::lock(request, owner, start, last, kind, pid));
         let limit = if waits { WaitLimit::Unlimited } else { WaitLimit::Timeout(self.fs.timeout) };
         serve!(self, request, reply, limit, |fs| fs.set_lock(handle, lock, waits).await, done);
+    }
+
+    #[rustfmt::skip]
+    fn ioctl(
+        &self, request: &Request, ino: INodeNo, _: FileHandle, _: IoctlFlags, command: u32,
+        message: &[u8], _: u32, reply: ReplyIoctl,
+    ) {
+        log_call!(request, "ioctl", ino, "command={command:#x}");
+        let asked = (command == IOCTL).then(|| postcard::from_bytes(message).ok()).flatten();
+        let caller = caller(request);
+        serve!(self, request, reply, |fs| control::answer(&fs, caller, asked).await, |r, message| r.ioctl(0, &message));
     }
 
     #[rustfmt::skip]

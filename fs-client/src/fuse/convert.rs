@@ -4,7 +4,7 @@ use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use fuser::{FileAttr, FileType, FopenFlags, INodeNo, Owner, Request, TimeOrNow};
+use fuser::{FileAttr, FileType, FopenFlags, Generation, INodeNo, Owner, Request, TimeOrNow};
 use ringfs_common::cluster::ids::Ino;
 use ringfs_common::util::buffer::PAGE_BYTES;
 use ringfs_common::wire::inode::{Attr, Kind, Name, Timestamp};
@@ -12,6 +12,7 @@ use ringfs_common::wire::namespace::{LockKind, LockOwner};
 
 use crate::fs::{Caller, CreateParams, OpenedFile};
 use crate::open::LockRequest;
+use crate::process::Thread;
 
 /// Programs size their buffers by it, and each call costs a trip through the kernel.
 const PREFERRED_IO_BYTES: u32 = 128 << 10;
@@ -70,7 +71,7 @@ pub fn create_params(kind: Kind, mode: u32, umask: u32, owner: Owner) -> CreateP
 }
 
 pub fn file_attr(attr: &Attr) -> FileAttr {
-    let pages = if attr.kind == Kind::Directory { 1 } else { attr.pages };
+    let pages = if attr.kind == Kind::Directory { 1 } else { attr.pages + attr.unwritten_pages() };
     FileAttr {
         ino: INodeNo(attr.ino.0),
         size: attr.size,
@@ -84,10 +85,17 @@ pub fn file_attr(attr: &Attr) -> FileAttr {
         nlink: attr.links,
         uid: attr.uid,
         gid: attr.gid,
-        rdev: attr.device,
+        rdev: if attr.kind == Kind::File { 0 } else { attr.device },
         blksize: if attr.kind == Kind::File { PREFERRED_IO_BYTES } else { PAGE_BYTES },
         flags: 0,
     }
+}
+
+/// A number is used again only after a restore, or by another cluster. File handles outlast both.
+pub fn generation(attr: &Attr) -> Generation {
+    let born = attr.btime.seconds as u32 ^ attr.btime.nanoseconds;
+    // The kernel makes the root itself.
+    Generation(if attr.ino == Ino::ROOT { 0 } else { born.into() })
 }
 
 fn system_time(time: Timestamp) -> SystemTime {
@@ -117,16 +125,25 @@ pub fn timestamp(time: TimeOrNow) -> Timestamp {
 /// Never `FOPEN_NOFLUSH`: only a flush ends a process's locks, which it may take after the open.
 pub fn open_flags(opened: &OpenedFile) -> FopenFlags {
     let mut flags = FopenFlags::FOPEN_KEEP_CACHE;
-    flags.set(FopenFlags::FOPEN_DIRECT_IO, opened.is_direct);
+    let direct = FopenFlags::FOPEN_DIRECT_IO | FopenFlags::FOPEN_PARALLEL_DIRECT_WRITES;
+    flags.set(direct, opened.bypasses_cache);
     flags
 }
 
 /// The kernel's ranges include their end.
-pub fn lock(owner: fuser::LockOwner, start: u64, last: u64, kind: i32, pid: u32) -> LockRequest {
+pub fn lock(
+    request: &Request,
+    owner: fuser::LockOwner,
+    start: u64,
+    last: u64,
+    kind: i32,
+    pid: u32,
+) -> LockRequest {
     let kind = match kind {
         libc::F_RDLCK => Some(LockKind::Shared),
         libc::F_WRLCK => Some(LockKind::Exclusive),
         _ => None,
     };
-    LockRequest { owner: LockOwner(owner.0), bytes: start..last.saturating_add(1), kind, pid }
+    let (owner, thread) = (LockOwner(owner.0), Thread(request.pid()));
+    LockRequest { owner, bytes: start..last.saturating_add(1), kind, pid, thread }
 }

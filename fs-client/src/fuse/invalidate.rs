@@ -5,6 +5,7 @@
 
 use std::collections::{HashMap, VecDeque};
 use std::ffi::OsStr;
+use std::ops::Range;
 use std::os::unix::ffi::OsStrExt;
 use std::path::PathBuf;
 use std::sync::{Arc, OnceLock, Weak};
@@ -13,6 +14,7 @@ use std::time::Duration;
 use fuser::{INodeNo, Notifier};
 use parking_lot::{Condvar, Mutex, MutexGuard};
 use ringfs_common::cluster::ids::Ino;
+use ringfs_common::wire::inode::MAX_FILE_BYTES;
 use tokio::sync::{oneshot, watch};
 
 use super::mount_point::MountPoint;
@@ -23,7 +25,7 @@ const THREAD_IDLE_TIMEOUT: Duration = Duration::from_secs(10);
 
 enum Task {
     /// With everyone who waits for it.
-    Pages(Vec<oneshot::Sender<()>>),
+    Pages(Range<u64>, Vec<oneshot::Sender<()>>),
     Name(Box<[u8]>, Removal, Option<oneshot::Sender<()>>),
 }
 
@@ -59,8 +61,10 @@ fn is_unsupported(error: std::io::Error) -> bool {
 fn run(notifier: &Notifier, ino: Ino, task: Task) {
     let ino = INodeNo(ino.0);
     let waiters = match task {
-        Task::Pages(waiters) => {
-            let _ = notifier.inval_inode(ino, 0, 0);
+        Task::Pages(bytes, waiters) => {
+            // A length of 0 reaches to the end.
+            let len = if bytes.end > MAX_FILE_BYTES { 0 } else { bytes.end - bytes.start };
+            let _ = notifier.inval_inode(ino, bytes.start as i64, len as i64);
             waiters
         }
         Task::Name(name, how, waiter) => {
@@ -148,14 +152,15 @@ impl KernelCache for KernelInvalidator {
         }
     }
 
-    fn invalidate_pages(&self, ino: Ino) -> oneshot::Receiver<()> {
+    fn invalidate_range(&self, ino: Ino, bytes: Range<u64>) -> oneshot::Receiver<()> {
         let (done, receiver) = oneshot::channel();
         self.add(ino, |tasks| match tasks.back_mut() {
-            Some(Task::Pages(waiters)) => {
+            Some(Task::Pages(queued, waiters)) => {
+                *queued = queued.start.min(bytes.start)..queued.end.max(bytes.end);
                 waiters.retain(|waiter| !waiter.is_closed());
                 waiters.push(done);
             }
-            _ => tasks.push_back(Task::Pages(vec![done])),
+            _ => tasks.push_back(Task::Pages(bytes, vec![done])),
         });
         receiver
     }

@@ -1,6 +1,7 @@
 //! The only module that knows of FUSE. It translates, and decides nothing.
 
 mod calls;
+mod control;
 mod convert;
 mod invalidate;
 mod mount;
@@ -9,3 +10,4 @@ mod summary;
 mod waiting;
 
 pub use self::mount::{Mount, MountError, check_mount_point};
+pub use self::mount_point::top_mount;

@@ -2,13 +2,11 @@
 
 use std::io;
 use std::path::{Path, PathBuf};
-use std::process::{Command, Stdio};
 use std::sync::Arc;
 use std::time::Duration;
 
 use fuser::{Config, MountOption, Session, SessionACL};
-use nix::mount::{MntFlags, umount2};
-use nix::unistd::geteuid;
+use nix::mount::MsFlags;
 use ringfs_common::cluster::placement::Class;
 use ringfs_common::net::client::ClusterClient;
 use ringfs_common::util::clock::BootClock;
@@ -17,9 +15,10 @@ use tokio::sync::oneshot;
 use super::calls::FuseHandler;
 use super::invalidate::KernelInvalidator;
 use super::mount_point::{MountPoint, top_mount};
+use crate::control::{self, Unmount};
 use crate::error::CallError;
 use crate::fs::Filesystem;
-use crate::options::{Flags, Options};
+use crate::options::{AccessTimes, Options};
 
 /// One request of the largest size, which is also a block. The kernel's own figure is 128.
 const READ_AHEAD_KIB: u32 = 1024;
@@ -94,16 +93,20 @@ impl Mount {
             fs.map_err(|error| MountError::Session(format!("cannot start a session: {error}")))?;
         let calls = FuseHandler { fs: fs.clone(), runtime: tokio::runtime::Handle::current() };
         let (report, ended) = oneshot::channel();
-        let mounted =
-            Session::new(calls, &path, &config(options.flags, source)).and_then(|session| {
-                invalidator.start(session.notifier())?;
-                std::thread::Builder::new()
-                    .name("ringfs-fuse".into())
-                    .spawn(|| report.send(session.run()))
-            });
+        let mounted = Session::new(calls, &path, &config(options, source)).and_then(|session| {
+            invalidator.start(session.notifier())?;
+            std::thread::Builder::new()
+                .name("ringfs-fuse".into())
+                .spawn(|| report.send(session.run()))
+        });
         if let Err(cause) = mounted {
             let _ = fs.disconnect().await;
             return Err(MountError::Kernel { path, cause });
+        }
+        let shown = MsFlags::MS_STRICTATIME | MsFlags::MS_NODIRATIME | MsFlags::MS_LAZYTIME;
+        if options.kernel_flags().intersects(shown) {
+            // The library cannot set these. They only show in the mount table, and only root may.
+            let _ = control::set_kernel_flags(&path, options.kernel_flags());
         }
         if let Some((device, _)) = top_mount(&path) {
             // Only root may. For others, reads arrive in smaller requests.
@@ -122,7 +125,9 @@ impl Mount {
             _ = &mut self.ended => {}
             () = stop => {
                 let path = self.path.clone();
-                let _ = tokio::task::spawn_blocking(move || detach(&path)).await;
+                let detach = move || control::detach(&path, Unmount::Lazy);
+                let _ = tokio::task::spawn_blocking(detach).await;
+                self.fs.collect_stores().await;
             }
         }
         self.fs.disconnect().await.map_err(|error| match error {
@@ -132,23 +137,17 @@ impl Mount {
     }
 }
 
-/// Lazily, so that open files do not stand in the way.
-fn detach(path: &Path) {
-    if umount2(path, MntFlags::MNT_DETACH).is_err() {
-        let _ = Command::new("fusermount3").arg("-uz").arg(path).stderr(Stdio::null()).status();
-    }
-}
-
 /// `mount -a` knows a mount by its source, so that is the configuration file, as in fstab.
-fn config(flags: Flags, source: &Path) -> Config {
+fn config(options: &Options, source: &Path) -> Config {
     // It travels in a list of options.
     let source = source.to_str().filter(|source| !source.contains([',', '\\'])).unwrap_or("ringfs");
+    let flags = options.flags;
     let chosen = [
         (flags.read_only, MountOption::RO),
         (flags.suid, MountOption::Suid),
         (flags.dev, MountOption::Dev),
         (flags.no_exec, MountOption::NoExec),
-        (flags.no_atime, MountOption::NoAtime),
+        (options.access_times() == AccessTimes::Never, MountOption::NoAtime),
         (flags.sync, MountOption::Sync),
         (flags.dir_sync, MountOption::DirSync),
         (true, MountOption::DefaultPermissions),
@@ -159,8 +158,7 @@ fn config(flags: Flags, source: &Path) -> Config {
     let mut config = Config::default();
     config.mount_options =
         chosen.into_iter().filter(|(is_on, _)| *is_on).map(|(_, option)| option).collect();
-    let allows_other = flags.allow_other.unwrap_or(geteuid().is_root());
-    config.acl = if allows_other { SessionACL::All } else { SessionACL::Owner };
+    config.acl = if options.allows_others() { SessionACL::All } else { SessionACL::Owner };
     // These threads take each call as far as it goes without waiting.
     config.n_threads =
         Some(std::thread::available_parallelism().map_or(2, usize::from).clamp(2, 8));

@@ -1,5 +1,6 @@
 //! Runs calls without ever blocking a FUSE thread, and bounds how long they wait.
 
+use std::sync::Once;
 use std::time::Duration;
 
 use fuser::Request;
@@ -9,6 +10,7 @@ use tokio::time::{Instant, sleep};
 
 use super::summary::{Summary, log_result};
 use crate::error::{CallError, Result};
+use crate::process::{Thread, signal_bit};
 use crate::trace::Calls;
 
 /// The kernel cannot end a call that we hold, so we look for its signals this often. With the timer's
@@ -28,6 +30,8 @@ const ROUTINE_SIGNALS: [i32; 8] = [
     libc::SIGPROF,
     libc::SIGVTALRM,
 ];
+
+static UNSEEN_CALLER: Once = Once::new();
 
 #[derive(Clone, Copy)]
 pub enum WaitLimit {
@@ -65,27 +69,22 @@ async fn wait_for_abort(pid: u32, limit: WaitLimit) -> CallError {
         let ending = match limit {
             WaitLimit::Timeout(limit) if waited >= limit => return CallError::TimedOut,
             // The kernel turns every fatal signal into this one.
-            WaitLimit::Timeout(_) if waited < SIGNAL_GRACE => bit(libc::SIGKILL),
-            WaitLimit::Timeout(_) => ROUTINE_SIGNALS.into_iter().fold(!0, |all, s| all & !bit(s)),
+            WaitLimit::Timeout(_) if waited < SIGNAL_GRACE => signal_bit(libc::SIGKILL),
+            WaitLimit::Timeout(_) => {
+                ROUTINE_SIGNALS.into_iter().fold(!0, |all, s| all & !signal_bit(s))
+            }
             WaitLimit::Unlimited => !0,
         };
-        if pending_signals(pid) & ending != 0 {
-            return CallError::Interrupted;
+        match Thread(pid).pending_signals(ending) {
+            Some(1..) => return CallError::Interrupted,
+            // The kernel's own calls have no caller either, but are never for a lock.
+            None if matches!(limit, WaitLimit::Unlimited) => UNSEEN_CALLER.call_once(|| {
+                log::warn!(
+                    "a program waits for a lock from outside this client's pid namespace, so no signal \
+                     can end its wait: run the client in the host's pid namespace"
+                );
+            }),
+            _ => {}
         }
     }
-}
-
-fn bit(signal: i32) -> u64 {
-    1 << (signal - 1)
-}
-
-fn pending_signals(pid: u32) -> u64 {
-    // The name in the first line is any bytes.
-    let status = std::fs::read(format!("/proc/{pid}/status")).unwrap_or_default();
-    let status = String::from_utf8_lossy(&status);
-    let mask = |key: &str| {
-        let digits = status.lines().find_map(|line| line.strip_prefix(key));
-        digits.and_then(|digits| u64::from_str_radix(digits.trim(), 16).ok()).unwrap_or(0)
-    };
-    (mask("SigPnd:") | mask("ShdPnd:")) & !mask("SigBlk:")
 }

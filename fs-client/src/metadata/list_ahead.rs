@@ -60,21 +60,21 @@ impl Walk {
 }
 
 impl Metadata {
-    /// The entries that follow `after`.
-    pub async fn listing(self: &Arc<Self>, ino: Ino, after: Cookie) -> Result<Listing> {
+    /// The entries that follow `after`, and a cookie that no present entry is past.
+    pub async fn listing(self: &Arc<Self>, ino: Ino, after: Cookie) -> Result<(Listing, Cookie)> {
         let fetching = self.walk.lock().fetching.get(&ino).cloned();
         if let Some(fetching) = fetching {
             let _ = fetching.await;
         }
         let cached = self.cache().listing(ino, after);
-        let listing = match cached {
+        let (listing, last) = match cached {
             Some(listing) => listing,
             None => Box::pin(self.fetch_listing(ino, after)).await?,
         };
         let mut next = self.walk.lock().note_listing(after, &listing);
         next.retain(|&ino| self.cache().lacks_only_listing(ino));
         next.into_iter().for_each(|ino| self.list_ahead(ino));
-        Ok(listing)
+        Ok((listing, last))
     }
 
     fn list_ahead(self: &Arc<Self>, ino: Ino) {

@@ -15,7 +15,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::{Mutex, MutexGuard};
-use ringfs_common::cluster::ids::Ino;
+use ringfs_common::cluster::ids::{Ino, LeaseEpoch};
+use ringfs_common::cluster::level::Level;
 use ringfs_common::net::client::ClusterClient;
 use ringfs_common::util::clock::Clock;
 use ringfs_common::wire::inode::Attr;
@@ -97,6 +98,11 @@ impl Metadata {
         self.leases_valid_until.is_ahead()
     }
 
+    /// Only such a cluster's leader gives an epoch of leases.
+    pub fn is_past_first_level(&self) -> bool {
+        self.cache().leases.epoch() != LeaseEpoch::default()
+    }
+
     pub fn pin(&self, ino: Ino) -> PinnedInode<'_> {
         self.cache().pin(ino);
         PinnedInode(self, ino)
@@ -130,6 +136,9 @@ impl Metadata {
 
     /// Has the leader run an operation, waiting for other clients' exclusive leases and truncates.
     pub async fn submit(&self, operation: Operation) -> Result<Vec<Attr>> {
+        if operation.since() > Level::FIRST && !self.is_past_first_level() {
+            return Err(CallError::Unsupported);
+        }
         loop {
             let reply = self.cache().submit(&operation);
             match reply.await {

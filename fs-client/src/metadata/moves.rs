@@ -1,4 +1,4 @@
-//! Leads the kernel to where other clients have moved its directories.
+//! Leads the kernel to where other clients have moved its directories, and to files that they have grown.
 
 use std::time::Duration;
 
@@ -27,6 +27,16 @@ impl Metadata {
             self.follow_move(ino).await?;
         }
         Ok(())
+    }
+
+    /// Has the kernel ask for a file's attributes. `on_turn` is called before they are given.
+    pub async fn show_to_kernel(&self, ino: Ino, on_turn: impl FnOnce()) {
+        let found = self.query(&GetPath { ino }, Duration::ZERO).await;
+        let _turn = self.following_moves.lock().await;
+        on_turn();
+        if let Some(path) = found.as_ref().ok().and_then(|(_, path)| path.strip_prefix(b"/")) {
+            let _ = timeout(WALK_TIMEOUT, self.kernel.look_up(path)).await;
+        }
     }
 
     async fn follow_move(&self, ino: Ino) -> Result<()> {

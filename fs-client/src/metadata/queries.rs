@@ -8,7 +8,7 @@ use ringfs_common::wire::inode::{Attr, Name};
 use ringfs_common::wire::lease::{Asker, GetAttrV2, Grant, LookupV2, OpenV2, ReadDirV2};
 use ringfs_common::wire::namespace::{
     AwaitInode, Checked, Cookie, Extents, FsError, FsResult, GetAttr, GetExtents, LONG_POLL_LIMIT,
-    Listing, Lookup, Open, ReadDir, WaitReason,
+    Listing, LockWait, Lookup, Open, ReadDir, TestLock, WaitReason, WaitState,
 };
 use ringfs_common::wire::rpc::Call;
 use tokio::time::timeout;
@@ -92,18 +92,26 @@ impl Metadata {
         Ok(reply.0.map(|attr| attr.ino))
     }
 
-    pub(super) async fn fetch_listing(&self, ino: Ino, after: Cookie) -> Result<Listing> {
+    /// With the last cookie that the directory has given out.
+    pub(super) async fn fetch_listing(&self, ino: Ino, after: Cookie) -> Result<(Listing, Cookie)> {
         let limit =
             if after == Cookie::default() { FIRST_PAGE_ENTRIES } else { ReadDir::MAX_ENTRIES };
         let (asker, ticket) = self.begin_query(|cache| cache.listing_unsent_through(ino)).await;
         let mut reply = self.query(&ReadDirV2 { asker, ino, after, limit }, Duration::ZERO).await;
         if is_protocol_1(&reply) {
             let call = ReadDir { session: asker.session, ino, after, limit, via: Vec::new() };
-            reply = unchecked(self.query(&call, Duration::ZERO).await?);
+            let (listing, grant) = unchecked(self.query(&call, Duration::ZERO).await?)?;
+            reply = Ok((listing, grant, Cookie(u64::MAX)));
         }
-        let reply = reply?;
-        self.cache().take_listing(after, &reply, ticket);
-        Ok(reply.0)
+        let (listing, grant, last) = reply?;
+        self.cache().take_listing(after, (&listing, &grant), ticket);
+        Ok((listing, last))
+    }
+
+    /// Of a directory.
+    pub async fn parent(&self, ino: Ino) -> Result<Ino> {
+        let (listing, _) = self.fetch_listing(ino, Cookie(u64::MAX)).await?;
+        (listing.directory.links > 0).then_some(listing.parent).ok_or(FsError::Stale.into())
     }
 
     /// Afterwards the cache has attributes that are as new as this call.
@@ -115,8 +123,9 @@ impl Metadata {
         Box::pin(self.refresh(ino)).await
     }
 
-    /// Also with what another client has done to the file under its directory's exclusive lease.
-    pub async fn make_current_for_lock(&self, ino: Ino) -> Result<()> {
+    /// Also with what another client has done to the file under its directory's exclusive lease,
+    /// for a call that has come by no path.
+    pub async fn make_current_without_path(&self, ino: Ino) -> Result<()> {
         if self.cache().is_current(ino) {
             return Ok(());
         }
@@ -161,6 +170,16 @@ impl Metadata {
         let attr = self.query(&call, LONG_POLL_LIMIT).await?;
         self.cache().merge(&attr);
         Ok(attr)
+    }
+
+    /// A leader of protocol 1 finds no deadlock.
+    pub async fn report_wait(&self, wait: &LockWait) -> Result<WaitState> {
+        let reply = self.query(wait, Duration::ZERO).await;
+        if !is_protocol_1(&reply) {
+            return reply;
+        }
+        let test = TestLock { ino: wait.ino, wanted: wait.wanted.clone() };
+        Ok(self.query(&test, Duration::ZERO).await?.map_or(WaitState::Free, |_| WaitState::Blocked))
     }
 
     pub async fn extents(&self, call: GetExtents) -> Result<Extents> {

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use parking_lot::{Mutex, RwLock};
 use ringfs_common::wire::namespace::LockOwner;
+use tokio::time::Instant;
 
 use super::lock_table::{Closer, LostLocks};
 use super::{LockRequest, OpenFile, OpenRef};
@@ -15,20 +16,36 @@ use crate::file::{FlushStage, ReadStream};
 
 /// A handle is cleaned up this often after its last call, which outlasts the wait for a reader.
 const CLEANUPS_AFTER_USE: u8 = 15;
+/// One descriptor's reads renew atime at most this often.
+const ACCESS_PERIOD: Duration = Duration::from_secs(1);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub struct HandleId(pub u64);
 
 #[derive(Clone, Copy)]
 pub struct Access {
+    pub reads: bool,
     pub writes: bool,
     pub appends: bool,
+    /// It writes with `O_DIRECT`.
+    pub is_direct: bool,
 }
 
 impl Access {
     pub fn of(flags: i32) -> Self {
         let writes = flags & libc::O_ACCMODE != libc::O_RDONLY;
-        Self { writes, appends: writes && flags & libc::O_APPEND != 0 }
+        let (appends, is_direct) = (flags & libc::O_APPEND != 0, flags & libc::O_DIRECT != 0);
+        let reads = flags & libc::O_ACCMODE != libc::O_WRONLY;
+        Self { reads, writes, appends: writes && appends, is_direct: writes && is_direct }
+    }
+
+    /// The cluster chooses an append's offset, and the cache lets only one write wait at a time.
+    pub fn bypasses_cache(self) -> bool {
+        self.appends || self.is_direct
+    }
+
+    fn may_map(self) -> bool {
+        self.reads && self.writes
     }
 }
 
@@ -40,12 +57,18 @@ pub struct Handle {
     pub stream: ReadStream,
     /// For each [`ReportPoint`], how many of the file's failures it need not report any more.
     reported: [AtomicU64; 2],
+    /// How many failures came before the open. Only a sync reports those.
+    earlier_failures: u64,
     /// The last process whose close reported failures, and how many there were then.
     reported_at_close: Mutex<Option<(LockOwner, u64)>>,
     /// A lock taken through it expired with the session. Calls fail until the next lock call.
     lost_locks: LostLocks,
     /// The first write has removed the file's capabilities.
     pub has_written: AtomicBool,
+    /// Some descriptor of it has been closed.
+    was_closed: AtomicBool,
+    /// Of the last read that counted for atime.
+    accessed: Mutex<Option<Instant>>,
     /// Above zero while it is among the used ones.
     cleanups_left: AtomicU8,
     _open_ref: OpenRef,
@@ -63,6 +86,15 @@ impl Handle {
         if self.lost_locks.is_set() { Err(CallError::SessionLost) } else { Ok(()) }
     }
 
+    pub fn is_new_access(&self) -> bool {
+        let mut accessed = self.accessed.lock();
+        let is_new = accessed.is_none_or(|last| last.elapsed() >= ACCESS_PERIOD);
+        if is_new {
+            *accessed = Some(Instant::now());
+        }
+        is_new
+    }
+
     /// Waiting for another holder has no limit. Each wait for the servers has `limit`.
     pub async fn set_lock(
         &self,
@@ -78,6 +110,9 @@ impl Handle {
 
     /// For each `close` of a descriptor.
     pub async fn flush(&self, process: LockOwner) -> Result<()> {
+        if self.access.may_map() && !self.was_closed.swap(true, Ordering::Relaxed) {
+            self.file.state.lock().mappings.closed_handles += 1;
+        }
         if self.access.writes {
             self.file.data.flush_for_others().await;
         }
@@ -88,21 +123,40 @@ impl Handle {
     pub fn report_failures(&self, point: ReportPoint) -> Result<()> {
         let (failures, error) = self.file.data.failures();
         let was_reported = self.reported[point as usize].fetch_max(failures, Ordering::Relaxed);
-        if matches!(point, ReportPoint::Sync) {
+        let is_sync = matches!(point, ReportPoint::Sync);
+        if is_sync {
             for reported in &self.reported {
                 reported.fetch_max(failures, Ordering::Relaxed);
             }
         }
-        if was_reported < failures { Err(error) } else { self.check_locks() }
+        if was_reported >= failures {
+            return self.check_locks();
+        }
+        self.file.data.failure_reports().mark_reported(failures, is_sync);
+        Err(error)
     }
 
     /// A close counts only for its own process: a child closes its copy at exec, and ignores errors.
     fn report_failures_at_close(&self, process: LockOwner) -> Result<()> {
         let (failures, error) = self.file.data.failures();
         let report = Some((process, failures));
-        let is_new = self.reported[ReportPoint::Sync as usize].load(Ordering::Relaxed) < failures
+        let synced = self.reported[ReportPoint::Sync as usize].load(Ordering::Relaxed);
+        let is_new = synced.max(self.earlier_failures) < failures
             && std::mem::replace(&mut *self.reported_at_close.lock(), report) != report;
-        if is_new { Err(error) } else { self.check_locks() }
+        if !is_new {
+            return self.check_locks();
+        }
+        self.file.data.failure_reports().mark_reported(failures, false);
+        Err(error)
+    }
+}
+
+impl Drop for Handle {
+    fn drop(&mut self) {
+        let mut state = self.file.state.lock();
+        state.mappings.handles -= usize::from(self.access.may_map());
+        state.mappings.closed_handles -= usize::from(*self.was_closed.get_mut());
+        state.direct_readers -= usize::from(self.access.reads && self.access.is_direct);
     }
 }
 
@@ -119,14 +173,23 @@ impl Handles {
     pub fn insert(&self, open_ref: OpenRef, access: Access) -> Result<HandleId> {
         let file = open_ref.file()?;
         let (failures, _) = file.data.failures();
+        // As on Linux, a loss waits for a sync, even of a descriptor that is opened later.
+        let synced = file.data.failure_reports().synced();
+        let mut state = file.state.lock();
+        state.mappings.handles += usize::from(access.may_map());
+        state.direct_readers += usize::from(access.reads && access.is_direct);
+        drop(state);
         let handle = Handle {
             file,
             access,
             stream: ReadStream::default(),
-            reported: [failures; 2].map(AtomicU64::new),
+            reported: [failures, synced].map(AtomicU64::new),
+            earlier_failures: failures,
             reported_at_close: Mutex::default(),
             lost_locks: LostLocks::default(),
             has_written: AtomicBool::new(false),
+            was_closed: AtomicBool::new(false),
+            accessed: Mutex::default(),
             cleanups_left: AtomicU8::new(0),
             _open_ref: open_ref,
         };

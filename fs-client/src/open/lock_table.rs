@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use rangemap::RangeSet;
 use ringfs_common::cluster::ids::SessionId;
 use ringfs_common::wire::locks;
-use ringfs_common::wire::namespace::{FsError, HeldLock, LockOwner, MAX_LOCKS_PER_FILE};
+use ringfs_common::wire::namespace::{FsError, HeldLock, LockKind, LockOwner, MAX_LOCKS_PER_FILE};
 
 use super::LockRequest;
 
@@ -38,6 +38,8 @@ struct OwnerLocks {
     /// Of the descriptor through which it last locked.
     lost: LostLocks,
     bytes: RangeSet<u64>,
+    /// Some of them may be locked for writing.
+    has_exclusive: bool,
     /// A request was given up before its answer came, so it may hold more.
     is_uncertain: bool,
     /// Requests at the leader. The threads of a process are one owner.
@@ -71,6 +73,10 @@ impl LockTable {
 
     pub fn holds_any(&self, owner: LockOwner) -> bool {
         self.owners.get(&owner).is_some_and(OwnerLocks::holds_any)
+    }
+
+    pub fn may_hold_exclusive(&self, owner: LockOwner) -> bool {
+        self.owners.get(&owner).is_some_and(|held| held.has_exclusive || held.is_uncertain)
     }
 
     pub fn is_unused(&self) -> bool {
@@ -136,6 +142,8 @@ impl LockTable {
             Some(_) => held.bytes.insert(request.bytes.clone()),
             None => held.bytes.remove(request.bytes.clone()),
         }
+        held.has_exclusive = request.kind == Some(LockKind::Exclusive)
+            || held.has_exclusive && !held.bytes.is_empty();
     }
 
     pub fn is_held_by(&self, closer: Closer<'_>) -> bool {

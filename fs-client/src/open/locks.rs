@@ -6,17 +6,19 @@ use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
-use ringfs_common::cluster::ids::{Ino, SessionId};
+use ringfs_common::cluster::ids::{Ino, SessionId, WaitId};
 use ringfs_common::wire::locks::first_conflict;
 use ringfs_common::wire::namespace::{
-    FsError, HeldLock, LONG_POLL_LIMIT, LockKind, LockOwner, Operation, TestLock, WaitReason,
+    FsError, HeldLock, LONG_POLL_LIMIT, LockKind, LockOwner, LockWait, Operation, TestLock,
+    WaitReason, WaitState,
 };
-use tokio::time::{Instant, timeout};
+use tokio::time::{Instant, timeout, timeout_at};
 
 use super::OpenFile;
 use super::lease::Scope;
 use super::lock_table::{Closer, LostLocks};
 use crate::error::{CallError, Result};
+use crate::process::{LockCall, Thread};
 use crate::session::Urgency;
 
 const WHOLE_FILE: Range<u64> = 0..u64::MAX;
@@ -30,11 +32,12 @@ pub struct LockRequest {
     /// `None` unlocks.
     pub kind: Option<LockKind>,
     pub pid: u32,
+    pub thread: Thread,
 }
 
 impl LockRequest {
     pub(super) fn wanted(&self, session: SessionId) -> Option<HeldLock> {
-        let Self { owner, bytes, kind, pid } = self.clone();
+        let Self { owner, bytes, kind, pid, .. } = self.clone();
         Some(HeldLock { session, owner, bytes, kind: kind?, pid })
     }
 }
@@ -96,6 +99,8 @@ impl OpenFile {
         waits: bool,
         limit: Duration,
     ) -> Result<()> {
+        let began = Instant::now();
+        let mut wait_id = None;
         loop {
             let changed = self.locks_changed.notified();
             let attempt = timeout(limit, self.try_lock(request, lost)).await;
@@ -104,23 +109,57 @@ impl OpenFile {
                 result => return result,
             }
             if self.grants_locks() {
-                changed.await;
+                let mut changed = std::pin::pin!(changed);
+                // Only the leader sees all the waits that can make a deadlock.
+                if timeout_at(began + LONG_POLL_LIMIT, &mut changed).await.is_err() {
+                    self.yield_lease();
+                    changed.await;
+                }
                 continue;
             }
-            let test = self.lock_test(request)?;
-            while !timeout(limit, self.await_unlock(&test))
-                .await
-                .map_err(|_| CallError::TimedOut)??
-            {}
+            let TestLock { ino, wanted } = self.lock_test(request)?;
+            let id = *wait_id.get_or_insert_with(|| WaitId(rand::random()));
+            let wait = LockWait { ino, wanted, id };
+            let mut state = WaitState::Blocked;
+            while state == WaitState::Blocked {
+                let waited = timeout(limit, self.await_unlock(&wait)).await;
+                state = waited.map_err(|_| CallError::TimedOut)??;
+            }
+            if state == WaitState::Deadlocked {
+                Box::pin(self.end_deadlock(request, lost, limit)).await?;
+            }
         }
     }
 
-    /// Waits a while, and tells whether to try again. Each attempt costs every voter a flush.
-    async fn await_unlock(&self, test: &TestLock) -> Result<bool> {
+    /// Waits a while. Each new attempt would cost every voter a flush.
+    async fn await_unlock(&self, wait: &LockWait) -> Result<WaitState> {
         let began = Instant::now();
-        self.metadata.await_inode(test.ino, WaitReason::Lock(test.wanted.clone())).await?;
-        Ok(began.elapsed() < LONG_POLL_LIMIT
-            || self.metadata.query(test, Duration::ZERO).await?.is_none())
+        self.metadata.await_inode(wait.ino, WaitReason::Lock(wait.wanted.clone())).await?;
+        match began.elapsed() < LONG_POLL_LIMIT {
+            true => Ok(WaitState::Free),
+            false => self.metadata.report_wait(wait).await,
+        }
+    }
+
+    /// Linux gives EDEADLK only for a process's locks.
+    async fn end_deadlock(
+        self: &Arc<Self>,
+        request: &LockRequest,
+        lost: &LostLocks,
+        limit: Duration,
+    ) -> Result<()> {
+        match request.thread.lock_call() {
+            Some(LockCall::Process) | None => Err(CallError::Deadlock),
+            // Another thread may unlock through the same descriptor.
+            Some(LockCall::OpenFile) => Ok(()),
+            // A change of such a lock gives up the old one first.
+            Some(LockCall::Flock) => {
+                let unlock = LockRequest { kind: None, ..request.clone() };
+                timeout(limit, self.try_lock(&unlock, lost))
+                    .await
+                    .map_err(|_| CallError::TimedOut)?
+            }
+        }
     }
 
     async fn try_lock(self: &Arc<Self>, request: &LockRequest, lost: &LostLocks) -> Result<()> {
@@ -132,13 +171,18 @@ impl OpenFile {
         };
         match request.kind {
             None if !holds_any => return Ok(()),
-            None | Some(LockKind::Shared) if holds_any => self.sync().await,
+            None | Some(LockKind::Shared) if holds_any => {
+                if self.state.lock().locks.may_hold_exclusive(request.owner) {
+                    self.collect_stores_for_unlock(request.thread).await;
+                }
+                self.sync().await;
+            }
             _ if may_begin_granting => Box::pin(self.try_begin_granting(is_frequent)).await?,
             _ => {}
         }
         if request.kind.is_some() {
             // First, as a wait for the leader may be interrupted, and must then leave no lock behind.
-            metadata.make_current_for_lock(ino).await?;
+            metadata.make_current_without_path(ino).await?;
         }
         let is_local = self.change_locks(request, lost).await?;
         if request.kind.is_some() {
@@ -162,7 +206,13 @@ impl OpenFile {
                 return Ok(());
             }
             let (owner, kind) = (LockOwner(0), Some(LockKind::Exclusive));
-            let test = self.lock_test(&LockRequest { owner, bytes: WHOLE_FILE, kind, pid: 0 })?;
+            let test = self.lock_test(&LockRequest {
+                owner,
+                bytes: WHOLE_FILE,
+                kind,
+                pid: 0,
+                thread: Thread(0),
+            })?;
             if metadata.query(&test, Duration::ZERO).await?.is_some() {
                 self.yield_lease();
                 return Ok(());
@@ -200,7 +250,7 @@ impl OpenFile {
             }
             return Ok(true);
         }
-        let LockRequest { owner, bytes, kind, pid } = request.clone();
+        let LockRequest { owner, bytes, kind, pid, .. } = request.clone();
         let mut attempt = LockAttempt { file: self, owner, is_answered: false };
         let locked = self.metadata.submit(Operation::Lock { ino, owner, bytes, kind, pid }).await;
         attempt.is_answered = true;

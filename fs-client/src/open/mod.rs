@@ -4,6 +4,7 @@ mod handles;
 mod lease;
 mod lock_table;
 mod locks;
+mod mappings;
 mod shared;
 
 use std::collections::HashMap;
@@ -15,7 +16,7 @@ use ringfs_common::cluster::ids::Ino;
 pub use self::handles::{Access, Handle, HandleId, Handles, ReportPoint};
 pub use self::locks::LockRequest;
 pub use self::shared::OpenFile;
-use crate::error::Result;
+use crate::error::{CallError, Result};
 use crate::file::{File, FileContext};
 use crate::metadata::Metadata;
 
@@ -40,6 +41,16 @@ impl OpenFiles {
 
     pub fn get(&self, ino: Ino) -> Option<Arc<OpenFile>> {
         self.slots.lock().get(&ino)?.file.clone()
+    }
+
+    pub fn all(&self) -> Vec<Arc<OpenFile>> {
+        self.slots.lock().values().filter_map(|slot| slot.file.clone()).collect()
+    }
+
+    /// A loss of writes that no call has told of.
+    pub fn unreported_loss(&self) -> Option<CallError> {
+        let unsynced = |file: Arc<OpenFile>| file.data.failure_reports().unsynced();
+        self.all().into_iter().filter_map(unsynced).find(|it| !it.is_reported).map(|it| it.cause)
     }
 
     /// From now on the renewals list the file, whether or not it exists yet.

@@ -1,6 +1,7 @@
 //! What all descriptors of one file share, and the calls that its exclusive lease speeds up.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use parking_lot::Mutex;
 use ringfs_common::cluster::ids::Generation;
@@ -10,6 +11,7 @@ use tokio::sync::{MutexGuard, Notify};
 
 use super::lease::{FileLease, Scope};
 use super::lock_table::LockTable;
+use super::mappings::Mappings;
 use crate::cache::OpenState;
 use crate::error::{CallError, Result};
 use crate::file::File;
@@ -21,6 +23,9 @@ use crate::session::Urgency;
 pub(super) struct State {
     pub lease: FileLease,
     pub locks: LockTable,
+    pub mappings: Mappings,
+    /// The handles whose asynchronous reads the kernel ends at the size that it last heard of.
+    pub direct_readers: usize,
     /// The leader has been told that this session may write to the file.
     is_known_writer: bool,
     /// A later lease on the inode is not this one's.
@@ -36,12 +41,26 @@ pub struct OpenFile {
     pub(super) lease_guard: tokio::sync::Mutex<()>,
     /// Notified when the locks that this mount grants have changed, or it stops granting them.
     pub(super) locks_changed: Notify,
+    /// The kernel has been filling its cache.
+    pub has_cached_reads: AtomicBool,
+    /// Some open has not been with `O_DIRECT`.
+    pub has_cached_opens: AtomicBool,
+    /// The kernel is about to be told that the file has grown.
+    is_growth_queued: Arc<AtomicBool>,
 }
 
 impl OpenFile {
     pub(super) fn new(metadata: Arc<Metadata>, data: Arc<File>) -> Arc<Self> {
-        let (state, lease_guard, locks_changed) = Default::default();
-        Arc::new(Self { data, metadata, state, lease_guard, locks_changed })
+        Arc::new(Self {
+            data,
+            metadata,
+            state: Mutex::default(),
+            lease_guard: Default::default(),
+            locks_changed: Notify::new(),
+            has_cached_reads: AtomicBool::new(false),
+            has_cached_opens: AtomicBool::new(false),
+            is_growth_queued: Arc::default(),
+        })
     }
 
     pub(super) fn is_known_writer(&self) -> bool {
@@ -89,7 +108,8 @@ impl OpenFile {
         is_granted
     }
 
-    pub async fn append(&self, data: Vec<u8>, failures: u64) -> Result<()> {
+    /// Returns the offset.
+    pub async fn append(&self, data: Vec<u8>, failures: u64) -> Result<u64> {
         let (metadata, ino, scope) = (&self.metadata, self.data.ino, Scope::AppendsAndLocks);
         // A recall waits behind this, so each holder of the lease gets at least one append done.
         let guard = self.lease_guard.lock().await;
@@ -109,7 +129,7 @@ impl OpenFile {
             self.state.lock().lease.take_grant(scope);
         }
         self.state.lock().lease.note_append();
-        self.data.write(None, data, failures).await.map(drop)
+        self.data.write(None, data, failures).await
     }
 
     /// Waits until every change so far is durable, and shows to any other client that asks.
@@ -160,6 +180,8 @@ impl OpenFile {
 
     /// The next holder must find the size published, and the locks at the leader.
     async fn release_lease(self: Arc<Self>) {
+        // Before the guard, for which an append may wait with a page locked.
+        let _release = self.collect_stores_for_release().await;
         let _guard = self.lease_guard.lock().await;
         self.state.lock().lease.narrow();
         self.data.flush_now().await;
@@ -195,6 +217,10 @@ impl OpenFile {
     /// Its changes are published, and its locks gone.
     pub(super) fn close(&self) {
         self.data.drop_read_ahead();
+        let unsynced = self.data.failure_reports().unsynced();
+        if let Some(loss) = unsynced {
+            self.metadata.cache().keep_loss(self.data.ino, &loss.cause, loss.is_reported);
+        }
         let mut state = self.state.lock();
         state.is_closed = true;
         if state.lease.end() {
@@ -206,7 +232,14 @@ impl OpenFile {
 
 impl OpenState for OpenFile {
     fn update_attr(&self, attr: &Attr) {
+        let has_grown = attr.size > self.data.size() && self.state.lock().direct_readers > 0;
         self.data.update_attr(attr);
+        if has_grown && !self.is_growth_queued.swap(true, Ordering::SeqCst) {
+            let (metadata, ino) = (self.metadata.clone(), attr.ino);
+            let is_queued = self.is_growth_queued.clone();
+            let on_turn = move || is_queued.store(false, Ordering::SeqCst);
+            tokio::spawn(async move { metadata.show_to_kernel(ino, on_turn).await });
+        }
     }
 
     fn apply_unpublished(&self, attr: &mut Attr) {
@@ -219,6 +252,10 @@ impl OpenState for OpenFile {
 
     fn forget_contents(&self) {
         self.data.forget_contents();
+    }
+
+    fn may_be_cached(&self) -> bool {
+        self.has_cached_opens.load(Ordering::SeqCst) || self.has_cached_reads.load(Ordering::SeqCst)
     }
 
     fn is_publish_discarded(&self) -> bool {

@@ -24,9 +24,9 @@ pub fn cases(golden: &mut Golden) {
 fn operations(golden: &mut Golden) {
     use Operation as Op;
     let (ino, parent, old) = (INO, PARENT, || name("old"));
-    let create = |kind| {
+    let new = |kind| {
         let target = "target".into();
-        let new = NewInode {
+        NewInode {
             ino,
             kind,
             mode: 0o644,
@@ -36,8 +36,16 @@ fn operations(golden: &mut Golden) {
             device: 100_013,
             target,
             class: TARGET,
-        };
-        Op::Create { parent, name: Some(old()), new }
+        }
+    };
+    let create = |kind| Op::Create { parent, name: Some(old()), new: new(kind) };
+    let whiteout = Op::RenameWithWhiteout {
+        parent,
+        name: old(),
+        new_parent: Ino(14),
+        new_name: name("new"),
+        mode: RenameMode::NoReplace,
+        whiteout: new(Kind::CharDevice),
     };
     let rename =
         |mode| Op::Rename { parent, name: old(), new_parent: Ino(14), new_name: name("new"), mode };
@@ -93,6 +101,9 @@ fn operations(golden: &mut Golden) {
         ("release", Op::Release { ino }),
         ("set-file-class", Op::SetFileClass { ino, class: DEPTH, cleared: GENERATION }),
         ("acquire-solitude", Op::AcquireSolitude { ino }),
+        ("rename-with-whiteout", whiteout),
+        ("mark-accessed", Op::MarkAccessed { ino }),
+        ("allocate", Op::Allocate { ino, pages: 39..1 << 38 }),
     ] {
         let operations = vec![TimedOperation { at: time(41), operation }];
         let submit =
@@ -240,7 +251,11 @@ fn leases(golden: &mut Golden) {
     golden.call(
         "read-dir-2",
         ReadDirV2 { asker, ino, after: Cookie(53), limit: 2048 },
-        Ok((Listing { directory: attr(), parent, entries, is_last: true }, grant())),
+        Ok((
+            Listing { directory: attr(), parent, entries, is_last: true },
+            grant(),
+            Cookie(1 << 37),
+        )),
     );
     golden.reply::<OpenV2>("open-2/failed", Err(FsError::Stale));
     golden.reply::<GetAttrV2>("get-attr-2/failed", Err(FsError::Stale));
@@ -248,6 +263,10 @@ fn leases(golden: &mut Golden) {
     golden.reply::<ReadDirV2>("read-dir-2/failed", Err(FsError::Stale));
     golden.call("get-path", GetPath { ino }, Ok((parent, "/directory".into())));
     golden.reply::<GetPath>("get-path/failed", Err(FsError::Stale));
+    golden.call("lock-wait", LockWait { ino, wanted: lock(), id: WaitId(80) }, Ok(WaitState::Free));
+    golden.reply::<LockWait>("lock-wait/blocked", Ok(WaitState::Blocked));
+    golden.reply::<LockWait>("lock-wait/deadlocked", Ok(WaitState::Deadlocked));
+    golden.reply::<LockWait>("lock-wait/failed", Err(FsError::Stale));
 }
 
 fn failed_queries(golden: &mut Golden) {

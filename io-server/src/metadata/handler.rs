@@ -82,6 +82,7 @@ fn is_short(method: Method, request: &Frame) -> bool {
             | Method::OpenV2
             | Method::AwaitInode
             | Method::TestLock
+            | Method::LockWait
             | Method::Lookup
             | Method::LookupV2
             | Method::GetAttr
@@ -151,6 +152,9 @@ fn serve(leader: &Leadership, peer: Peer, method: Method, request: Frame) -> Box
                 leader.query_with_recall(c.wanted.session, move |n| n.test_lock(c.ino, &c.wanted))
             };
             answer(request, move |call| run(trace::query(call))).boxed()
+        }
+        Method::LockWait => {
+            answer(request, move |call| leader.report_wait(trace::query(call))).boxed()
         }
         Method::IsAlone => {
             answer(request, move |call| async move { leader.is_alone(&call) }).boxed()

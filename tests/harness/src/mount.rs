@@ -1,7 +1,7 @@
 //! A client process and its kernel mount.
 
 use std::path::{Path, PathBuf};
-use std::process::{Child, Command};
+use std::process::{Child, Command, ExitStatus};
 use std::sync::atomic::{AtomicUsize, Ordering};
 
 use nix::sys::signal::{Signal, kill};
@@ -46,7 +46,7 @@ impl Mount {
     }
 
     /// Unmounts as a user would, and waits for the client to end cleanly.
-    pub fn unmount(mut self) {
+    pub fn unmount(self) {
         // A program that another test is starting holds all our files until its `exec`.
         wait_until("the mount is not busy", || {
             let output = Command::new("fusermount3").arg("-u").arg(&self.path).output().unwrap();
@@ -54,8 +54,12 @@ impl Mount {
             assert!(output.status.success() || errors.contains("busy"), "{errors}");
             output.status.success()
         });
+        assert!(self.wait().success());
+    }
+
+    pub fn wait(mut self) -> ExitStatus {
         wait_until("the client has ended", || self.process.try_wait().unwrap().is_some());
-        assert!(self.process.wait().unwrap().success());
+        self.process.wait().unwrap()
     }
 
     /// The blocks of a file, as `layout --inspect --json` gives them.

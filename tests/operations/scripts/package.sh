@@ -22,6 +22,8 @@ kill -9 "$(cat /run/s2.pid)"
 "${job[@]}" --directory=/mnt/ringfs
 mount -t ringfs -o noatime /etc/ringfs/client.toml /mnt/check
 "${job[@]}" --directory=/mnt/check --verify_only
+mount -o remount,ro /mnt/check
+[[ -x /sbin/umount.fuse.ringfs ]]
 umount /mnt/check
 
 # What is mounted already is left alone.

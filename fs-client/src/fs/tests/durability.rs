@@ -43,7 +43,7 @@ impl ClosedFile {
     async fn change_mode(&self) {
         self.fs.metadata.session.queue.drain().await;
         let change = AttrChange { mode: Some(0o600), ..AttrChange::default() };
-        self.fs.set_attr(self.ino, change).await.unwrap();
+        self.fs.set_attr(CALLER, self.ino, change).await.unwrap();
     }
 }
 
@@ -107,7 +107,9 @@ async fn a_refused_size_is_reported_after_the_kernel_has_forgotten_the_directory
 #[tokio::test(start_paused = true)]
 async fn a_refused_size_fails_the_sync_of_a_directory_that_the_file_was_moved_to() {
     let ClosedFile { fs, directory, other_directory, .. } = ClosedFile::with_refused_size().await;
-    fs.rename((directory, name()), (other_directory, name()), RenameMode::Replace).await.unwrap();
+    fs.rename((directory, name()), (other_directory, name()), RenameMode::Replace, None)
+        .await
+        .unwrap();
     assert_eq!(fs.sync_directory(other_directory).await, no_space());
 }
 
@@ -162,7 +164,7 @@ async fn a_child_that_closes_its_copy_of_a_descriptor_does_not_take_the_writers_
     write(&fs, handle, Some(0)).await;
     let refused = Err(Error::NoSpace.into());
     assert_eq!(fs.flush(handle, LockOwner(2)).await, refused);
-    let next = Write { offset: Some(0), data: vec![1], clears_privileges: false, is_sync: false };
+    let next = Write { offset: Some(0), data: vec![1], ..Write::default() };
     assert_eq!(fs.write(handle, next).await, refused);
     assert_eq!(fs.sync(handle).await, refused);
     assert_eq!(fs.flush(handle, OWNER).await, Ok(()));
@@ -187,7 +189,7 @@ async fn a_write_that_is_under_way_when_an_earlier_one_fails_does_not_grow_the_f
     write(&fs, handle, Some(0)).await;
     let file = fs.handles.get(handle).unwrap().file.data.clone();
     let held = file.hold_writes();
-    let append = Write { offset: None, data: vec![1], clears_privileges: false, is_sync: false };
+    let append = Write { offset: None, data: vec![1], ..Write::default() };
     let fail_the_first = async {
         file.flush_now().await;
         drop(held);

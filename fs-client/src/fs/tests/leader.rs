@@ -164,7 +164,7 @@ impl Script {
         }
     }
 
-    fn listing(&self, ino: Ino) -> FsResult<(Listing, Grant)> {
+    fn listing(&self, ino: Ino) -> FsResult<(Listing, Grant, Cookie)> {
         let (directory, mut grant) = self.with_grant(ino)?;
         let names = self.entries.iter().filter(|((parent, _), _)| *parent == ino);
         let entries = names.zip(3..).map(|(((_, name), ino), cookie)| Entry {
@@ -174,7 +174,7 @@ impl Script {
         });
         let entries: Vec<_> = entries.collect();
         grant.keys.extend(entries.iter().map(|entry| Some(entry.attr.ino)));
-        Ok((Listing { directory, parent: ino, entries, is_last: true }, grant))
+        Ok((Listing { directory, parent: ino, entries, is_last: true }, grant, Cookie(u64::MAX)))
     }
 
     fn apply(&mut self, TimedOperation { at, operation }: TimedOperation) -> FsResult<Outcome> {
@@ -302,7 +302,7 @@ impl Clock for Leader {
 impl KernelCache for Leader {
     fn invalidate_attributes(&self, _: Ino) {}
 
-    fn invalidate_pages(&self, ino: Ino) -> oneshot::Receiver<()> {
+    fn invalidate_range(&self, ino: Ino, _: std::ops::Range<u64>) -> oneshot::Receiver<()> {
         self.script.lock().invalidated_pages.push(ino);
         oneshot::channel().1
     }

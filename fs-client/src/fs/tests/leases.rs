@@ -195,7 +195,7 @@ async fn a_listing_does_not_undo_a_change_that_was_made_while_it_waited() {
         fs.unlink(place.clone()).await.unwrap();
         drop(gate);
     });
-    assert_eq!(listing.unwrap().entries.len(), 1);
+    assert_eq!(listing.unwrap().0.entries.len(), 1);
     assert_eq!(fs.metadata.find(place.0, &place.1).await, Ok(None));
 }
 

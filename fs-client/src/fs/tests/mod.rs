@@ -15,6 +15,7 @@ use tokio::time::{sleep, timeout};
 use self::leader::{CLASS, Leader};
 use super::*;
 use crate::open::{HandleId, LockRequest};
+use crate::process::Thread;
 
 const CALLER: Caller = Caller { pid: 1, uid: 0, gid: 0 };
 /// Long enough for all that can happen to happen, and shorter than any timer of the client.
@@ -43,7 +44,7 @@ fn create_params(kind: Kind) -> CreateParams {
 }
 
 fn open_params(flags: i32) -> OpenParams {
-    OpenParams { flags, clears_privileges: false }
+    OpenParams { caller: CALLER, flags, clears_privileges: false }
 }
 
 async fn open(fs: &Filesystem, ino: Ino, flags: i32) -> HandleId {
@@ -53,7 +54,7 @@ async fn open(fs: &Filesystem, ino: Ino, flags: i32) -> HandleId {
 async fn create(fs: &Arc<Filesystem>, parent: Ino, flags: i32) -> (Ino, HandleId) {
     let key = (parent, Name::from(&b"file"[..]));
     let (made, opened) =
-        fs.create(CALLER, key, create_params(Kind::File), open_params(flags)).await.unwrap();
+        fs.create(key, create_params(Kind::File), open_params(flags)).await.unwrap();
     (made.attr.ino, opened.handle)
 }
 
@@ -65,7 +66,7 @@ async fn make_directory(fs: &Filesystem, name: &str) -> Ino {
 }
 
 async fn write(fs: &Filesystem, handle: HandleId, offset: Option<u64>) {
-    let write = Write { offset, data: vec![1; 100], clears_privileges: false, is_sync: false };
+    let write = Write { offset, data: vec![1; 100], ..Write::default() };
     fs.write(handle, write).await.unwrap();
 }
 
@@ -152,7 +153,7 @@ async fn a_read_ends_where_a_truncate_during_a_move_has_ended_the_file() {
         .attrs
         .insert(ino, Attr { generation, former_class, cutting: true, ..attr });
     fs.metadata.refresh(ino).await.unwrap();
-    let (read, ()) = tokio::join!(fs.read(handle, 0, 100, true), async {
+    let (read, ()) = tokio::join!(fs.read(handle, 0, 100, libc::O_DIRECT), async {
         sleep(MOMENT).await;
         drop(gate);
         sleep(MOMENT).await;
@@ -188,7 +189,7 @@ async fn a_lock_request_that_is_given_up_leaves_another_threads_lock_alone() {
     let (_, handle) = create(&fs, Ino::ROOT, libc::O_RDWR).await;
     let lock = |bytes| {
         let (owner, kind) = (LockOwner(1), Some(LockKind::Exclusive));
-        fs.set_lock(handle, LockRequest { owner, bytes, kind, pid: 1 }, true)
+        fs.set_lock(handle, LockRequest { owner, bytes, kind, pid: 1, thread: Thread(0) }, true)
     };
     let gate = leader.gate.write().await;
     let interrupted = async {
@@ -231,7 +232,7 @@ async fn a_write_waits_for_the_answer_to_a_truncate_that_was_interrupted() {
     let (ino, handle) = create(&fs, Ino::ROOT, libc::O_RDWR).await;
     fs.sync(handle).await.unwrap();
     let gate = leader.gate.write().await;
-    let truncate = fs.set_attr(ino, AttrChange { size: Some(10), ..AttrChange::default() });
+    let truncate = fs.set_attr(CALLER, ino, AttrChange { size: Some(10), ..AttrChange::default() });
     assert!(timeout(MOMENT, truncate).await.is_err());
     assert!(timeout(MOMENT, write(&fs, handle, Some(0))).await.is_err());
     drop(gate);

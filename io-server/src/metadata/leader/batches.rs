@@ -6,7 +6,7 @@ use bytes::Bytes;
 use ringfs_common::cluster::ids::{Ino, Sequence, SessionId};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::lease::Asker;
-use ringfs_common::wire::namespace::{MAX_BATCH_OPERATIONS, Operation, Submit};
+use ringfs_common::wire::namespace::{LockOwner, MAX_BATCH_OPERATIONS, Operation, Submit};
 use tokio::time::{Instant, timeout_at};
 
 use super::Leadership;
@@ -37,6 +37,7 @@ impl Leadership {
         if batch.operations.len() > MAX_BATCH_OPERATIONS {
             return Err(Error::Malformed);
         }
+        self.refuse_early_operations(&mut batch);
         let (session, sequence) = (batch.session, batch.sequence);
         let known = self.read(|namespace| namespace.session_access(session))?;
         if known.is_some_and(|known| known != access) {
@@ -79,6 +80,16 @@ impl Leadership {
             })?;
         }
         Ok(reply)
+    }
+
+    /// A voter of an earlier release could not apply them.
+    fn refuse_early_operations(&self, batch: &mut Submit) {
+        let level = self.node.machine.summary.borrow().level;
+        for timed in batch.operations.iter_mut().filter(|it| it.operation.since() > level) {
+            // With no bytes it is `Invalid` on every voter.
+            let (ino, owner) = (Ino(0), LockOwner(0));
+            timed.operation = Operation::Lock { ino, owner, bytes: 0..0, kind: None, pid: 0 };
+        }
     }
 
     /// The session lives, and has the files open that the batch makes.

@@ -5,8 +5,8 @@ use ringfs_common::wire::Error;
 use ringfs_common::wire::inode::Attr;
 use ringfs_common::wire::lease::{Asker, GetAttrV2, Grant, LookupV2, OpenV2, ReadDirV2};
 use ringfs_common::wire::namespace::{
-    AwaitInode, Checked, DescribeFiles, FsError, FsResult, HeldLock, IsAlone, LONG_POLL_LIMIT,
-    Listing, Open, Ownership, Step, WaitReason,
+    AwaitInode, Checked, Cookie, DescribeFiles, FsError, FsResult, HeldLock, IsAlone,
+    LONG_POLL_LIMIT, Listing, LockWait, Open, Ownership, Step, WaitReason, WaitState,
 };
 use tokio::time::{Instant, timeout_at};
 
@@ -104,12 +104,15 @@ impl Leadership {
         .await
     }
 
-    pub async fn read_dir(&self, call: ReadDirV2) -> Result<FsResult<(Listing, Grant)>, Error> {
+    pub async fn read_dir(
+        &self,
+        call: ReadDirV2,
+    ) -> Result<FsResult<(Listing, Grant, Cookie)>, Error> {
         let ReadDirV2 { asker, ino, after, limit } = call;
         self.query_with_recall(asker.session, |namespace| {
-            let (listing, inodes) = namespace.listing(asker.session, ino, after, limit)?;
+            let (listing, inodes, last) = namespace.listing(asker.session, ino, after, limit)?;
             let names = if listing.directory.links > 0 { Names::All(ino) } else { Names::None };
-            Ok((listing, self.leases.lock().grant(asker, names, &inodes)))
+            Ok((listing, self.leases.lock().grant(asker, names, &inodes), last))
         })
         .await
     }
@@ -201,6 +204,16 @@ impl Leadership {
                 |error| (Err(error), None),
                 |(a, done)| (Ok(a), (!done).then_some(ino)),
             ))
+        })
+        .await
+    }
+
+    pub async fn report_wait(&self, call: LockWait) -> Result<FsResult<WaitState>, Error> {
+        self.query_with_recall(call.wanted.session, |namespace| {
+            // The holder of the file's lease has locks that the namespace lacks.
+            namespace.test_lock(call.ino, &call.wanted)?;
+            let locks_of = |ino| namespace.locks(ino);
+            Ok(self.deadlocks.lock().report(call.clone(), Instant::now(), locks_of)?)
         })
         .await
     }

@@ -4,6 +4,7 @@ mod backups;
 mod batches;
 mod block_jobs;
 mod calls;
+mod deadlocks;
 mod deleter;
 mod lag;
 mod leases;
@@ -36,6 +37,7 @@ use tokio::task::JoinSet;
 use tokio::time::{Instant, sleep};
 
 use self::backups::Backups;
+use self::deadlocks::Deadlocks;
 use self::lag::LagTracker;
 use self::leases::Leases;
 pub use self::reach::CountReachable;
@@ -67,6 +69,8 @@ pub struct Leadership {
     /// For the renewals that ask for them.
     pub disks: Mutex<Option<Disks>>,
     waiters: Waiters,
+    /// Locked after the namespace.
+    deadlocks: LongMutex<Deadlocks>,
     /// A session that a truncate waits for has listed its files.
     reported: Notify,
     /// The server that is to give up its vote, as it is about to be removed, and since when.
@@ -97,6 +101,7 @@ impl Leadership {
             leases: LongMutex::new(Leases::new(holders, Instant::now())),
             disks: Mutex::default(),
             waiters: Waiters::default(),
+            deadlocks: LongMutex::default(),
             reported: Notify::new(),
             voter_to_remove: Mutex::default(),
             rejoining: Mutex::default(),

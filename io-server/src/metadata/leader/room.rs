@@ -156,6 +156,10 @@ impl Leadership {
 fn may_grow(operation: &Operation) -> bool {
     matches!(
         operation,
-        Operation::Create { .. } | Operation::Link { .. } | Operation::SetXattr { .. }
+        Operation::Create { .. }
+            | Operation::Link { .. }
+            | Operation::SetXattr { .. }
+            | Operation::RenameWithWhiteout { .. }
+            | Operation::Allocate { .. }
     )
 }

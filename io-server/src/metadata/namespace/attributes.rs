@@ -49,6 +49,13 @@ impl Namespace {
         Ok(self.store_changed(inode, by.at))
     }
 
+    pub(super) fn mark_accessed(&mut self, by: Caller, ino: Ino) -> OpResult<Attr> {
+        let mut inode = self.changeable(by.session, ino)?;
+        inode.attr.atime = by.at;
+        let ctime = inode.attr.ctime;
+        Ok(self.store_changed(inode, ctime))
+    }
+
     /// The range runs from the new size to as far as blocks may reach, which can be less.
     pub(super) fn start_truncation(
         &mut self,
@@ -58,7 +65,10 @@ impl Namespace {
         by: Option<SessionId>,
     ) -> io::Result<()> {
         inode.attr.size = size;
-        self.trim_extents(inode, DROPPED_AT_ONCE)?;
+        // A file that grows has no extent past its end, and keeps what is allocated there.
+        if size <= highest_size || inode.attr.unwritten_pages() == 0 {
+            self.trim_extents(inode, DROPPED_AT_ONCE)?;
+        }
         inode.attr.data_version = inode.attr.data_version.next();
         self.start_generation(
             &mut inode.attr,
@@ -127,12 +137,14 @@ impl Namespace {
             self.rows.put(TRUNCATIONS, publish.ino, &truncation);
             pages_in(truncation.size)
         };
+        let mut allocation = self.allocation(&inode)?;
         for pages in &publish.punched {
-            self.remove_pages(&mut inode, pages.start..pages.end.min(end_page))?;
+            self.free_pages(&mut inode, &mut allocation, pages.start..pages.end.min(end_page))?;
         }
         for pages in &publish.written {
-            self.add_pages(&mut inode, pages.start..pages.end.min(end_page))?;
+            self.write_pages(&mut inode, &mut allocation, pages.start..pages.end.min(end_page))?;
         }
+        self.store_allocation(&mut inode, allocation);
         inode.attr.data_version = inode.attr.data_version.next();
         Ok(self.store_changed(inode, ctime))
     }

@@ -57,7 +57,7 @@ impl Namespace {
         self.drop_extents(inode, pages_in(inode.attr.size), limit)
     }
 
-    /// Likewise for the extents from the page `end` on.
+    /// Likewise for the extents from the page `end` on. With the last goes all that is allocated.
     pub(super) fn drop_extents(
         &mut self,
         inode: &mut Inode,
@@ -65,9 +65,14 @@ impl Namespace {
         limit: usize,
     ) -> io::Result<usize> {
         let stray =
-            self.extents_from(inode, end + 1).take(limit).collect::<io::Result<Vec<_>>>()?;
-        self.remove_pages(inode, end..stray.last().map_or(end, |last| last.end))?;
-        Ok(stray.len())
+            self.extents_from(inode, end + 1).take(limit + 1).collect::<io::Result<Vec<_>>>()?;
+        let mut allocation = self.allocation(inode)?;
+        let kept = stray.get(limit).map_or(u64::MAX, |next| next.start);
+        let last = stray[..stray.len().min(limit)].last().map_or(end, |last| last.end);
+        self.free_pages(inode, &mut allocation, end..last)?;
+        allocation.remove_unwritten(last..kept);
+        self.store_allocation(inode, allocation);
+        Ok(stray.len().min(limit))
     }
 
     /// Those that lie past the file's size, or all if the file is gone.

@@ -90,7 +90,8 @@ impl Namespace {
                 let removed = self.add_entry_and_inode(footprint, *parent, name)?;
                 footprint.note_unlinked(removed.as_ref());
             }
-            Operation::Rename { parent, name, new_parent, new_name, mode } => {
+            Operation::Rename { parent, name, new_parent, new_name, mode }
+            | Operation::RenameWithWhiteout { parent, name, new_parent, new_name, mode, .. } => {
                 // Other kernels lose the mounts below a directory that they are told is moving.
                 let is_first = !footprint.changes_names;
                 let (from, to) = ((*parent, name), (*new_parent, new_name));
@@ -124,6 +125,8 @@ impl Namespace {
             | Operation::RemoveXattr { ino, .. }
             | Operation::SetDirectoryClass { ino, .. }
             | Operation::SetFileClass { ino, .. }
+            | Operation::MarkAccessed { ino }
+            | Operation::Allocate { ino, .. }
             | Operation::AcquireSolitude { ino } => drop(self.add_inode(footprint, *ino)?),
             // One that does not exist is made by this batch.
             Operation::Acquire { ino } => {

@@ -227,6 +227,7 @@ fn inode_rows(rows: &mut RowCases) {
     rows.row("cookie", || COOKIES, (PARENT, cookie), (INO, name("file")));
     rows.row("hard-link", || HARD_LINKS, (INO, (PARENT, cookie)), ());
     rows.row("extent", || EXTENTS, (INO, 1 << 39), 1 << 38);
+    rows.row("allocation", || ALLOCATIONS, INO, vec![45..46, 47..1 << 38]);
     rows.row("symlink-target", || SYMLINK_TARGETS, INO, "target".into());
     rows.row("xattr", || XATTRS, (INO, name("user.a")), "value".into());
     rows.row("locks", || LOCKS, INO, vec![lock()]);

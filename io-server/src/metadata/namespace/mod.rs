@@ -3,6 +3,7 @@
 //! Applying an entry depends on nothing but the state and the entry. Each operation makes all its
 //! checks before its first write, so one that fails changes nothing.
 
+mod allocation;
 mod apply;
 mod attributes;
 mod audit;

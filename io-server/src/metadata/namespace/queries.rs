@@ -113,14 +113,14 @@ impl Namespace {
         Ok(Coverage { ino, key })
     }
 
-    /// The directory's own coverage comes first.
+    /// The directory's own coverage comes first. The cookie is the last that it has given out.
     pub fn listing(
         &self,
         session: SessionId,
         ino: Ino,
         after: Cookie,
         limit: u32,
-    ) -> OpResult<(Listing, Vec<Coverage>)> {
+    ) -> OpResult<(Listing, Vec<Coverage>, Cookie)> {
         let directory = self.unleased(session, ino)?;
         require(directory.is_directory(), FsError::NotDirectory)?;
         let mut rows = self.rows.scan_under(COOKIES, ino, Cookie(after.0.saturating_add(1)));
@@ -133,7 +133,8 @@ impl Namespace {
         }
         let parent = directory.primary_link.map_or(ino, |(parent, _)| parent);
         let is_last = rows.next().is_none();
-        Ok((Listing { directory: directory.attr, parent, entries, is_last }, inodes))
+        let listing = Listing { directory: directory.attr, parent, entries, is_last };
+        Ok((listing, inodes, directory.last_cookie))
     }
 
     pub fn read_link(&self, ino: Ino) -> OpResult<Bytes> {

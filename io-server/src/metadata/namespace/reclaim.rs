@@ -9,8 +9,8 @@ use ringfs_common::wire::inode::Kind;
 use super::Namespace;
 use super::extents::DROPPED_AT_ONCE;
 use super::schema::{
-    INODES, Inode, MOVES, ORPHANS, PENDING_DELETES, PendingDelete, SYMLINK_TARGETS, TRUNCATIONS,
-    Truncation, XATTRS,
+    ALLOCATIONS, INODES, Inode, MOVES, ORPHANS, PENDING_DELETES, PendingDelete, SYMLINK_TARGETS,
+    TRUNCATIONS, Truncation, XATTRS,
 };
 
 impl Namespace {
@@ -38,6 +38,9 @@ impl Namespace {
             };
             self.drop_locks_and_lease(&inode)?;
             self.drop_extents(&mut inode, 0, DROPPED_AT_ONCE)?;
+            if inode.attr.unwritten_pages() > 0 {
+                self.rows.remove(ALLOCATIONS, ino);
+            }
             for name in self.xattr_names(&inode)? {
                 self.rows.remove(XATTRS, (ino, name));
             }

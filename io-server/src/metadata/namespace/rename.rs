@@ -3,7 +3,7 @@
 use std::io;
 
 use ringfs_common::cluster::ids::{Ino, SessionId};
-use ringfs_common::wire::inode::{Attr, Name};
+use ringfs_common::wire::inode::{Attr, Kind, Name, NewInode};
 use ringfs_common::wire::namespace::{FsError, RenameMode};
 
 use super::entries::Found;
@@ -48,6 +48,27 @@ impl Namespace {
         let mut attrs = vec![self.store_changed(moved.inode, by.at)];
         attrs.extend(directories.into_iter().map(|inode| self.store_directory(inode, by.at)));
         attrs.extend(displaced);
+        Ok(attrs)
+    }
+
+    pub(super) fn rename_with_whiteout(
+        &mut self,
+        by: Caller,
+        (parent, name): (Ino, Name),
+        to: (Ino, Name),
+        mode: RenameMode,
+        whiteout: &NewInode,
+    ) -> OpResult<Vec<Attr>> {
+        // Nothing may refuse the whiteout once the entry has moved.
+        require(mode != RenameMode::Exchange, FsError::Invalid)?;
+        require(whiteout.kind == Kind::CharDevice && whiteout.target.is_empty(), FsError::Invalid)?;
+        require(!self.is_used(whiteout.ino)?, FsError::Invalid)?;
+        self.check_space()?;
+        let mut attrs = self.rename(by, (parent, name.clone()), to, mode)?;
+        // Both names may have been of one inode, and then nothing has moved.
+        if self.find(parent, &name)?.is_none() {
+            attrs.extend(self.create(by, parent, Some(name), whiteout)?);
+        }
         Ok(attrs)
     }
 

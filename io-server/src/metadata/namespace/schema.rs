@@ -1,6 +1,7 @@
 //! The tables and their rows. Field and variant order is the stored format.
 
 use std::collections::BTreeMap;
+use std::ops::Range;
 
 use bytes::Bytes;
 use ringfs_common::cluster::ids::{DiskId, Generation, Ino, Sequence, ServerId, SessionId};
@@ -38,6 +39,8 @@ pub const COOKIES: Table<(Ino, Cookie), (Ino, Name)> = Table::new(b'c');
 pub const HARD_LINKS: Table<(Ino, EntryRef), ()> = Table::new(b'b');
 /// From the page after an extent to its first page, so that a forward scan finds any overlap.
 pub const EXTENTS: Table<(Ino, u64), u64> = Table::new(b'e');
+/// The pages from `fallocate`, while some are unwritten. Since level 2.
+pub const ALLOCATIONS: Table<Ino, Vec<Range<u64>>> = Table::new(b'A');
 pub const SYMLINK_TARGETS: Table<Ino, Bytes> = Table::new(b't');
 pub const XATTRS: Table<(Ino, Name), Bytes> = Table::new(b'x');
 pub const LOCKS: Table<Ino, Vec<HeldLock>> = Table::new(b'l');

@@ -119,6 +119,20 @@ impl Namespace {
             Operation::Rename { parent, name, new_parent, new_name, mode } => {
                 self.rename(by, (parent, name), (new_parent, new_name), mode)?
             }
+            Operation::RenameWithWhiteout {
+                parent,
+                name,
+                new_parent,
+                new_name,
+                mode,
+                whiteout,
+            } => {
+                require(session.ranges.contains(&range_of(whiteout.ino)), FsError::Invalid)?;
+                let (from, to) = ((parent, name), (new_parent, new_name));
+                self.rename_with_whiteout(by, from, to, mode, &whiteout)?
+            }
+            Operation::MarkAccessed { ino } => vec![self.mark_accessed(by, ino)?],
+            Operation::Allocate { ino, pages } => vec![self.allocate(by, ino, pages)?],
             Operation::SetAttr { ino, change } => vec![self.set_attr(by, ino, &change)?],
             Operation::Publish(publish) => vec![self.publish(&publish)?],
             Operation::SetXattr { ino, name, value, mode, clear_setgid } => {

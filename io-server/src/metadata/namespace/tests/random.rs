@@ -149,6 +149,48 @@ proptest! {
     }
 
     #[test]
+    fn allocated_pages_count_once_until_they_are_punched_or_truncated(
+        steps in prop::collection::vec((0..8u8, 0..150u64, 1..40u64), 1..60),
+    ) {
+        let mut bench = Bench::new();
+        bench.commit_as_leader(LeaderCommand::RaiseLevel(Level::LATEST));
+        let ino = bench.file(ROOT, "file").ino;
+        let mut model = [false; 190];
+        for (kind, start, count) in steps {
+            let (pages, attr) = (start..start + count, bench.attr(ino));
+            // Every other page, for more extents than a truncate drops at once.
+            let written: Vec<_> = pages.clone().step_by(2).map(|page| (page, page + 1)).collect();
+            let Operation::Publish(write) = publish(&attr, pages.end * 4096, &written) else {
+                unreachable!();
+            };
+            let (operation, pages, counts): (_, Vec<_>, _) = match kind {
+                0 => {
+                    let freed = (start..190).filter(|_| start * 4096 <= attr.size);
+                    (truncate(ino, start * 4096), freed.collect(), false)
+                }
+                1 => {
+                    let punch = Publish { punched: vec![pages.clone()], written: vec![], ..write };
+                    (Operation::Publish(punch), pages.collect(), false)
+                }
+                2..4 => (Operation::Allocate { ino, pages: pages.clone() }, pages.collect(), true),
+                _ => (Operation::Publish(write), pages.step_by(2).collect(), true),
+            };
+            pages.into_iter().for_each(|page| model[page as usize] = counts);
+            bench.run(operation).unwrap();
+            if bench.namespace.has_stray_extents(ino).unwrap() {
+                bench.commit_as_leader(LeaderCommand::DropStrayExtents(vec![ino]));
+            }
+            bench.sweep();
+            let attr = bench.attr(ino);
+            let expected = model.iter().filter(|&&page| page).count();
+            prop_assert_eq!(attr.pages + attr.unwritten_pages(), expected as u64);
+        }
+        bench.run(unlink(ROOT, "file")).unwrap();
+        bench.sweep();
+        prop_assert!(!bench.tags().contains('A'));
+    }
+
+    #[test]
     fn locks_conflict_byte_by_byte(
         steps in prop::collection::vec((0..4usize, 0..3usize, 0..12usize, 1..6usize), 1..80),
     ) {

@@ -1,0 +1,141 @@
+//! Stores through shared mappings.
+
+use std::ffi::c_void;
+use std::fs::File;
+use std::os::unix::fs::FileExt;
+use std::ptr::NonNull;
+
+use nix::sys::mman::{MapFlags, MsFlags, ProtFlags, mmap, msync, munmap};
+use nix::unistd::{Whence, lseek};
+use ringfs_harness::{Signal, random_bytes, wait_until};
+
+use crate::support::{Clients, MIB, PAGE, SHARED, assert_holds, open, race, two_views};
+
+struct Mapping {
+    start: NonNull<c_void>,
+    len: usize,
+}
+
+impl Mapping {
+    /// It gives the file that length.
+    fn new(file: &File, len: usize) -> Self {
+        file.set_len(len as u64).unwrap();
+        let access = ProtFlags::PROT_READ | ProtFlags::PROT_WRITE;
+        // SAFETY: the kernel chooses the address, so nothing is replaced.
+        let start =
+            unsafe { mmap(None, len.try_into().unwrap(), access, MapFlags::MAP_SHARED, file, 0) };
+        Self { start: start.unwrap(), len }
+    }
+
+    fn store(&self, offset: usize, data: &[u8]) {
+        assert!(offset + data.len() <= self.len);
+        // SAFETY: these bytes are mapped.
+        unsafe {
+            self.start.cast::<u8>().add(offset).as_ptr().copy_from(data.as_ptr(), data.len())
+        };
+    }
+
+    fn first_word(&self) -> u32 {
+        // SAFETY: the first page is mapped, and aligned.
+        unsafe { self.start.cast::<u32>().read_volatile() }
+    }
+
+    fn sync(&self) {
+        // SAFETY: this is the whole mapping.
+        unsafe { msync(self.start, self.len, MsFlags::MS_SYNC) }.unwrap();
+    }
+}
+
+impl Drop for Mapping {
+    fn drop(&mut self) {
+        // SAFETY: no pointer into it outlives a method.
+        unsafe { munmap(self.start, self.len) }.unwrap();
+    }
+}
+
+#[test]
+fn shared_mappings_reach_other_clients_and_follow_them() {
+    let (a, b) = two_views();
+    let (file, mut data) = (open(a.join("file")), random_bytes(1, MIB + 100));
+    let mapping = Mapping::new(&file, data.len());
+    mapping.store(0, &data);
+    mapping.sync();
+    assert_holds(b.join("file"), &data);
+
+    data[0] ^= 1;
+    open(b.join("file")).write_all_at(&data[..1], 0).unwrap();
+    wait_until("the mapping follows", || mapping.first_word().to_ne_bytes()[0] == data[0]);
+
+    data[MIB] ^= 1;
+    mapping.store(MIB, &data[MIB..]);
+    drop((mapping, file));
+    assert_holds(b.join("file"), &data);
+}
+
+#[test]
+fn the_search_for_data_finds_stores_that_the_kernel_still_holds() {
+    let (a, _) = two_views();
+    let (file, page) = (open(a.join("file")), PAGE as i64);
+    let (mapping, copier) = (Mapping::new(&file, 64 * PAGE), File::open(a.join("file")).unwrap());
+    mapping.store(32 * PAGE, &[1; PAGE]);
+    // The kernel may send more than the page.
+    let start = lseek(&copier, 0, Whence::SeekData).unwrap();
+    assert!(start <= 32 * page);
+    let end = lseek(&copier, 32 * page, Whence::SeekHole).unwrap();
+    assert!((33 * page..64 * page).contains(&end));
+    mapping.store(end as usize, &[2]);
+    assert!(lseek(&copier, 32 * page, Whence::SeekHole).unwrap() > end);
+}
+
+#[test]
+fn locked_increments_through_mappings_all_count() {
+    let (a, b) = two_views();
+    // It cannot see who maps the file.
+    let hidden = SHARED.cluster.mount_in_pid_namespace();
+    let count = |file: File| {
+        let mapping = Mapping::new(&file, PAGE);
+        for _ in 0..300 {
+            file.lock().unwrap();
+            mapping.store(0, &(mapping.first_word() + 1).to_ne_bytes());
+            file.unlock().unwrap();
+        }
+        // Unmapping would send the stores.
+        (file, std::mem::ManuallyDrop::new(mapping).start.addr())
+    };
+    for (name, other) in [("seen", b), ("unseen", hidden.join(a.file_name().unwrap()))] {
+        let files = (open(a.join(name)), open(other.join(name)));
+        let (first, second) = race(|| count(files.0), || count(files.1));
+        for (file, _) in [&first, &second] {
+            file.lock_shared().unwrap();
+        }
+        for (_, start) in [first, second] {
+            let start = NonNull::new(start.get() as *mut c_void).unwrap();
+            assert_eq!(Mapping { start, len: PAGE }.first_word(), 600, "{name}");
+        }
+    }
+}
+
+#[test]
+fn stores_after_the_close_are_seen_once_they_are_unmapped() {
+    let (a, b) = two_views();
+    for round in 1..=20 {
+        // The second puts off the kernel's release of the file, which is otherwise only a little late.
+        let file = open(a.join("file"));
+        let [mapping, _second] = [(); 2].map(|()| Mapping::new(&file, 4 * PAGE));
+        drop(file);
+        mapping.store(0, &[round; 4 * PAGE]);
+        drop(mapping);
+        assert_holds(b.join("file"), &[round; 4 * PAGE]);
+    }
+}
+
+#[test]
+fn a_client_that_is_stopped_first_collects_the_stores() {
+    let Clients { a, b, cluster: _cluster } = Clients::start("rw");
+    let file = open(a.join("file"));
+    let mapping = Mapping::new(&file, PAGE);
+    mapping.store(0, &[9; PAGE]);
+    a.signal(Signal::SIGTERM);
+    assert!(a.wait().success());
+    assert_holds(b.join("file"), &[9; PAGE]);
+}
