@@ -5,6 +5,7 @@ import time
 from pathlib import Path
 
 from lab import Lab, Ring, run
+from speed import megabytes
 
 
 def make(folder: Path, numbers: range) -> None:
@@ -60,6 +61,19 @@ def churn() -> None:
             if lap % 10 == 0:
                 server, client = ring.memory_mib("VmRSS")
                 print(f"{lap * 5000:7,} files: server {server:.0f} MiB, client {client:.0f} MiB", flush=True)
+
+
+def in_flight() -> None:
+    """a client's memory at `memory=128MiB`, with 256 direct calls of 1 MiB under way"""
+    job = "--filename=one --size=1G --bs=1M --direct=1 --time_based --runtime=5"
+    queued, threads = "--ioengine=libaio --iodepth=256", "--numjobs=256"
+    for name, calls in [("asynchronous", queued), ("in threads", threads)]:
+        with Lab() as lab:
+            ring = Ring(lab, "-o", "memory=128MiB")
+            megabytes(lab.mounts[0], "--filename=one --size=1G --bs=1M --rw=write --end_fsync=1")
+            for direction in ["write", "read"]:
+                rate = megabytes(lab.mounts[0], f"{job} {calls} --rw=rand{direction}")
+                print(f"{direction}s {name}: {rate:.0f} MB/s, peak so far {ring.memory_mib('VmHWM')[1]:.0f} MiB", flush=True)
 
 
 def idle() -> None:

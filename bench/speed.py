@@ -110,6 +110,30 @@ def small_files() -> None:
     table(rows=slice(-4, None))
 
 
+def small_calls() -> None:
+    """what a small append and a truncate cost, beside a call that the client answers with no work"""
+
+    def microseconds(count: int, call: Callable[[int], object]) -> float:
+        began = time.monotonic()
+        for number in range(count):
+            call(number)
+        return (time.monotonic() - began) / count * 1e6
+
+    with Lab() as lab:
+        Ring(lab)
+        with open(lab.mounts[0] / "log", "ab", 0) as log, open(lab.mounts[0] / "cut", "wb", 0) as cut:
+            empty = microseconds(100_000, lambda _: os.fstatvfs(log.fileno()))
+            append = microseconds(100_000, lambda _: log.write(b"line"))
+            print(f"an append takes {append:.0f} us, {append / empty:.2f} times an empty call")
+
+            def write_and_truncate(block: int) -> None:
+                os.pwrite(cut.fileno(), b"data", block << 20)
+                cut.truncate(0)
+
+            first, later = (microseconds(count, write_and_truncate) for count in [200, 2000])
+            print(f"a write to a new block and a truncate take {first:.0f} us; of ten times as many, {later / first:.2f} times that")
+
+
 def builds() -> None:
     """this build's ratio to each program in RINGFS_OTHERS, on the rows of the table"""
     others = os.environ.get("RINGFS_OTHERS", "").split()

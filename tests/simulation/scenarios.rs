@@ -180,6 +180,18 @@ fn a_write_from_before_a_truncate_makes_no_block_past_the_new_end() {
 }
 
 #[test]
+fn a_block_that_one_truncate_has_emptied_goes_with_the_next_and_is_still_fenced() {
+    run_scenario(async |scenario| {
+        scenario.write(scenario.key, 0).await.unwrap();
+        scenario.finish(scenario.truncate_to(0, 1)).await;
+        assert!(scenario.copy_on(scenario.head).is_some());
+        scenario.finish(scenario.truncate_to(0, 2)).await;
+        assert!([scenario.head, scenario.tail].iter().all(|&it| scenario.copy_on(it).is_none()));
+        assert_eq!(scenario.write(scenario.key, 1).await, Err(Error::OldGeneration));
+    });
+}
+
+#[test]
 fn a_repeated_write_makes_no_block_in_the_class_that_it_has_moved_from() {
     let moved = Cell::new(0);
     run_scenario(async |scenario| {

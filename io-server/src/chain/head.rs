@@ -156,7 +156,12 @@ impl Replica {
                     .map(|()| true);
             }
         }
-        // The block stays, even if empty: its generation is what turns a late write away.
+        if keep == 0 && !self.store.is_lost(key) && self.store.is_empty(key).await? {
+            // Or each truncate would rewrite every block that the file has ever had.
+            let removed = self.edit_block(&block, None, &[], Bytes::new(), SpacePriority::Upkeep);
+            return removed.await.map(|()| true);
+        }
+        // The block stays until the next truncate: its generation turns a late write away.
         let state = BlockState { stamp: self.next_stamp(&block), generation, ..old };
         let end = block.view.map.block_size.bytes();
         let edits = Vec::from_iter((keep < end).then_some(Edit::Zero(keep..end)));

@@ -82,6 +82,10 @@ impl Store for DiskStore {
         self.call(|engine| async move { engine.inventory(key).await }).await
     }
 
+    async fn is_empty(&self, key: BlockKey) -> Result<bool, StoreError> {
+        self.call(|engine| async move { engine.is_empty(key).await }).await
+    }
+
     /// A malformed write changes nothing, and gives [`StoreError::Damaged`].
     async fn write(
         &self,

@@ -183,13 +183,20 @@ impl Drop for Engine {
 /// As [`super::Store`] describes them.
 impl Engine {
     pub async fn state(&self, key: BlockKey) -> Result<Option<BlockState>, StoreError> {
+        Ok(self.record(key).await?.map(|record| record.state.clone()))
+    }
+
+    pub async fn is_empty(&self, key: BlockKey) -> Result<bool, StoreError> {
+        Ok(self.record(key).await?.is_some_and(|record| record.page_refs.is_empty()))
+    }
+
+    async fn record(&self, key: BlockKey) -> Result<Entry, StoreError> {
         self.shared.watchdog.check()?;
         let lookup = self.shared.catalog.lock().lookup(key);
-        let entry = match lookup {
-            Lookup::Known(entry) => entry,
-            Lookup::InIndex(_) => self.on_thread(move |shared| load(shared, key)).await?,
-        };
-        Ok(entry.map(|record| record.state.clone()))
+        match lookup {
+            Lookup::Known(entry) => Ok(entry),
+            Lookup::InIndex(_) => self.on_thread(move |shared| load(shared, key)).await,
+        }
     }
 
     pub async fn read(

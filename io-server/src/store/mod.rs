@@ -36,7 +36,7 @@ use ringfs_common::cluster::ids::{BlockIndex, ChangeCount, Ino};
 use ringfs_common::cluster::placement::{BlockKey, ChainId, Class};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{
-    BlockManifest, BlockState, Digest, PageRun, PageSum, SpacePriority, Stamp,
+    BlockManifest, BlockState, Digest, Page, PageRun, PageSum, SpacePriority, Stamp,
 };
 use ringfs_common::wire::cluster::Space;
 
@@ -84,6 +84,12 @@ pub trait Store: Send + Sync {
 
     /// The block's manifest: it reads every page from the disk, and says which are damaged.
     async fn inventory(&self, key: BlockKey) -> Result<Option<BlockManifest>, StoreError>;
+
+    /// Whether the block exists, and is all holes.
+    async fn is_empty(&self, key: BlockKey) -> Result<bool, StoreError> {
+        let is_hole = |page: &Page| *page == Page::Hole;
+        Ok(self.inventory(key).await?.is_some_and(|block| block.pages.iter().all(is_hole)))
+    }
 
     /// Makes the block if need be, and sets its state and the pages in `runs`, which ascend and do
     /// not overlap. `payload` is exactly the `Data` pages. The change is atomic, even across a power

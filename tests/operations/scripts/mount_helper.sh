@@ -26,6 +26,7 @@ mount -t ringfs -o suid,dev,nosuid,lazytime,strictatime "$source" /mnt/r
 shows nosuid '!nodev' lazytime '!noatime' '!relatime'
 cat /mnt/r/null
 umount /mnt/r
+refuses '' grep /mnt/r /run/mount/utab
 
 echo "$source /mnt/r ringfs suid,dev,noexec,mirror_depth=1,timeout=2s 0 0" >/etc/fstab
 mount /mnt/r
@@ -54,7 +55,6 @@ touch /mnt/r/busy/{1..20}
 kill -STOP "$server"
 if touch /mnt/r/busy/last; then refuses 'may be lost' umount /mnt/r; else umount -l /mnt/r; fi
 refuses '' findmnt --mountpoint /mnt/r
-refuses '' grep /mnt/r /run/mount/utab
 kill -CONT "$server"
 
 # A dead client's mount goes too.
