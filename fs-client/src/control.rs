@@ -13,7 +13,7 @@ use rustix::fs::{CWD, Mode, OFlags, openat};
 use rustix::mount::{OpenTreeFlags, open_tree};
 use serde::{Deserialize, Serialize};
 
-use crate::fuse::top_mount;
+use crate::fuse::mount_entry;
 
 /// Of a request, and of its reply.
 const MESSAGE_BYTES: usize = 4096;
@@ -64,14 +64,14 @@ fn ask(root: &File, request: &Request) -> io::Result<Reply> {
     // SAFETY: the buffer has the size that the request's number gives.
     Errno::result(unsafe { libc::ioctl(root.as_raw_fd(), IOCTL as _, message.as_mut_ptr()) })?;
     match postcard::from_bytes(&message).map_err(io::Error::other)? {
-        Reply::Failed(cause) => Err(io::Error::other(cause)),
+        Reply::Failed(cause) => Err(io::Error::other(cause.replace(char::is_control, " "))),
         reply => Ok(reply),
     }
 }
 
 /// It leaves the mount point itself alone where it can, as its client may be dead.
 fn find_mount(path: &Path) -> Result<PathBuf, ControlError> {
-    let is_ours = |path: &PathBuf| top_mount(path).is_some_and(|(_, kind)| kind == "fuse.ringfs");
+    let is_ours = |path: &PathBuf| mount_entry(path).is_some_and(|it| it.kind == "fuse.ringfs");
     let absolute = std::path::absolute(path).ok().map(|it| it.components().collect());
     let found = absolute.filter(is_ours).or_else(|| path.canonicalize().ok().filter(is_ours));
     found.ok_or_else(|| ControlError::NotMounted(path.into()))
@@ -86,7 +86,8 @@ pub fn remount(path: &Path, list: &str) -> Result<(), ControlError> {
         let Reply::KernelFlags(flags) = ask(&root, &request(true))? else {
             return Err(io::Error::from(Errno::EPROTO));
         };
-        let flags = MsFlags::from_bits_retain(flags);
+        let present = mount_entry(&path).ok_or(Errno::ENOENT)?.options;
+        let flags = checked_flags(MsFlags::from_bits_truncate(flags), &present, list);
         set_kernel_flags(&path, flags)?;
         ask(&root, &request(false))?;
         Ok((root, flags))
@@ -102,21 +103,35 @@ pub fn remount(path: &Path, list: &str) -> Result<(), ControlError> {
     if flags.contains(MsFlags::MS_RDONLY) { sync(&path, Ok(root)) } else { Ok(()) }
 }
 
+/// Any user can mount something under our name, so its answer lifts no guard that `list` does not.
+fn checked_flags(answer: MsFlags, present: &str, list: &str) -> MsFlags {
+    let guards =
+        [("suid", MsFlags::MS_NOSUID), ("dev", MsFlags::MS_NODEV), ("exec", MsFlags::MS_NOEXEC)];
+    let times = MsFlags::MS_NOATIME | MsFlags::MS_RELATIME | MsFlags::MS_STRICTATIME;
+    let others = MsFlags::MS_NODIRATIME | MsFlags::MS_LAZYTIME | MsFlags::MS_SYNCHRONOUS;
+    let mut flags = answer & (MsFlags::MS_RDONLY | times | others);
+    for (name, flag) in guards {
+        let words = present.split(',').chain(list.split(','));
+        let last = words.rev().find(|&it| it == name || it.strip_prefix("no") == Some(name));
+        flags.set(flag, last.is_some_and(|it| it != name));
+    }
+    flags
+}
+
 pub(crate) fn set_kernel_flags(path: &Path, flags: MsFlags) -> io::Result<()> {
     Ok(mount(None::<&str>, path, None::<&str>, flags | MsFlags::MS_REMOUNT, None::<&str>)?)
 }
 
 fn sync(path: &Path, root: io::Result<File>) -> Result<(), ControlError> {
-    // A client that is dead, another user's, or of an earlier release cannot be waited for.
-    let is_out_of_reach = |cause: &io::Error| {
-        matches!(cause.raw_os_error(), Some(libc::ENOTCONN | libc::EACCES | libc::ENOTTY))
+    let Err(cause) = root.and_then(|root| ask(&root, &Request::Sync)) else { return Ok(()) };
+    let remark = match cause.raw_os_error() {
+        Some(libc::ENOTCONN) => "had died: what was not synced may be lost",
+        Some(libc::EACCES) => "is another user's, so this does not wait for it",
+        Some(libc::ENOTTY) => "is of an earlier release, so this does not wait for it",
+        _ => return Err(ControlError::Unsent { path: path.into(), cause: cause.to_string() }),
     };
-    match root.and_then(|root| ask(&root, &Request::Sync)) {
-        Err(cause) if !is_out_of_reach(&cause) => {
-            Err(ControlError::Unsent { path: path.into(), cause: cause.to_string() })
-        }
-        _ => Ok(()),
-    }
+    log::warn!("the client of {path:?} {remark}");
+    Ok(())
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]

@@ -206,9 +206,11 @@ impl Cache {
     /// For the next sync of a file that is no longer open, and of its directory if no call has told of it.
     pub fn keep_loss(&mut self, ino: Ino, error: &CallError, is_reported: bool) {
         if let Some(inode) = self.inodes.get(ino).filter(|inode| inode.attr().links > 0) {
+            // That of a file which was opened by its handle is not known.
+            let is_known = self.inodes.get(inode.parent).is_some_and(is_live_directory);
             self.losses.record(ino, error);
             if !is_reported {
-                self.losses.record(inode.parent, error);
+                self.losses.record(if is_known { inode.parent } else { Ino::ROOT }, error);
             }
         }
     }

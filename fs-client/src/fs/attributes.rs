@@ -66,7 +66,8 @@ impl Filesystem {
         let (file, is_truncate) = (file.as_ref().map(|file| &file.data), change.size.is_some());
         change.clear_privileges &= attr.kind != Kind::Directory;
         if change.clear_privileges && change.mode.is_none() && caller.loses_idle_setgid(&attr) {
-            change.mode = Some(without_setgid(&attr));
+            // The whole mode is sent, and must not undo another client's.
+            change.mode = Some(without_setgid(&self.current_attr(ino).await?));
         }
         // The kernel does not lock the file for a truncate that is part of an open.
         let _hold = file.filter(|_| is_truncate).map(|file| file.hold_writes());

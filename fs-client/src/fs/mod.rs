@@ -115,10 +115,10 @@ impl Filesystem {
     }
 
     /// For a stop while programs still have files mapped.
-    pub async fn collect_stores(&self) {
+    pub async fn collect_stores(&self) -> Result<()> {
         let files = self.open_files.all();
         let all = join_all(files.iter().map(|file| file.collect_stores(0..u64::MAX)));
-        let _ = timeout(self.timeout, all).await;
+        timeout(self.timeout, all).await.map(drop).map_err(|_| CallError::TimedOut)
     }
 
     async fn send_all(&self) {

@@ -10,4 +10,4 @@ mod summary;
 mod waiting;
 
 pub use self::mount::{Mount, MountError, check_mount_point};
-pub use self::mount_point::top_mount;
+pub use self::mount_point::mount_entry;

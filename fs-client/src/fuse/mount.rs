@@ -121,16 +121,16 @@ impl Mount {
 
     /// Serves until it is unmounted or `stop` resolves, and then sends what is left.
     pub async fn serve(mut self, stop: impl Future<Output = ()>) -> Result<(), MountError> {
-        tokio::select! {
-            _ = &mut self.ended => {}
+        let collected = tokio::select! {
+            _ = &mut self.ended => Ok(()),
             () = stop => {
                 let path = self.path.clone();
                 let detach = move || control::detach(&path, Unmount::Lazy);
                 let _ = tokio::task::spawn_blocking(detach).await;
-                self.fs.collect_stores().await;
+                self.fs.collect_stores().await
             }
-        }
-        self.fs.disconnect().await.map_err(|error| match error {
+        };
+        self.fs.disconnect().await.and(collected).map_err(|error| match error {
             CallError::TimedOut => MountError::Unsent(self.fs.timeout),
             _ => MountError::Session(format!("changes that were not synced are lost: {error}")),
         })

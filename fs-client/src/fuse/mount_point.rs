@@ -34,6 +34,17 @@ impl MountPoint {
 
 /// The device number and the type of what is mounted at exactly this path.
 pub fn top_mount(path: &Path) -> Option<(String, String)> {
+    mount_entry(path).map(|entry| (entry.device, entry.kind))
+}
+
+pub struct MountEntry {
+    device: String,
+    pub kind: String,
+    /// Such as `rw,nosuid`.
+    pub options: String,
+}
+
+pub fn mount_entry(path: &Path) -> Option<MountEntry> {
     let escape =
         |c: char| if " \t\n\\".contains(c) { format!("\\{:03o}", c as u32) } else { c.into() };
     let escaped: String = path.to_string_lossy().chars().map(escape).collect();
@@ -41,6 +52,10 @@ pub fn top_mount(path: &Path) -> Option<(String, String)> {
     String::from_utf8_lossy(&mounts).lines().rev().find_map(|line| {
         let fields: Vec<_> = line.split(' ').collect();
         let kind = fields.iter().skip_while(|&&field| field != "-").nth(1)?;
-        (*fields.get(4)? == escaped).then(|| (fields[2].into(), (*kind).into()))
+        (*fields.get(4)? == escaped).then(|| MountEntry {
+            device: fields[2].into(),
+            kind: (*kind).into(),
+            options: fields[5].into(),
+        })
     })
 }

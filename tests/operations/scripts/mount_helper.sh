@@ -49,6 +49,11 @@ shows rw
 mount -o remount,noatime /mnt/r
 shows noatime nodev '!nosuid'
 
+# Whatever the client has been told, only root's own words lift the kernel's guards.
+mount --internal-only -o remount,bind,nosuid /mnt/r
+"$RINGFS" mount "$source" /mnt/r -o remount,rw
+shows rw nosuid
+
 # Only a helper that waits can know that the last change has not arrived.
 mkdir /mnt/r/busy
 touch /mnt/r/busy/{1..20}
@@ -63,7 +68,7 @@ client=$!
 wait_until findmnt --mountpoint /mnt/r
 kill -9 "$client"
 wait "$client" || true
-umount /mnt/r
+[[ $(umount /mnt/r 2>&1) == *'had died'* ]]
 
 chmod -R a+rX "$HOME"
 chmod 600 /dev/fuse
