@@ -6,7 +6,7 @@ for helper in mount.ringfs mount.fuse.ringfs umount.fuse.ringfs; do ln -s "$RING
 mkdir /mnt/r
 "$RINGFS" init cluster --server s1=127.0.0.1:7400 >/dev/null
 "$RINGFS" server cluster/s1.toml --data data &
-server=$! source=$PWD/cluster/client.toml
+server=$! config=$PWD/cluster/client.toml
 # usage: shows OPTION... A leading ! is for one that it must not show.
 shows() {
   local option all
@@ -17,18 +17,18 @@ shows() {
 }
 
 "$RINGFS" status --cluster cluster/admin.toml --wait-healthy 60 >/dev/null
-mount -t ringfs "$source" /mnt/r
+mount -t ringfs "$config" /mnt/r
 shows nosuid nodev noatime
 mknod /mnt/r/null c 1 3
 refuses 'Permission denied' cat /mnt/r/null
 umount /mnt/r
-mount -t ringfs -o suid,dev,nosuid,lazytime,strictatime "$source" /mnt/r
+mount -t ringfs -o suid,dev,nosuid,lazytime,strictatime "$config" /mnt/r
 shows nosuid '!nodev' lazytime '!noatime' '!relatime'
 cat /mnt/r/null
 umount /mnt/r
 refuses '' grep /mnt/r /run/mount/utab
 
-echo "$source /mnt/r ringfs suid,dev,noexec,mirror_depth=1,timeout=2s 0 0" >/etc/fstab
+echo "$config /mnt/r ringfs suid,dev,noexec,mirror_depth=1,timeout=2s 0 0" >/etc/fstab
 mount /mnt/r
 shows '!nosuid' '!nodev' noexec
 mount -o remount,ro /mnt/r
@@ -51,7 +51,7 @@ shows noatime nodev '!nosuid'
 
 # Whatever the client has been told, only root's own words lift the kernel's guards.
 mount --internal-only -o remount,bind,nosuid /mnt/r
-"$RINGFS" mount "$source" /mnt/r -o remount,rw
+"$RINGFS" mount "$config" /mnt/r -o remount,rw
 shows rw nosuid
 
 # Only a helper that waits can know that the last change has not arrived.
@@ -63,7 +63,7 @@ refuses '' findmnt --mountpoint /mnt/r
 kill -CONT "$server"
 
 # A dead client's mount goes too.
-"$RINGFS" mount "$source" /mnt/r --foreground &
+"$RINGFS" mount "$config" /mnt/r --foreground &
 client=$!
 wait_until findmnt --mountpoint /mnt/r
 kill -9 "$client"
@@ -73,4 +73,4 @@ wait "$client" || true
 chmod -R a+rX "$HOME"
 chmod 600 /dev/fuse
 refuses 'cannot open /dev/fuse: Permission denied' \
-  setpriv --reuid 65534 --regid 65534 --clear-groups "$RINGFS" mount "$source" /mnt/r
+  setpriv --reuid 65534 --regid 65534 --clear-groups "$RINGFS" mount "$config" /mnt/r
