@@ -72,7 +72,7 @@ fn fsx_runs_100_000_operations() {
 /// Each path below `directory`, with all that two mounts must agree on.
 fn tree(directory: &Path) -> String {
     let list = "find . -printf '%y %m %U %G %n %s %T@ %p %l\\n' | sort";
-    shell(directory, &format!("{list}; find . -type f -execdir cksum {{}} + | sort"))
+    shell(directory, &format!("{list}; tar --create --sparse --sort=name --file=- . | cksum"))
 }
 
 #[test]

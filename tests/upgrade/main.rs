@@ -5,6 +5,8 @@ mod old;
 
 use std::fs;
 
+use nix::errno::Errno;
+use nix::fcntl::{AT_FDCWD, FallocateFlags, RenameFlags, fallocate, renameat2};
 use ringfs_common::cluster::level::Level;
 use ringfs_harness::*;
 
@@ -36,6 +38,23 @@ fn await_latest_level(cluster: &Cluster) {
     assert_eq!(cluster.status()["level"], Level::LATEST.0);
 }
 
+/// An old server could not read the operations behind them.
+#[track_caller]
+fn assert_lacks_only_later_features(cluster: &Cluster) {
+    let mount = cluster.mount_with(&["-o", "strictatime"]);
+    let path = mount.join(&mount.name);
+    let file = fs::File::create(&path).unwrap();
+    fallocate(&file, FallocateFlags::empty(), 0, 1 << 20).unwrap();
+    let before = file.metadata().unwrap().accessed().unwrap();
+    assert!(fs::read(&path).unwrap() == [0; 1 << 20]);
+    assert_eq!(file.metadata().unwrap().accessed().unwrap(), before);
+    let whiteout = RenameFlags::RENAME_WHITEOUT;
+    let renamed = renameat2(AT_FDCWD, &path, AT_FDCWD, &mount.join("moved"), whiteout);
+    assert_eq!(renamed, Err(Errno::EINVAL));
+    drop(file);
+    mount.unmount();
+}
+
 #[test]
 fn servers_are_replaced_one_at_a_time_under_an_old_mounts_load() {
     let Some(old) = Old::find() else { return };
@@ -62,6 +81,7 @@ fn servers_are_replaced_one_at_a_time_under_an_old_mounts_load() {
     assert_held_back_by(&cluster, &[last]);
     let new_mount = cluster.mount(2);
     fs::write(new_mount.join("while-mixed"), random_bytes(1, 3 << 20)).unwrap();
+    assert_lacks_only_later_features(&cluster);
 
     // Now a new one leads an old follower, and then goes back with all that it has stored.
     wait_until("a new server leads", || {
@@ -69,6 +89,7 @@ fn servers_are_replaced_one_at_a_time_under_an_old_mounts_load() {
         cluster.leader() != last
     });
     assert_held_back_by(&cluster, &[last]);
+    assert_lacks_only_later_features(&cluster);
     let leader = cluster.leader();
     restart(leader, as_old);
     assert_held_back_by(&cluster, &[last, leader]);

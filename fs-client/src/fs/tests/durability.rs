@@ -197,3 +197,34 @@ async fn a_write_that_is_under_way_when_an_earlier_one_fails_does_not_grow_the_f
     let (appended, ()) = futures::join!(fs.write(handle, append), fail_the_first);
     assert_eq!(appended, Err(Error::NoSpace.into()));
 }
+
+#[tokio::test(start_paused = true)]
+async fn each_direct_write_that_is_lost_fails_itself_and_no_later_one() {
+    let (leader, fs) = connect().await;
+    let (_, handle) = create(&fs, Ino::ROOT, libc::O_WRONLY | libc::O_DIRECT).await;
+    let direct = |offset| {
+        let (offset, data, kind) = (Some(offset), vec![1], WriteKind::Direct);
+        fs.write(handle, Write { offset, data, kind, ..Write::default() })
+    };
+    direct(9 << 20).await.unwrap();
+    leader.script.lock().refuses_block_writes = true;
+    let refused = Err(Error::NoSpace.into());
+    assert_eq!(futures::join!(direct(0), direct(1 << 20)), (refused.clone(), refused.clone()));
+    leader.script.lock().refuses_block_writes = false;
+    assert_eq!(direct(0).await, Ok(()));
+    assert_eq!(fs.sync(handle).await, refused);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_loss_that_no_call_has_reported_fails_the_unmount() {
+    for is_released in [false, true] {
+        let (leader, fs) = connect().await;
+        let (_, handle) = create(&fs, Ino::ROOT, libc::O_RDWR).await;
+        leader.script.lock().refuses_block_writes = true;
+        write(&fs, handle, Some(0)).await;
+        if is_released {
+            fs.release(handle).await;
+        }
+        assert_eq!(fs.disconnect().await, Err(Error::NoSpace.into()));
+    }
+}

@@ -1,6 +1,7 @@
 //! What the leader does for sessions: recalls, expiry, freeing files and finishing truncates.
 
 use ringfs_common::cluster::ids::{BlockIndex, Generation, Ino, ServerId};
+use ringfs_common::cluster::level::Level;
 use ringfs_common::cluster::map::{MapChange, Refusal};
 use ringfs_common::cluster::placement::{BlockKey, Class};
 use ringfs_common::wire::Error;
@@ -217,4 +218,17 @@ async fn a_truncate_of_a_scattered_file_ends_with_none_of_its_extents() {
     mount.change(truncate(file.ino, 0)).await;
     let done = async || Some(await_truncation(&mount, file.ino).await).filter(|attr| !attr.cutting);
     assert_eq!(eventually("the truncate ends", done).await.pages, 0);
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn an_operation_of_a_later_level_is_refused_and_spares_its_batch() {
+    for (level, refusal) in [(Level::FIRST, Some(FsError::Invalid)), (Level::LATEST, None)] {
+        let cluster = super::damage::at_level(level).await;
+        let mut mount = Mount::new(&cluster).await;
+        let ino = mount.next_ino();
+        let batch =
+            vec![create(Ino::ROOT, "file", ino, Kind::File), Operation::MarkAccessed { ino }];
+        let results = mount.submit(batch).await.unwrap();
+        assert_eq!(Vec::from_iter(results.into_iter().map(Result::err)), [None, refusal]);
+    }
 }
