@@ -76,7 +76,7 @@ fn tree(directory: &Path) -> String {
 }
 
 #[test]
-#[ignore = "takes ten minutes, and needs RINGFS_FSSTRESS to name xfstests' ltp/fsstress"]
+#[ignore = "takes 15 minutes, and needs RINGFS_FSSTRESS to name xfstests' ltp/fsstress"]
 fn fsstress_on_two_mounts_outlasts_killed_servers() {
     let fsstress = std::env::var_os("RINGFS_FSSTRESS").expect("the path of fsstress");
     let seconds = std::env::var("RINGFS_FSSTRESS_SECONDS").unwrap_or("600".into());
@@ -107,7 +107,8 @@ fn fsstress_on_two_mounts_outlasts_killed_servers() {
     let found = tree(&mounts[0]);
     assert!(found == tree(&mounts[1]) && found == tree(&cluster.mount(2)));
     mounts.into_iter().for_each(Mount::unmount);
-    let (is_clean, report) = cluster.scrub(&[]);
-    assert!(is_clean, "{report}");
+    let (is_clean, report) = cluster.scrub(&["--wait"]);
+    assert!(is_clean && report["blocks"].as_u64() > Some(0), "{report}");
+    assert_eq!((&report["pages_mended"], &report["copies_replaced"]), (&0.into(), &0.into()));
     println!("{} lines of calls, {kills} kills, scrub: {report}", logs.lines().count());
 }

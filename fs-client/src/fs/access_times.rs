@@ -12,8 +12,8 @@ use crate::options::AccessTimes;
 
 /// `relatime` renews an atime of this age, as Linux does.
 const MAX_AGE_SECONDS: i64 = 24 * 60 * 60;
-/// A read does not wait out a failover for its atime.
-const UPDATE_TIMEOUT: Duration = Duration::from_millis(500);
+/// A read waits this long for its atime, which outlasts a failover or a dead reader's lease.
+const UPDATE_TIMEOUT: Duration = Duration::from_millis(2500);
 
 impl Filesystem {
     pub(super) fn keeps_access_times(&self) -> bool {
@@ -38,8 +38,11 @@ impl Filesystem {
     /// A failure is no reason to fail the read.
     pub(super) async fn note_access(&self, ino: Ino) {
         if self.is_access_time_due(ino) {
-            let update = Box::pin(self.metadata.submit(Operation::MarkAccessed { ino }));
-            let _ = timeout(UPDATE_TIMEOUT, update).await;
+            let (metadata, limit) = (self.metadata.clone(), self.timeout);
+            let update = async move {
+                let _ = timeout(limit, metadata.submit(Operation::MarkAccessed { ino })).await;
+            };
+            let _ = timeout(UPDATE_TIMEOUT.min(limit / 2), tokio::spawn(update)).await;
         }
     }
 }
