@@ -2,7 +2,7 @@
 
 use std::ffi::c_void;
 use std::fs::File;
-use std::os::unix::fs::FileExt;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::ptr::NonNull;
 
 use nix::sys::mman::{MapFlags, MsFlags, ProtFlags, mmap, msync, munmap};
@@ -70,6 +70,20 @@ fn shared_mappings_reach_other_clients_and_follow_them() {
     mapping.store(MIB, &data[MIB..]);
     drop((mapping, file));
     assert_holds(b.join("file"), &data);
+}
+
+#[test]
+fn a_mapping_of_a_direct_descriptor_follows_other_clients() {
+    let (a, b) = two_views();
+    let writer = open(b.join("file"));
+    let mut options = File::options();
+    options.read(true).write(true).custom_flags(libc::O_DIRECT);
+    let mapping = Mapping::new(&options.open(a.join("file")).unwrap(), PAGE);
+    for word in 1..3u32 {
+        assert_eq!(mapping.first_word(), word - 1);
+        writer.write_all_at(&word.to_ne_bytes(), 0).unwrap();
+        wait_until("the mapping follows", || mapping.first_word() == word);
+    }
 }
 
 #[test]

@@ -187,6 +187,11 @@ impl Cache {
         self.inodes.get(ino)?.stale_pages()
     }
 
+    /// Before the kernel can get any of the file's data into its cache.
+    pub fn note_cached_use(&mut self, ino: Ino) {
+        self.inodes.get_mut(ino).into_iter().for_each(|inode| inode.may_have_pages = true);
+    }
+
     /// So that the next read comes to this client.
     pub fn mark_pages_unwanted(&mut self, ino: Ino) {
         self.inodes.get_mut(ino).into_iter().for_each(|inode| inode.mark_pages_stale());

@@ -52,6 +52,8 @@ pub struct CachedInode {
     pub is_arriving: bool,
     /// The last change of the contents that has been accounted for.
     pub data_version: Version,
+    /// It has been used other than with `O_DIRECT`.
+    pub may_have_pages: bool,
     /// Counts the changes that the kernel's pages lack.
     page_changes: u16,
     /// That count when its pages were last dropped.
@@ -129,6 +131,7 @@ impl Inodes {
             kernel_until: Moment::default(),
             is_arriving: false,
             data_version: attr.data_version,
+            may_have_pages: false,
             page_changes: 0,
             pages_dropped: 0,
         };

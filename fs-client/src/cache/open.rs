@@ -20,9 +20,6 @@ pub trait OpenState: Send + Sync {
     /// The contents are not what this client had.
     fn forget_contents(&self);
 
-    /// Otherwise the kernel has no pages of the file.
-    fn may_be_cached(&self) -> bool;
-
     /// Whether the publish in the queue is of changes that have been discarded since.
     fn is_publish_discarded(&self) -> bool;
 

@@ -64,7 +64,7 @@ impl Cache {
         if let Some(file) = self.open.get(ino) {
             file.forget_contents();
             // It also makes the kernel pass over a size that is on its way there.
-            if file.may_be_cached() {
+            if inode.may_have_pages {
                 drop(self.kernel.invalidate_pages(ino));
             }
         }

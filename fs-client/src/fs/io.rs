@@ -18,7 +18,8 @@ impl Filesystem {
         if is_direct && offset.saturating_add(len.into()) > file.size() {
             self.metadata.make_current(file.ino).await?;
         }
-        if !is_direct {
+        if !is_direct && !handle.file.has_cached_reads.load(Ordering::SeqCst) {
+            self.metadata.cache().note_cached_use(file.ino);
             handle.file.has_cached_reads.store(true, Ordering::SeqCst);
         }
         let read = file.read(offset, len, (!is_direct).then_some(&handle.stream));

@@ -1,7 +1,5 @@
 //! Opens and closes files.
 
-use std::sync::atomic::Ordering;
-
 use ringfs_common::cluster::ids::Ino;
 use ringfs_common::planted::Bug;
 use ringfs_common::wire::inode::Timestamp;
@@ -25,12 +23,6 @@ pub struct OpenedFile {
     pub bypasses_cache: bool,
 }
 
-/// Tells whether the kernel may keep pages of the file.
-fn note_open(open_ref: &OpenRef, params: OpenParams) -> Result<bool> {
-    let is_cached = params.flags & libc::O_DIRECT == 0;
-    Ok(open_ref.file()?.has_cached_opens.fetch_or(is_cached, Ordering::SeqCst) || is_cached)
-}
-
 impl Filesystem {
     pub async fn open(&self, ino: Ino, params: OpenParams) -> Result<OpenedFile> {
         let (access, truncates) = (Access::of(params.flags), params.flags & libc::O_TRUNC != 0);
@@ -45,11 +37,10 @@ impl Filesystem {
             }
         }
         // From here on a change shows in the file's state, and drops the pages by itself.
-        let is_only_direct = !note_open(&open_ref, params)?;
+        open_ref.file()?;
+        self.note_open(ino, params);
         // A read from the kernel's cache would go unnoticed.
-        let awaits_read =
-            access.reads && params.flags & libc::O_NOATIME == 0 && self.is_access_time_due(ino);
-        if is_only_direct || awaits_read {
+        if access.reads && params.flags & libc::O_NOATIME == 0 && self.is_access_time_due(ino) {
             self.metadata.cache().mark_pages_unwanted(ino);
         }
         // Not left to the kernel, which would let a second open pass while it drops them.
@@ -62,8 +53,14 @@ impl Filesystem {
     /// For a file that this call has made.
     pub(super) fn open_new(&self, open_ref: OpenRef, params: OpenParams) -> Result<OpenedFile> {
         open_ref.file()?.mark_known_writer();
-        note_open(&open_ref, params)?;
+        self.note_open(open_ref.ino, params);
         self.add_handle(open_ref, Access::of(params.flags))
+    }
+
+    fn note_open(&self, ino: Ino, params: OpenParams) {
+        if params.flags & libc::O_DIRECT == 0 {
+            self.metadata.cache().note_cached_use(ino);
+        }
     }
 
     fn add_handle(&self, open_ref: OpenRef, access: Access) -> Result<OpenedFile> {

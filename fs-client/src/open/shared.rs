@@ -43,8 +43,6 @@ pub struct OpenFile {
     pub(super) locks_changed: Notify,
     /// The kernel has been filling its cache.
     pub has_cached_reads: AtomicBool,
-    /// Some open has not been with `O_DIRECT`.
-    pub has_cached_opens: AtomicBool,
     /// The kernel is about to be told that the file has grown.
     is_growth_queued: Arc<AtomicBool>,
 }
@@ -58,7 +56,6 @@ impl OpenFile {
             lease_guard: Default::default(),
             locks_changed: Notify::new(),
             has_cached_reads: AtomicBool::new(false),
-            has_cached_opens: AtomicBool::new(false),
             is_growth_queued: Arc::default(),
         })
     }
@@ -252,10 +249,6 @@ impl OpenState for OpenFile {
 
     fn forget_contents(&self) {
         self.data.forget_contents();
-    }
-
-    fn may_be_cached(&self) -> bool {
-        self.has_cached_opens.load(Ordering::SeqCst) || self.has_cached_reads.load(Ordering::SeqCst)
     }
 
     fn is_publish_discarded(&self) -> bool {
