@@ -132,8 +132,8 @@ class Lab:
 class Ring:
     """ringfs on a lab, mounted on both clients."""
 
-    def __init__(self, lab: Lab, *mount_flags: str, program: str = RINGFS, **settings: str) -> None:
-        self.lab, self.files, self.program = lab, lab.folder / "cluster", program
+    def __init__(self, lab: Lab, *mount_flags: str, program: str = RINGFS, disks: int = 1, **settings: str) -> None:
+        self.lab, self.files, self.program, self.disks = lab, lab.folder / "cluster", program, disks
         run(program, "init", self.files, *(f"--server={host}={lab.address(host)}:7400" for host in lab.servers))
         for host in lab.servers:
             path = self.files / f"{host}.toml"
@@ -148,6 +148,7 @@ class Ring:
         wait_until(lambda: not self.lab.pids(host))
         command = ["setsid", "-f", self.program, "server", f"{self.files}/{host}.toml"]
         command.append(f"--data={self.lab.folder}/{host}")
+        command.extend(f"--data={self.lab.folder}/{host}-{disk}" for disk in range(1, self.disks))
         with open(self.lab.folder / f"{host}.log", "a") as log:
             subprocess.run(self.lab.on(host, *command), stdout=log, stderr=log, check=True)
 

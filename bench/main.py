@@ -9,6 +9,7 @@ import demand
 import everyday
 import faults
 import footprint
+import hardware
 import isolation
 import speed
 
@@ -27,6 +28,12 @@ ALL: list[Callable[[], None]] = [
     faults.catch_up,
     faults.refill,
     faults.degraded,
+    hardware.fragments,
+    hardware.truncates,
+    hardware.short_restart,
+    hardware.light_load,
+    hardware.slow_flushes,
+    hardware.many_disks,
     footprint.listing,
     footprint.inodes,
     footprint.churn,

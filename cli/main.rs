@@ -6,6 +6,7 @@ mod cluster;
 mod credentials;
 mod daemon;
 mod depth;
+mod disk;
 mod helper;
 mod init;
 mod layout;
@@ -54,6 +55,7 @@ enum Command {
     Scrub(scrub::Args),
     Salvage(salvage::Args),
     Ring(ring::Args),
+    Disk(disk::Args),
     Plan(plan::Args),
     Metadata(metadata::Args),
     Credentials(credentials::Args),
@@ -77,6 +79,7 @@ fn main() -> ExitCode {
         Command::Scrub(args) => scrub::run(args),
         Command::Salvage(args) => salvage::run(args),
         Command::Ring(args) => ring::run(args),
+        Command::Disk(args) => disk::run(args),
         Command::Plan(args) => plan::run(args),
         Command::Metadata(args) => metadata::run(args),
         Command::Credentials(args) => credentials::run(args),

@@ -78,7 +78,7 @@ enum Command {
 struct Stopped {
     /// The server's configuration file
     config: PathBuf,
-    /// Its data folder
+    /// Its data folder; of several, the one with the metadata
     #[arg(long, value_name = "PATH")]
     data: PathBuf,
 }
@@ -104,7 +104,10 @@ impl Stopped {
     /// No server can start on the folder while the result lives.
     fn lock(&self) -> Result<DataFolder> {
         let folder = DataFolder::open(&self.data, &self.owner()?)?;
-        folder.with_context(|| format!("{:?} holds no server's data: check --data", self.data))
+        let folder = folder
+            .with_context(|| format!("{:?} holds no server's data: check --data", self.data))?;
+        folder.check_has_metadata()?;
+        Ok(folder)
     }
 }
 
@@ -153,6 +156,7 @@ pub fn run(args: Args) -> Result<()> {
             let (owner, data) = (takeover.server.owner()?, &takeover.server.data);
             let folder = DataFolder::open(data, &owner)?;
             let folder = folder.map_or_else(|| DataFolder::create(data, &owner), Ok)?;
+            folder.check_has_metadata()?;
             backup::check_restorable(&file, owner.cluster, &folder)?;
             take_over(takeover, &folder, Source::Backup { path: file, cluster: owner.cluster })?;
         }

@@ -16,6 +16,11 @@ pub fn build() -> io::Result<Runtime> {
     Builder::new_multi_thread().worker_threads(workers).enable_all().build()
 }
 
+/// With one thread.
+pub fn build_small() -> io::Result<Runtime> {
+    Builder::new_multi_thread().worker_threads(1).enable_all().build()
+}
+
 /// Runs a command to its end, and waits for no background thread, which may be stuck in a disk.
 pub fn run<T>(command: impl Future<Output = anyhow::Result<T>>) -> anyhow::Result<T> {
     let runtime = build()?;

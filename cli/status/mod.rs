@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use anyhow::{Result, bail};
 use indicatif::{ProgressBar, ProgressStyle};
-use ringfs_common::admin::health::{NoticeReport, OutageReport, Report};
+use ringfs_common::admin::health::{DiskReport, NoticeReport, OutageReport, Report};
 use ringfs_common::admin::upgrade::UpgradeReport;
 use ringfs_common::admin::{Connection, ConnectionError};
 use ringfs_common::util::units::parse_duration;
@@ -42,6 +42,8 @@ struct Overview {
     notices: Vec<NoticeReport>,
     /// A date, or "never". `None` if it is not known.
     last_scrub: Option<String>,
+    /// Of each server of the report, in its order. None if it did not say.
+    disks: Vec<(String, Vec<DiskReport>)>,
 }
 
 pub fn run(args: Args) -> Result<()> {
@@ -101,7 +103,9 @@ async fn watch(cluster: &mut Connection, wait: Option<Duration>) -> Result<Overv
                 }
                 report.warnings.extend(upgrade.warning());
                 let (notices, last_scrub) = (survey.notices(&map), survey.last_scrub(&map));
-                return Ok(Overview { report, upgrade, notices, last_scrub });
+                let disks =
+                    map.servers.keys().map(|&id| (map.name(id), survey.disks(id))).collect();
+                return Ok(Overview { report, upgrade, notices, last_scrub, disks });
             }
         }
         let coverages = || report.classes.iter().map(|class| class.coverage);
@@ -113,7 +117,7 @@ async fn watch(cluster: &mut Connection, wait: Option<Duration>) -> Result<Overv
 }
 
 /// Both reports list the servers of one map, in its order.
-fn to_json(Overview { report, upgrade, notices, last_scrub }: &Overview) -> Result<Value> {
+fn to_json(Overview { report, upgrade, notices, last_scrub, disks }: &Overview) -> Result<Value> {
     let mut json = serde_json::to_value(report)?;
     json["level"] = json!(upgrade.level);
     json["notices"] = json!(notices);
@@ -121,6 +125,7 @@ fn to_json(Overview { report, upgrade, notices, last_scrub }: &Overview) -> Resu
     for (position, server) in upgrade.servers.iter().enumerate() {
         json["servers"][position]["version"] = json!(server.version);
         json["servers"][position]["supported_level"] = json!(server.supported_level);
+        json["servers"][position]["disks"] = json!(disks[position].1);
     }
     Ok(json)
 }

@@ -60,11 +60,15 @@ fn print_findings(problems: &[Finding], warnings: &[Finding]) {
     }
 }
 
-pub fn print(Overview { report, upgrade, last_scrub, .. }: &Overview) {
+pub fn print(Overview { report, upgrade, last_scrub, disks, .. }: &Overview) {
     let heading =
         ["server", "address", "state", "role", "stored", "free", "version", "mirrors", ""];
     let rows: Vec<_> = report.servers.iter().map(|server| row(server, upgrade)).collect();
     draw(&report.rings, &heading, &rows);
+
+    if disks.iter().any(|(_, disks)| disks.len() > 1) {
+        println!("{}", crate::disk::table(disks));
+    }
 
     println!("The cluster is at level {}.", upgrade.level);
     let in_use = report.classes.iter().filter(|class| class.files > 0);

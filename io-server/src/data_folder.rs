@@ -4,6 +4,7 @@ use std::fs::{self, File, TryLockError};
 use std::io::{self, Write};
 use std::os::unix::fs::DirBuilderExt;
 use std::path::{Path, PathBuf};
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::sleep;
 use std::time::{Duration, Instant};
 
@@ -12,8 +13,12 @@ use ringfs_common::cluster::ids::{DiskId, ServerId};
 use ringfs_common::cluster::level::Level;
 use ringfs_common::wire::origin::BootstrapId;
 
+use crate::metadata::has_namespace;
+
 /// A process that has just been killed keeps its lock until the kernel has cleared it away.
 const LOCK_WAIT: Duration = Duration::from_secs(1);
+/// The first release would take one folder of several for the whole.
+const SEVERAL_DISKS_LEVEL: Level = Level(2);
 const IDENTITY: &str = "identity";
 /// The identity of a folder that is still being made. Until it is renamed, parts may be missing.
 const UNFINISHED: &str = "identity.unfinished";
@@ -28,7 +33,7 @@ pub struct FolderError {
 }
 
 #[derive(Debug, thiserror::Error)]
-enum Problem {
+pub(crate) enum Problem {
     #[error("is in use by another process: stop that one, or give another folder with --data")]
     InUse,
     #[error("belongs to another cluster: give this server's own folder, or an empty one")]
@@ -47,6 +52,40 @@ enum Problem {
     Damaged(&'static str),
     #[error("cannot be used: {0}; fix that, or give another folder with --data")]
     Io(#[from] io::Error),
+    #[error("is the same as {0:?}, or one is inside the other: give each disk one folder")]
+    Overlaps(PathBuf),
+    #[error("is a copy of {0:?}: give only the one that the server used last")]
+    Copy(PathBuf),
+    #[error(
+        "and {0:?} were never used together: give those that the server used last, and empty ones"
+    )]
+    OtherSet(PathBuf),
+    #[error(
+        "had this server's metadata and indexes: mount it, and give it with --metadata. If it is \
+         gone, the blocks cannot be found: give empty folders for all the disks, to be refilled"
+    )]
+    MetadataMissing,
+    #[error("holds blocks: give it with --data, and an empty folder with --metadata")]
+    HasBlocks,
+    #[error("is empty, as are the server's other disks: mount them")]
+    NoDisk,
+    #[error("is one of several, and the metadata is in {0:?}: give that")]
+    MetadataElsewhere(PathBuf),
+}
+
+impl FolderError {
+    pub(crate) fn new(path: &Path, problem: Problem) -> Self {
+        Self { path: path.into(), problem }
+    }
+
+    /// Any other is a mistake in the command.
+    pub(crate) fn is_the_disks_fault(&self) -> bool {
+        matches!(self.problem, Problem::Io(_) | Problem::Damaged(_))
+    }
+
+    pub(crate) fn problem(&self) -> String {
+        format!("it {}", self.problem)
+    }
 }
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -65,6 +104,8 @@ struct Identity {
     disk: DiskId,
     /// Earlier releases pass over its lines, and write none.
     bootstrap: Option<Bootstrap>,
+    /// For one of a server's several folders. They all have the same `disk`.
+    member: Option<DiskId>,
 }
 
 /// The first start of the cluster that a folder belongs to.
@@ -82,10 +123,14 @@ pub struct DataFolder {
     identity: Identity,
     /// What the file says now. Held while the file is replaced.
     stored: Mutex<Identity>,
-    is_finished: bool,
+    is_finished: AtomicBool,
 }
 
 impl DataFolder {
+    /// Those that a server has once, beside its metadata.
+    pub(crate) const OWN_FILES: [&str; 5] =
+        ["backups", "set-aside", "scrub", "scrub-history", "damage"];
+
     /// `None` if there is no folder yet, or an empty one. It changes nothing.
     pub fn open(path: &Path, owner: &Owner) -> Result<Option<Self>, FolderError> {
         let opened = match File::open(path) {
@@ -99,17 +144,30 @@ impl DataFolder {
 
     /// Makes a folder with a new disk id, for a server that holds nothing and has never voted.
     pub fn create(path: &Path, owner: &Owner) -> Result<Self, FolderError> {
+        // Any release may open it, until the cluster asks for more.
+        let (level, disk) = (Level::FIRST, random_disk_id());
+        Self::create_as(
+            path,
+            Identity { level, owner: owner.clone(), disk, bootstrap: None, member: None },
+        )
+    }
+
+    /// Makes a further folder of the server that `other` belongs to.
+    pub(crate) fn create_beside(path: &Path, other: &Self) -> Result<Self, FolderError> {
+        let identity = other.identity.clone().among_several(random_disk_id());
+        Self::create_as(path, identity)
+    }
+
+    fn create_as(path: &Path, identity: Identity) -> Result<Self, FolderError> {
         let create = || {
             fs::DirBuilder::new().recursive(true).mode(0o700).create(path)?;
             let directory = File::open(path)?;
             // Through a duplicate, which shares the lock: another process may have come first.
-            if let Some(folder) = Self::lock_and_check(path, directory.try_clone()?, owner)? {
+            if let Some(folder) =
+                Self::lock_and_check(path, directory.try_clone()?, &identity.owner)?
+            {
                 return Ok(folder);
             }
-            let disk = DiskId(rand::random::<u64>() >> 16);
-            // Any release may open it, until the cluster asks for more.
-            let identity =
-                Identity { level: Level::FIRST, owner: owner.clone(), disk, bootstrap: None };
             replace_file(&path.join(UNFINISHED), identity.text().as_bytes())?;
             File::open(path.join(".."))?.sync_all()?;
             Ok(Self::new(path, directory, identity, false))
@@ -119,7 +177,7 @@ impl DataFolder {
 
     fn new(path: &Path, directory: File, identity: Identity, is_finished: bool) -> Self {
         let stored = Mutex::new(identity.clone());
-        Self { path: path.into(), directory, identity, stored, is_finished }
+        Self { path: path.into(), directory, identity, stored, is_finished: is_finished.into() }
     }
 
     fn lock_and_check(
@@ -127,13 +185,9 @@ impl DataFolder {
         directory: File,
         owner: &Owner,
     ) -> Result<Option<Self>, Problem> {
-        let began = Instant::now();
-        while let Err(error) = directory.try_lock() {
-            match error {
-                TryLockError::WouldBlock if began.elapsed() < LOCK_WAIT => sleep(LOCK_WAIT / 50),
-                TryLockError::WouldBlock => return Err(Problem::InUse),
-                TryLockError::Error(error) => return Err(error.into()),
-            }
+        match lock_soon(&directory) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => return Err(Problem::InUse),
+            locked => locked?,
         }
         let names = fs::read_dir(path)?.map(|entry| Ok(entry?.file_name()));
         let names = names.collect::<io::Result<Vec<_>>>()?;
@@ -162,33 +216,64 @@ impl DataFolder {
 
     /// Call it once the blocks and the metadata exist, and before serving.
     pub fn finish(&mut self) -> Result<(), FolderError> {
-        if !self.is_finished {
+        self.put_identity_in_place()
+    }
+
+    pub(crate) fn put_identity_in_place(&self) -> Result<(), FolderError> {
+        if !self.is_finished() {
             self.directory
                 .sync_all()
                 .and_then(|()| fs::rename(self.path.join(UNFINISHED), self.path.join(IDENTITY)))
                 .and_then(|()| self.directory.sync_all())
                 .map_err(|error| FolderError { path: self.path.clone(), problem: error.into() })?;
-            self.is_finished = true;
+            self.is_finished.store(true, Ordering::Relaxed);
         }
         Ok(())
     }
 
     pub fn is_finished(&self) -> bool {
-        self.is_finished
+        self.is_finished.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn path(&self) -> &Path {
+        &self.path
+    }
+
+    /// Tells it from the server's other folders. The first keeps the id that they all share.
+    pub(crate) fn member(&self) -> DiskId {
+        self.identity.member.unwrap_or(self.identity.disk)
+    }
+
+    /// As it was when the folder was opened.
+    pub(crate) fn is_one_of_several(&self) -> bool {
+        self.identity.member.is_some()
+    }
+
+    /// From now on, no program takes it for all that the server has.
+    pub(crate) fn join_others(&self) -> Result<(), FolderError> {
+        self.change_identity(|former| former.among_several(self.member()))
+    }
+
+    /// For the commands that work on a stopped server's metadata.
+    pub fn check_has_metadata(&self) -> Result<(), FolderError> {
+        let elsewhere =
+            crate::disks::metadata_elsewhere(self).filter(|_| !has_namespace(&self.metadata()));
+        elsewhere.map_or(Ok(()), |path| {
+            Err(FolderError::new(&self.path, Problem::MetadataElsewhere(path)))
+        })
     }
 
     pub fn disk(&self) -> DiskId {
         self.identity.disk
     }
 
-    /// As it was when the folder was opened.
     pub(crate) fn level(&self) -> Level {
-        self.identity.level
+        self.stored.lock().level
     }
 
     /// From now on, programs that lack this level refuse the folder.
     pub(crate) fn raise(&self, level: Level) -> Result<(), FolderError> {
-        self.change_identity(|former| Identity { level, ..former })
+        self.change_identity(|former| Identity { level: level.max(former.level), ..former })
     }
 
     /// As it was when the folder was opened.
@@ -204,11 +289,13 @@ impl DataFolder {
         &self,
         change: impl FnOnce(Identity) -> Identity,
     ) -> Result<(), FolderError> {
-        assert!(self.is_finished, "the identity is put in place last");
         let mut stored = self.stored.lock();
         let changed = change(stored.clone());
-        replace_file(&self.path.join(IDENTITY), changed.text().as_bytes())
-            .map_err(|error| FolderError { path: self.path.clone(), problem: error.into() })?;
+        if changed.text() != stored.text() {
+            let file = if self.is_finished() { IDENTITY } else { UNFINISHED };
+            replace_file(&self.path.join(file), changed.text().as_bytes())
+                .map_err(|error| FolderError::new(&self.path, error.into()))?;
+        }
         *stored = changed;
         Ok(())
     }
@@ -238,14 +325,34 @@ impl DataFolder {
     }
 }
 
+fn random_disk_id() -> DiskId {
+    DiskId(rand::random::<u64>() >> 16)
+}
+
+/// It gives `WouldBlock` if another holds the lock for long.
+pub(crate) fn lock_soon(file: &File) -> io::Result<()> {
+    let began = Instant::now();
+    loop {
+        match file.try_lock() {
+            Err(TryLockError::WouldBlock) if began.elapsed() < LOCK_WAIT => sleep(LOCK_WAIT / 50),
+            locked => return Ok(locked?),
+        }
+    }
+}
+
 impl Identity {
+    fn among_several(self, member: DiskId) -> Self {
+        Self { level: self.level.max(SEVERAL_DISKS_LEVEL), member: Some(member), ..self }
+    }
+
     fn text(&self) -> String {
-        let Self { level, owner: Owner { cluster, server, name }, disk, bootstrap } = self;
+        let Self { level, owner: Owner { cluster, server, name }, disk, bootstrap, member } = self;
         let lines =
             |Bootstrap { id, was_over }| format!("bootstrap {id}\njoined-later {was_over}\n");
         format!(
-            "ringfs-format {level}\ncluster {cluster}\nserver {server}\ndisk {disk}\nname {name}\n{}",
-            bootstrap.map(lines).unwrap_or_default()
+            "ringfs-format {level}\ncluster {cluster}\nserver {server}\ndisk {disk}\nname {name}\n{}{}",
+            bootstrap.map(lines).unwrap_or_default(),
+            member.map(|member| format!("member {member}\n")).unwrap_or_default()
         )
     }
 
@@ -264,7 +371,9 @@ impl Identity {
         // A damaged id is found again as a missing one is.
         let was_over = field(text, "joined-later").unwrap_or(true);
         let bootstrap = field(text, "bootstrap").ok().map(|id| Bootstrap { id, was_over });
-        Ok(Self { level, owner, disk: DiskId(field(text, "disk")?), bootstrap })
+        let member =
+            text.contains("\nmember ").then(|| field(text, "member").map(DiskId)).transpose()?;
+        Ok(Self { level, owner, disk: DiskId(field(text, "disk")?), bootstrap, member })
     }
 }
 

@@ -49,7 +49,15 @@ pub mod heartbeat {
         lease: &Lease,
         describe: impl Fn() -> Heartbeat,
     ) {
-        send_heartbeats(cluster, lease, &FolderLevel::default(), None, describe).await
+        send_heartbeats(
+            cluster,
+            lease,
+            &FolderLevel::default(),
+            None,
+            &Default::default(),
+            describe,
+        )
+        .await
     }
 }
 

@@ -5,6 +5,7 @@ pub mod consensus;
 pub mod data_folder;
 pub mod demand;
 mod deprecated;
+mod disks;
 #[doc(hidden)]
 pub mod exercise;
 #[cfg(test)]

@@ -17,7 +17,6 @@ use ringfs_common::wire::block::{FetchManifest, InspectBlock, Settle, Stamp, Wri
 use ringfs_common::wire::cluster::{
     Administer, GetStatus, Heartbeat, Locate, Report, ServerMetrics, UseClass, WatchMap,
 };
-use ringfs_common::wire::copies::KeepCopy;
 use ringfs_common::wire::notice::Notice;
 use ringfs_common::wire::room::GetVolumes;
 use ringfs_common::wire::rpc::{Frame, Handler, Peer, Role, answer, answer_with, refusal};
@@ -134,6 +133,7 @@ impl Node {
             &replica.lease,
             &self.folder_level,
             Some(&replica.disk_counter),
+            &replica.truncates,
             || self.heartbeat(),
         );
         futures::join!(
@@ -170,6 +170,10 @@ impl Node {
 
     pub fn repair(&self) -> Arc<Repair> {
         self.repair.clone()
+    }
+
+    pub(crate) fn replica(&self) -> Arc<Replica> {
+        self.replica.clone()
     }
 
     pub fn report(&self) -> ServerMetrics {
@@ -260,8 +264,20 @@ impl Node {
             (Method::InspectBlock, _) => answer(request, |call| self.inspect(call)).boxed(),
 
             (Method::Adopt, _) => answer(request, |call| replica.adopt(call)).boxed(),
-            (Method::KeepCopy, _) => {
-                answer(request, |KeepCopy { key, reason }| replica.keep_copy(key, reason)).boxed()
+            (Method::KeepCopy, _) => answer(request, |call| repair.keep_copy(call)).boxed(),
+            (Method::CompareBlocks, _) => {
+                answer(request, |call| repair.compare_blocks(call)).boxed()
+            }
+            (Method::CopyBlocks, _) => {
+                let receive = |call, data| without_payload(replica.receive_copies(call, data));
+                answer_with(request, receive).boxed()
+            }
+            (Method::NoteTruncates, _) => {
+                answer(request, |call| replica.note_truncates(call)).boxed()
+            }
+            (Method::ReportAbsent, Role::Server(from)) => {
+                answer(request, move |call| membership.report_absent(&parts.link, from, call))
+                    .boxed()
             }
             (Method::SetAsideMissed, _) => {
                 answer(request, |call| repair.set_aside_missed(parts.identity.incarnation, call))

@@ -1,5 +1,6 @@
 //! Striping, mirroring and failover, on real servers and real mounts.
 
+mod costs;
 mod depth;
 mod failover;
 mod fixture;

@@ -14,11 +14,14 @@ pub struct Disk {
 
 impl Disk {
     pub fn new(cluster: &Cluster, server: usize, megabytes: u64) -> Self {
-        let point = cluster.data(server);
+        Self::at(cluster.data(server), megabytes)
+    }
+
+    pub fn at(point: PathBuf, megabytes: u64) -> Self {
         let disk = Self { image: point.with_extension("img"), point };
         File::create(&disk.image).unwrap().set_len(megabytes << 20).unwrap();
         succeed(Command::new("mkfs.ext4").args(["-q", "-m0", "-b4096"]).arg(&disk.image));
-        fs::create_dir(&disk.point).unwrap();
+        fs::create_dir_all(&disk.point).unwrap();
         disk.mount();
         disk
     }
@@ -35,7 +38,7 @@ impl Disk {
         disks
     }
 
-    fn mount(&self) {
+    pub fn mount(&self) {
         succeed(Command::new("mount").args(["-o", "loop"]).arg(&self.image).arg(&self.point));
     }
 
@@ -50,9 +53,13 @@ impl Disk {
         assert_eq!(status, 0);
     }
 
-    pub fn restore_power(&self) {
+    pub fn unmount(&self) {
         let unmount = || Command::new("umount").arg(&self.point).output().unwrap().status.success();
         wait_until("the disk is unmounted", unmount);
+    }
+
+    pub fn restore_power(&self) {
+        self.unmount();
         self.mount();
     }
 

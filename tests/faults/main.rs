@@ -16,4 +16,5 @@ mod metadata;
 #[path = "../upgrade/old.rs"]
 mod old;
 mod rot;
+mod several_disks;
 mod space;

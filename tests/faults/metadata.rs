@@ -78,7 +78,7 @@ fn a_voter_rebuilds_damaged_metadata_by_itself_and_keeps_its_blocks() {
     mount.unmount();
     let damages: [fn(&Path); 5] = [
         |folder| open(&folder.join(LOG)).set_len(1 << 20).unwrap(),
-        |folder| open(&folder.join(LOG)).write_all_at(b"?", 1024).unwrap(),
+        |folder| open(&folder.join(LOG)).write_all_at(b"????????", 1024).unwrap(),
         |folder| open(&folder.join(LOG)).write_all_at(&[3], 8).unwrap(),
         |folder| fs::remove_file(folder.join(DATABASE)).unwrap(),
         |folder| fs::remove_dir_all(folder).unwrap(),

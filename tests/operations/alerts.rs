@@ -4,11 +4,10 @@ use std::collections::BTreeSet;
 use std::fs;
 use std::process::Command;
 
-use ringfs_harness::{Cluster, Setup, succeed, wait_until};
+use ringfs_harness::{Cluster, Setup, metric, scrape, succeed, wait_until};
 use serde_json::json;
 
 use crate::machine::checkout;
-use crate::watching::{metric, scrape};
 
 const RULES: &str = "packaging/alerts.yml";
 

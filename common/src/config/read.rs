@@ -47,6 +47,10 @@ checked! {
         0 => Err("a rate of 0 would never finish: give a higher one, such as \"16MiB/s\"".into()),
         bytes => Ok(bytes),
     };
+    DiskTimeout(Duration) = |text| match parse_duration(text)? {
+        time if (1..=3600).contains(&time.as_secs()) => Ok(time),
+        _ => Err("this is no limit for a disk: give one from \"1s\" to \"1h\"".into()),
+    };
     Period(Duration) = |text| match parse_duration(text)? {
         period if period < Duration::from_millis(100) => Err("this period is too short: give a longer one, such as \"10m\"".into()),
         period => Ok(period),
@@ -115,6 +119,7 @@ struct ServerFile {
     metrics: Option<Bindable>,
     backup_interval: Option<Interval>,
     backup_keep: Option<Count>,
+    disk_timeout: Option<DiskTimeout>,
     founding: Option<Spanned<BootstrapTable>>,
 }
 
@@ -254,6 +259,7 @@ impl UpkeepConfig {
         Ok(Self {
             backup_interval: file.backup_interval.map_or(default.backup_interval, |time| time.0),
             backup_keep: file.backup_keep.map_or(default.backup_keep, |count| count.0),
+            disk_timeout: file.disk_timeout.map_or(default.disk_timeout, |time| time.0),
         })
     }
 }

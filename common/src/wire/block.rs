@@ -1,11 +1,15 @@
 //! Calls on blocks. Each names the epoch of its chain, and a member refuses any other.
 
 use std::ops::Range;
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
 use super::Error;
-use crate::cluster::ids::{Epoch, ForwardNumber, Generation, Ino, Sequence, ServerId, SessionId};
+use crate::cluster::ids::{
+    BlockIndex, Epoch, ForwardNumber, Generation, Ino, Sequence, ServerId, SessionId, Term,
+};
+use crate::cluster::map::DeferredTruncates;
 use crate::cluster::placement::{BlockKey, ChainId, Class};
 #[doc(hidden)]
 pub use crate::deprecated::wire_block::*;
@@ -249,6 +253,49 @@ impl ListChain {
     pub const PAGE: usize = 4096;
 }
 
+/// For a chain in which only these blocks are thought to differ.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CompareBlocks {
+    pub chain: ChainId,
+    pub epoch: Epoch,
+    /// They ascend, and are at most [`ListChain::PAGE`].
+    pub keys: Vec<BlockKey>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct ComparedBlocks {
+    /// In the order of the keys.
+    pub stamps: Vec<Option<Stamp>>,
+    /// Of the chain's other blocks.
+    pub rest: Digest,
+}
+
+/// Brings a joining member small blocks, of any chains. It claims room for each as `ClaimRoom`
+/// does. The payload has their pages, in order.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct CopyBlocks {
+    pub forwards: Vec<Forward>,
+}
+
+impl CopyBlocks {
+    pub const MAX_BLOCKS: usize = 256;
+}
+
+/// From the leader of `term` to every server that stores. Once it has answered, it serves no void
+/// block, itself or by an extra copy.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct NoteTruncates {
+    pub term: Term,
+    pub truncates: Arc<DeferredTruncates>,
+}
+
+impl NoteTruncates {
+    /// The term comes first, as a recovery of the namespace can put the truncates back.
+    pub fn version(&self) -> (Term, u64) {
+        (self.term, self.truncates.version)
+    }
+}
+
 /// Work on all the blocks of one file.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub enum BlockJob {
@@ -258,6 +305,8 @@ pub enum BlockJob {
     Cut { ino: Ino, class: Class, size: u64, generation: Generation },
     /// Gives the class `to` every block of the file that only the class `from` has.
     Copy { ino: Ino, from: Class, to: Class, generation: Generation },
+    /// Since level 2. As `Cut`, but it stops before the block `end`, and removes those that it empties.
+    Trim { ino: Ino, class: Class, size: u64, end: BlockIndex, generation: Generation },
 }
 
 /// Has a server run jobs on the chains that it heads in the map of exactly this epoch.
@@ -293,5 +342,8 @@ crate::calls! {
     GetDigests => Vec<Option<Digest>>;
     ListChain => Vec<(BlockKey, Stamp)>;
     Reclaim => Progress;
+    CompareBlocks => ComparedBlocks;
+    CopyBlocks => Vec<Result<Forwarded, Error>>;
+    NoteTruncates => ();
     InspectBlock => Option<Stamp>;
 }

@@ -3,7 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use super::salvage::SetAsideReason;
-use crate::cluster::ids::{Epoch, Incarnation};
+use crate::cluster::ids::{Epoch, Generation, Incarnation};
 use crate::cluster::map::{FormerMember, MissedBlocks};
 use crate::cluster::placement::{BlockKey, ChainId};
 
@@ -36,6 +36,9 @@ pub struct Adopt {
 pub struct KeepCopy {
     pub key: BlockKey,
     pub reason: SetAsideReason,
+    /// The file has no data there and is of this generation. A copy from before that has been
+    /// truncated away, and is not kept.
+    pub truncated_in: Option<Generation>,
 }
 
 /// From the leader to the server that is to take over a chain which waits at this epoch: move

@@ -9,6 +9,7 @@ use super::block::*;
 use super::cluster::*;
 use super::copies::*;
 use super::demand::*;
+use super::disks::*;
 use super::error::Error;
 use super::health::*;
 use super::lease::*;
@@ -39,6 +40,7 @@ pub fn decode_as_everything(bytes: &[u8]) -> usize {
         GetVoters GetDamage FindFiles FindMissing ReportLost
         GetOrigin ListBackups GetAddresses
         ClaimRoom FreeFormer ReplaceJoining GetVolumes StopMove
+        GetDisks ChangeDisk ReportAbsent NoteTruncates CompareBlocks CopyBlocks
     }
 }
 

@@ -165,6 +165,13 @@ methods! {
     110 GetAddresses Anyone Control 2;
     111 GetRoom Servers Control 2;
     112 GetNamespaceSize Servers Control 2;
+
+    116 GetDisks Anyone Control 2;
+    117 ChangeDisk Admins Control 2;
+    118 ReportAbsent Servers Control 2;
+    119 NoteTruncates Servers Control 2;
+    120 CompareBlocks Servers Data 2;
+    121 CopyBlocks Servers Data 2;
 }
 
 impl Method {

@@ -7,6 +7,7 @@ pub mod block;
 pub mod cluster;
 pub mod copies;
 pub mod demand;
+pub mod disks;
 mod error;
 #[doc(hidden)]
 pub mod exercise;

@@ -215,15 +215,20 @@ pub enum Operation {
         ino: Ino,
         pages: Range<u64>,
     },
+    /// Since level 2. A write has failed, so the file may have blocks past its size.
+    MarkOverrun {
+        ino: Ino,
+    },
 }
 
 impl Operation {
     /// Below this level it is `Invalid`, and a leader of protocol 1 cannot read its batch.
     pub fn since(&self) -> Level {
         match self {
-            Self::RenameWithWhiteout { .. } | Self::MarkAccessed { .. } | Self::Allocate { .. } => {
-                Level(2)
-            }
+            Self::RenameWithWhiteout { .. }
+            | Self::MarkAccessed { .. }
+            | Self::Allocate { .. }
+            | Self::MarkOverrun { .. } => Level(2),
             _ => Level::FIRST,
         }
     }

@@ -29,6 +29,8 @@ pub struct Notice {
 impl Notice {
     /// The kind that says that missing copies wait for room, and do not come by themselves.
     pub const COPYING_PAUSED: &str = "copying_paused";
+    /// As a problem, it says that some chains wait for one of a server's disks.
+    pub const DISK_OUT_OF_SERVICE: &str = "disk_out_of_service";
 
     pub fn problem(kind: &str, what: String, next: impl Into<String>) -> Self {
         Self { kind: kind.into(), severity: Severity::Problem, what, next: next.into() }

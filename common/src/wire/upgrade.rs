@@ -4,10 +4,11 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
+use super::block::NoteTruncates;
 use super::cluster::{Heartbeat, LeaseStatus};
-use crate::cluster::ids::ServerId;
+use crate::cluster::ids::{ServerId, Term};
 use crate::cluster::level::Level;
-use crate::cluster::map::DiskCount;
+use crate::cluster::map::{DiskCount, DiskCounts};
 
 /// What a server runs, and what its data folder allows.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -37,6 +38,9 @@ pub struct HeartbeatV2 {
     pub heartbeat: Heartbeat,
     pub version: ServerVersion,
     pub count: DiskCount,
+    pub disk_counts: DiskCounts,
+    /// That of the [`NoteTruncates`] which it has.
+    pub truncates: (Term, u64),
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -46,6 +50,8 @@ pub struct HeartbeatReply {
     pub folder_level: Level,
     /// The folder is to count at least this many. Zero for a process that is not admitted.
     pub restores: u32,
+    /// If the server has others. It must take them before it takes the lease.
+    pub truncates: Option<NoteTruncates>,
 }
 
 /// Asks any server about itself.

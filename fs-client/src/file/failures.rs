@@ -7,6 +7,8 @@ pub struct Failures {
     count: u64,
     /// How many of them the kernel's pages have been invalidated for.
     invalidated: u64,
+    /// How many of them the leader has been told of.
+    marked: u64,
     last: Option<CallError>,
     /// How many of them some call has reported, and how many a sync has.
     reported: u64,
@@ -51,6 +53,11 @@ impl Failures {
     }
 
     /// Whether there was one since the last call.
+    pub fn take_unmarked(&mut self) -> bool {
+        std::mem::replace(&mut self.marked, self.count) < self.count
+    }
+
+    /// Likewise.
     pub fn take_new(&mut self) -> bool {
         std::mem::replace(&mut self.invalidated, self.count) < self.count
     }

@@ -3,6 +3,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 
+use ringfs_common::cluster::ids::Generation;
 use ringfs_common::wire::inode::MAX_FILE_BYTES;
 use ringfs_common::wire::namespace::{GetExtents, Operation};
 
@@ -22,13 +23,22 @@ impl File {
         if bytes.is_empty() {
             return Ok(Vec::new());
         }
+        Ok(self.extents_and_generation(bytes, limit).await?.0)
+    }
+
+    pub(super) async fn extents_and_generation(
+        &self,
+        bytes: Range<u64>,
+        limit: u32,
+    ) -> Result<(Vec<Range<u64>>, Generation)> {
         let pages = bytes.start / PAGE..bytes.end.div_ceil(PAGE);
         let extents =
             self.context.metadata.extents(GetExtents { ino: self.ino, pages, limit }).await?;
         let end = bytes.end.min(extents.attr.size);
         let clip =
             |pages: Range<u64>| (pages.start * PAGE).max(bytes.start)..(pages.end * PAGE).min(end);
-        Ok(extents.written.into_iter().map(clip).filter(|bytes| !bytes.is_empty()).collect())
+        let runs = extents.written.into_iter().map(clip).filter(|bytes| !bytes.is_empty());
+        Ok((runs.collect(), extents.attr.generation))
     }
 
     /// The first run of data from `offset` on, with this client's writes.

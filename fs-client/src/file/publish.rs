@@ -92,6 +92,11 @@ impl File {
             let operations = operations.await;
             let (calls, is_sent) = (std::mem::take(&mut publish.calls), !operations.is_empty());
             let result = self.submit(operations, change, discards, calls).await;
+            if self.state.lock().failures.take_unmarked() || result.is_err() {
+                // A cluster that refuses it looks for the blocks everywhere, as for a dead client's.
+                let mark = Operation::MarkOverrun { ino: self.ino };
+                let _ = Box::pin(self.context.metadata.submit(mark)).await;
+            }
             if self.finish_publish(change, result.map(|()| is_sent.then_some(publish))) {
                 return;
             }

@@ -90,7 +90,7 @@ impl File {
     }
 
     pub(super) async fn fetch(&self, index: BlockIndex, bytes: Range<u32>) -> Result<Bytes> {
-        let mut has_had_data = false;
+        let mut had_data_in = None;
         loop {
             let (key, former_class, recovery) = {
                 let state = self.state.lock();
@@ -113,14 +113,17 @@ impl File {
                     return Ok(found);
                 }
                 Some(_) => return Ok(found),
-                None if has_had_data && self.state.lock().view.key(index) == key => {
-                    log::error!("{key} is lost: no current member has it");
-                    Box::pin(self.context.metadata.cluster.report_lost(key)).await;
-                    return Err(Error::Lost.into());
-                }
-                // The data may have been published just after the read, so it is read once more.
-                None if Box::pin(self.should_exist(index)).await? => has_had_data = true,
-                None => return Ok(Bytes::new()),
+                None => {}
+            }
+            let Some(now) = Box::pin(self.expected_in(index)).await? else {
+                return Ok(Bytes::new());
+            };
+            // The data may have been published just after the read, and a truncate may have come
+            // before the next. So the block must be absent between two answers of one generation.
+            if had_data_in.replace(now) == Some(now) && self.state.lock().view.key(index) == key {
+                log::error!("{key} is lost: no current member has it");
+                Box::pin(self.context.metadata.cluster.report_lost(key)).await;
+                return Err(Error::Lost.into());
             }
         }
     }
@@ -134,7 +137,7 @@ impl File {
     ) -> Result<bool> {
         match block {
             Some(block) => Ok(block < recovery && block.since_recovery() == Some(0)),
-            None => self.should_exist(index).await,
+            None => Ok(self.expected_in(index).await?.is_some()),
         }
     }
 
@@ -172,11 +175,14 @@ impl File {
                 || !self.context.metadata.has_valid_leases())
     }
 
-    /// The leader is asked only about a block that is expected.
-    async fn should_exist(&self, index: BlockIndex) -> Result<bool> {
-        let is_expected = self.is_block_expected(&self.state.lock(), index);
+    /// The file's generation, if it has data in this block. The leader is asked only if that is expected.
+    async fn expected_in(&self, index: BlockIndex) -> Result<Option<Generation>> {
+        if !self.is_block_expected(&self.state.lock(), index) {
+            return Ok(None);
+        }
         let start = self.block_size.start_of(index);
         let block = start..start + u64::from(self.block_size.bytes());
-        Ok(is_expected && self.first_data(block).await?.is_some())
+        let (runs, generation) = self.extents_and_generation(block, 1).await?;
+        Ok((!runs.is_empty()).then_some(generation))
     }
 }

@@ -48,6 +48,9 @@ impl Replica {
         let lasts = self.lease.remaining();
         debug_assert!(lasts <= LEASE, "a copy lease is no longer than the server's own");
         let view = self.readable(key, request.epoch)?;
+        if self.truncates.void_before(key) > Some(state.generation) {
+            return Err(Error::NotReady);
+        }
         let ends = self.lease.now() + lasts.mul_f64(LEASE_EXPIRY.div_duration_f64(LEASE));
         let granted = copy_leases.entry(key).or_default();
         // If this reply is lost, the holder goes on with its earlier lease.

@@ -4,33 +4,15 @@ use std::sync::atomic::Ordering;
 
 use bytes::Bytes;
 use futures::future::OptionFuture;
-use ringfs_common::cluster::ids::{Epoch, ForwardNumber, ServerId};
-use ringfs_common::cluster::placement::BlockKey;
+use ringfs_common::cluster::ids::{ForwardNumber, ServerId};
 use ringfs_common::planted::Bug;
-use ringfs_common::util::buffer::AlignedBuffer;
 use ringfs_common::wire::Error;
-use ringfs_common::wire::block::{BlockManifest, Forward, Forwarded, PageContent, SpacePriority};
-use ringfs_common::wire::room::ClaimRoom;
+use ringfs_common::wire::block::{Forward, Forwarded};
 
 use super::change::BlockChange;
+use super::copying::{Cause, PeerCopy};
 use super::locks::Exclusive;
-use super::{Replica, TraceId, count, pages};
-
-/// What the sender knows of the receiver's copy.
-#[derive(Clone, Copy)]
-pub(crate) enum PeerCopy {
-    Absent,
-    Unknown,
-}
-
-/// Why a member is sent the pages that it lacks.
-#[derive(Clone, Copy)]
-enum Cause {
-    /// A change that is under way needs them.
-    Change(SpacePriority),
-    /// Nobody waits for them, so they must leave users room.
-    CatchUp,
-}
+use super::{Replica, TraceId, pages};
 
 impl Replica {
     /// A mirror's job: it applies what its predecessor sends, and passes that on.
@@ -98,6 +80,9 @@ impl Replica {
             let view = self.check_serving(change.key.chain(), change.epoch)?;
             let other = applying.insert(change.key, change.epoch);
             debug_assert!(other.is_none(), "a block takes one change at a time");
+            if view.map.is_short(change.key.chain()) {
+                self.journal.note(change.key);
+            }
             let successor = self.successor(&view);
             (view, successor)
         };
@@ -160,7 +145,7 @@ impl Replica {
         Ok(())
     }
 
-    async fn send(
+    pub(super) async fn send(
         &self,
         to: ServerId,
         change: &BlockChange,
@@ -170,9 +155,12 @@ impl Replica {
             self.may_forward_to(to, change),
             "a change goes only to the successor in its epoch"
         );
-        let number = ForwardNumber(self.forward_counter.fetch_add(1, Ordering::Relaxed));
-        let forward = change.to_forward(number);
+        let forward = self.numbered(change);
         Ok(self.call_member(to, (change.key.chain(), change.epoch), &forward, data).await?.0)
+    }
+
+    pub(super) fn numbered(&self, change: &BlockChange) -> Forward {
+        change.to_forward(ForwardNumber(self.forward_counter.fetch_add(1, Ordering::Relaxed)))
     }
 
     /// A change of another epoch than the map's is refused by whoever gets it.
@@ -180,90 +168,5 @@ impl Replica {
         let map = self.cluster.map();
         let chain = map.chain(change.key.chain()).filter(|chain| chain.epoch == change.epoch);
         chain.is_none_or(|chain| chain.successor(self.me) == Some(to))
-    }
-
-    /// Brings one block of the joining member up to date.
-    pub(crate) async fn copy_to(
-        &self,
-        joining: ServerId,
-        key: BlockKey,
-        epoch: Epoch,
-        theirs: PeerCopy,
-    ) -> Result<(), Error> {
-        let lock = self.locks.exclusive(key).await;
-        if self.is_unsettled(key) {
-            // The joining member would take a doubtful copy for a settled one.
-            return Err(Error::NotReady);
-        }
-        self.sync_copy(&lock, joining, epoch, theirs, Cause::CatchUp).await
-    }
-
-    async fn sync_copy(
-        &self,
-        lock: &Exclusive<'_>,
-        other: ServerId,
-        epoch: Epoch,
-        theirs: PeerCopy,
-        cause: Cause,
-    ) -> Result<(), Error> {
-        let key = lock.key();
-        if matches!(theirs, PeerCopy::Absent) {
-            match self.send_difference(lock, other, epoch, None, cause).await {
-                // A write has reached them since they were listed.
-                Err(Error::NotReady) => {}
-                result => return result,
-            }
-        }
-        let to = self.store.state(key).await?;
-        let from = to.as_ref().map(|state| state.stamp);
-        let priority = SpacePriority::Growth;
-        let probe = BlockChange { key, epoch, from, to, runs: Vec::new(), priority };
-        match self.send(other, &probe, Bytes::new()).await? {
-            Forwarded::Applied => Ok(()),
-            Forwarded::Diverged(theirs) => {
-                self.send_difference(lock, other, epoch, theirs, cause).await
-            }
-        }
-    }
-
-    async fn send_difference(
-        &self,
-        lock: &Exclusive<'_>,
-        other: ServerId,
-        epoch: Epoch,
-        theirs: Option<BlockManifest>,
-        cause: Cause,
-    ) -> Result<(), Error> {
-        let key = lock.key();
-        let ours = self.repair_block(lock).await?.copy;
-        self.check_may_replace((other, key), &ours, &theirs)?;
-        let their_pages = theirs.as_ref().map_or(&[][..], |theirs| &theirs.pages);
-        let runs = ours.as_ref().map(|ours| pages::difference(&ours.pages, their_pages));
-        let runs = runs.unwrap_or_default();
-        let our_pages = ours.as_ref().map_or(&[][..], |ours| &ours.pages);
-        let priority = match (cause, pages::growth(their_pages, our_pages)) {
-            (Cause::Change(priority), _) => priority,
-            // So that a full server can catch up on overwrites.
-            (Cause::CatchUp, 0) => SpacePriority::Upkeep,
-            (Cause::CatchUp, bytes) => {
-                self.claim_room(other, epoch, ClaimRoom { key, bytes }).await?;
-                SpacePriority::Growth
-            }
-        };
-        let mut payload = AlignedBuffer::with_capacity(pages::data_bytes(&runs));
-        for run in runs.iter().filter(|run| run.fill == PageContent::Data) {
-            // Damage that has appeared since the repair is found by the next one.
-            let read =
-                self.store.read(key, run.pages.clone()).await.map_err(|_| Error::NotReady)?;
-            payload.extend_from_slice(&read.map(|(_, bytes)| bytes).unwrap_or_default());
-        }
-        count(&self.counters.bytes_copied, payload.len());
-        let from = theirs.map(|theirs| theirs.state.stamp);
-        let to = ours.map(|ours| ours.state);
-        let change = BlockChange { key, epoch, from, to, runs, priority };
-        match self.send(other, &change, payload.freeze()).await? {
-            Forwarded::Applied => Ok(()),
-            Forwarded::Diverged(_) => Err(Error::NotReady),
-        }
     }
 }

@@ -13,10 +13,12 @@ use ringfs_common::wire::block::{
     BlockState, Edit, IfAbsent, PageRun, SpacePriority, Stamp, WriteBlock,
 };
 use ringfs_common::wire::salvage::SetAsideReason;
+use tokio::time::Instant;
 
 use super::change::BlockChange;
 use super::locks::Exclusive;
-use super::{ChainView, Replica, TraceId, count, pages};
+use super::merge::{WaitingWrite, is_retry, merge};
+use super::{ChainView, Replica, TraceId, pages};
 use crate::set_aside::Trim;
 
 /// A retry is applied twice only if this many other clients write the block before it arrives.
@@ -29,6 +31,16 @@ pub(super) struct HeadLock<'a> {
     pub view: ChainView,
     /// That of the head's copy. `None` if the block is absent.
     pub state: Option<BlockState>,
+    /// The generation of the truncate that has made the block void.
+    pub voided_in: Option<Generation>,
+}
+
+/// What becomes of a block that a truncate leaves with no bytes.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Emptied {
+    Removed,
+    /// Until the next truncate, as a move or a server of the first release needs its generation.
+    Kept,
 }
 
 impl HeadLock<'_> {
@@ -60,7 +72,9 @@ impl Replica {
             payload.len(),
             write.epoch
         );
+        let began = Instant::now();
         let result = self.apply_write(&write, payload).await;
+        self.count_request(began.elapsed());
         match &result {
             Ok(()) => log::debug!("{id} {}: durable on every member", self.role(key)),
             Err(error) => log::debug!("{id} {}: failed: {error}", self.role(key)),
@@ -75,7 +89,6 @@ impl Replica {
     }
 
     async fn apply_write(&self, write: &WriteBlock, payload: Bytes) -> Result<(), Error> {
-        count(&self.counters.client_requests, 1);
         self.await_epoch(write.epoch).await;
         let id = write.key.chain();
         let view = self.check_serving(id, write.epoch)?;
@@ -90,41 +103,91 @@ impl Replica {
         if let Some(former) = write.former_class {
             Box::pin(self.migrate_for_write(write, former)).await?;
         }
-        let block = self.lock_as_head(write.key, write.epoch).await?;
-        if block.state.is_none()
-            && self.fences.lock().is_truncated_after(write.key, write.generation)
-        {
-            return Err(Error::OldGeneration);
+        let (mut lock, mut may_merge) = match self.locks.try_exclusive(write.key) {
+            Some(lock) => (lock, true),
+            None => match Box::pin(self.wait_for_turn(write, &payload)).await {
+                Some(turn) => turn,
+                None => return Ok(()),
+            },
+        };
+        loop {
+            let block = self.as_head(lock, write.epoch).await?;
+            let writers = block.state.as_ref().map_or(&[][..], |state| &state.writers);
+            if is_retry(write.id, writers) && !Bug::WriteAppliedTwice.is_planted() {
+                // The first attempt may not have reached the end of the chain.
+                return self.restamp(block).await;
+            }
+            self.check_write(&block, write).await?;
+            let others = may_merge.then(|| self.waiting_writes.take_fitting(write, writers));
+            let Some(others) = others.filter(|others| !others.is_empty()) else {
+                return self.apply_edits(&block, write, &[], &write.edits, payload).await;
+            };
+            let (edits, merged) = merge(&write.edits, &payload, &others);
+            if Box::pin(self.apply_edits(&block, write, &others, &edits, merged)).await.is_ok() {
+                others.into_iter().for_each(|other| _ = other.applied.send(()));
+                return Ok(());
+            }
+            // It may be another's fault, so each is now tried by itself.
+            (lock, may_merge) = (block.lock, false);
         }
-        let mut writers = block.state.as_ref().map(|s| s.writers.clone()).unwrap_or_default();
-        if writers.iter().any(|w| w.session == write.id.session && w.sequence >= write.id.sequence)
-            && !Bug::WriteAppliedTwice.is_planted()
-        {
-            // The first attempt may not have reached the end of the chain.
-            return self.restamp(block).await;
+    }
+
+    /// `None` if another write has taken this one along. With the lock comes whether it may do the same.
+    async fn wait_for_turn(
+        &self,
+        write: &WriteBlock,
+        payload: &Bytes,
+    ) -> Option<(Exclusive<'_>, bool)> {
+        let mut place = self.waiting_writes.add(write, payload);
+        let mut lock = std::pin::pin!(self.locks.exclusive(write.key));
+        tokio::select! {
+            biased;
+            applied = &mut place.applied => match applied {
+                Ok(()) => None,
+                Err(_) => Some((lock.await, false)),
+            },
+            lock = &mut lock => Some((lock, true)),
         }
+    }
+
+    async fn check_write(&self, block: &HeadLock<'_>, write: &WriteBlock) -> Result<(), Error> {
+        if let Some(state) = &block.state {
+            let is_late = block.voided_in.unwrap_or(state.generation) > write.generation;
+            return if is_late { Err(Error::OldGeneration) } else { Ok(()) };
+        }
+        self.check_not_truncated(write.key, write.generation).await?;
         let may_create = match write.if_absent {
             IfAbsent::Make => !block.view.chain().lost_data,
             IfAbsent::Refuse => false,
             IfAbsent::MakeAnyway => true,
         };
-        match &block.state {
-            Some(state) if state.generation > write.generation => return Err(Error::OldGeneration),
-            None if !may_create => return Err(Error::Lost),
-            _ => {}
-        }
+        may_create.then_some(()).ok_or(Error::Lost)
+    }
+
+    /// `edits` are those of `write` and the `others` together.
+    async fn apply_edits(
+        &self,
+        block: &HeadLock<'_>,
+        write: &WriteBlock,
+        others: &[WaitingWrite],
+        edits: &[Edit],
+        payload: Bytes,
+    ) -> Result<(), Error> {
         let priority =
             if payload.is_empty() { SpacePriority::Upkeep } else { SpacePriority::Growth };
         let is_full = |&member| block.view.map.is_full(member);
         if priority == SpacePriority::Growth && block.view.chain().current.iter().any(is_full) {
             return Err(Error::NoSpace);
         }
-        writers.retain(|writer| writer.session != write.id.session);
-        writers.insert(0, write.id);
+        let mut writers = block.state.as_ref().map(|s| s.writers.clone()).unwrap_or_default();
+        for id in others.iter().map(|other| other.write.id).chain([write.id]) {
+            writers.retain(|writer| writer.session != id.session);
+            writers.insert(0, id);
+        }
         writers.truncate(REMEMBERED_WRITERS);
         let state =
-            BlockState { stamp: self.next_stamp(&block), generation: write.generation, writers };
-        self.edit_block(&block, Some(state), &write.edits, payload, priority).await
+            BlockState { stamp: self.next_stamp(block), generation: write.generation, writers };
+        self.edit_block(block, Some(state), edits, payload, priority).await
     }
 
     /// Drops the block's bytes from `keep` on, unless it has seen this truncate already.
@@ -135,6 +198,7 @@ impl Replica {
         epoch: Epoch,
         keep: u32,
         generation: Generation,
+        emptied: Emptied,
     ) -> Result<bool, Error> {
         let block = self.lock_as_head(key, epoch).await?;
         let Some(old) = block.state.clone().filter(|state| state.generation < generation) else {
@@ -156,12 +220,13 @@ impl Replica {
                     .map(|()| true);
             }
         }
-        if keep == 0 && !self.store.is_lost(key) && self.store.is_empty(key).await? {
-            // Or each truncate would rewrite every block that the file has ever had.
+        if keep == 0
+            && (emptied == Emptied::Removed
+                || !self.store.is_lost(key) && self.store.is_empty(key).await?)
+        {
             let removed = self.edit_block(&block, None, &[], Bytes::new(), SpacePriority::Upkeep);
             return removed.await.map(|()| true);
         }
-        // The block stays until the next truncate: its generation turns a late write away.
         let state = BlockState { stamp: self.next_stamp(&block), generation, ..old };
         let end = block.view.map.block_size.bytes();
         let edits = Vec::from_iter((keep < end).then_some(Edit::Zero(keep..end)));
@@ -217,7 +282,11 @@ impl Replica {
         key: BlockKey,
         epoch: Epoch,
     ) -> Result<HeadLock<'_>, Error> {
-        let lock = self.locks.exclusive(key).await;
+        self.as_head(self.locks.exclusive(key).await, epoch).await
+    }
+
+    async fn as_head<'a>(&self, lock: Exclusive<'a>, epoch: Epoch) -> Result<HeadLock<'a>, Error> {
+        let key = lock.key();
         let mut state = self.store.state(key).await?;
         if self.store.is_lost(key) {
             Box::pin(self.restore_lost(&lock)).await?;
@@ -227,7 +296,8 @@ impl Replica {
         if view.chain().head() != Some(self.me) {
             return Err(Error::WrongEpoch(view.map.epoch));
         }
-        Ok(HeadLock { lock, view, state })
+        let voided_in = state.as_ref().and_then(|state| self.voided_in(key, state));
+        Ok(HeadLock { lock, view, state, voided_in })
     }
 
     /// Unique, because a chain has one head process in each of its epochs.
@@ -248,6 +318,10 @@ impl Replica {
         priority: SpacePriority,
     ) -> Result<(), Error> {
         self.check_editable(block, edits)?;
+        // Its void bytes must not come back with the new generation.
+        let revives = block.voided_in.zip(to.as_ref()).is_some_and(|(at, to)| to.generation >= at);
+        let whole = revives.then(|| pages::zeroing_the_rest(edits, block.view.map.block_size));
+        let edits = whole.as_deref().unwrap_or(edits);
         // Only the head reads before it writes: the other members get whole pages.
         let partial = if block.state.is_some() { pages::partial_pages(edits) } else { Vec::new() };
         let old = self.read_with_repair(&block.lock, &partial).await?;

@@ -1,6 +1,6 @@
 //! A fair read-write lock for each block in use.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, btree_map};
 use std::ops::RangeInclusive;
 use std::sync::Arc;
 
@@ -37,6 +37,16 @@ impl BlockLocks {
 
     pub async fn exclusive(&self, key: BlockKey) -> Exclusive<'_> {
         Exclusive(self.acquire(key, PERMITS).await)
+    }
+
+    /// `None` if anybody holds the block or waits for it.
+    pub(super) fn try_exclusive(&self, key: BlockKey) -> Option<Exclusive<'_>> {
+        let mut entries = self.0.lock();
+        let btree_map::Entry::Vacant(vacant) = entries.entry(key) else { return None };
+        let permits = Arc::new(Semaphore::new(PERMITS as usize));
+        let permit = permits.clone().try_acquire_many_owned(PERMITS).ok();
+        vacant.insert(Entry { permits, users: 1 });
+        Some(Exclusive(Shared { locks: self, key, permit }))
     }
 
     /// The blocks that somebody holds or waits for.

@@ -5,6 +5,7 @@
 use bytes::Bytes;
 use futures::future::join_all;
 use ringfs_common::cluster::ids::{Epoch, ServerId};
+use ringfs_common::cluster::map::ClusterMap;
 use ringfs_common::cluster::placement::{BlockKey, BlockSize};
 use ringfs_common::util::buffer::PAGE_BYTES;
 use ringfs_common::wire::Error;
@@ -128,6 +129,20 @@ impl Replica {
             // Deleting the block must still work.
             Err(Error::NoSpace) => Ok(()),
             result => result,
+        }
+    }
+
+    /// For the head. It fails while a server that could restore the block is away.
+    pub(crate) async fn stays_lost(
+        &self,
+        map: &ClusterMap,
+        key: BlockKey,
+        epoch: Epoch,
+    ) -> Result<bool, Error> {
+        let _block = self.lock_as_head(key, epoch).await?;
+        match self.store.is_lost(key) {
+            true if !has_every_holder(map, key.chain()) => Err(Error::NotReady),
+            is_lost => Ok(is_lost),
         }
     }
 

@@ -67,9 +67,8 @@ impl Replica {
         former_class: Class,
     ) -> Result<(), Error> {
         let WriteBlock { key, epoch, generation, .. } = *write;
-        let is_absent = self.store.state(key).await?.is_none();
-        if is_absent && self.fences.lock().is_truncated_after(key, generation) {
-            return Err(Error::OldGeneration);
+        if self.store.state(key).await?.is_none() {
+            self.check_not_truncated(key, generation).await?;
         }
         let former = BlockKey { class: former_class, ..key }.chain();
         let is_reachable = self.cluster.map().chain(former).is_some_and(Chain::is_available);

@@ -5,14 +5,18 @@
 
 mod adopt;
 mod change;
+mod copy_batches;
 mod copy_leases;
+mod copying;
 pub(crate) mod damage;
 mod fences;
 mod forward;
 mod head;
 mod joining;
+mod journal;
 pub mod locks;
 mod lost_block;
+mod merge;
 mod migrate;
 mod missed;
 mod page_repair;
@@ -22,6 +26,7 @@ mod recovery_trim;
 mod room;
 mod settle;
 mod trace;
+mod truncated;
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -41,11 +46,13 @@ use ringfs_common::wire::salvage::SetAsideReason;
 use tokio::sync::{Notify, Semaphore};
 use tokio::time::timeout;
 
-pub(crate) use self::forward::PeerCopy;
+pub(crate) use self::copying::PeerCopy;
+pub(crate) use self::head::Emptied;
 use self::locks::BlockLocks;
 pub(crate) use self::lost_block::unknown_pages;
 pub(crate) use self::room::COPYING_ENDS_AFTER;
 pub(crate) use self::trace::TraceId;
+pub(crate) use self::truncated::KnownTruncates;
 use crate::membership::disk_count::DiskCounter;
 use crate::membership::lease::Lease;
 use crate::set_aside::SetAside;
@@ -54,10 +61,13 @@ use crate::store::Store;
 /// How long a request waits for a map or a lease that should be on its way.
 const EPOCH_WAIT: Duration = Duration::from_millis(200);
 
+/// A longer wait is a failover's or a dead server's doing, and says little about this one's load.
+const MAX_COUNTED_WAIT: Duration = Duration::from_millis(250);
+
 /// Totals since the process started.
 #[derive(Default)]
 pub struct Counters {
-    /// Reads and writes. Repair gives way while this rises.
+    /// Reads and writes.
     pub client_requests: AtomicU64,
     /// Sent to bring other members' copies up to date.
     pub bytes_copied: AtomicU64,
@@ -87,6 +97,14 @@ pub struct Replica {
     /// A change holds its block exclusively until all later members have it.
     pub(crate) locks: BlockLocks,
     pub(crate) counters: Counters,
+    /// How long clients have waited for this server in all, in microseconds.
+    client_wait: AtomicU64,
+    /// The blocks that are void until they are freed.
+    pub(crate) truncates: KnownTruncates,
+    /// Where a returning member is likely to differ.
+    pub(crate) journal: journal::Journal,
+    waiting_writes: merge::WaitingWrites,
+    copy_batches: copy_batches::CopyBatches,
     /// What could not be repaired, until it is gone.
     pub(crate) damage: damage::Damage,
     /// Recent truncates and removals, which refuse late messages for absent blocks.
@@ -144,6 +162,11 @@ impl Replica {
             lease,
             locks: BlockLocks::default(),
             counters: Counters::default(),
+            client_wait: AtomicU64::new(0),
+            truncates: Default::default(),
+            journal: Default::default(),
+            waiting_writes: Default::default(),
+            copy_batches: Default::default(),
             damage: damage::Damage::default(),
             fences: Mutex::default(),
             stamp_counter: AtomicU64::new(0),
@@ -167,7 +190,9 @@ impl Replica {
         let is_member = |chain: &Chain| chain.members().any(|member| member == self.me);
         match map.chain(id) {
             Some(chain) if chain.epoch == epoch && chain.is_available() && is_member(chain) => {
-                is_leased.then_some(ChainView { map, id }).ok_or(Error::NotReady)
+                (is_leased && !self.store.is_absent(id))
+                    .then_some(ChainView { map, id })
+                    .ok_or(Error::NotReady)
             }
             _ => Err(Error::WrongEpoch(map.epoch)),
         }
@@ -211,6 +236,15 @@ impl Replica {
     ) -> Result<(), Error> {
         let Some(set_aside) = &self.set_aside else { return Ok(()) };
         Box::pin(set_aside.keep(key, self.cluster.map().block_size, reason, None)).await
+    }
+
+    fn count_request(&self, wait: Duration) {
+        count(&self.counters.client_requests, 1);
+        count(&self.client_wait, wait.min(MAX_COUNTED_WAIT).as_micros() as usize);
+    }
+
+    pub(crate) fn client_wait(&self) -> Duration {
+        Duration::from_micros(self.client_wait.load(Ordering::Relaxed))
     }
 
     fn successor(&self, view: &ChainView) -> Option<ServerId> {

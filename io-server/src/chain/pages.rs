@@ -72,6 +72,18 @@ pub fn partial_pages(edits: &[Edit]) -> Vec<u32> {
     pages
 }
 
+/// Valid edits that also zero all the other bytes of the block.
+pub(super) fn zeroing_the_rest(edits: &[Edit], size: BlockSize) -> Vec<Edit> {
+    let (mut all, mut end) = (Vec::new(), 0);
+    for edit in edits {
+        all.extend([Edit::Zero(end..edit.bytes().start), edit.clone()]);
+        end = edit.bytes().end;
+    }
+    all.push(Edit::Zero(end..size.bytes()));
+    all.retain(|edit| !edit.bytes().is_empty());
+    all
+}
+
 /// Widens valid edits to whole pages. `old` has the partial pages; one left short ends in zeros.
 pub fn to_whole_pages(
     edits: &[Edit],

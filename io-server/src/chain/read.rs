@@ -1,5 +1,7 @@
 //! Serves reads.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use ringfs_common::cluster::ids::Epoch;
 use ringfs_common::cluster::placement::BlockKey;
@@ -7,11 +9,12 @@ use ringfs_common::util::buffer::PAGE_BYTES;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{BlockRead, ReadBlock};
 
-use super::{ChainView, Replica, count, pages};
+use super::{ChainView, Replica, pages};
 
 impl Replica {
     pub async fn read(&self, read: ReadBlock) -> Result<(BlockRead, Bytes), Error> {
-        count(&self.counters.client_requests, 1);
+        // Only the client can tell how long replies queue on their way.
+        self.count_request(Duration::from_micros(read.feedback.wait_micros.into()));
         self.await_epoch(read.epoch).await;
         let shared = self.locks.shared(read.key).await;
         match self.read_locked(&read).await {
@@ -35,6 +38,12 @@ impl Replica {
         let view = self.readable(read.key, read.epoch)?;
         if read.bytes.start > read.bytes.end || read.bytes.end > view.map.block_size.bytes() {
             return Err(Error::Malformed);
+        }
+        if self.truncates.void_before(read.key).is_some()
+            && let Some(state) = self.store.state(read.key).await?
+            && let generation @ Some(_) = self.voided_in(read.key, &state)
+        {
+            return Ok((BlockRead { generation, extras: Vec::new() }, Bytes::new()));
         }
         let Some((state, pages)) = self.store.read(read.key, pages::covering(&read.bytes)).await?
         else {

@@ -21,7 +21,9 @@ impl Replica {
     pub(super) async fn keep_trimmed(&self, block: &HeadLock<'_>, trim: Trim) -> Result<(), Error> {
         let (key, size) = (block.lock.key(), block.view.map.block_size);
         match &self.set_aside {
-            Some(set_aside) if self.has_bytes_from(block, trim.from).await? => {
+            Some(set_aside)
+                if block.voided_in.is_none() && self.has_bytes_from(block, trim.from).await? =>
+            {
                 Box::pin(set_aside.keep(key, size, SetAsideReason::Freed, Some(trim))).await
             }
             _ => Ok(()),
@@ -80,6 +82,7 @@ impl Replica {
         let is_as_trimmed = match &block.state {
             Some(state) => {
                 state.generation.since_recovery() == Some(0)
+                    && block.voided_in.is_none()
                     && (trim.generation..=generation).contains(&state.generation)
                     && !self.has_bytes_from(&block, trim.from).await?
             }

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use ringfs_common::cluster::ids::*;
+use ringfs_common::cluster::map::{CopyRecords, DeferredTruncate, RecordChange};
 use ringfs_common::wire::block::*;
 use ringfs_common::wire::demand::*;
 use ringfs_common::wire::scrub::*;
@@ -69,6 +70,9 @@ fn writes(golden: &mut Golden) {
         ],
         purpose,
     };
+    let copy = CopyBlocks { forwards: vec![forward(SpacePriority::Upkeep)] };
+    let results = vec![Ok(Forwarded::Applied), Err(ringfs_common::wire::Error::NoSpace)];
+    golden.call("copy-blocks", copy, results);
     golden.call("forward/growth", forward(SpacePriority::Growth), Forwarded::Applied);
     golden.call(
         "forward/upkeep",
@@ -76,6 +80,20 @@ fn writes(golden: &mut Golden) {
         Forwarded::Diverged(Some(manifest())),
     );
     golden.call("inherit", Inherit { key, epoch, former_class: TARGET, generation }, ());
+}
+
+pub const DEFERRED: DeferredTruncate = DeferredTruncate {
+    ino: INO,
+    class: DEPTH,
+    generation: GENERATION,
+    first: KEY.index,
+    highest_size: 1 << 52,
+};
+
+pub fn note_truncates() -> NoteTruncates {
+    let mut records = CopyRecords::default();
+    records.change(&map(), &RecordChange::Defer(vec![DEFERRED])).unwrap();
+    NoteTruncates { term: TERM, truncates: records.truncates }
 }
 
 fn repair(golden: &mut Golden) {
@@ -93,10 +111,18 @@ fn repair(golden: &mut Golden) {
             BlockJob::Cut { ino, class: DEPTH, size: 1 << 50, generation },
             Progress::More,
         ),
+        (
+            "trim",
+            BlockJob::Trim { ino, class: DEPTH, size: 1 << 50, end: key.index, generation },
+            Progress::Done,
+        ),
         ("copy", BlockJob::Copy { ino, from: DEPTH, to: TARGET, generation }, Progress::Done),
     ] {
         golden.call(&format!("reclaim/{name}"), Reclaim { epoch, chores: vec![job] }, progress);
     }
+    let compared = ComparedBlocks { stamps: vec![Some(STAMP), None], rest: Digest(1 << 126 | 44) };
+    golden.call("compare-blocks", CompareBlocks { chain: CHAIN, epoch, keys: vec![key] }, compared);
+    golden.call("note-truncates", note_truncates(), ());
     let verified = Verified { copy: Some(manifest()), pages_mended: 43 };
     golden.call("verify-block", VerifyBlock { key, epoch }, verified);
     golden.call("fetch-manifest", FetchManifest { key }, Some(manifest()));

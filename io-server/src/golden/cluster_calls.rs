@@ -14,7 +14,9 @@ use ringfs_common::wire::upgrade::*;
 use ringfs_golden::Golden;
 
 use super::CallCases;
+use super::block_calls::note_truncates;
 use super::copy_calls::DISK_COUNT;
+use super::disk_calls::disk_counts;
 use super::samples::*;
 
 pub async fn cases(golden: &mut Golden) {
@@ -94,11 +96,18 @@ fn upgrade_calls(golden: &mut Golden, heartbeat: Heartbeat) {
         supported: Level(131),
         folder_level: Level(132),
     };
-    let beat = HeartbeatV2 { heartbeat, version: version(), count: DISK_COUNT };
+    let beat = HeartbeatV2 {
+        heartbeat,
+        version: version(),
+        count: DISK_COUNT,
+        disk_counts: disk_counts(),
+        truncates: (TERM, 136),
+    };
     let reply = HeartbeatReply {
         lease: LeaseStatus::Leased(EPOCH),
         folder_level: Level(133),
         restores: 135,
+        truncates: Some(note_truncates()),
     };
     golden.call("heartbeat-v2", beat, reply);
     golden.call("get-version", GetVersion, version());

@@ -26,7 +26,11 @@ pub fn cases(golden: &mut Golden) {
     golden.call("record-missed", RecordMissed { blocks: vec![(key, epoch)] }, vec![true]);
     golden.call("get-former-members", GetFormerMembers { chain }, vec![former_member()]);
     golden.call("adopt", Adopt { key, epoch }, ());
-    golden.call("keep-copy", KeepCopy { key, reason: SetAsideReason::Freed }, ());
+    golden.call(
+        "keep-copy",
+        KeepCopy { key, reason: SetAsideReason::Freed, truncated_in: Some(GENERATION) },
+        (),
+    );
     let missed = former_member().missed;
     golden.call(
         "set-aside-missed",

@@ -38,5 +38,9 @@ fn the_identity_keeps_its_bytes() {
     open().set_bootstrap(bootstrap).unwrap();
     golden.bytes("identity-2/bootstrap", &fs::read(&path).unwrap());
     assert_eq!(open().bootstrap(), Some(bootstrap));
+
+    open().join_others().unwrap();
+    golden.bytes("identity-2/member", &fs::read(&path).unwrap());
+    assert!(open().is_one_of_several() && open().member() == DISK);
     golden.finish();
 }

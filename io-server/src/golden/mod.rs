@@ -3,9 +3,10 @@
 //! The calls are here because only this crate sees them all. Cases of private types are in `golden`
 //! modules beside those types.
 
-mod block_calls;
+pub mod block_calls;
 mod cluster_calls;
 pub mod copy_calls;
+pub mod disk_calls;
 mod health_calls;
 mod identity;
 mod namespace_calls;
@@ -28,6 +29,7 @@ async fn calls_and_metadata_keep_their_bytes() {
     cluster_calls::cases(&mut golden).await;
     block_calls::cases(&mut golden);
     copy_calls::cases(&mut golden);
+    disk_calls::cases(&mut golden);
     health_calls::cases(&mut golden);
     namespace_calls::cases(&mut golden);
     crate::metadata::golden::cases(&mut golden).await;

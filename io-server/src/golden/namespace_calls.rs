@@ -102,6 +102,7 @@ fn operations(golden: &mut Golden) {
         ("set-file-class", Op::SetFileClass { ino, class: DEPTH, cleared: GENERATION }),
         ("acquire-solitude", Op::AcquireSolitude { ino }),
         ("rename-with-whiteout", whiteout),
+        ("mark-overrun", Op::MarkOverrun { ino }),
         ("mark-accessed", Op::MarkAccessed { ino }),
         ("allocate", Op::Allocate { ino, pages: 39..1 << 38 }),
     ] {

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use async_trait::async_trait;
 use parking_lot::Mutex;
-use ringfs_common::cluster::map::DiskCount;
+use ringfs_common::cluster::map::{DiskCount, DiskCounts};
 use tokio::sync::{Notify, watch};
 use tokio::time::Instant;
 
@@ -60,6 +60,10 @@ impl DiskCounter {
 
     pub fn get(&self) -> DiskCount {
         DiskCount { restores: self.restores.get(), changes: self.store.change_count() }
+    }
+
+    pub fn of_each_disk(&self) -> DiskCounts {
+        self.store.disk_counts()
     }
 
     /// Never returns. Heartbeats never wait for the disk, so this is a task of its own.

@@ -12,6 +12,7 @@ use tokio::time::{Instant, sleep, sleep_until, timeout, timeout_at};
 use super::disk_count::DiskCounter;
 use super::folder_level::FolderLevel;
 use super::lease::{HEARTBEAT_PERIOD, Lease, SHORT_LEASE_EXPIRY};
+use crate::chain::KnownTruncates;
 #[doc(hidden)]
 pub use crate::deprecated::heartbeat::*;
 
@@ -30,6 +31,7 @@ pub(crate) async fn send_heartbeats(
     lease: &Lease,
     folder: &FolderLevel,
     counter: Option<&DiskCounter>,
+    truncates: &KnownTruncates,
     describe: impl Fn() -> Heartbeat,
 ) {
     let mut logged: Option<Refusal> = None;
@@ -47,7 +49,7 @@ pub(crate) async fn send_heartbeats(
         let sent = lease.now();
         let known = cluster.map().epoch;
         let limit = Instant::now() + GRANT_LIMIT;
-        let reply = timeout_at(limit, send(cluster, describe(), folder, counter)).await;
+        let reply = timeout_at(limit, send(cluster, describe(), folder, counter, truncates)).await;
         late_grants = if reply.is_ok() { 0 } else { late_grants + 1 };
         if late_grants == MAX_LATE_GRANTS {
             log::warn!("no leader answers within {GRANT_LIMIT:?}, so this server has no lease");
@@ -88,16 +90,23 @@ async fn send(
     heartbeat: Heartbeat,
     folder: &FolderLevel,
     counter: Option<&DiskCounter>,
+    truncates: &KnownTruncates,
 ) -> Result<LeaseStatus, Error> {
     let count = counter.map(DiskCounter::get).unwrap_or_default();
-    let beat =
-        HeartbeatV2 { heartbeat, version: ServerVersion::of_this_build(folder.stored()), count };
+    let beat = HeartbeatV2 {
+        heartbeat,
+        version: ServerVersion::of_this_build(folder.stored()),
+        count,
+        disk_counts: counter.map(DiskCounter::of_each_disk).unwrap_or_default(),
+        truncates: truncates.version(),
+    };
     let reply = match cluster.try_leader(&beat, Duration::ZERO).await {
         Err(Error::UnknownProtocol(1)) => {
             return cluster.try_leader(&beat.heartbeat, Duration::ZERO).await;
         }
         reply => reply?,
     };
+    reply.truncates.into_iter().for_each(|newer| truncates.update(newer));
     folder.request(reply.folder_level);
     if let Some(counter) = counter.filter(|_| count.restores < reply.restores) {
         counter.requested_restores.send_replace(reply.restores);

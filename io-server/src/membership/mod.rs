@@ -1,5 +1,6 @@
 //! Which servers may serve: each one's lease, and the leader's decisions about them.
 
+mod absence;
 mod applicant;
 pub mod disk_count;
 mod failure_detector;

@@ -2,6 +2,7 @@
 
 use std::time::Duration;
 
+use futures::future::join_all;
 use ringfs_common::cluster::ids::Epoch;
 use ringfs_common::cluster::map::{ClusterMap, FormerMember, RecordChange, Takeover};
 use ringfs_common::cluster::placement::BlockKey;
@@ -54,11 +55,12 @@ impl MembershipService {
     pub(crate) async fn keep_recording_counts(&self) {
         loop {
             self.count_changed.notified().await;
-            if let Ok((term, counts)) =
+            if let Ok((term, changes)) =
                 self.with_detector(|detector, _| detector.new_counts()).await
-                && !counts.is_empty()
+                && !changes.is_empty()
             {
-                let _ = self.consensus.record(term, RecordChange::Counted(counts)).await;
+                join_all(changes.into_iter().map(|change| self.consensus.record(term, change)))
+                    .await;
                 sleep(COUNT_SPACING).await;
             }
         }

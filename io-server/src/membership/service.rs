@@ -13,6 +13,7 @@ use ringfs_common::cluster::map::{
 use ringfs_common::cluster::placement::Class;
 use ringfs_common::util::clock::Clock;
 use ringfs_common::wire::Error;
+use ringfs_common::wire::block::NoteTruncates;
 use ringfs_common::wire::cluster::{Heartbeat, Leader, LeaseStatus, Report, ServerMetrics, Status};
 use ringfs_common::wire::notice::Notice;
 use ringfs_common::wire::upgrade::{HeartbeatReply, HeartbeatV2, ServerVersion, Versions};
@@ -165,7 +166,13 @@ impl MembershipService {
         heartbeat: Heartbeat,
     ) -> Result<LeaseStatus, Error> {
         let version = ServerVersion::of_protocol_1();
-        let beat = HeartbeatV2 { heartbeat, version, count: DiskCount::default() };
+        let beat = HeartbeatV2 {
+            heartbeat,
+            version,
+            count: DiskCount::default(),
+            disk_counts: Vec::new(),
+            truncates: Default::default(),
+        };
         Ok(self.heartbeat_v2(from, beat).await?.lease)
     }
 
@@ -174,12 +181,18 @@ impl MembershipService {
         from: ServerId,
         beat: HeartbeatV2,
     ) -> Result<HeartbeatReply, Error> {
-        let accepts_loss = beat.heartbeat.accept_loss;
+        let (accepts_loss, known) = (beat.heartbeat.accept_loss, beat.truncates);
         let take = |detector: &mut FailureDetector, now| {
-            (detector.heartbeat(now, from, beat), detector.new_count(from))
+            (detector.heartbeat(now, from, beat), detector.has_new_count(from))
         };
-        let (_, (reply, new_count)) = self.with_detector(take).await?;
-        if new_count.is_some() {
+        let (term, (mut reply, has_new_count)) = self.with_detector(take).await?;
+        // Read after the grant: a truncate that is deferred later finds the server up, and tells it.
+        let truncates = self.consensus.copy_records().map(|(_, records)| records.truncates.clone());
+        let truncates = truncates.map(|truncates| NoteTruncates { term, truncates });
+        reply.truncates = truncates.filter(|latest| latest.version() > known);
+        // They may have been read from a node that has taken the leader's place since.
+        self.consensus.confirm_leadership().await?;
+        if has_new_count {
             self.count_changed.notify_one();
         }
         if accepts_loss && reply.lease == LeaseStatus::Waiting {

@@ -37,6 +37,12 @@ pub struct Survey {
 #[derive(Clone)]
 pub struct Folder(pub PathBuf);
 
+/// Whether the folder has more than the marks that a server leaves whose metadata is lost.
+pub fn has_namespace(folder: &Path) -> bool {
+    let eras = numbered(folder, "era-").unwrap_or_default();
+    eras.iter().any(|(_, era)| era.join(NAMESPACE_FILE).exists())
+}
+
 impl Folder {
     pub fn era_path(&self, era: Era) -> PathBuf {
         self.0.join(format!("era-{}", era.0))

@@ -57,8 +57,9 @@ use tokio::time::{sleep, timeout};
 
 use self::aside::{Cause, Rebuilds};
 use self::blocking::blocking;
-use self::disk::is_full;
+pub(crate) use self::disk::{Format, is_full};
 use self::era::Era;
+pub(crate) use self::folder::has_namespace;
 use self::folder::{Folder, Survey};
 use self::leader::{LeaderSlot, Leadership};
 pub(crate) use self::raft::log::is_frame;
@@ -252,6 +253,11 @@ impl Metadata {
     /// Returns when this server can no longer keep its part: Raft died, or the disk erred or hung.
     pub async fn failure(&self) -> String {
         self.watchdog.failure().await
+    }
+
+    /// As [`Self::failure`], for a disk that may pause for this long.
+    pub(crate) async fn failure_after(&self, disk_timeout: Duration) -> String {
+        self.watchdog.failure_after(disk_timeout).await
     }
 
     /// Hands over if this server leads, and returns once nothing more will be written.

@@ -27,11 +27,12 @@ impl DiskWork {
     }
 
     /// Far beyond what a sound disk takes under full load. The other voters carry on meanwhile.
-    fn limit(self) -> Duration {
-        match self {
+    fn limit(self, disk_timeout: Duration) -> Duration {
+        let least = match self {
             Self::LogFlush => Duration::from_secs(10),
             Self::Checkpoint => Duration::from_secs(120),
-        }
+        };
+        least.max(2 * disk_timeout)
     }
 }
 
@@ -106,6 +107,11 @@ impl DiskWatchdog {
     }
 
     pub async fn failure(&self) -> String {
+        self.failure_after(Duration::ZERO).await
+    }
+
+    /// It takes a hang for a failure no sooner than the block store does.
+    pub async fn failure_after(&self, disk_timeout: Duration) -> String {
         let mut failure = self.failure.subscribe();
         let mut suspects = [None; 2];
         loop {
@@ -115,7 +121,8 @@ impl DiskWatchdog {
             let _ = tokio::time::timeout(Duration::from_secs(1), failure.changed()).await;
             for work in [DiskWork::LogFlush, DiskWork::Checkpoint] {
                 let started = self.started.lock()[work as usize];
-                let overdue = started.filter(|started| started.elapsed() > work.limit());
+                let overdue =
+                    started.filter(|started| started.elapsed() > work.limit(disk_timeout));
                 // Seen twice, because a process that was frozen finds everything overdue at first.
                 if overdue.is_some() && suspects[work as usize] == overdue {
                     self.fail(format!("{} hangs: check the disk", work.name()));

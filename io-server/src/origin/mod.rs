@@ -28,7 +28,8 @@ use tokio::time::{Instant, sleep, timeout};
 
 use self::survey::{Step, Survey};
 use crate::consensus::Consensus;
-use crate::data_folder::{Bootstrap, DataFolder};
+use crate::data_folder::Bootstrap;
+use crate::disks::Storage;
 use crate::metadata::Metadata;
 use crate::notices::NoticeSource;
 use crate::store::Store;
@@ -52,7 +53,7 @@ pub(crate) struct OriginKeeper {
     names: BTreeMap<ServerId, String>,
     quic: Arc<Quic>,
     cluster: Arc<ClusterClient>,
-    folder: Arc<DataFolder>,
+    storage: Arc<Storage>,
     metadata: Arc<Metadata>,
     store: Arc<dyn Store>,
     /// From the latest survey, as are the notices.
@@ -62,8 +63,8 @@ pub(crate) struct OriginKeeper {
 
 impl OriginKeeper {
     /// What a server shows until its keeper exists.
-    pub fn stored_origin(folder: &DataFolder) -> Origin {
-        folder.bootstrap().map_or(Origin::Blank, |bootstrap| Origin::Named(bootstrap.id))
+    pub fn stored_origin(storage: &Storage) -> Origin {
+        storage.bootstrap().map_or(Origin::Blank, |bootstrap| Origin::Named(bootstrap.id))
     }
 
     /// Call it before serving.
@@ -71,9 +72,8 @@ impl OriginKeeper {
         config: &ServerConfig,
         quic: Arc<Quic>,
         cluster: Arc<ClusterClient>,
-        folder: Arc<DataFolder>,
+        storage: Arc<Storage>,
         metadata: Arc<Metadata>,
-        store: Arc<dyn Store>,
     ) -> Arc<Self> {
         let keeper = Self {
             me: config.id,
@@ -81,13 +81,13 @@ impl OriginKeeper {
             names: config.servers.iter().map(|seed| (seed.id, seed.name.clone())).collect(),
             quic,
             cluster,
-            folder,
+            store: storage.store(),
+            storage,
             metadata,
-            store,
             sees_two: AtomicBool::new(false),
             notices: Mutex::default(),
         };
-        match keeper.folder.bootstrap() {
+        match keeper.storage.bootstrap() {
             Some(bootstrap) if bootstrap.was_over => keeper.metadata.note_bootstrapped(),
             Some(_) => {}
             None if keeper.is_empty() => {}
@@ -102,7 +102,7 @@ impl OriginKeeper {
 
     pub fn report(&self) -> OriginReport {
         let mut lineage = self.metadata.lineage();
-        lineage.disks.insert(self.folder.disk());
+        lineage.disks.insert(self.storage.home.disk());
         let space = self.store.space();
         OriginReport {
             origin: self.origin(),
@@ -131,7 +131,7 @@ impl OriginKeeper {
     /// Never returns.
     pub async fn run(self: Arc<Self>) {
         let began = Instant::now();
-        let mut stored = self.folder.bootstrap().map(|bootstrap| bootstrap.id);
+        let mut stored = self.storage.bootstrap().map(|bootstrap| bootstrap.id);
         let (mut reminder, mut former) = (began, None);
         loop {
             self.follow_level();
@@ -189,8 +189,8 @@ impl OriginKeeper {
 
     /// Returns the id if it is now on stable storage.
     async fn join(&self, bootstrap: Bootstrap) -> Option<BootstrapId> {
-        let (folder, origin) = (self.folder.clone(), Origin::Named(bootstrap.id));
-        if let Err(error) = spawn_blocking(move || folder.set_bootstrap(bootstrap)).await.ok()? {
+        let (storage, origin) = (self.storage.clone(), Origin::Named(bootstrap.id));
+        if let Err(error) = spawn_blocking(move || storage.set_bootstrap(bootstrap)).await.ok()? {
             log::error!("cannot record {origin}: {error}");
             sleep(WATCH_PERIOD).await;
             return None;
@@ -212,7 +212,7 @@ impl OriginKeeper {
         let replies = join_all(others.map(ask)).await;
         let mut survey = Survey {
             me: self.me,
-            disk: self.folder.disk(),
+            disk: self.storage.home.disk(),
             is_empty: self.is_empty(),
             reports: [(self.me, self.report())].into(),
             silent: Vec::new(),

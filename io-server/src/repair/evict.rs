@@ -16,8 +16,8 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::Repair;
 use super::listings::{ComparedPage, compare};
-use super::unmatched::for_each_block;
-use crate::store::StoreError;
+use super::unmatched::{for_each_block, is_truncated_away};
+use crate::store::{Store, StoreError};
 
 /// Removals in one batch share a flush.
 const BATCH: usize = 256;
@@ -38,6 +38,15 @@ enum Scope {
     All,
 }
 
+/// The blocks of one chain in one store.
+#[derive(Clone, Copy)]
+struct Eviction<'a> {
+    store: &'a dyn Store,
+    scope: Scope,
+    /// It stops under a map for which this is false.
+    is_due: &'a (dyn Fn(&ClusterMap) -> bool + Sync),
+}
+
 impl Repair {
     pub(super) async fn keep_evicting(&self) {
         let replica = &self.replica;
@@ -48,7 +57,9 @@ impl Repair {
             for id in replica.store.chains() {
                 if let Some(scope) = self.scope(&map, id) {
                     is_partial |= scope != Scope::All;
-                    has_failed |= self.evict_chain(id, scope).await.is_err();
+                    let is_due = &|map: &ClusterMap| self.scope(map, id) == Some(scope);
+                    let eviction = Eviction { store: &*replica.store, scope, is_due };
+                    has_failed |= self.evict_chain(id, eviction).await.is_err();
                 }
             }
             let search_pause = RESCAN.min(started.elapsed() * SEARCH_PAUSE_FACTOR);
@@ -58,6 +69,16 @@ impl Repair {
                 let _ = timeout(pause, replica.cluster.map_at(map.epoch.next())).await;
             }
         }
+    }
+
+    /// For blocks on one of several disks, which the chain has been taken off.
+    pub(crate) async fn evict_strays(
+        &self,
+        store: &dyn Store,
+        id: ChainId,
+        is_due: &(dyn Fn(&ClusterMap) -> bool + Sync),
+    ) -> Result<(), Error> {
+        self.evict_chain(id, Eviction { store, scope: Scope::All, is_due }).await
     }
 
     /// Until the chain is complete, a server keeps all that it has room for. One that is full may
@@ -77,21 +98,19 @@ impl Repair {
 
     /// A block is erased if the chain's head has it as new and knows of no damage, or lacks it as the namespace expects.
     /// Any other is set aside.
-    async fn evict_chain(&self, id: ChainId, scope: Scope) -> Result<(), Error> {
-        let mut after = None;
+    async fn evict_chain(&self, id: ChainId, eviction: Eviction<'_>) -> Result<(), Error> {
+        let (Eviction { store, scope, is_due }, mut after) = (eviction, None);
         loop {
             let map = self.replica.cluster.map();
-            if self.scope(&map, id) != Some(scope) {
+            if !is_due(&map) {
                 return Ok(());
             }
             let head = map.chain(id).and_then(|chain| Some((chain.head()?, chain.epoch)));
             let page = match head {
                 Some((head, epoch)) => {
-                    self.compare_with(head, ListChain { chain: id, epoch, after }).await?
+                    self.compare_with(store, head, ListChain { chain: id, epoch, after }).await?
                 }
-                None => {
-                    compare(&self.replica.store.list_chain(id, after, ListChain::PAGE).await?, &[])
-                }
+                None => compare(&store.list_chain(id, after, ListChain::PAGE).await?, &[]),
             };
             let damaged = match head {
                 Some((head, epoch)) if scope != Scope::Deleted => {
@@ -114,13 +133,14 @@ impl Repair {
                 }
             }
             let needs = self.needs(&absent.iter().map(|&(key, _)| key).collect::<Vec<_>>()).await?;
-            let judged = absent.into_iter().zip(needs);
-            evictions
-                .extend(judged.map(|((key, stamp), need)| (key, stamp, need.reason_to_keep())));
+            for ((key, stamp), need) in absent.into_iter().zip(needs) {
+                let is_truncated = is_truncated_away(store, key, need.truncated_in()).await?;
+                evictions.push((key, stamp, need.reason_to_keep().filter(|_| !is_truncated)));
+            }
             let (kept, erased): (Vec<_>, Vec<_>) =
                 evictions.into_iter().partition(|(.., keep)| keep.is_some());
             // These come first, as setting the others aside takes room.
-            let evict = |(key, stamp, keep)| self.evict(key, stamp, keep, scope);
+            let evict = |(key, stamp, keep)| self.evict(key, stamp, keep, eviction);
             for batch in erased.chunks(BATCH) {
                 let evictions = batch.iter().copied().map(evict);
                 join_all(evictions).await.into_iter().collect::<Result<(), _>>()?;
@@ -167,21 +187,22 @@ impl Repair {
         key: BlockKey,
         stamp: Stamp,
         keep: Option<SetAsideReason>,
-        scope: Scope,
+        Eviction { store, is_due, .. }: Eviction<'_>,
     ) -> Result<(), Error> {
         let replica = &self.replica;
         let _block = replica.locks.exclusive(key).await;
-        match replica.store.state(key).await {
+        match store.state(key).await {
             Ok(Some(state)) if state.stamp != stamp => return Err(Error::NotReady),
             Ok(_) | Err(StoreError::Damaged) => {}
             Err(error) => return Err(error.into()),
         }
-        if let Some(reason) = keep {
-            replica.keep_copy(key, reason).await?;
+        if let Some((reason, set_aside)) = keep.zip(replica.set_aside.as_ref()) {
+            let size = replica.cluster.map().block_size;
+            Box::pin(set_aside.keep_from(store, key, size, reason, None)).await?;
         }
         let _evicting = self.evicting.read().await;
-        if self.scope(&replica.cluster.map(), key.chain()) == Some(scope) {
-            replica.store.remove(key).await?;
+        if is_due(&replica.cluster.map()) {
+            store.remove(key).await?;
         }
         Ok(())
     }

@@ -3,12 +3,17 @@
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
-use ringfs_common::cluster::ids::ServerId;
-use ringfs_common::cluster::placement::BlockKey;
+use futures::{StreamExt, TryStreamExt, stream};
+use ringfs_common::cluster::ids::{Epoch, ServerId};
+use ringfs_common::cluster::placement::{BlockKey, ChainId};
 use ringfs_common::wire::Error;
-use ringfs_common::wire::block::{ListChain, Stamp};
+use ringfs_common::wire::block::{CompareBlocks, ComparedBlocks, Digest, ListChain, Stamp};
 
 use super::Repair;
+use crate::store::{Store, block_digest};
+
+const MAX_ATTEMPTS: usize = 3;
+const LOOKUPS_AT_ONCE: usize = 8;
 
 #[derive(Clone, Copy, Default)]
 pub(super) struct Stamps {
@@ -26,14 +31,80 @@ pub(super) struct ComparedPage {
 impl Repair {
     pub(super) async fn compare_with(
         &self,
+        store: &dyn Store,
         member: ServerId,
         list: ListChain,
     ) -> Result<ComparedPage, Error> {
         let replica = &self.replica;
         let (theirs, _) =
             replica.call_member(member, (list.chain, list.epoch), &list, Bytes::new()).await?;
-        let ours = replica.store.list_chain(list.chain, list.after, ListChain::PAGE).await?;
+        let ours = store.list_chain(list.chain, list.after, ListChain::PAGE).await?;
         Ok(compare(&ours, &theirs))
+    }
+
+    /// Only the blocks that have changed since the chain fell short, if nothing else differs. The
+    /// member must be getting every write.
+    pub(super) async fn compare_changed(
+        &self,
+        member: ServerId,
+        (chain, epoch): (ChainId, Epoch),
+    ) -> Result<Option<ComparedPage>, Error> {
+        let (replica, mut tried) = (&self.replica, Vec::new());
+        // A write to a further block meanwhile makes the digests differ.
+        for _ in 0..MAX_ATTEMPTS {
+            let Some(keys) = replica.journal.changed(chain).filter(|keys| *keys != tried) else {
+                break;
+            };
+            let call = CompareBlocks { chain, epoch, keys };
+            let theirs =
+                match replica.call_member(member, (chain, epoch), &call, Bytes::new()).await {
+                    Err(Error::UnknownProtocol(1)) => break,
+                    reply => reply?.0,
+                };
+            let ours = self.describe_blocks(&call).await?;
+            if ours.rest == theirs.rest && theirs.stamps.len() == call.keys.len() {
+                let stamps = ours.stamps.into_iter().zip(theirs.stamps);
+                let stamps = stamps.map(|(ours, theirs)| Stamps { ours, theirs });
+                let blocks = call.keys.into_iter().zip(stamps).collect();
+                return Ok(Some(ComparedPage { blocks, last: None }));
+            }
+            tried = call.keys;
+        }
+        Ok(None)
+    }
+
+    pub(crate) async fn compare_blocks(
+        &self,
+        call: CompareBlocks,
+    ) -> Result<ComparedBlocks, Error> {
+        let is_valid = call.keys.len() <= ListChain::PAGE
+            && call.keys.is_sorted_by(|before, after| before < after)
+            && call.keys.iter().all(|key| key.chain() == call.chain);
+        is_valid.then_some(()).ok_or(Error::Malformed)?;
+        self.replica.await_epoch(call.epoch).await;
+        self.replica.check_serving(call.chain, call.epoch)?;
+        drop(self.evicting.write().await);
+        self.describe_blocks(&call).await
+    }
+
+    /// The blocks are locked, so that the digest is of these stamps.
+    async fn describe_blocks(&self, call: &CompareBlocks) -> Result<ComparedBlocks, Error> {
+        let store = &self.replica.store;
+        let stamp_of =
+            |key| async move { Ok::<_, Error>(store.state(key).await?.map(|it| it.stamp)) };
+        let mut locks = Vec::new();
+        for &key in &call.keys {
+            locks.push(self.replica.locks.shared(key).await);
+        }
+        let stamps: Vec<_> = stream::iter(call.keys.clone())
+            .map(stamp_of)
+            .buffered(LOOKUPS_AT_ONCE)
+            .try_collect()
+            .await?;
+        let held = call.keys.iter().zip(&stamps).filter_map(|(&key, stamp)| Some((key, (*stamp)?)));
+        let rest =
+            held.fold(store.digest(call.chain).0, |rest, (key, at)| rest ^ block_digest(key, at));
+        Ok(ComparedBlocks { stamps, rest: Digest(rest) })
     }
 }
 
@@ -53,7 +124,7 @@ pub(super) fn compare(ours: &[(BlockKey, Stamp)], theirs: &[(BlockKey, Stamp)]) 
 
 #[cfg(test)]
 mod tests {
-    use ringfs_common::cluster::ids::{BlockIndex, Epoch, Ino};
+    use ringfs_common::cluster::ids::{BlockIndex, Ino};
     use ringfs_common::cluster::placement::Class;
 
     use super::*;

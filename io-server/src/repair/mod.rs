@@ -6,6 +6,7 @@ mod listings;
 mod lost_blocks;
 mod pauses;
 mod reclaim;
+mod round;
 pub mod scrub;
 mod throttle;
 mod unmatched;
@@ -22,7 +23,7 @@ use crate::chain::locks::BlockLocks;
 pub struct Repair {
     replica: Arc<Replica>,
     /// Makes copies give way to clients.
-    throttle: Throttle,
+    pub(crate) throttle: Throttle,
     /// Those whose joining member this server has yet to bring up to date.
     chains_waiting: AtomicU32,
     /// Those of them that wait for room.
@@ -39,8 +40,8 @@ pub struct Repair {
 impl Repair {
     pub fn new(replica: Arc<Replica>) -> Self {
         Self {
+            throttle: Throttle::new(replica.clone()),
             replica,
-            throttle: Throttle::default(),
             chains_waiting: AtomicU32::new(0),
             pauses: Default::default(),
             job_locks: BlockLocks::default(),

@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use futures::{StreamExt, stream};
-use ringfs_common::cluster::ids::{Epoch, Incarnation, ServerId};
+use ringfs_common::cluster::ids::{ERA_SHIFT, Epoch, Generation, Incarnation, ServerId};
 use ringfs_common::cluster::placement::{BlockKey, ChainId};
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{InspectBlock, ListChain, Stamp};
@@ -12,6 +12,7 @@ use ringfs_common::wire::rpc::Call;
 use ringfs_common::wire::salvage::SetAsideReason;
 
 use super::Repair;
+use crate::store::Store;
 
 /// Each is a whole block in memory, and they share the flushes.
 const BLOCKS_AT_ONCE: usize = 16;
@@ -23,8 +24,8 @@ const OWNERS_AT_ONCE: usize = 256;
 pub(super) enum Need {
     /// Its file was deleted or moved, so the two agree.
     Deleted,
-    /// No write to it is known to have finished.
-    Unpublished,
+    /// No write to it is known to have finished, or none since a truncate. The file is of this generation.
+    Unpublished(Generation),
     /// Its file is moving, and the block is still or already in the other class.
     InOtherClass,
     /// Its file has data there, which the chain has lost.
@@ -35,8 +36,15 @@ impl Need {
     pub fn reason_to_keep(self) -> Option<SetAsideReason> {
         match self {
             Self::Deleted => None,
-            Self::Unpublished | Self::InOtherClass => Some(SetAsideReason::Freed),
+            Self::Unpublished(_) | Self::InOtherClass => Some(SetAsideReason::Freed),
             Self::Missing => Some(SetAsideReason::Doubtful),
+        }
+    }
+
+    pub fn truncated_in(self) -> Option<Generation> {
+        match self {
+            Self::Unpublished(generation) => Some(generation),
+            _ => None,
         }
     }
 }
@@ -62,7 +70,7 @@ impl Repair {
     async fn need(&self, key: BlockKey, owner: Ownership) -> Result<Need, Error> {
         let attr = match owner {
             Ownership::Nobody => return Ok(Need::Deleted),
-            Ownership::Reserved => return Ok(Need::Unpublished),
+            Ownership::Reserved => return Ok(Need::Unpublished(Generation(0))),
             Ownership::File { attr, .. } => attr,
         };
         if attr.leftovers_before(key.class).is_some() {
@@ -82,7 +90,7 @@ impl Repair {
             // A file that has moved meanwhile may have had this block freed.
             Ok(now) if now.attr.classes().ne(attr.classes()) => return Err(Error::NotReady),
             Ok(now) if !now.written.is_empty() => Need::Missing,
-            Ok(_) => Need::Unpublished,
+            Ok(now) => Need::Unpublished(now.attr.generation),
             Err(_) => Need::Deleted,
         })
     }
@@ -129,11 +137,11 @@ impl Repair {
         let record = |key| formers.iter().find(|f| Some(f.disk) == disk && !f.missed.contains(key));
         let adopt =
             |key| async move { self.call_if_known(head, (id, epoch), &Adopt { key, epoch }).await };
-        let keep = |key, reason| async move {
-            self.call_if_known(joining, (id, epoch), &KeepCopy { key, reason }).await
+        let keep = |key, reason, truncated_in| async move {
+            self.call_if_known(joining, (id, epoch), &KeepCopy { key, reason, truncated_in }).await
         };
         for key in older {
-            keep(key, SetAsideReason::Freed).await?;
+            keep(key, SetAsideReason::Freed, None).await?;
             // Otherwise the counts show that the write was never acknowledged.
             if record(key).is_some_and(|former| former.was_last || replica.store.is_lost(key)) {
                 adopt(key).await?;
@@ -142,11 +150,18 @@ impl Repair {
         let protect = |(key, need): (BlockKey, Need)| async move {
             match need.reason_to_keep() {
                 Some(_) if need == Need::Missing && record(key).is_some() => adopt(key).await,
-                Some(reason) => keep(key, reason).await,
+                Some(reason) => keep(key, reason, need.truncated_in()).await,
                 None => Ok(()),
             }
         };
         for_each_block(absent.into_iter().zip(needs).collect(), protect).await
+    }
+
+    pub(crate) async fn keep_copy(&self, call: KeepCopy) -> Result<(), Error> {
+        if is_truncated_away(&*self.replica.store, call.key, call.truncated_in).await? {
+            return Ok(());
+        }
+        self.replica.keep_copy(call.key, call.reason).await
     }
 
     /// A server of the first release can neither keep a copy nor take one.
@@ -187,6 +202,8 @@ impl Repair {
             replica.disk_counter.note_change();
             Ok(())
         };
+        check_waiting()?;
+        replica.store.forget_lost_disks(call.chain).await?;
         let mut after = None;
         loop {
             check_waiting()?;
@@ -200,6 +217,17 @@ impl Repair {
             }
         }
     }
+}
+
+/// A recovery's truncate is no user's word, so the copy must be from after the last.
+pub(super) async fn is_truncated_away(
+    store: &dyn Store,
+    key: BlockKey,
+    truncated_in: Option<Generation>,
+) -> Result<bool, Error> {
+    let Some(now) = truncated_in.filter(|_| !store.is_lost(key)) else { return Ok(false) };
+    let ours = store.state(key).await?.map(|state| state.generation);
+    Ok(ours.is_some_and(|ours| ours < now && ours.0 >> ERA_SHIFT == now.0 >> ERA_SHIFT))
 }
 
 /// It is not cut short at the first error: a change must never be dropped half-way.

@@ -74,11 +74,25 @@ impl SetAside {
         reason: SetAsideReason,
         trim: Option<Trim>,
     ) -> Result<(), Error> {
+        self.keep_from(&*self.store, key, size, reason, trim).await
+    }
+
+    /// As [`Self::keep`], for a block of any store.
+    pub async fn keep_from(
+        self: &Arc<Self>,
+        store: &dyn Store,
+        key: BlockKey,
+        size: BlockSize,
+        reason: SetAsideReason,
+        trim: Option<Trim>,
+    ) -> Result<(), Error> {
         let is_optional = reason == SetAsideReason::Freed;
         if is_optional && !self.has_room() {
             return Ok(());
         }
-        let Some((stamp, contents)) = self.read_store(key, size).await? else { return Ok(()) };
+        let Some((stamp, contents)) = Self::read_store(store, key, size).await? else {
+            return Ok(());
+        };
         let block = SetAsideBlock { index: key.index, stamp, reason };
         let written = self.on_thread(move |this| {
             let folder = this.folder.read();
@@ -123,11 +137,11 @@ impl SetAside {
 
     /// `None` if nothing of the block can be read.
     async fn read_store(
-        &self,
+        store: &dyn Store,
         key: BlockKey,
         size: BlockSize,
     ) -> Result<Option<(Stamp, Contents)>, Error> {
-        match self.store.read(key, 0..size.pages()).await {
+        match store.read(key, 0..size.pages()).await {
             Err(StoreError::Damaged) => {}
             read => {
                 let whole = |bytes| Contents { damaged: Vec::new(), bytes, trim: None };
@@ -136,7 +150,7 @@ impl SetAside {
         }
         let (mut stamp, mut damaged, mut bytes) = (None, Vec::new(), Vec::new());
         for page in 0..size.pages() {
-            match self.store.read(key, page..page + 1).await {
+            match store.read(key, page..page + 1).await {
                 Err(StoreError::Damaged) => damaged.push(page),
                 read => {
                     let (state, data) = read?.ok_or(Error::NotReady)?;

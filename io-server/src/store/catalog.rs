@@ -43,6 +43,8 @@ pub struct Changes {
     pub by_chain: BTreeMap<(ChainId, BlockKey), Option<Stamp>>,
     /// Those that have become lost, or with `None`, that no longer are.
     pub lost: BTreeMap<BlockKey, Option<()>>,
+    /// Likewise for those that are fragmented.
+    pub fragmented: BTreeMap<BlockKey, Option<()>>,
     /// The memory that they take.
     bytes: usize,
 }
@@ -56,6 +58,8 @@ pub struct Update {
     after: Entry,
     /// That record has pages of which nothing is known.
     is_lost: bool,
+    /// Whether that record is fragmented, if the former was otherwise.
+    is_fragmented: Option<bool>,
     /// Newly taken in the data file.
     added_pages: u64,
     /// The pages that it replaces.
@@ -73,9 +77,11 @@ impl Update {
             }
         };
         let added_pages = intent.extents().map(|extent| extent.pages).sum();
+        let is_fragmented = Some(after.as_deref().is_some_and(Record::is_fragmented))
+            .filter(|&now| now != before.is_some_and(Record::is_fragmented));
         let before = before.map(|record| record.state.stamp);
         let is_lost = after.as_deref().is_some_and(Record::is_lost);
-        Self { key: intent.key, before, after, is_lost, added_pages, freed }
+        Self { key: intent.key, before, after, is_lost, is_fragmented, added_pages, freed }
     }
 }
 
@@ -134,7 +140,7 @@ impl Catalog {
     /// Returns the pages that the updates free, and the pin of the readers that may be on them.
     pub fn apply(&mut self, updates: impl IntoIterator<Item = Update>) -> (ReadPin, Vec<Extent>) {
         let mut all_freed = Vec::new();
-        for Update { key, before, after, is_lost, added_pages, freed } in updates {
+        for Update { key, before, after, is_lost, is_fragmented, added_pages, freed } in updates {
             let stamp = after.as_ref().map(|record| record.state.stamp);
             let chain = self.totals.chains.entry(key.chain()).or_default();
             for stamp in before.into_iter().chain(stamp) {
@@ -151,6 +157,7 @@ impl Catalog {
             if is_news {
                 self.recent.lost.insert(key, is_lost.then_some(()));
             }
+            is_fragmented.into_iter().for_each(|now| self.note_fragmented(key, now));
             self.cache.remove(key);
             self.recent.by_chain.insert((key.chain(), key), stamp);
             self.recent.bytes += footprint(&after);
@@ -158,6 +165,13 @@ impl Catalog {
                 self.recent.entries.insert(key, after).as_ref().map_or(0, footprint);
         }
         (std::mem::take(&mut self.pin), all_freed)
+    }
+
+    /// The next checkpoint lists the block as fragmented, or no longer does.
+    pub fn note_fragmented(&mut self, key: BlockKey, is_fragmented: bool) {
+        if self.recent.fragmented.insert(key, is_fragmented.then_some(())).is_none() {
+            self.recent.bytes += footprint(&None);
+        }
     }
 
     /// Starts a checkpoint. The one before must have finished.

@@ -124,7 +124,9 @@ impl Committer {
             return self.seal();
         }
         if self.checkpointer.wait_until_idle(Duration::ZERO)
-            && (self.used_log_pages() > 0 || self.shared.allocator.lock().needs_spill())
+            && (self.used_log_pages() > 0
+                || self.shared.catalog.lock().changed_bytes() > 0
+                || self.shared.allocator.lock().needs_spill())
         {
             self.checkpointer.start(self.log.head);
         }
@@ -249,6 +251,10 @@ impl Committer {
                     continue;
                 }
                 None => None,
+                Some(_) if request.rewrites.is_some() && request.rewrites != before => {
+                    request.answer(Err(StoreError::NoSpace));
+                    continue;
+                }
                 Some(write) => {
                     let extents = (write.pages() == 0 || !shared.space_wait.is_waiting())
                         .then(|| shared.allocator.lock().allocate(write.pages(), write.priority));
@@ -256,6 +262,11 @@ impl Committer {
                         request.answer(Err(StoreError::NoSpace));
                         continue;
                     };
+                    if request.rewrites.is_some() && extents.len() > 1 {
+                        shared.allocator.lock().release(extents);
+                        request.answer(Err(StoreError::NoSpace));
+                        continue;
+                    }
                     Some(write.place(&mut extents))
                 }
             };

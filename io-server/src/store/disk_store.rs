@@ -1,8 +1,10 @@
 //! The store's async interface. Its calls outlast a damaged index: they wait for a new one.
 
+use std::io;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering;
 
 use async_trait::async_trait;
 use bytes::Bytes;
@@ -15,17 +17,31 @@ use ringfs_common::wire::cluster::Space;
 
 use super::disk::{Disk, HostDisk};
 use super::engine::Engine;
+use super::format::PAGE;
 use super::index_repair::Supervisor;
 use super::{IndexDamage, OpenError, Store, StoreError, StoreSettings};
 
 /// Dropping it without [`DiskStore::close`] loses nothing: the next start replays the log.
-pub struct DiskStore(Arc<Supervisor>);
+pub struct DiskStore(pub(super) Arc<Supervisor>);
 
 impl DiskStore {
     /// Makes the folder and an empty store if there is none. It blocks, and needs no runtime. The
     /// caller sees to it that no other store has the folder open.
     pub fn open(folder: &Path, settings: StoreSettings) -> Result<Arc<Self>, OpenError> {
         Self::open_on(Arc::new(HostDisk::new(folder)?), settings)
+    }
+
+    /// As [`Self::open`], for one of several disks, whose index may have a folder of its own. It
+    /// fails while a thread of an earlier store on that folder is stuck in the disk.
+    pub(crate) fn open_member(
+        folder: &Path,
+        index_folder: Option<&Path>,
+        settings: StoreSettings,
+    ) -> Result<Arc<Self>, OpenError> {
+        let disk =
+            HostDisk::new(folder)?.with_index_on(index_folder.map(HostDisk::new).transpose()?);
+        disk.lock()?;
+        Self::open_on(Arc::new(disk), settings)
     }
 
     pub(super) fn open_on(
@@ -39,6 +55,36 @@ impl DiskStore {
     /// Later calls give [`StoreError::Failed`].
     pub async fn close(&self) -> Result<(), StoreError> {
         self.call(|engine| async move { engine.close().await }).await
+    }
+
+    /// From now on the data may go on in further files, which the first release cannot read.
+    pub(crate) fn allow_segments(&self) {
+        self.0.allowed.segments.store(true, Ordering::Relaxed);
+        self.0.engine().shared.allocator.lock().file_is_full = false;
+    }
+
+    /// For a server that has been admitted with this disk.
+    pub(crate) fn allow_rewrites(&self) {
+        self.0.allowed.rewrites.store(true, Ordering::Relaxed);
+    }
+
+    /// Whether it has a block of the chain. From memory.
+    pub(crate) fn holds(&self, chain: ChainId) -> bool {
+        self.0.engine().holds(chain)
+    }
+
+    /// The reads and writes of blocks that it has been asked for.
+    pub(crate) fn requests(&self) -> u64 {
+        self.0.engine().shared.transfers.load(Ordering::Relaxed)
+    }
+
+    pub(crate) fn defragmented_bytes(&self) -> u64 {
+        self.0.engine().shared.defragmented_pages.load(Ordering::Relaxed) * PAGE as u64
+    }
+
+    /// For a failure that the store has not met itself.
+    pub(crate) fn fail(&self, cause: io::Error) {
+        self.0.engine().shared.watchdog.fail(cause);
     }
 
     /// A change that was cut short may have been logged. Making it again has the same result.
@@ -82,8 +128,8 @@ impl Store for DiskStore {
         self.call(|engine| async move { engine.inventory(key).await }).await
     }
 
-    async fn is_empty(&self, key: BlockKey) -> Result<bool, StoreError> {
-        self.call(|engine| async move { engine.is_empty(key).await }).await
+    async fn outline(&self, key: BlockKey) -> Result<Option<BlockManifest>, StoreError> {
+        self.call(|engine| async move { engine.outline(key).await }).await
     }
 
     /// A malformed write changes nothing, and gives [`StoreError::Damaged`].

@@ -19,6 +19,7 @@ use tokio::sync::{SetOnce, oneshot};
 use super::background::{Checkpointer, reclaim_space, spawn};
 use super::catalog::Lookup;
 use super::commit::Committer;
+use super::defragment::Defragmenter;
 use super::format::{Header, PAGE};
 use super::index_repair::audit;
 use super::open::Opened;
@@ -37,7 +38,7 @@ pub struct Engine {
     pub shared: Arc<Shared>,
     header: Header,
     /// Writes and removes, for the commit thread.
-    changes: Arc<Queue<Request>>,
+    pub changes: Arc<Queue<Request>>,
     /// Reads and listings, for the reader threads.
     jobs: Arc<Queue<Job>>,
     /// Set when the last change and the last checkpoint have ended.
@@ -91,6 +92,9 @@ impl Engine {
         spawn("reclaim", move || {
             reclaim_space(&shared).map_err(|error| shared.watchdog.fail(error))
         })?;
+
+        let defragmenter = Defragmenter::new(self.shared.clone(), self.changes.clone());
+        spawn("defrag", move || defragmenter.run())?;
 
         for _ in 0..READER_THREADS {
             let (shared, jobs) = (self.shared.clone(), self.jobs.clone());
@@ -166,7 +170,7 @@ impl Engine {
 
     async fn change(&self, key: BlockKey, write: Option<Write>) -> Result<(), StoreError> {
         let (reply, answer) = oneshot::channel();
-        self.submit(&self.changes, Request { key, write, reply }, answer).await
+        self.submit(&self.changes, Request { key, write, rewrites: None, reply }, answer).await
     }
 }
 
@@ -186,8 +190,11 @@ impl Engine {
         Ok(self.record(key).await?.map(|record| record.state.clone()))
     }
 
-    pub async fn is_empty(&self, key: BlockKey) -> Result<bool, StoreError> {
-        Ok(self.record(key).await?.is_some_and(|record| record.page_refs.is_empty()))
+    pub async fn outline(&self, key: BlockKey) -> Result<Option<BlockManifest>, StoreError> {
+        Ok(self.record(key).await?.map(|record| BlockManifest {
+            state: record.state.clone(),
+            pages: record.page_refs.iter().map(|page_ref| page_ref.outline()).collect(),
+        }))
     }
 
     async fn record(&self, key: BlockKey) -> Result<Entry, StoreError> {
@@ -211,7 +218,9 @@ impl Engine {
         self.on_thread(move |shared| {
             let _pin = shared.catalog.lock().pin.clone();
             let Some(record) = load(shared, key)? else { return Ok(None) };
-            let bytes = reading::read(&shared.data, reading::select(&record, &pages))?;
+            let selected = reading::select(&record, &pages);
+            shared.note_read(key, selected);
+            let bytes = reading::read(&shared.data, selected)?;
             Ok(Some((record.state.clone(), bytes)))
         })
         .await
@@ -220,10 +229,10 @@ impl Engine {
     pub async fn inventory(&self, key: BlockKey) -> Result<Option<BlockManifest>, StoreError> {
         self.on_thread(move |shared| {
             let _pin = shared.catalog.lock().pin.clone();
-            Ok(load(shared, key)?.map(|record| BlockManifest {
-                state: record.state.clone(),
-                pages: reading::check_pages(&shared.data, &record.page_refs),
-            }))
+            let Some(record) = load(shared, key)? else { return Ok(None) };
+            shared.note_read(key, &record.page_refs);
+            let pages = reading::check_pages(&shared.data, &record.page_refs);
+            Ok(Some(BlockManifest { state: record.state.clone(), pages }))
         })
         .await
     }
@@ -289,6 +298,10 @@ impl Engine {
     pub fn digest(&self, chain: ChainId) -> Digest {
         let catalog = self.shared.catalog.lock();
         catalog.totals.chains.get(&chain).map(|totals| totals.digest).unwrap_or_default()
+    }
+
+    pub fn holds(&self, chain: ChainId) -> bool {
+        self.shared.catalog.lock().totals.chains.get(&chain).is_some_and(|totals| totals.blocks > 0)
     }
 
     pub fn chains(&self) -> Vec<ChainId> {

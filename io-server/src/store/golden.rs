@@ -3,7 +3,7 @@
 use std::ops::Bound;
 use std::sync::Arc;
 
-use redb::StorageBackend;
+use redb::{StorageBackend, TableHandle};
 use ringfs_common::cluster::placement::BlockKey;
 use ringfs_golden::{Golden, assert_same};
 
@@ -13,10 +13,11 @@ use super::disk::simulated::SimulatedDisk;
 use super::disk::{Access, Disk, DiskFile};
 use super::extents::{Extent, PageNumber};
 use super::format::{DATA_FILE, Header, INDEX_FILE, PAGE};
-use super::index::{Checkpoint, Index, Summary};
+use super::index::{Checkpoint, FRAGMENTED, Index, Summary};
 use super::index_file::IndexFile;
 use super::intent_log::{Frame, Intent, IntentLog, LogPosition};
 use super::record::{Change, Span};
+use super::segments::segment_name;
 use super::watchdog::WatchedFile;
 use super::{UNKNOWN_SUM, block_digest, page_sum};
 use crate::golden::redb_rows;
@@ -33,6 +34,8 @@ fn the_store_keeps_its_bytes() {
     golden.value("page-sum", &page_sum(&page()));
     golden.bytes("block-digest", &block_digest(KEY, STAMP).to_be_bytes());
     golden.value("unknown-page-sum", &UNKNOWN_SUM);
+    golden.bytes("file-name/segment", segment_name(1 << 44).as_bytes());
+    golden.bytes("table-name/fragmented", FRAGMENTED.name().as_bytes());
     header(&mut golden);
     log(&mut golden);
     index_rows(&mut golden);

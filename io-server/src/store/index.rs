@@ -31,6 +31,8 @@ pub const SPILLED: Rows = TableDefinition::new("shelf");
 /// The keys of the blocks that are lost, so that a start need not look for them. It is absent
 /// until there is one. 0.1.0 does not keep it up to date.
 const LOST: Rows = TableDefinition::new("lost");
+/// Likewise for the blocks that are fragmented.
+pub const FRAGMENTED: Rows = TableDefinition::new("fragmented");
 /// Its one row has an empty key.
 pub const SUMMARY: Rows = TableDefinition::new("summary");
 
@@ -128,7 +130,11 @@ impl Index {
     pub fn view(&self) -> io::Result<Arc<IndexView>> {
         let transaction = self.0.begin_read().map_err(explain)?;
         let open = |table| transaction.open_table(table).map_err(explain);
-        Ok(Arc::new(IndexView { blocks: open(BLOCKS)?, chains: open(CHAINS)? }))
+        let fragmented = match transaction.open_table(FRAGMENTED) {
+            Err(redb::TableError::TableDoesNotExist(_)) => None,
+            table => Some(table.map_err(explain)?),
+        };
+        Ok(Arc::new(IndexView { blocks: open(BLOCKS)?, chains: open(CHAINS)?, fragmented }))
     }
 
     /// Returns the extents that it reloaded from those spilled.
@@ -152,9 +158,11 @@ impl Index {
             transaction.open_table(CHAINS)?,
             changes.by_chain.iter().map(|(&(chain, key), stamp)| (chain_row(chain, key), *stamp)),
         )?;
-        if !changes.lost.is_empty() {
-            let rows = changes.lost.iter().map(|(key, lost)| (block_row(*key), *lost));
-            put(transaction.open_table(LOST)?, rows)?;
+        for (table, keys) in [(LOST, &changes.lost), (FRAGMENTED, &changes.fragmented)] {
+            if !keys.is_empty() {
+                let rows = keys.iter().map(|(key, listed)| (block_row(*key), *listed));
+                put(transaction.open_table(table)?, rows)?;
+            }
         }
         let reloaded = apply_spill(transaction.open_table(SPILLED)?, spill)?;
         summary.free.cold.extend(&reloaded);
@@ -211,6 +219,7 @@ fn apply_spill(mut table: WritableRows, spill: SpillAction) -> Result<Vec<Extent
 pub struct IndexView {
     blocks: ReadableRows,
     chains: ReadableRows,
+    fragmented: Option<ReadableRows>,
 }
 
 type ReadableRows = ReadOnlyTable<&'static [u8], &'static [u8]>;
@@ -238,6 +247,14 @@ impl IndexView {
         let start = start.map(|key| chain_row(chain, key));
         let last = chain_row(chain, last_key(chain.class, Ino(u64::MAX)));
         list(&self.chains, start.as_ref().map(Vec::as_slice), &last, limit)
+    }
+
+    /// Some may have been rewritten or removed since.
+    pub fn fragmented(&self, start: Bound<BlockKey>, limit: usize) -> io::Result<Vec<BlockKey>> {
+        let Some(table) = &self.fragmented else { return Ok(Vec::new()) };
+        let start = start.map(block_row);
+        let listed = list::<()>(table, start.as_ref().map(Vec::as_slice), &[u8::MAX], limit)?;
+        Ok(listed.into_iter().map(|(key, ())| key).collect())
     }
 
     pub fn list_file(&self, from: BlockKey, limit: usize) -> io::Result<Vec<(BlockKey, ())>> {

@@ -5,6 +5,7 @@ mod background;
 mod cache;
 mod catalog;
 mod commit;
+mod defragment;
 mod disk;
 mod disk_store;
 mod engine;
@@ -22,6 +23,7 @@ mod reading;
 mod record;
 mod request;
 mod sector;
+mod segments;
 mod settings;
 mod shared;
 #[cfg(test)]
@@ -32,15 +34,17 @@ use std::ops::Range;
 
 use async_trait::async_trait;
 use bytes::Bytes;
-use ringfs_common::cluster::ids::{BlockIndex, ChangeCount, Ino};
+use ringfs_common::cluster::ids::{BlockIndex, ChangeCount, DiskId, Ino};
 use ringfs_common::cluster::placement::{BlockKey, ChainId, Class};
+use ringfs_common::util::buffer::AlignedBuffer;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::block::{
-    BlockManifest, BlockState, Digest, Page, PageRun, PageSum, SpacePriority, Stamp,
+    BlockManifest, BlockState, Digest, Page, PageContent, PageRun, PageSum, SpacePriority, Stamp,
 };
 use ringfs_common::wire::cluster::Space;
 
 pub use self::disk_store::DiskStore;
+pub(crate) use self::format::INDEX_FILE;
 pub use self::index_repair::IndexDamage;
 pub(crate) use self::intent_log::is_frame;
 pub use self::open::OpenError;
@@ -85,10 +89,15 @@ pub trait Store: Send + Sync {
     /// The block's manifest: it reads every page from the disk, and says which are damaged.
     async fn inventory(&self, key: BlockKey) -> Result<Option<BlockManifest>, StoreError>;
 
+    /// As [`Store::inventory`], but it need read no page: those not known to be damaged pass for sound.
+    async fn outline(&self, key: BlockKey) -> Result<Option<BlockManifest>, StoreError> {
+        self.inventory(key).await
+    }
+
     /// Whether the block exists, and is all holes.
     async fn is_empty(&self, key: BlockKey) -> Result<bool, StoreError> {
         let is_hole = |page: &Page| *page == Page::Hole;
-        Ok(self.inventory(key).await?.is_some_and(|block| block.pages.iter().all(is_hole)))
+        Ok(self.outline(key).await?.is_some_and(|block| block.pages.iter().all(is_hole)))
     }
 
     /// Makes the block if need be, and sets its state and the pages in `runs`, which ascend and do
@@ -123,7 +132,8 @@ pub trait Store: Send + Sync {
         limit: usize,
     ) -> Result<Vec<BlockIndex>, StoreError>;
 
-    /// The XOR of [`block_digest`] over the chain's blocks, from memory.
+    /// The XOR of [`block_digest`] over the chain's blocks, from memory. Where a store cannot tell
+    /// that, it gives a value that equals no other.
     fn digest(&self, chain: ChainId) -> Digest;
 
     /// The chains that have a block here, from memory.
@@ -136,6 +146,21 @@ pub trait Store: Send + Sync {
     /// to an earlier state. From memory.
     fn change_count(&self) -> ChangeCount {
         ChangeCount(0)
+    }
+
+    /// For a store of several disks: each one's id, and its own count unless it is out of service.
+    fn disk_counts(&self) -> Vec<(DiskId, Option<ChangeCount>)> {
+        Vec::new()
+    }
+
+    /// Whether the chain has blocks on a disk that is out of service. Calls on it then fail.
+    fn is_absent(&self, _chain: ChainId) -> bool {
+        false
+    }
+
+    /// Takes the chain off the disks that are out of service, if their loss has been accepted.
+    async fn forget_lost_disks(&self, _chain: ChainId) -> Result<(), StoreError> {
+        Ok(())
     }
 
     /// Reads the whole index from the disk, cross-checks it, and repairs what the disk alone can.
@@ -163,6 +188,24 @@ pub trait Store: Send + Sync {
 
     /// Resolves, with the cause, once the disk has returned a write or flush error, or has hung.
     async fn failure(&self) -> String;
+}
+
+/// The pages that hold data among these runs of a block, which must not change meanwhile.
+pub(crate) async fn read_runs(
+    store: &dyn Store,
+    key: BlockKey,
+    runs: &[PageRun],
+) -> Result<Bytes, StoreError> {
+    let mut parts = Vec::new();
+    for run in runs.iter().filter(|run| run.fill == PageContent::Data) {
+        parts.extend(store.read(key, run.pages.clone()).await?.map(|(_, bytes)| bytes));
+    }
+    if parts.len() == 1 {
+        return Ok(parts.swap_remove(0));
+    }
+    let mut payload = AlignedBuffer::with_capacity(parts.iter().map(Bytes::len).sum());
+    parts.iter().for_each(|part| payload.extend_from_slice(part));
+    Ok(payload.freeze())
 }
 
 pub fn page_sum(page: &[u8]) -> PageSum {

@@ -21,7 +21,8 @@ use super::intent_log::{Intent, IntentLog, LogPosition};
 use super::reading;
 use super::record::Record;
 use super::sector::STORED_PAGE;
-use super::settings::StoreSettings;
+use super::segments::SegmentedFile;
+use super::settings::{Allowed, StoreSettings};
 use super::shared::Shared;
 use super::watchdog::{Watchdog, WatchedFile};
 
@@ -67,6 +68,7 @@ pub struct Opener {
     pub watchdog: Arc<Watchdog>,
     pub settings: StoreSettings,
     pub damage: Arc<DamageCounts>,
+    pub allowed: Arc<Allowed>,
 }
 
 impl Opener {
@@ -103,7 +105,9 @@ impl Opener {
             Mutex::new(Catalog::new(index.view()?, totals, settings.record_cache_bytes()));
         let allocator = Mutex::new(Allocator::new(free, settings.max_free_extents()));
         let shared = Shared {
+            allowed: self.allowed.clone(),
             transfers: Default::default(),
+            defragmented_pages: Default::default(),
             flushed_to: Default::default(),
             settings,
             disk: self.disk.clone(),
@@ -135,11 +139,11 @@ impl Opener {
     }
 
     fn file(&self, name: &'static str, access: Access) -> io::Result<WatchedFile> {
-        Ok(WatchedFile {
-            name,
-            file: self.disk.open(name, access)?,
-            watchdog: self.watchdog.clone(),
-        })
+        let file = match name {
+            DATA_FILE => Arc::new(SegmentedFile::open(self.disk.clone(), self.allowed.clone())?),
+            _ => self.disk.open(name, access)?,
+        };
+        Ok(WatchedFile { name, file, watchdog: self.watchdog.clone() })
     }
 
     pub fn existing_file(&self, name: &'static str, access: Access) -> io::Result<WatchedFile> {
@@ -196,7 +200,8 @@ impl Opener {
 }
 
 fn shortened(name: &str) -> io::Error {
-    damaged(format!("the file `{name}` has been shortened"))
+    let further = if name == DATA_FILE { ", or one that continues it is missing" } else { "" };
+    damaged(format!("the file `{name}` has been shortened{further}"))
 }
 
 /// The file's growth is flushed before any frame or checkpoint names the new pages.

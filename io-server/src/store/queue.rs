@@ -26,6 +26,16 @@ impl<T> Default for Queue<T> {
 impl<T> Queue<T> {
     pub async fn push(&self, item: T) -> Result<(), StoreError> {
         self.places.acquire().await.map_err(|_| StoreError::Failed)?.forget();
+        self.insert(item)
+    }
+
+    /// For work that can wait: a full queue is [`StoreError::NoSpace`].
+    pub fn try_push(&self, item: T) -> Result<(), StoreError> {
+        self.places.try_acquire().map_err(|_| StoreError::NoSpace)?.forget();
+        self.insert(item)
+    }
+
+    fn insert(&self, item: T) -> Result<(), StoreError> {
         let mut items = self.items.lock();
         if self.places.is_closed() {
             return Err(StoreError::Failed);

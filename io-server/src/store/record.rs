@@ -4,13 +4,16 @@ use std::ops::Range;
 
 use ringfs_common::cluster::ids::Generation;
 use ringfs_common::cluster::placement::BlockSize;
-use ringfs_common::wire::block::{BlockState, PageSum, Stamp};
+use ringfs_common::wire::block::{BlockState, Page, PageSum, Stamp};
 use serde::{Deserialize, Serialize};
 
 use super::extents::{Extent, PageNumber};
 
 /// The checksum of a damaged page whose own was lost with its block's row. It may have been a hole.
 pub const UNKNOWN_SUM: PageSum = PageSum(1);
+
+/// 1 MiB, beyond which a longer request gains a hard disk little.
+const PAGES_PER_REQUEST: usize = 256;
 
 /// New contents for consecutive pages of a block.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -60,6 +63,15 @@ impl PageRef {
         self.place = Self::DAMAGED;
     }
 
+    /// Without a look at the page's bytes.
+    pub fn outline(self) -> Page {
+        match self.place() {
+            Some(_) => Page::Sound(self.sum),
+            None if self.is_hole() => Page::Hole,
+            None => Page::Damaged(self.sum),
+        }
+    }
+
     /// `None` for a hole or a lost page.
     pub fn place(self) -> Option<PageNumber> {
         (self.place > Self::DAMAGED).then_some(self.place)
@@ -89,6 +101,17 @@ pub fn without_last_holes(page_refs: &[PageRef]) -> &[PageRef] {
         [..page_refs.iter().rposition(|page_ref| !page_ref.is_hole()).map_or(0, |last| last + 1)]
 }
 
+/// In how many places of the data file these pages lie.
+fn pieces(page_refs: &[PageRef]) -> usize {
+    let mut end = None;
+    extents(page_refs).filter(|extent| end.replace(extent.end()) != Some(extent.start)).count()
+}
+
+/// Whether reading them takes over twice the requests that it need take.
+pub fn are_fragmented(page_refs: &[PageRef]) -> bool {
+    pieces(page_refs) > 2 * page_refs.len().div_ceil(PAGES_PER_REQUEST)
+}
+
 #[derive(Debug, PartialEq, Eq)]
 pub struct Record {
     pub state: BlockState,
@@ -107,6 +130,14 @@ impl Record {
 
     pub fn is_lost(&self) -> bool {
         self.page_refs.contains(&Self::UNKNOWN_PAGE)
+    }
+
+    pub fn pieces(&self) -> usize {
+        pieces(&self.page_refs)
+    }
+
+    pub fn is_fragmented(&self) -> bool {
+        are_fragmented(&self.page_refs)
     }
 
     /// Adds the pages that the change replaces to `freed`.

@@ -7,7 +7,7 @@ use tokio::sync::oneshot;
 
 use super::extents::Extent;
 use super::format::{PAGE, whole_pages};
-use super::record::{Change, Span};
+use super::record::{Change, Entry, Span};
 use super::{StoreError, page_sum};
 
 /// Far more than a chain remembers. With the size of a block, it bounds the size of an intent.
@@ -20,6 +20,9 @@ pub struct Request {
     pub key: BlockKey,
     /// `None` removes the block.
     pub write: Option<Write>,
+    /// The write only puts this record's pages side by side. It is refused if the block has
+    /// another by now, or if the pages would be scattered again.
+    pub rewrites: Entry,
     pub reply: oneshot::Sender<Result<(), StoreError>>,
 }
 

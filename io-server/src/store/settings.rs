@@ -1,5 +1,6 @@
 //! What a store may use, and how that is shared out.
 
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 #[derive(Clone, Debug)]
@@ -51,4 +52,13 @@ impl StoreSettings {
     pub(super) fn max_free_extents(&self) -> usize {
         (self.memory_bytes / 8 / 256).max(8)
     }
+}
+
+/// What a store may do only once its server has said so.
+#[derive(Default)]
+pub struct Allowed {
+    /// Further data files, which the first release cannot read.
+    pub segments: AtomicBool,
+    /// Defragmenting. It raises the count of changes, which would hide that a folder was put back.
+    pub rewrites: AtomicBool,
 }

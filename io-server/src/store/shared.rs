@@ -11,13 +11,14 @@ use super::allocator::Allocator;
 use super::catalog::{Catalog, Lookup, Update};
 use super::disk::{Disk, DiskFile, is_out_of_space};
 use super::index_file::{IndexFile, SpaceWait};
-use super::record::Entry;
-use super::settings::StoreSettings;
+use super::record::{Entry, PageRef, are_fragmented};
+use super::settings::{Allowed, StoreSettings};
 use super::watchdog::{Watchdog, WatchedFile};
 
 /// The catalog and the allocator are never locked across a call to the disk.
 pub struct Shared {
     pub settings: StoreSettings,
+    pub allowed: Arc<Allowed>,
     /// The store's folder.
     pub disk: Arc<dyn Disk>,
     /// The header, the intent log, and the pages of all blocks.
@@ -40,6 +41,8 @@ pub struct Shared {
     pub punching: Mutex<()>,
     /// Counts reads and writes, so that punching can wait for a pause.
     pub transfers: AtomicU64,
+    /// Rewritten since the store was opened.
+    pub defragmented_pages: AtomicU64,
     /// The log position after the last change that was flushed.
     pub flushed_to: AtomicU64,
 }
@@ -54,6 +57,16 @@ impl Shared {
                 let entry = view.get(key).inspect_err(|error| _ = self.watchdog.fail(error))?;
                 self.catalog.lock().remember(&view, key, entry.clone());
                 Ok(entry)
+            }
+        }
+    }
+
+    /// For pages that are being read. No change lists a block that the first release has scattered.
+    pub fn note_read(&self, key: BlockKey, page_refs: &[PageRef]) {
+        if are_fragmented(page_refs) {
+            let mut catalog = self.catalog.lock();
+            if catalog.changed_bytes() < self.settings.checkpoint_bytes() {
+                catalog.note_fragmented(key, true);
             }
         }
     }

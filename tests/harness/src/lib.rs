@@ -3,6 +3,7 @@
 mod cluster;
 mod hosts;
 mod load;
+mod metrics;
 mod mount;
 mod sandbox;
 
@@ -17,6 +18,7 @@ use rand::{RngCore, SeedableRng};
 pub use self::cluster::{Cluster, Setup};
 pub use self::hosts::Hosts;
 pub use self::load::{Load, Promised};
+pub use self::metrics::{metric, scrape};
 pub use self::mount::Mount;
 pub use self::sandbox::Sandbox;
 

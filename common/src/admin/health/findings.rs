@@ -91,6 +91,9 @@ pub(super) fn problems(
     let lacks_room =
         survey.is_some_and(Survey::has_paused_copying) || map.servers.values().any(|s| s.full);
     let next = match (are_all_up, lacks_room) {
+        (true, _) if survey.is_some_and(Survey::has_disk_out_of_service) => {
+            "see to the disk that is out of service"
+        }
         (true, false) => WAIT,
         (true, true) => MAKE_ROOM,
         (false, false) => "bring back the servers that are down",

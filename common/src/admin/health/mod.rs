@@ -12,7 +12,7 @@ use serde::Serialize;
 
 pub use self::findings::{Finding, quorum_warning};
 pub use self::outage::{OutageReport, OutageServer, OutageState};
-pub use self::survey::{NoticeReport, Survey};
+pub use self::survey::{DiskReport, NoticeReport, Survey};
 use crate::cluster::ids::ServerId;
 use crate::cluster::layout::USUAL_DEPTH;
 use crate::cluster::map::{ClusterMap, Coverage, Health};

@@ -13,6 +13,7 @@ use crate::cluster::placement::{BlockKey, ChainId};
 use crate::util::text::printable;
 use crate::wire::Error;
 use crate::wire::cluster::Status;
+use crate::wire::disks::{DiskState, DiskStatus, GetDisks};
 use crate::wire::health::{GetDamage, GetVoters, KnownDamage};
 use crate::wire::notice::{GetNotices, Notice, Severity};
 
@@ -29,6 +30,21 @@ pub struct Survey {
     pub(in crate::admin) damage: BTreeMap<ServerId, KnownDamage>,
     /// The voters that could not help the leader to commit.
     lagging: Vec<ServerId>,
+    disks: BTreeMap<ServerId, Vec<DiskStatus>>,
+}
+
+#[derive(Debug, Serialize)]
+#[non_exhaustive]
+pub struct DiskReport {
+    pub path: String,
+    pub state: DiskState,
+    pub has_metadata: bool,
+    pub blocks: u64,
+    pub stored_bytes: u64,
+    pub free_bytes: u64,
+    pub total_bytes: u64,
+    pub requests: u64,
+    pub defragmented_bytes: u64,
 }
 
 /// A notice, and the servers that gave it.
@@ -46,15 +62,20 @@ impl Connection {
     /// `status` and `map` are from [`Self::snapshot`]. It does not wait for dead servers.
     pub async fn survey(&self, status: &Status, map: &ClusterMap) -> Survey {
         let (servers, leader) = (|| map.servers.keys().copied(), [status.leader]);
-        let (mut notices, damage, mut views) = tokio::join!(
+        let (mut notices, damage, mut views, disks) = tokio::join!(
             self.ask_all(servers(), &status.serving, &GetNotices),
             self.ask_all(servers(), &status.serving, &GetDamage),
             self.ask_all(leader.into_iter(), &leader, &GetVoters),
+            self.ask_all(servers(), &status.serving, &GetDisks),
         );
         notices
             .retain(|id, _| !status.serving.contains(id) || damage.get(id).is_some_and(is_answer));
         let view = views.remove(&status.leader).and_then(Result::ok);
-        Survey::new(notices, damage).with_lagging(view.unwrap_or_default().lagging)
+        let disks = disks.into_iter().filter_map(|(id, reply)| Some((id, reply.ok()?))).collect();
+        Survey {
+            disks,
+            ..Survey::new(notices, damage).with_lagging(view.unwrap_or_default().lagging)
+        }
     }
 }
 
@@ -72,8 +93,29 @@ impl Survey {
         Self {
             notices: notices.map(|(server, reply)| (server, reply.unwrap_or_default())).collect(),
             damage: damage.into_iter().filter_map(|(id, reply)| Some((id, reply.ok()?))).collect(),
-            lagging: Vec::new(),
+            ..Self::default()
         }
+    }
+
+    /// None if the server did not answer, or is of the first release.
+    pub fn disks(&self, server: ServerId) -> Vec<DiskReport> {
+        let report = |disk: &DiskStatus| DiskReport {
+            path: disk.path.clone(),
+            state: disk.state,
+            has_metadata: disk.has_metadata,
+            blocks: disk.space.blocks,
+            stored_bytes: disk.space.stored_bytes,
+            free_bytes: disk.space.free_bytes,
+            total_bytes: disk.space.total_bytes,
+            requests: disk.requests,
+            defragmented_bytes: disk.defragmented_bytes,
+        };
+        self.disks.get(&server).into_iter().flatten().map(report).collect()
+    }
+
+    pub(super) fn has_disk_out_of_service(&self) -> bool {
+        let mut notices = self.notices.values().flatten();
+        notices.any(|it| it.kind == Notice::DISK_OUT_OF_SERVICE && it.severity == Severity::Problem)
     }
 
     pub(super) fn with_lagging(self, lagging: Vec<ServerId>) -> Self {

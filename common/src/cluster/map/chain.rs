@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::ClusterMap;
+use super::{ClusterMap, CopyRecords};
 use crate::cluster::ids::{Epoch, ServerId};
 use crate::cluster::placement::ChainId;
 
@@ -51,22 +51,19 @@ impl Chain {
     /// The chain that follows from this one under the map's health and layout.
     ///
     /// A member leaves only if another that is up stays, so the last current copy is never dropped.
-    /// A full server joins only if it `was_member`, as it may then need no room.
-    pub(super) fn reconciled(
-        &self,
-        id: ChainId,
-        map: &ClusterMap,
-        was_member: impl Fn(ServerId) -> bool,
-    ) -> Self {
-        let mut current: Vec<_> = self.current.iter().copied().filter(|&s| map.is_up(s)).collect();
+    /// A full server joins only if it is a former member, as it may then need no room.
+    pub(super) fn reconciled(&self, id: ChainId, map: &ClusterMap, records: &CopyRecords) -> Self {
+        let is_up = |server| map.is_up(server) && !records.is_absent(id, server);
+        let mut current: Vec<_> = self.current.iter().copied().filter(|&s| is_up(s)).collect();
         if current.is_empty() {
             return Self { readers: 0, joining: None, ..self.clone() };
         }
         let wanted = map.wanted(id);
         current.sort_by_key(|member| wanted.iter().position(|s| s == member).unwrap_or(usize::MAX));
         let missing = || wanted.iter().copied().filter(|server| !current.contains(server));
-        let can_join =
-            |&server: &ServerId| map.is_up(server) && (!map.is_full(server) || was_member(server));
+        let can_join = |&server: &ServerId| {
+            is_up(server) && (!map.is_full(server) || records.was_member(id, server))
+        };
         let joining = missing()
             .filter(can_join)
             .find(|&server| Some(server) == self.joining)

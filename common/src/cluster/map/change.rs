@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Chain, ClusterMap, Health, History, Plans, Server, ServerSpec};
+use super::{Chain, ClusterMap, CopyRecords, Health, History, Plans, Server, ServerSpec};
 use crate::cluster::ids::{DiskId, Epoch, Incarnation, Serial, ServerId};
 use crate::cluster::layout::Layout;
 use crate::cluster::placement::{ChainId, Class, MAX_SERVERS, slots};
@@ -107,21 +107,17 @@ impl ClusterMap {
     pub fn changed(&self, change: &MapChange) -> Result<Self, Refusal> {
         let mut next = self.clone();
         next.edit(change)?;
-        Ok(self.followed_by(next, |_, _| false))
+        Ok(self.followed_by(next, &CopyRecords::default()))
     }
 
-    /// Reconciles the chains of an edited map, and numbers what has changed. Only a server that
-    /// `was_member` of a chain can have been made current without a catch-up.
-    pub(super) fn followed_by(
-        &self,
-        mut next: Self,
-        was_member: impl Fn(ChainId, ServerId) -> bool,
-    ) -> Self {
+    /// Reconciles the chains of an edited map, and numbers what has changed. Only a former
+    /// member of a chain can have been made current without a catch-up.
+    pub(super) fn followed_by(&self, mut next: Self, records: &CopyRecords) -> Self {
         let mut classes = std::mem::take(&mut next.classes);
         for (&class, chains) in &mut classes {
             for (slot, chain) in slots().zip(chains) {
                 let id = ChainId { class, slot };
-                *chain = chain.reconciled(id, &next, |server| was_member(id, server));
+                *chain = chain.reconciled(id, &next, records);
                 if self.chain(id) != Some(chain) {
                     chain.epoch = self.epoch.next();
                 }
@@ -132,7 +128,7 @@ impl ClusterMap {
             next.epoch = self.epoch.next();
         }
         if cfg!(debug_assertions) {
-            next.assert_follows(self, was_member);
+            next.assert_follows(self, records);
         }
         next
     }
@@ -158,10 +154,7 @@ impl ClusterMap {
             MapChange::SetFull(id, full) => self.server_mut(id)?.full = full,
             MapChange::CaughtUp(ref chains) => {
                 for &(id, epoch) in chains {
-                    let chains = self.classes.get_mut(&id.class);
-                    if let Some(chain) = chains.and_then(|all| all.get_mut(usize::from(id.slot.0)))
-                        && chain.epoch == epoch
-                    {
+                    if let Some(chain) = self.chain_mut(id).filter(|chain| chain.epoch == epoch) {
                         chain.current.extend(chain.joining.take());
                     }
                 }

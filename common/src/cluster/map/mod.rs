@@ -1,8 +1,10 @@
 //! The cluster map: the servers, the layout, and which copies are current. Raft replicates it.
 
+mod absence;
 mod chain;
 mod change;
 mod coverage;
+mod deferred;
 mod invariants;
 mod margin;
 mod missed;
@@ -14,12 +16,16 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
 
+pub use self::absence::{Absence, GiveUp};
 pub use self::chain::Chain;
 pub use self::change::{AdminChange, Admission, MapChange, Refusal};
 pub use self::coverage::Coverage;
+pub use self::deferred::{DeferredTruncate, DeferredTruncates};
 pub use self::margin::{Margin, SharedZone};
 pub use self::missed::MissedBlocks;
-pub use self::records::{CopyRecords, DiskCount, FormerMember, RecordChange, Takeover, Volume};
+pub use self::records::{
+    CopyRecords, DiskCount, DiskCounts, FormerMember, RecordChange, Takeover, Volume,
+};
 use crate::cluster::ids::{DiskId, Epoch, Incarnation, Serial, ServerId};
 use crate::cluster::layout::{Layout, Member};
 use crate::cluster::placement::{BlockSize, ChainId, Class, slots};
@@ -159,6 +165,10 @@ impl ClusterMap {
 
     pub fn chain(&self, id: ChainId) -> Option<&Chain> {
         self.classes.get(&id.class)?.get(usize::from(id.slot.0))
+    }
+
+    fn chain_mut(&mut self, id: ChainId) -> Option<&mut Chain> {
+        self.classes.get_mut(&id.class)?.get_mut(usize::from(id.slot.0))
     }
 
     pub fn chains(&self) -> impl Iterator<Item = (ChainId, &Chain)> {

@@ -4,10 +4,14 @@
 //! chain is short of members, its head has each changed block recorded before it acknowledges.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Admission, ClusterMap, Health, MapChange, MissedBlocks, Refusal};
+use super::{
+    Absence, Admission, ClusterMap, DeferredTruncate, DeferredTruncates, GiveUp, Health, MapChange,
+    MissedBlocks, Refusal,
+};
 use crate::cluster::ids::{ChangeCount, DiskId, Epoch, Incarnation, ServerId};
 use crate::cluster::placement::{BlockKey, ChainId, slots};
 
@@ -28,6 +32,9 @@ pub struct DiskCount {
     pub restores: u32,
     pub changes: ChangeCount,
 }
+
+/// Of a server with several disks: the count of each, which is `None` while it is out of service.
+pub type DiskCounts = Vec<(DiskId, Option<ChangeCount>)>;
 
 /// Who takes over a chain whose last current copy is given up. That process has set aside the
 /// blocks that it cannot show to be current.
@@ -56,6 +63,18 @@ pub enum RecordChange {
     ReplaceJoining(Vec<(ChainId, Epoch, ServerId)>),
     /// Replaces them all.
     Volumes(BTreeMap<ServerId, Volume>),
+    CountedDisks(Vec<(ServerId, Incarnation, DiskCounts)>),
+    /// Replaces the chains that the server is absent from.
+    Absent(ServerId, Incarnation, BTreeSet<ChainId>),
+    /// Of the chains that it is absent from.
+    GiveUp {
+        server: ServerId,
+        chains: Vec<(ChainId, GiveUp)>,
+        takeovers: Vec<Takeover>,
+    },
+    Defer(Vec<DeferredTruncate>),
+    /// Their void blocks are gone.
+    Freed(Vec<DeferredTruncate>),
 }
 
 /// The filesystem that a server's data folder was last seen on.
@@ -72,6 +91,10 @@ pub struct CopyRecords {
     pub former_members: BTreeMap<ChainId, Vec<FormerMember>>,
     pub disks: BTreeMap<DiskId, DiskCount>,
     pub volumes: BTreeMap<ServerId, Volume>,
+    /// For each of `disks` that stands for several, the count of each of those.
+    pub member_disks: BTreeMap<DiskId, BTreeMap<DiskId, ChangeCount>>,
+    pub absences: BTreeMap<ServerId, Absence>,
+    pub truncates: Arc<DeferredTruncates>,
 }
 
 impl ClusterMap {
@@ -82,6 +105,17 @@ impl ClusterMap {
 
     fn disk_of(&self, server: ServerId) -> Option<DiskId> {
         self.servers.get(&server)?.disk
+    }
+
+    fn disk_if_running(&self, server: ServerId, incarnation: Incarnation) -> Option<DiskId> {
+        self.servers.get(&server).filter(|it| it.health == Health::Up(incarnation))?.disk
+    }
+
+    /// The server of each whose process still runs, by the chain and its epoch.
+    pub(super) fn valid_takeovers(&self, all: &[Takeover]) -> BTreeMap<(ChainId, Epoch), ServerId> {
+        let valid =
+            all.iter().filter(|it| self.disk_if_running(it.server, it.incarnation).is_some());
+        valid.map(|takeover| ((takeover.chain, takeover.epoch), takeover.server)).collect()
     }
 
     fn current_disks(&self, id: ChainId) -> impl Iterator<Item = (ServerId, DiskId)> {
@@ -99,9 +133,35 @@ impl CopyRecords {
         self.disks.get(&disk).copied().unwrap_or_default()
     }
 
+    pub(super) fn was_member(&self, id: ChainId, server: ServerId) -> bool {
+        self.former_members_of(id).iter().any(|former| former.server == server)
+    }
+
+    /// Whether one of a server's several disks shows less than it once did.
+    pub fn has_restored_member(&self, disk: DiskId, counts: &DiskCounts) -> bool {
+        let recorded = |member| self.member_disks.get(&disk)?.get(member);
+        counts.iter().any(|(member, count)| count.is_some_and(|it| Some(&it) < recorded(member)))
+    }
+
+    /// What the record of a server's several disks becomes, if these counts change it.
+    pub fn with_counts(
+        &self,
+        disk: DiskId,
+        counts: &DiskCounts,
+    ) -> Option<BTreeMap<DiskId, ChangeCount>> {
+        let known = self.member_disks.get(&disk);
+        let highest = |&(member, count): &(DiskId, Option<ChangeCount>)| {
+            Some((member, count.max(known.and_then(|known| known.get(&member).copied()))?))
+        };
+        let next: BTreeMap<_, _> = counts.iter().filter_map(highest).collect();
+        (!next.is_empty() && known != Some(&next)).then_some(next)
+    }
+
     /// Those whose servers still have that disk.
     pub fn usable(&self, map: &ClusterMap, id: ChainId) -> impl Iterator<Item = &FormerMember> {
-        self.former_members_of(id).iter().filter(|f| map.disk_of(f.server) == Some(f.disk))
+        let formers = self.former_members_of(id).iter();
+        formers
+            .filter(move |f| map.disk_of(f.server) == Some(f.disk) && !self.is_absent(id, f.server))
     }
 
     /// A former member that has missed nothing. One that is up comes first.
@@ -157,10 +217,7 @@ impl CopyRecords {
             }
             RecordChange::Counted(counts) => {
                 for &(id, incarnation, count) in counts {
-                    if let Some(server) = map.servers.get(&id)
-                        && server.health == Health::Up(incarnation)
-                        && let Some(disk) = server.disk
-                    {
+                    if let Some(disk) = map.disk_if_running(id, incarnation) {
                         self.disks.insert(disk, count.max(self.count(disk)));
                     }
                 }
@@ -172,10 +229,7 @@ impl CopyRecords {
             RecordChange::ReplaceJoining(chains) => {
                 let mut next = map.clone();
                 for &(id, epoch, server) in chains {
-                    let all = next.classes.get_mut(&id.class);
-                    if let Some(chain) = all.and_then(|all| all.get_mut(usize::from(id.slot.0)))
-                        && chain.epoch == epoch
-                    {
+                    if let Some(chain) = next.chain_mut(id).filter(|chain| chain.epoch == epoch) {
                         // Reconciling drops one that may not join.
                         chain.joining = Some(server);
                     }
@@ -183,6 +237,30 @@ impl CopyRecords {
                 return Ok(Some(self.finish(map, next, &BTreeSet::new(), None)));
             }
             RecordChange::Volumes(volumes) => self.volumes.clone_from(volumes),
+            RecordChange::CountedDisks(all) => {
+                for (id, incarnation, counts) in all {
+                    if let Some(disk) = map.disk_if_running(*id, *incarnation)
+                        && let Some(counts) = self.with_counts(disk, counts)
+                    {
+                        self.member_disks.insert(disk, counts);
+                    }
+                }
+            }
+            RecordChange::Absent(server, incarnation, chains) => {
+                let Some(disk) = map.disk_if_running(*server, *incarnation) else {
+                    return Ok(None);
+                };
+                return Ok(Some(self.set_absent(
+                    map,
+                    *server,
+                    Absence { disk, chains: chains.clone() },
+                )));
+            }
+            RecordChange::GiveUp { server, chains, takeovers } => {
+                return Ok(Some(self.give_up(map, *server, chains, takeovers)));
+            }
+            RecordChange::Defer(added) => Arc::make_mut(&mut self.truncates).add(added),
+            RecordChange::Freed(freed) => Arc::make_mut(&mut self.truncates).remove(freed),
         }
         Ok(None)
     }
@@ -190,6 +268,7 @@ impl CopyRecords {
     fn outdate(&mut self, disk: DiskId) {
         let restores = self.count(disk).restores.saturating_add(1);
         self.disks.insert(disk, DiskCount { restores, changes: ChangeCount(0) });
+        self.member_disks.remove(&disk);
     }
 
     fn admit(
@@ -211,14 +290,7 @@ impl CopyRecords {
             records.outdate(disk);
         }
         if is_restored || former_disk.is_some_and(|former| former != disk) {
-            let runs = |server, incarnation| {
-                next.servers.get(&server).is_some_and(|s| s.health == Health::Up(incarnation))
-            };
-            let takeovers: BTreeMap<_, _> = takeovers
-                .iter()
-                .filter(|takeover| runs(takeover.server, takeover.incarnation))
-                .map(|takeover| ((takeover.chain, takeover.epoch), takeover.server))
-                .collect();
+            let takeovers = next.valid_takeovers(takeovers);
             let mut classes = std::mem::take(&mut next.classes);
             for (&class, chains) in &mut classes {
                 for (slot, chain) in slots().zip(chains) {
@@ -243,23 +315,24 @@ impl CopyRecords {
     }
 
     /// From the edited map to the next one, and to the records that go with it.
-    fn finish(
+    pub(super) fn finish(
         &mut self,
         map: &ClusterMap,
         mut next: ClusterMap,
         given_up: &BTreeSet<ChainId>,
         restored: Option<DiskId>,
     ) -> ClusterMap {
+        self.absences.retain(|&server, absence| next.disk_of(server) == Some(absence.disk));
         for &id in self.former_members.keys().filter(|id| !given_up.contains(id)) {
-            let waits = next.chain(id).is_some_and(|c| !c.current.iter().any(|&s| next.is_up(s)));
+            let serves = |&server: &ServerId| next.is_up(server) && !self.is_absent(id, server);
+            let waits = next.chain(id).is_some_and(|chain| !chain.current.iter().any(serves));
             if let Some(former) = self.still_current(&next, id).filter(|&s| waits && next.is_up(s))
-                && let Some(chains) = next.classes.get_mut(&id.class)
+                && let Some(chain) = next.chain_mut(id)
             {
-                chains[usize::from(id.slot.0)].current = vec![former];
+                chain.current = vec![former];
             }
         }
-        let was_member = |id, server| self.former_members_of(id).iter().any(|f| f.server == server);
-        let next = map.followed_by(next, was_member);
+        let next = map.followed_by(next, self);
         let mut former_members = BTreeMap::new();
         // A truncate passes a lost block by, so no record survives a loss.
         let short = next.chains().filter(|(id, _)| next.is_short(*id) && !given_up.contains(id));
@@ -285,6 +358,7 @@ impl CopyRecords {
         let known: BTreeSet<_> =
             next.servers.values().filter_map(|server| server.disk).chain(former_disks).collect();
         self.disks.retain(|disk, _| known.contains(disk));
+        self.member_disks.retain(|disk, _| known.contains(disk));
         next
     }
 }

@@ -18,7 +18,8 @@ impl Readings {
         self.add_by(name, help, &[], [(Vec::new(), value as f64)]);
     }
 
-    fn add_by(
+    /// One figure for each set of values of the labels.
+    pub fn add_by(
         &self,
         name: &str,
         help: &str,

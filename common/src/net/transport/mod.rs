@@ -158,6 +158,8 @@ impl Quic {
     pub async fn close(&self) {
         self.handler.write().take();
         let endpoints = self.dialler.endpoints.close();
+        // Their connections would keep the port, which a server that starts again needs.
+        self.routes.write().clear();
         let sent = futures::future::join_all(endpoints.iter().map(quinn::Endpoint::wait_idle));
         let _ = tokio::time::timeout(CLOSE_WAIT, sent).await;
     }

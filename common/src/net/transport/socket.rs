@@ -18,12 +18,12 @@ const SOCKET_BUFFER_BYTES: usize = 8 << 20;
 
 #[derive(Default)]
 pub struct Endpoints {
-    listener: Option<Endpoint>,
     open: Mutex<Open>,
 }
 
 #[derive(Default)]
 struct Open {
+    listener: Option<Endpoint>,
     ipv4: Option<Endpoint>,
     ipv6: Option<Endpoint>,
     is_closed: bool,
@@ -49,13 +49,14 @@ impl Endpoints {
         let open = Open {
             ipv4: takes_ipv4.then(|| endpoint.clone()),
             ipv6: address.is_ipv6().then(|| endpoint.clone()),
+            listener: Some(endpoint),
             is_closed: false,
         };
-        Ok(Self { listener: Some(endpoint), open: Mutex::new(open) })
+        Ok(Self { open: Mutex::new(open) })
     }
 
     pub fn listener(&self) -> Option<Endpoint> {
-        self.listener.clone()
+        self.open.lock().listener.clone()
     }
 
     /// The endpoint to dial `remote` from.

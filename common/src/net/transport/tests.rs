@@ -208,6 +208,11 @@ async fn a_client_cannot_make_a_servers_or_an_administrators_calls() {
         FreeFormer,
         StopMove,
         ReplaceJoining,
+        ChangeDisk,
+        ReportAbsent,
+        NoteTruncates,
+        CompareBlocks,
+        CopyBlocks,
     ];
     for (role, also_barred) in [
         (Role::Client, &[][..]),

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 
 use ringfs_common::cluster::ids::{Incarnation, ServerId};
-use ringfs_common::cluster::map::{DiskCount, RecordChange, Refusal, Takeover};
+use ringfs_common::cluster::map::{DiskCount, DiskCounts, RecordChange, Refusal, Takeover};
 use ringfs_common::cluster::placement::Class;
 use ringfs_common::wire::Error;
 use ringfs_common::wire::cluster::Heartbeat;
@@ -90,11 +90,23 @@ impl FailureDetector {
     }
 
     /// The server's count of changes, if the records lack it.
-    pub fn new_count(&self, id: ServerId) -> Option<(ServerId, Incarnation, DiskCount)> {
+    fn new_count(&self, id: ServerId) -> Option<(ServerId, Incarnation, DiskCount)> {
         let LastHeartbeat { heartbeat, count, .. } = self.last_heartbeats.get(&id)?;
         let is_new = self.records.as_ref()?.count(heartbeat.disk) < *count;
         let is_admitted = self.leases.get(&id)?.incarnation == heartbeat.incarnation;
         (is_new && is_admitted).then_some((id, heartbeat.incarnation, *count))
+    }
+
+    /// Likewise for the counts of its several disks.
+    fn new_disk_counts(&self, id: ServerId) -> Option<(ServerId, Incarnation, DiskCounts)> {
+        let LastHeartbeat { heartbeat, disk_counts, .. } = self.last_heartbeats.get(&id)?;
+        self.records.as_ref()?.with_counts(heartbeat.disk, disk_counts)?;
+        let is_admitted = self.leases.get(&id)?.incarnation == heartbeat.incarnation;
+        is_admitted.then(|| (id, heartbeat.incarnation, disk_counts.clone()))
+    }
+
+    pub fn has_new_count(&self, id: ServerId) -> bool {
+        self.new_count(id).is_some() || self.new_disk_counts(id).is_some()
     }
 
     /// What the records have for the disk of an admitted process.
@@ -107,8 +119,14 @@ impl FailureDetector {
         records.map(|records| records.count(heartbeat.disk)).unwrap_or_default()
     }
 
-    pub fn new_counts(&self) -> Vec<(ServerId, Incarnation, DiskCount)> {
-        self.leases.keys().filter_map(|&id| self.new_count(id)).collect()
+    pub fn new_counts(&self) -> Vec<RecordChange> {
+        let counts = Vec::from_iter(self.leases.keys().filter_map(|&id| self.new_count(id)));
+        let disks = Vec::from_iter(self.leases.keys().filter_map(|&id| self.new_disk_counts(id)));
+        let counts = (!counts.is_empty()).then_some(RecordChange::Counted(counts));
+        counts
+            .into_iter()
+            .chain((!disks.is_empty()).then_some(RecordChange::CountedDisks(disks)))
+            .collect()
     }
 
     pub fn notices(&self, now: Duration) -> Vec<Notice> {

@@ -7,10 +7,10 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
-use ringfs_common::cluster::ids::{Epoch, Incarnation, ServerId};
+use ringfs_common::cluster::ids::{ChangeCount, Epoch, Incarnation, ServerId};
 use ringfs_common::cluster::level::Level;
 use ringfs_common::cluster::map::{
-    ClusterMap, CopyRecords, DiskCount, Health, MapChange, Refusal, Server, Takeover,
+    ClusterMap, CopyRecords, DiskCount, DiskCounts, Health, MapChange, Refusal, Server, Takeover,
 };
 use ringfs_common::cluster::placement::Class;
 use ringfs_common::wire::Error;
@@ -41,6 +41,7 @@ struct LastHeartbeat {
     at: Duration,
     heartbeat: Heartbeat,
     count: DiskCount,
+    disk_counts: DiskCounts,
     /// Prepared for this process, which has accepted a loss.
     takeovers: Vec<Takeover>,
     /// Which server failed when they were last being prepared.
@@ -184,11 +185,19 @@ impl FailureDetector {
         server: ServerId,
         beat: HeartbeatV2,
     ) -> HeartbeatReply {
-        HeartbeatReply {
-            folder_level: self.levels.record(server, beat.version),
-            restores: self.recorded_count(server, &beat.heartbeat).restores,
-            lease: self.renew_lease(now, server, beat.heartbeat, beat.count),
+        let HeartbeatV2 { heartbeat, version, mut count, disk_counts, .. } = beat;
+        if self.records.iter().any(|it| it.has_restored_member(heartbeat.disk, &disk_counts)) {
+            // The server as a whole then counts as put back.
+            count.changes = ChangeCount(0);
         }
+        let reply = HeartbeatReply {
+            folder_level: self.levels.record(server, version),
+            restores: self.recorded_count(server, &heartbeat).restores,
+            lease: self.renew_lease(now, server, heartbeat, count),
+            truncates: None,
+        };
+        self.last_heartbeats.entry(server).and_modify(|last| last.disk_counts = disk_counts);
+        reply
     }
 
     fn renew_lease(
@@ -215,7 +224,15 @@ impl FailureDetector {
             .filter(|why| !(heartbeat.accept_loss && matches!(why, Refusal::LastCopy(_))));
         self.last_heartbeats.insert(
             server,
-            LastHeartbeat { at: now, heartbeat, count, takeovers, loss_failure, refusal },
+            LastHeartbeat {
+                at: now,
+                heartbeat,
+                count,
+                disk_counts: Vec::new(),
+                takeovers,
+                loss_failure,
+                refusal,
+            },
         );
         match self.leases.get_mut(&server) {
             Some(lease) if lease.incarnation == incarnation && !lease.revoked && !is_behind => {

@@ -58,6 +58,9 @@ impl Leadership {
             _ => None,
         });
         let released: Vec<Ino> = released.collect();
+        if disconnects {
+            self.allow_for_old_writers().await?;
+        }
 
         let applied = async { self.node.commit(&self.command_for(access, batch)?).await }.await;
         if matches!(applied, Err(Error::Malformed)) {

@@ -1,5 +1,6 @@
 //! Having the servers free, trim or copy files' blocks.
 
+use std::collections::BTreeSet;
 use std::ops::Range;
 use std::time::Duration;
 
@@ -37,19 +38,44 @@ pub fn is_reachable(map: &ClusterMap, ino: Ino, class: Class, bytes: Range<u64>)
         .all(|key| map.chain(key.chain()).is_some_and(Chain::is_available))
 }
 
+pub(super) struct PlacedJob {
+    job: BlockJob,
+    /// The members of the chains that it may have work in. `None` for all servers.
+    servers: Option<BTreeSet<ServerId>>,
+}
+
+impl PlacedJob {
+    pub fn anywhere(job: BlockJob) -> Self {
+        Self { job, servers: None }
+    }
+
+    /// `blocks` has one in each chain concerned.
+    pub fn on(map: &ClusterMap, job: BlockJob, blocks: impl Iterator<Item = BlockKey>) -> Self {
+        let chains = blocks.filter_map(|key| map.chain(key.chain()));
+        Self { job, servers: Some(chains.flat_map(Chain::members).collect()) }
+    }
+
+    fn for_server(&self, server: ServerId) -> Option<BlockJob> {
+        self.servers.as_ref().is_none_or(|servers| servers.contains(&server)).then_some(self.job)
+    }
+}
+
 impl Leadership {
     /// Succeeds once the jobs are done on every chain that is available in `map`. It fails as
     /// soon as there is a newer map, as heads may have changed.
     pub(super) async fn run_block_jobs(
         &self,
         map: &ClusterMap,
-        jobs: Vec<BlockJob>,
+        jobs: Vec<PlacedJob>,
     ) -> Result<(), Error> {
         if jobs.is_empty() {
             return Ok(());
         }
-        let call = Reclaim { epoch: map.epoch, chores: jobs };
-        self.on_storing_servers(map, |server| self.run_on(server, &call)).await
+        let run = |server| {
+            let chores = jobs.iter().filter_map(|job| job.for_server(server)).collect();
+            self.run_on(server, Reclaim { epoch: map.epoch, chores })
+        };
+        self.on_storing_servers(map, run).await
     }
 
     /// It fails as soon as there is a newer map.
@@ -85,14 +111,15 @@ impl Leadership {
         }
     }
 
-    async fn run_on(&self, server: ServerId, call: &Reclaim) -> Result<(), Error> {
+    async fn run_on(&self, server: ServerId, call: Reclaim) -> Result<(), Error> {
         let copies = call.chores.iter().any(|job| matches!(job, BlockJob::Copy { .. }));
-        loop {
+        while !call.chores.is_empty() {
             let _copying = if copies { Some(self.copying.read().await) } else { None };
-            if self.call_job(server, call).await? == Progress::Done {
-                return Ok(());
+            if self.call_job(server, &call).await? == Progress::Done {
+                break;
             }
         }
+        Ok(())
     }
 
     pub(super) async fn call_job<C: Call>(

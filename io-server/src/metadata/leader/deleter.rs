@@ -9,7 +9,7 @@ use ringfs_common::wire::block::BlockJob;
 use tokio::time::{Instant, sleep};
 
 use super::Leadership;
-use super::block_jobs::{first_blocks, is_reachable};
+use super::block_jobs::{PlacedJob, first_blocks, is_reachable};
 use crate::metadata::namespace::{LeaderCommand, PendingDelete};
 
 /// Lets deletes gather, so that many share each log entry and each call.
@@ -95,13 +95,22 @@ impl Leadership {
         let count = deletes.len();
         deletes.retain(|(_, file)| is_reachable(map, file.ino, file.class, 0..file.highest_size));
         if !deletes.is_empty() {
-            let delete = |&(_, PendingDelete { ino, class, .. }): &_| {
-                let before = match self.read(|namespace| namespace.attr(ino))? {
+            let has_old_writer = self.sessions.lock().has_writer_of_protocol_1();
+            let delete = |&(_, PendingDelete { ino, class, highest_size }): &_| {
+                let (attr, may_overrun) =
+                    self.read(|namespace| Ok((namespace.attr(ino)?, namespace.may_overrun(ino)?)))?;
+                let before = match &attr {
                     None => Generation::MAX,
                     // The file may have moved back, if a `FinishDeletes` that had timed out took effect.
                     Some(attr) => attr.leftovers_before(class).unwrap_or(Generation(0)),
                 };
-                Ok(BlockJob::Delete { ino, class, before })
+                let job = BlockJob::Delete { ino, class, before };
+                Ok(match may_overrun || has_old_writer || attr.is_some() {
+                    true => PlacedJob::anywhere(job),
+                    false => {
+                        PlacedJob::on(map, job, first_blocks(map, ino, class, 0..highest_size))
+                    }
+                })
             };
             let jobs = deletes.iter().map(delete).collect::<Result<_, Error>>()?;
             let blocks: Vec<_> = deletes

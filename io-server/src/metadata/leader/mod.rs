@@ -5,6 +5,7 @@ mod batches;
 mod block_jobs;
 mod calls;
 mod deadlocks;
+mod deferred;
 mod deleter;
 mod lag;
 mod leases;
@@ -73,6 +74,8 @@ pub struct Leadership {
     deadlocks: LongMutex<Deadlocks>,
     /// A session that a truncate waits for has listed its files.
     reported: Notify,
+    /// There is a new deferred truncate.
+    deferred: Notify,
     /// The server that is to give up its vote, as it is about to be removed, and since when.
     voter_to_remove: Mutex<Option<(ServerId, Instant)>>,
     /// The nodes that wait to be removed, so that they can start blank.
@@ -103,6 +106,7 @@ impl Leadership {
             waiters: Waiters::default(),
             deadlocks: LongMutex::default(),
             reported: Notify::new(),
+            deferred: Notify::new(),
             voter_to_remove: Mutex::default(),
             rejoining: Mutex::default(),
             lag: Mutex::default(),
@@ -149,6 +153,7 @@ impl Leadership {
                 restart_on_error(|| self.finish_deletes()),
                 restart_on_error(|| self.copy_moving_files()),
                 restart_on_error(|| self.finish_truncates()),
+                restart_on_error(|| self.free_deferred()),
             )
         };
         machine.turns.read_long(Box::pin(services)).await;

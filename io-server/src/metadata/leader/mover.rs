@@ -14,7 +14,7 @@ use ringfs_common::wire::notice::Notice;
 use ringfs_common::wire::room::StopMove;
 use tokio::time::{Instant, sleep};
 
-use super::block_jobs::is_reachable;
+use super::block_jobs::{PlacedJob, is_reachable};
 use super::{Leadership, RETRY_PAUSE};
 use crate::metadata::namespace::{LeaderCommand, Move, Namespace, Truncation};
 
@@ -94,7 +94,10 @@ impl Leadership {
             };
             return Ok(if is_paused { Err(FsError::NoSpace) } else { Ok(None) });
         }
-        let Some(before) = attr.leftovers_before(class) else { return Ok(Ok(None)) };
+        let is_freeing = self.read(|namespace| Ok(namespace.has_deferred_truncate(ino)))?;
+        let Some(before) = attr.leftovers_before(class).filter(|_| !is_freeing) else {
+            return Ok(Ok(None));
+        };
         // Only a move or a restore leaves blocks behind, and each starts a generation.
         if attr.generation > Generation(0) {
             if !is_reachable(&map, ino, class, 0..MAX_FILE_BYTES) {
@@ -160,7 +163,7 @@ impl Leadership {
             to,
             generation,
         };
-        self.run_block_jobs(map, moves.iter().map(copy).collect()).await?;
+        self.run_block_jobs(map, moves.iter().map(copy).map(PlacedJob::anywhere).collect()).await?;
         self.commit_as_leader(LeaderCommand::FinishCopies(moves.into())).await.map(drop)
     }
 

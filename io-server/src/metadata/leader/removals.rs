@@ -13,7 +13,7 @@ use ringfs_common::wire::inode::MAX_FILE_BYTES;
 use ringfs_common::wire::namespace::GetExtents;
 
 use super::Leadership;
-use super::block_jobs::first_blocks;
+use super::block_jobs::{PlacedJob, first_blocks};
 use crate::metadata::namespace::LeaderCommand;
 
 /// Its blocks stand for unknown ones. They take one bit of a chain's record, however many files move.
@@ -24,7 +24,7 @@ impl Leadership {
     pub(super) async fn run_removals(
         &self,
         map: &ClusterMap,
-        jobs: Vec<BlockJob>,
+        jobs: Vec<PlacedJob>,
         blocks: impl Iterator<Item = BlockKey>,
     ) -> Result<(), Error> {
         if jobs.is_empty() {
@@ -43,7 +43,8 @@ impl Leadership {
     ) -> Result<(), Error> {
         // The file may have been longer, so any chain may have held a block of it.
         let unknown = first_blocks(map, NO_FILE, class, 0..MAX_FILE_BYTES);
-        self.run_removals(map, vec![BlockJob::Delete { ino, class, before }], unknown).await?;
+        let job = PlacedJob::anywhere(BlockJob::Delete { ino, class, before });
+        self.run_removals(map, vec![job], unknown).await?;
         // Catch-up and an accepted loss go by each block's own bit.
         let mut from = BlockIndex(0);
         while self.records_of_outage().is_some() {

@@ -50,6 +50,8 @@ struct LiveSession {
     has_more: bool,
     /// Its opens say whether they are for writing.
     declares_writes: bool,
+    /// It has renewed in the first release's way.
+    speaks_protocol_1: bool,
     /// Unless this leader has seen all its opens, and none was for writing.
     may_write: bool,
     /// Its write set may hold files that are closed.
@@ -75,6 +77,7 @@ impl LiveSession {
             open_list: OpenList::Missing,
             has_more: false,
             declares_writes: false,
+            speaks_protocol_1: false,
             may_write: true,
             may_narrow: true,
             next_narrowing: heard,
@@ -224,6 +227,7 @@ impl SessionTracker {
         if tracked.is_new_round(renew.round) {
             tracked.complete_round(renew.round);
             (tracked.has_more, tracked.declares_writes) = (false, false);
+            tracked.speaks_protocol_1 = true;
             self.listed.replace(renew.session, &renew.open);
         }
         Ok(renewal)
@@ -350,6 +354,14 @@ impl SessionTracker {
             let is_later = self.sessions.get(&session).is_some_and(|it| it.declares_writes);
             access == Access::ReadWrite && !is_later && self.may_have_open(session, ino)
         })
+    }
+
+    pub fn has_mount_of_protocol_1(&self) -> bool {
+        self.sessions.values().any(|it| it.speaks_protocol_1)
+    }
+
+    pub fn has_writer_of_protocol_1(&self) -> bool {
+        self.sessions.values().any(|it| it.speaks_protocol_1 && it.may_write)
     }
 
     fn may_have_open(&self, session: SessionId, ino: Ino) -> bool {

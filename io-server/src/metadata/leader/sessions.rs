@@ -8,7 +8,7 @@ use ringfs_common::wire::Error;
 use tokio::time::{Instant, sleep};
 
 use super::Leadership;
-use crate::metadata::namespace::{LeaderCommand, Narrowing, WRITE_SETS_LEVEL};
+use crate::metadata::namespace::{LeaderCommand, Narrowing, OVERRUNS_LEVEL, WRITE_SETS_LEVEL};
 
 /// Adds little to the session timeout, and nothing that shows to an idle leader's load.
 const CHECK_PERIOD: Duration = Duration::from_millis(500);
@@ -50,6 +50,7 @@ impl Leadership {
             if self.node.machine.summary.borrow().level < WRITE_SETS_LEVEL {
                 continue;
             }
+            self.allow_for_old_writers().await?;
             let due = self.sessions.lock().due_for_narrowing(Instant::now());
             for sessions in due.chunks(BATCH_SESSIONS) {
                 let narrowings = sessions.iter().filter_map(|&id| self.narrowing(id).transpose());
@@ -61,6 +62,17 @@ impl Leadership {
                 }
             }
         }
+    }
+
+    /// A mount of protocol 1 reports no failed writes.
+    pub(super) async fn allow_for_old_writers(&self) -> Result<(), Error> {
+        if self.node.machine.summary.borrow().level >= OVERRUNS_LEVEL
+            && self.sessions.lock().has_writer_of_protocol_1()
+            && self.read(|namespace| namespace.has_file_without_overrun())?
+        {
+            self.commit_as_leader(LeaderCommand::MarkAllOverrun).await?;
+        }
+        Ok(())
     }
 
     fn narrowing(&self, session: SessionId) -> Result<Option<Narrowing>, Error> {

@@ -8,8 +8,8 @@ use std::time::Duration;
 
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
-use ringfs_common::cluster::ids::{Ino, SessionId};
-use ringfs_common::cluster::map::ClusterMap;
+use ringfs_common::cluster::ids::{BlockIndex, Ino, SessionId};
+use ringfs_common::cluster::map::{ClusterMap, DeferredTruncate, DeferredTruncates};
 use ringfs_common::cluster::placement::{BlockKey, Class};
 use ringfs_common::planted::Bug;
 use ringfs_common::wire::Error;
@@ -17,9 +17,11 @@ use ringfs_common::wire::block::BlockJob;
 use ringfs_common::wire::namespace::LONG_POLL_LIMIT;
 use tokio::time::{Instant, sleep, sleep_until};
 
-use super::block_jobs::{first_blocks, is_reachable};
+use super::block_jobs::{PlacedJob, first_blocks, is_reachable};
 use super::{Leadership, RETRY_PAUSE};
-use crate::metadata::namespace::{LeaderCommand, Namespace, Truncation, TruncationPurpose};
+use crate::metadata::namespace::{
+    LeaderCommand, Namespace, OVERRUNS_LEVEL, Truncation, TruncationPurpose,
+};
 
 const BATCH_FILES: usize = 256;
 /// Several at once, so that a huge file does not hold up a small one.
@@ -28,6 +30,9 @@ const MAX_BATCHES: usize = 8;
 const FIRST_REMINDER: Duration = Duration::from_millis(1);
 /// Each attempt on a damaged page reads its whole block, and is logged.
 const DAMAGE_PAUSE: Duration = Duration::from_secs(1);
+
+/// A truncate trims this many blocks itself, in about the time that one takes.
+const MAX_TRIMMED_BLOCKS: u64 = 16;
 
 /// What one pass over the pending truncations found.
 #[derive(Default)]
@@ -53,25 +58,13 @@ fn can_trim(map: &ClusterMap, ino: Ino, truncation: &Truncation) -> bool {
     classes.all(|class| is_reachable(map, ino, class, truncation.size..truncation.highest_size))
 }
 
-/// With the blocks that they reach.
-fn trims(
-    map: &ClusterMap,
-    truncations: &[(Ino, Truncation)],
-    class_of: fn(&Truncation) -> Option<Class>,
-) -> (Vec<BlockJob>, impl Iterator<Item = BlockKey> + use<>) {
-    let trim = |&(ino, ref truncation): &(Ino, Truncation)| {
-        // A file that grows must not show what a dead client wrote and never published.
-        let size = truncation.size.min(truncation.highest_size);
-        let class = class_of(truncation)?;
-        let job = BlockJob::Cut { ino, class, size, generation: truncation.generation };
-        Some((job, first_blocks(map, ino, class, size..truncation.highest_size)))
-    };
-    let (jobs, blocks): (_, Vec<_>) = truncations
-        .iter()
-        .filter(|(_, truncation)| truncation.purpose == TruncationPurpose::Truncate)
-        .filter_map(trim)
-        .unzip();
-    (jobs, blocks.into_iter().flatten())
+/// What trims the files of a batch in one class of each.
+#[derive(Default)]
+struct Plan {
+    jobs: Vec<PlacedJob>,
+    /// The first that each job reaches in each chain.
+    blocks: Vec<BlockKey>,
+    deferred: Vec<DeferredTruncate>,
 }
 
 impl Leadership {
@@ -200,18 +193,77 @@ impl Leadership {
         ended
     }
 
+    fn plan(
+        &self,
+        map: &ClusterMap,
+        truncations: &[(Ino, Truncation)],
+        class_of: fn(&Truncation) -> Option<Class>,
+    ) -> Result<Plan, Error> {
+        let level = self.node.machine.summary.borrow().level;
+        let (mut plan, pending) =
+            (Plan::default(), self.deferred_truncates().truncates.all().len());
+        // It reports no failed writes, and takes a block that two truncates remove for lost.
+        let has_old_mount = self.sessions.lock().has_mount_of_protocol_1();
+        let blocks_in = |bytes: u64| BlockIndex(bytes.div_ceil(map.block_size.bytes().into()));
+        for &(ino, ref truncation) in truncations {
+            let &Truncation { generation, highest_size, former_class, purpose, .. } = truncation;
+            let Some(class) =
+                class_of(truncation).filter(|_| purpose == TruncationPurpose::Truncate)
+            else {
+                continue;
+            };
+            // A file that grows must not show what a dead client wrote and never published.
+            let size = truncation.size.min(highest_size);
+            let (first, end) = (blocks_in(size), blocks_in(highest_size));
+            // The blocks before `end`, with the one that the file now ends in.
+            let reached = |end| {
+                let bytes = size..map.block_size.start_of(end);
+                first_blocks(map, ino, class, bytes)
+            };
+            let trim = |end| BlockJob::Trim { ino, class, size, end, generation };
+            let may_overrun = self.read(|namespace| namespace.may_overrun(ino))?;
+            let (job, end) = if level < OVERRUNS_LEVEL
+                || has_old_mount
+                || former_class.is_some()
+                || generation.since_recovery() == Some(0)
+            {
+                (PlacedJob::anywhere(BlockJob::Cut { ino, class, size, generation }), end)
+            } else if !may_overrun && end.0 - first.0 <= MAX_TRIMMED_BLOCKS {
+                (PlacedJob::on(map, trim(end), reached(end)), end)
+            } else if pending + plan.deferred.len() < DeferredTruncates::MAX {
+                plan.deferred.push(DeferredTruncate {
+                    ino,
+                    class,
+                    generation,
+                    first,
+                    highest_size,
+                });
+                (PlacedJob::on(map, trim(first), reached(first)), first)
+            } else {
+                (PlacedJob::anywhere(trim(BlockIndex::MAX)), end)
+            };
+            plan.jobs.push(job);
+            plan.blocks.extend(reached(end));
+        }
+        Ok(plan)
+    }
+
     async fn trim(
         &self,
         map: &ClusterMap,
         truncations: Vec<(Ino, Truncation)>,
     ) -> Result<(), Error> {
         self.stop_moves(map, &truncations).await?;
-        let (former, blocks) = trims(map, &truncations, |truncation| truncation.former_class);
-        let no_copying = if former.is_empty() { None } else { Some(self.copying.write().await) };
-        self.run_removals(map, former, blocks).await?;
+        let Plan { jobs, blocks, .. } = self.plan(map, &truncations, |it| it.former_class)?;
+        let no_copying = if jobs.is_empty() { None } else { Some(self.copying.write().await) };
+        self.run_removals(map, jobs, blocks.into_iter()).await?;
         if !Bug::NoTrim.is_planted() {
-            let (jobs, blocks) = trims(map, &truncations, |truncation| Some(truncation.class));
-            self.run_removals(map, jobs, blocks).await?;
+            let Plan { jobs, blocks, deferred } =
+                self.plan(map, &truncations, |it| Some(it.class))?;
+            tokio::try_join!(
+                self.run_removals(map, jobs, blocks.into_iter()),
+                self.defer(deferred)
+            )?;
         }
         drop(no_copying);
         self.drop_stray_extents(truncations.iter().map(|&(ino, _)| ino).collect()).await?;

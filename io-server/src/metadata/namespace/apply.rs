@@ -13,7 +13,7 @@ use ringfs_common::wire::rpc::decode;
 
 use super::command::{Applied, Command, LeaderCommand};
 use super::schema::Inode;
-use super::{Effects, Namespace, check_level, damaged};
+use super::{Effects, Namespace, OVERRUNS_LEVEL, check_level, damaged};
 use crate::metadata::stored::{Content, StoredEntry};
 use crate::metadata::trace::BatchId;
 
@@ -73,8 +73,13 @@ impl Namespace {
             }
             LeaderCommand::RaiseLevel(level) => {
                 check_level(level)?;
-                self.level = self.level.max(level);
+                let former = self.level;
+                self.level = former.max(level);
+                if former < OVERRUNS_LEVEL && self.header.next_ino > Ino(INODE_RANGE) {
+                    self.mark_all_overrun()?;
+                }
             }
+            LeaderCommand::MarkAllOverrun => self.mark_all_overrun()?,
             LeaderCommand::MarkTerm(nonce) => self.mark_term(nonce)?,
             LeaderCommand::DropStrayExtents(inos) => self.drop_stray_extents(&inos)?,
             LeaderCommand::ReleaseStrayHolds => self.release_stray_holds()?,

@@ -69,6 +69,10 @@ impl Namespace {
         if size <= highest_size || inode.attr.unwritten_pages() == 0 {
             self.trim_extents(inode, DROPPED_AT_ONCE)?;
         }
+        if inode.attr.former_class.is_some() {
+            // The blocks that it empties stay, to keep the move from bringing their bytes back.
+            self.mark_overrun(inode.attr.ino)?;
+        }
         inode.attr.data_version = inode.attr.data_version.next();
         self.start_generation(
             &mut inode.attr,

@@ -59,6 +59,8 @@ pub enum LeaderCommand {
     AddToWriteSet(SessionId, Ino),
     /// Since level 2.
     NarrowWriteSets(Vec<Narrowing>),
+    /// Since level 2. A mount of protocol 1 may write.
+    MarkAllOverrun,
 }
 
 #[derive(Debug)]

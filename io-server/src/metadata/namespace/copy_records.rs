@@ -3,12 +3,13 @@
 use std::io;
 use std::sync::Arc;
 
+use ringfs_common::cluster::ids::Ino;
 use ringfs_common::cluster::level::Level;
 use ringfs_common::cluster::map::{CopyRecords, RecordChange, Refusal};
 use ringfs_common::cluster::placement::ChainId;
 
 use super::Namespace;
-use super::schema::{DISKS, FORMER_MEMBERS, VOLUMES};
+use super::schema::{ABSENCES, DEFERRED_TRUNCATES, DISKS, FORMER_MEMBERS, MEMBER_DISKS, VOLUMES};
 use crate::metadata::node_id::NodeId;
 use crate::metadata::rows::Rows;
 
@@ -25,6 +26,9 @@ impl StoredRecords {
             former_members: chains.collect::<io::Result<_>>()?,
             disks: rows.get(DISKS, ())?.unwrap_or_default(),
             volumes: rows.get(VOLUMES, ())?.unwrap_or_default(),
+            member_disks: rows.get(MEMBER_DISKS, ())?.unwrap_or_default(),
+            absences: rows.get(ABSENCES, ())?.unwrap_or_default(),
+            truncates: rows.get(DEFERRED_TRUNCATES, ())?.unwrap_or_default(),
         });
         Ok(Self { saved: now.clone(), now })
     }
@@ -44,6 +48,15 @@ impl StoredRecords {
         if self.now.volumes != self.saved.volumes {
             rows.put(VOLUMES, (), &self.now.volumes);
         }
+        if self.now.member_disks != self.saved.member_disks {
+            rows.put(MEMBER_DISKS, (), &self.now.member_disks);
+        }
+        if self.now.absences != self.saved.absences {
+            rows.put(ABSENCES, (), &self.now.absences);
+        }
+        if self.now.truncates != self.saved.truncates {
+            rows.put(DEFERRED_TRUNCATES, (), &self.now.truncates);
+        }
         self.saved = self.now.clone();
     }
 }
@@ -60,6 +73,11 @@ impl Namespace {
             self.map = Arc::new(map);
         }
         Ok(())
+    }
+
+    /// A move would take its void blocks along.
+    pub fn has_deferred_truncate(&self, ino: Ino) -> bool {
+        !self.records.now.truncates.of_file(ino).is_empty()
     }
 
     /// Whether nothing can have been committed without this voter, as when there are two.

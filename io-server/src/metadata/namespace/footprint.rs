@@ -137,6 +137,7 @@ impl Namespace {
             }
             Operation::Create { name: None, .. }
             | Operation::Connect
+            | Operation::MarkOverrun { .. }
             | Operation::Disconnect
             | Operation::ReserveInodes
             | Operation::Lock { .. }

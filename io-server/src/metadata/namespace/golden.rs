@@ -4,7 +4,9 @@ use std::sync::Arc;
 
 use ringfs_common::cluster::ids::*;
 use ringfs_common::cluster::level::Level;
-use ringfs_common::cluster::map::{AdminChange, Admission, MapChange, RecordChange, Takeover};
+use ringfs_common::cluster::map::{
+    Absence, AdminChange, Admission, GiveUp, MapChange, RecordChange, Takeover,
+};
 use ringfs_common::wire::namespace::{Cookie, Operation, Submit, TimedOperation};
 use ringfs_golden::{Golden, assert_same};
 use serde::Serialize;
@@ -13,7 +15,9 @@ use serde::de::DeserializeOwned;
 use super::Shortage;
 use super::schema::*;
 use super::{Command, InoRanges, LeaderCommand, Narrowing, WriteSet};
+use crate::golden::block_calls::{DEFERRED, note_truncates};
 use crate::golden::copy_calls::{DISK_COUNT, VOLUME, former_member};
+use crate::golden::disk_calls::disk_counts;
 use crate::golden::samples::*;
 use crate::metadata::disk::SMALL_CACHE_BYTES;
 use crate::metadata::golden::{node, position, term_mark};
@@ -97,6 +101,7 @@ fn commands(golden: &mut Golden) {
         ("raise-level", LeaderCommand::RaiseLevel(Level(2))),
         ("mark-term", LeaderCommand::MarkTerm(1 << 63)),
         ("release-stray-holds", LeaderCommand::ReleaseStrayHolds),
+        ("mark-all-overrun", LeaderCommand::MarkAllOverrun),
         ("add-to-write-set", LeaderCommand::AddToWriteSet(SESSION, INO)),
         (
             "narrow-write-sets",
@@ -125,6 +130,18 @@ fn map_changes(golden: &mut Golden) {
         ("counted", RecordChange::Counted(vec![(SERVER, INCARNATION, DISK_COUNT)])),
         ("replace-joining", RecordChange::ReplaceJoining(vec![(CHAIN, EPOCH, SERVER)])),
         ("volumes", RecordChange::Volumes([(SERVER, VOLUME)].into())),
+        ("counted-disks", RecordChange::CountedDisks(vec![(SERVER, INCARNATION, disk_counts())])),
+        ("absent", RecordChange::Absent(SERVER, INCARNATION, [CHAIN].into())),
+        (
+            "give-up",
+            RecordChange::GiveUp {
+                server: SERVER,
+                chains: vec![(CHAIN, GiveUp::AcceptLoss)],
+                takeovers: vec![takeover],
+            },
+        ),
+        ("defer", RecordChange::Defer(vec![DEFERRED])),
+        ("freed", RecordChange::Freed(vec![DEFERRED])),
         ("outdate", RecordChange::Outdate(DISK)),
         (
             "admit",
@@ -206,6 +223,11 @@ fn header_rows(rows: &mut RowCases) {
     rows.row("former-members", || FORMER_MEMBERS, (3, 152), (CHAIN, vec![former_member()]));
     let disks = [(DISK, DISK_COUNT)];
     rows.row("disks", || DISKS, (), disks.into());
+    let members = [(DiskId(153), ChangeCount(154))].into();
+    rows.row("member-disks", || MEMBER_DISKS, (), [(DISK, members)].into());
+    let absence = Absence { disk: DISK, chains: [CHAIN].into() };
+    rows.row("absences", || ABSENCES, (), [(SERVER, absence)].into());
+    rows.row("deferred-truncates", || DEFERRED_TRUNCATES, (), note_truncates().truncates);
     rows.row("volumes", || VOLUMES, (), [(SERVER, VOLUME)].into());
 }
 
@@ -227,6 +249,7 @@ fn inode_rows(rows: &mut RowCases) {
     rows.row("cookie", || COOKIES, (PARENT, cookie), (INO, name("file")));
     rows.row("hard-link", || HARD_LINKS, (INO, (PARENT, cookie)), ());
     rows.row("extent", || EXTENTS, (INO, 1 << 39), 1 << 38);
+    rows.row("overrun", || OVERRUNS, INO, PARENT);
     rows.row("allocation", || ALLOCATIONS, INO, vec![45..46, 47..1 << 38]);
     rows.row("symlink-target", || SYMLINK_TARGETS, INO, "target".into());
     rows.row("xattr", || XATTRS, (INO, name("user.a")), "value".into());

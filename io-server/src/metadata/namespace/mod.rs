@@ -20,6 +20,7 @@ mod holds;
 mod locks;
 mod moves;
 mod overrule;
+mod overruns;
 mod queries;
 mod reclaim;
 mod rename;
@@ -51,6 +52,7 @@ pub use self::error::{OpResult, split_disk_error};
 pub use self::footprint::Footprint;
 use self::holds::HeldDirectories;
 pub use self::locks::LEASES_LEVEL;
+pub use self::overruns::OVERRUNS_LEVEL;
 pub use self::queries::Coverage;
 pub use self::schema::{
     Access, Header, Move, PendingDelete, Recovery, Truncation, TruncationPurpose,

@@ -38,6 +38,7 @@ impl Namespace {
         inode.check_file()?;
         let Some(from) = inode.attr.class.filter(|&from| from != to) else { return Ok(inode.attr) };
         require(!inode.attr.cutting && inode.attr.generation == cleared, FsError::Busy(ino))?;
+        require(!self.has_deferred_truncate(ino), FsError::Busy(ino))?;
         let (generation, size) = (inode.attr.generation.next(), inode.attr.size);
         if self.can_reverse_to(&inode.attr, to)? {
             // Not yet: a mount tells from its classes where its last writes go.

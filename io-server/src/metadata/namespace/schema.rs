@@ -2,11 +2,16 @@
 
 use std::collections::BTreeMap;
 use std::ops::Range;
+use std::sync::Arc;
 
 use bytes::Bytes;
-use ringfs_common::cluster::ids::{DiskId, Generation, Ino, Sequence, ServerId, SessionId};
+use ringfs_common::cluster::ids::{
+    ChangeCount, DiskId, Generation, Ino, Sequence, ServerId, SessionId,
+};
 use ringfs_common::cluster::level::Level;
-use ringfs_common::cluster::map::{ClusterMap, DiskCount, FormerMember, Volume};
+use ringfs_common::cluster::map::{
+    Absence, ClusterMap, DeferredTruncates, DiskCount, FormerMember, Volume,
+};
 use ringfs_common::cluster::placement::{ChainId, Class};
 use ringfs_common::wire::inode::{Attr, Name, Timestamp};
 use ringfs_common::wire::namespace::{Cookie, HeldLock};
@@ -30,6 +35,15 @@ pub const FORMER_MEMBERS: Table<(u64, u64), (ChainId, Vec<FormerMember>)> = Tabl
 pub const DISKS: Table<(), BTreeMap<DiskId, DiskCount>> = Table::new(b'D');
 /// Since level 2.
 pub const VOLUMES: Table<(), BTreeMap<ServerId, Volume>> = Table::new(b'F');
+/// Since level 2.
+pub const MEMBER_DISKS: Table<(), BTreeMap<DiskId, BTreeMap<DiskId, ChangeCount>>> =
+    Table::new(b'E');
+/// Since level 2.
+pub const ABSENCES: Table<(), BTreeMap<ServerId, Absence>> = Table::new(b'B');
+/// Since level 2.
+pub const DEFERRED_TRUNCATES: Table<(), Arc<DeferredTruncates>> = Table::new(b'Z');
+/// The inodes that may have blocks past their size: from the one after a range to its first. Since level 2.
+pub const OVERRUNS: Table<Ino, Ino> = Table::new(b'O');
 pub const INODES: Table<Ino, Inode> = Table::new(b'i');
 /// Directory entries by name, for lookups.
 pub const NAMES: Table<(Ino, Name), (Ino, Cookie)> = Table::new(b'n');

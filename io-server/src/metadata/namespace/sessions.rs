@@ -16,7 +16,9 @@ use ringfs_common::wire::rpc::encode;
 use super::schema::{
     Access, ENDED, EndReason, INO_RANGES, LIVE_SESSIONS, REPLIES, SESSIONS, Session, USED_INOS,
 };
-use super::{Applied, Caller, Namespace, OpResult, damaged, require, split_disk_error};
+use super::{
+    Applied, Caller, Namespace, OVERRUNS_LEVEL, OpResult, damaged, require, split_disk_error,
+};
 
 /// Bounds the leader's memory, and is far beyond the mounts that one leader can serve.
 const MAX_SESSIONS: u32 = 16_384;
@@ -132,6 +134,11 @@ impl Namespace {
                 self.rename_with_whiteout(by, from, to, mode, &whiteout)?
             }
             Operation::MarkAccessed { ino } => vec![self.mark_accessed(by, ino)?],
+            Operation::MarkOverrun { ino } => {
+                require(self.level >= OVERRUNS_LEVEL, FsError::Invalid)?;
+                self.mark_overrun(ino)?;
+                vec![]
+            }
             Operation::Allocate { ino, pages } => vec![self.allocate(by, ino, pages)?],
             Operation::SetAttr { ino, change } => vec![self.set_attr(by, ino, &change)?],
             Operation::Publish(publish) => vec![self.publish(&publish)?],
@@ -171,6 +178,9 @@ impl Namespace {
 
     pub(super) fn expire(&mut self, id: SessionId) -> io::Result<()> {
         if let Some(mut session) = self.rows.get(SESSIONS, id)?.filter(|s| s.ended.is_none()) {
+            if session.access == Access::ReadWrite {
+                self.mark_write_set_overrun(id)?;
+            }
             self.end_session(id, &mut session, EndReason::Expired)?;
             self.rows.put(SESSIONS, id, &session);
         }

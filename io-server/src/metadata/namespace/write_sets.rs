@@ -64,6 +64,10 @@ impl WriteSet {
     pub fn contains(&self, ino: Ino) -> bool {
         self.settled.contains(ino) || self.recent.contains(ino)
     }
+
+    pub(super) fn ranges(&self) -> impl Iterator<Item = Range<Ino>> {
+        self.settled.0.iter().chain(&self.recent.0).map(|inos| Ino(inos.start)..Ino(inos.end))
+    }
 }
 
 /// Of one session's write set.

@@ -51,7 +51,7 @@ impl Repair {
                 for (&key, owner) in keys.iter().zip(owners) {
                     let started = Instant::now();
                     let check = self.scrub_block(key, chain.epoch, &chain.current, owner);
-                    let found = self.throttle.run(&replica.counters.client_requests, check).await?;
+                    let found = self.throttle.run_background(check).await?;
                     let bytes = found.bytes;
                     findings.add(found);
                     if let Some(rate) = rate {
@@ -93,7 +93,7 @@ impl Repair {
         };
         if let Some(before) = unowned_before {
             // Only the namespace says that nobody owns it.
-            let keep = KeepCopy { key, reason: SetAsideReason::Freed };
+            let keep = KeepCopy { key, reason: SetAsideReason::Freed, truncated_in: None };
             for &member in members {
                 self.call_if_known(member, (key.chain(), epoch), &keep).await?;
             }

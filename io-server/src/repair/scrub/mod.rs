@@ -197,7 +197,7 @@ impl Scrubber {
             self.record.lock().pass.chains_checked.retain(is_served);
             let chains = self.record.lock().pass.chains_checked.clone();
             let check = repair.check_files(&chains, from);
-            match repair.throttle.run(&repair.replica.counters.client_requests, check).await {
+            match repair.throttle.run_background(check).await {
                 Ok(page) => {
                     page.lacking.into_iter().for_each(|file| all.add(self.note_lacking(file)));
                     next = page.next;

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 use std::sync::{Arc, OnceLock};
 
 use nix::fcntl::{FallocateFlags, fallocate};
+use nix::sys::resource::{Resource, getrlimit};
 use parking_lot::Mutex;
 use ringfs_common::cluster::placement::scramble;
 use ringfs_common::util::buffer::AlignedBuffer;
@@ -16,6 +17,8 @@ use tokio::sync::oneshot;
 
 use super::quick::QuickReads;
 use super::{Access, Disk, DiskFile, Piece, Usage, aio, every_write};
+use crate::data_folder::lock_soon;
+use crate::store::format::INDEX_FILE;
 
 /// Drawn by the kernel at each boot, so it differs between clones of one image, which share their
 /// machine id and filesystem UUIDs. Containers on one machine see the same.
@@ -24,6 +27,8 @@ const BOOT_ID: &str = "/proc/sys/kernel/random/boot_id";
 pub struct HostDisk {
     path: PathBuf,
     folder: File,
+    /// Has the index's files, if this folder does not.
+    index: Option<Box<HostDisk>>,
 }
 
 impl HostDisk {
@@ -33,29 +38,52 @@ impl HostDisk {
         let folder = File::open(path)?;
         // A killed process may have left a rename unflushed.
         folder.sync_all()?;
-        Ok(Self { path: path.to_owned(), folder })
+        Ok(Self { path: path.to_owned(), folder, index: None })
+    }
+
+    pub fn with_index_on(self, index: Option<Self>) -> Self {
+        Self { index: index.map(Box::new), ..self }
+    }
+
+    /// Until the last thread that uses this has ended. Those of a store that was just closed take a moment.
+    pub fn lock(&self) -> io::Result<()> {
+        match lock_soon(&self.folder) {
+            Err(error) if error.kind() == io::ErrorKind::WouldBlock => {
+                Err(io::Error::other("a request from before it failed has not ended"))
+            }
+            locked => locked,
+        }
+    }
+
+    fn holder_of(&self, name: &str) -> &Self {
+        self.index.as_deref().filter(|_| name.starts_with(INDEX_FILE)).unwrap_or(self)
+    }
+
+    fn path_of(&self, name: &str) -> PathBuf {
+        self.holder_of(name).path.join(name)
     }
 }
 
 impl Disk for HostDisk {
     fn exists(&self, name: &str) -> io::Result<bool> {
-        self.path.join(name).try_exists()
+        self.path_of(name).try_exists()
     }
 
     fn create(&self, name: &str) -> io::Result<()> {
         let mut options = OpenOptions::new();
         options.write(true).create(true).truncate(true).mode(0o600);
-        options.open(self.path.join(name))?.sync_all()?;
-        self.folder.sync_all()
+        options.open(self.path_of(name))?.sync_all()?;
+        self.holder_of(name).folder.sync_all()
     }
 
     fn rename(&self, from: &str, to: &str) -> io::Result<()> {
-        fs::rename(self.path.join(from), self.path.join(to))?;
-        self.folder.sync_all()
+        fs::rename(self.path_of(from), self.path_of(to))?;
+        self.holder_of(to).folder.sync_all()
     }
 
     fn open(&self, name: &str, access: Access) -> io::Result<Arc<dyn DiskFile>> {
-        let path = self.path.join(name);
+        let path = self.path_of(name);
+        check_size_limit(&path)?;
         let open =
             |flags| OpenOptions::new().read(true).write(true).custom_flags(flags).open(&path);
         // Access times would make reads wait for the filesystem's journal. Only the owner may
@@ -92,6 +120,16 @@ impl Disk for HostDisk {
         let device = scramble(self.folder.metadata()?.dev());
         Ok(boot.into_iter().fold(device, |hash, byte| scramble(hash ^ u64::from(byte))))
     }
+}
+
+/// The limit refuses even overwrites past it, which would pass for a disk that is full.
+fn check_size_limit(path: &Path) -> io::Result<()> {
+    let (bytes, (limit, _)) = (path.metadata()?.len(), getrlimit(Resource::RLIMIT_FSIZE)?);
+    if bytes > limit {
+        let why = format!("{path:?} has {bytes} bytes, and `ulimit -f` allows {limit}: raise that");
+        return Err(io::Error::new(io::ErrorKind::FileTooLarge, why));
+    }
+    Ok(())
 }
 
 struct HostFile {

@@ -13,6 +13,7 @@ use crate::store::disk::Disk;
 use crate::store::engine::Engine;
 use crate::store::format::UNFINISHED_INDEX_FILE;
 use crate::store::open::Opener;
+use crate::store::settings::Allowed;
 use crate::store::watchdog::Watchdog;
 use crate::store::{OpenError, StoreSettings};
 
@@ -23,6 +24,7 @@ pub struct Supervisor {
     disk: Arc<dyn Disk>,
     settings: StoreSettings,
     pub damage: Arc<DamageCounts>,
+    pub allowed: Arc<Allowed>,
     engine: RwLock<Arc<Engine>>,
     /// Over the latest rebuild, or the opening that follows it.
     repair_watchdog: RwLock<Arc<Watchdog>>,
@@ -32,15 +34,24 @@ pub struct Supervisor {
 impl Supervisor {
     pub fn start(disk: Arc<dyn Disk>, settings: StoreSettings) -> Result<Arc<Self>, OpenError> {
         PanicMark::new(disk.clone()).during(|| {
-            let damage = Arc::<DamageCounts>::default();
+            let (damage, allowed) = <(Arc<DamageCounts>, Arc<Allowed>)>::default();
             let engine = RwLock::new(open_or_rebuild(|| Opener {
                 disk: disk.clone(),
                 watchdog: Arc::default(),
                 settings: settings.clone(),
                 damage: damage.clone(),
+                allowed: allowed.clone(),
             })?);
             let (repair_watchdog, stopped) = Default::default();
-            let this = Arc::new(Self { disk, settings, damage, engine, repair_watchdog, stopped });
+            let this = Arc::new(Self {
+                disk,
+                settings,
+                damage,
+                allowed,
+                engine,
+                repair_watchdog,
+                stopped,
+            });
             let supervisor = this.clone();
             spawn("watch", move || supervisor.run())?;
             Ok(this)
@@ -110,7 +121,8 @@ impl Supervisor {
             watchdog.stop();
         }
         let (disk, settings) = (self.disk.clone(), self.settings.clone());
-        Opener { disk, watchdog, settings, damage: self.damage.clone() }
+        let (damage, allowed) = (self.damage.clone(), self.allowed.clone());
+        Opener { disk, watchdog, settings, damage, allowed }
     }
 }
 

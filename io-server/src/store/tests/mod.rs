@@ -1,5 +1,6 @@
 mod damage;
 mod faults;
+mod fragments;
 mod host;
 mod index_damage;
 mod model;
@@ -39,8 +40,8 @@ fn open(disk: &SimulatedDisk, settings: StoreSettings) -> Result<Arc<DiskStore>,
 }
 
 fn opener(disk: &SimulatedDisk) -> Opener {
-    let (watchdog, damage) = Default::default();
-    Opener { disk: Arc::new(disk.clone()), watchdog, settings: cramped(), damage }
+    let (watchdog, damage, allowed) = Default::default();
+    Opener { disk: Arc::new(disk.clone()), watchdog, settings: cramped(), damage, allowed }
 }
 
 fn fresh(total_bytes: u64, settings: StoreSettings) -> (SimulatedDisk, Arc<DiskStore>) {

@@ -7,6 +7,7 @@ use super::*;
 use crate::store::disk::Disk;
 use crate::store::disk::simulated::{Fault, Verb};
 use crate::store::format::DATA_FILE;
+use crate::store::segments::segment_name;
 
 /// Writes blocks of 16 pages, each at the version after its number, until there is no room.
 async fn fill(store: &DiskStore, priority: SpacePriority, first: u64) -> u64 {
@@ -112,6 +113,37 @@ async fn a_limit_on_the_size_of_a_file_shows_as_a_full_disk() {
     });
     assert!(fill(&store, SpacePriority::Growth, 0).await > 900);
     assert!(store.space().free_bytes < MIB);
+}
+
+#[tokio::test]
+async fn past_a_limit_on_the_size_of_a_file_the_data_goes_on_in_further_files() {
+    let (disk, store) = fresh(128 * MIB, roomy());
+    disk.set_rule(|call| {
+        (call.bytes.end > 21 * MIB + 5000 && call.verb != Verb::Punch)
+            .then_some(Fault::Error(libc::EFBIG))
+    });
+    assert_eq!(put(&store, 0, 1, 0..15).await, Err(StoreError::NoSpace));
+    store.allow_segments();
+    // Of a length that makes blocks cross the ends of the files.
+    let mut end = 0;
+    while put(&store, end, end + 1, 0..251).await.is_ok() {
+        end += 1;
+    }
+    assert!(store.space().stored_bytes > 90 * MIB && store.space().free_bytes < MIB);
+
+    let after = disk.after_power_cut(&mut rand::rng());
+    audit(&after, (0..end).map(key));
+    let reopened = open(&after, roomy()).unwrap();
+    for block in 0..end {
+        assert_content(get(&reopened, block, 0..251).await, block + 1, 0..251);
+    }
+    join_all((0..end).map(|block| store.remove(key(block)))).await;
+    eventually("it is punched", async || host_free(&disk) > 120 * MIB).await;
+
+    let shortened = after.copy();
+    let second = (20 * MIB..22 * MIB).step_by(PAGE).map(segment_name);
+    second.for_each(|name| shortened.delete(&name));
+    assert!(matches!(open(&shortened, roomy()), Err(OpenError::Damaged(_))));
 }
 
 #[tokio::test]

@@ -1,3 +1,4 @@
+mod absence;
 mod records;
 
 use super::*;
@@ -120,5 +121,5 @@ fn the_invariants_catch_a_member_that_never_joined() {
     let former = ClusterMap::of_four();
     let mut map = former.clone().down(&[0]);
     map.classes.get_mut(&DEPTH_2).unwrap()[0].current.push(ServerId(3));
-    map.assert_follows(&former, |_, _| false);
+    map.assert_follows(&former, &Default::default());
 }

@@ -7,9 +7,9 @@ const DISK: u64 = 11;
 const BLANK: u64 = 99;
 
 #[derive(Clone)]
-struct State {
-    map: ClusterMap,
-    records: CopyRecords,
+pub struct State {
+    pub map: ClusterMap,
+    pub records: CopyRecords,
 }
 
 /// The blocks of one file that are in the first chain.
@@ -19,7 +19,7 @@ fn keys() -> impl Iterator<Item = BlockKey> {
 }
 
 impl State {
-    fn new() -> Self {
+    pub fn new() -> Self {
         Self { map: ClusterMap::of_four(), records: CopyRecords::default() }
     }
 
@@ -28,16 +28,16 @@ impl State {
         Ok(self)
     }
 
-    fn record(mut self, change: RecordChange) -> Self {
+    pub fn record(mut self, change: RecordChange) -> Self {
         self.map = self.records.change(&self.map, &change).unwrap().unwrap_or(self.map);
         self
     }
 
-    fn down(self, server: u16) -> Self {
+    pub fn down(self, server: u16) -> Self {
         self.try_then(MapChange::Down(vec![(ServerId(server), Incarnation(1))])).unwrap()
     }
 
-    fn up(self, server: u16, disk: u64) -> Result<Self, Refusal> {
+    pub fn up(self, server: u16, disk: u64) -> Result<Self, Refusal> {
         self.try_then(MapChange::Admit(admission(server, disk)))
     }
 
@@ -45,7 +45,7 @@ impl State {
         self.map.chain(FIRST).unwrap().epoch
     }
 
-    fn write(self) -> Self {
+    pub fn write(self) -> Self {
         let epoch = self.epoch();
         self.record(RecordChange::Missed(vec![(keys().next().unwrap(), epoch)]))
     }

@@ -83,7 +83,7 @@ impl LossCheck {
         let (mut next, mut is_whole) = (Some(Ino(0)), true);
         while let Some(from) = next.filter(|_| !chains.is_empty()) {
             let check = repair.check_files(&chains, from);
-            match repair.throttle.run(&replica.counters.client_requests, check).await {
+            match repair.throttle.run_background(check).await {
                 Ok(page) => {
                     let gap = |block| Gap { block, is_met: false };
                     if !page.lacking.iter().all(|file| replica.damage.note_gap(gap(file.first))) {
