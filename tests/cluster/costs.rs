@@ -69,8 +69,8 @@ fn a_small_files_truncates_and_its_delete_reach_only_its_chain_whatever_size_it_
         let all = counts(method).into_iter().zip(before).map(|(now, before)| now - before);
         Vec::from_iter(all.filter(|&calls| calls > 0))
     };
-    // The leader runs its own jobs with no call.
-    assert!(growth("Reclaim", jobs).len() <= 1);
+    // The chain has two members. The leader, which runs its own jobs with no call, may be one.
+    assert!(matches!(growth("Reclaim", jobs).len(), 1 | 2));
     assert!(matches!(growth("Forward", forwards)[..], [10..=30]));
 }
 

@@ -1,6 +1,7 @@
 //! A server with several disks. It is always s0.
 
 use std::fs;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
@@ -242,13 +243,17 @@ fn a_folder_of_version_1_gains_disks_and_is_drained_under_load_and_through_a_cra
     let cluster = old.start_cluster(setup(1));
     let mut command = old.runs(cluster.mount_command().args(["--mirror-depth", "1"]));
     let mount = Mount::new(&cluster.sandbox, &mut command);
-    write_file(&mount, 0);
+    write_file(&mount, 1);
+    // Disks get their share of the chains, so each chain is to have a block.
+    let wide = fs::File::create(mount.join("wide")).unwrap();
+    (0..1680).for_each(|block| wide.write_all_at(b"x", block << 16).unwrap());
+    drop(wide);
     mount.unmount();
     cluster.terminate(0);
 
     start_all(&cluster, 1, &[0, 1, 2]);
     let mount = cluster.mount(1);
-    wait_until("the new disks have blocks", || [1, 2].iter().all(|&it| blocks(&cluster, it) > 50));
+    wait_until("the new disks have blocks", || [1, 2].iter().all(|&it| blocks(&cluster, it) > 500));
     assert!(fail(&mut disk_command(&cluster, &["remove"], 0)).contains("it is in use"));
     succeed(&mut disk_command(&cluster, &["drain"], 0));
     cluster.kill(&[0]);
@@ -265,7 +270,7 @@ fn a_folder_of_version_1_gains_disks_and_is_drained_under_load_and_through_a_cra
     cluster.wipe(0);
     start_all(&cluster, 1, &[2, 1]);
     let fresh = cluster.mount(1);
-    check_file(&fresh, 0);
+    check_file(&fresh, 1);
     promised.check(&fresh);
 }
 
@@ -320,13 +325,15 @@ fn a_disk_may_pause_for_as_long_as_disk_timeout_says() {
     let [_, disk] = &[0, 1].map(|disk| Disk::at(folder(&cluster, disk), 256));
     start_all(&cluster, 1, &[0, 1]);
     let mount = cluster.mount(1);
+    write_file(cluster.sandbox.path(), 0);
     let mut hang = disk.hang();
-    std::thread::scope(|scope| {
-        let writer = scope.spawn(|| write_file(&mount, 0));
-        // Past the default.
-        std::thread::sleep(std::time::Duration::from_secs(8));
-        assert!(!writer.is_finished() && hang.wait().unwrap().success());
-    });
+    // In a process of its own, or other tests would wait for the file each time they start one.
+    let mut copy = Command::new("cp");
+    let mut writer = copy.arg(cluster.sandbox.path().join("0")).arg(&*mount).spawn().unwrap();
+    // Past the default.
+    std::thread::sleep(std::time::Duration::from_secs(8));
+    let has_waited = writer.try_wait().unwrap().is_none();
+    assert!(hang.wait().unwrap().success() && writer.wait().unwrap().success() && has_waited);
     assert_eq!(report(&cluster, 1)["state"], "up");
     check_file(&cluster.mount(1), 0);
 }
