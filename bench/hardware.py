@@ -20,6 +20,10 @@ def disk_total(ring: Ring, field: str) -> int:
     return sum(disk[field] for server in ring.status()["servers"] for disk in server["disks"])
 
 
+def has_blocks(ring: Ring, count: int) -> bool:
+    return disk_total(ring, "blocks") == count
+
+
 def device_reads(folder: Path) -> int:
     device = folder.stat().st_dev
     return int(Path(f"/sys/dev/block/{os.major(device)}:{os.minor(device)}/stat").read_text().split()[0])
@@ -45,16 +49,23 @@ def fragments() -> None:
 
 def truncates() -> None:
     """the wait for `echo x > file` when the file has a page in 3,000 and in 30,000 blocks, and afterwards"""
-    with Lab() as lab:
-        Ring(lab)
-        for blocks in [3000, 30_000]:
-            path = lab.mounts[0] / str(blocks)
-            with open(path, "wb", 0) as file:
-                for block in range(blocks):
-                    os.pwrite(file.fileno(), bytes(4096), block * MIB)
-                os.fsync(file.fileno())
-            first, *later = (seconds(partial(path.write_text, "x")) for _ in range(21))
-            print(f"{blocks} blocks: {first * 1e3:.0f} ms, then {median(later) * 1e3:.0f} ms", flush=True)
+
+    def rewrites(path: Path, count: int) -> float:
+        return median(seconds(partial(path.write_text, "x")) for _ in range(count)) * 1e3
+
+    for blocks in [3000, 30_000]:
+        with Lab() as lab:
+            ring, path, waits = Ring(lab), lab.mounts[0] / "file", []
+            for _ in range(3):
+                with open(path, "wb", 0) as file:
+                    for block in range(blocks):
+                        os.pwrite(file.fileno(), bytes(4096), block * MIB)
+                    os.fsync(file.fileno())
+                first, meanwhile = rewrites(path, 1), rewrites(path, 20)
+                wait_until(partial(has_blocks, ring, 2))
+                waits.append((first, meanwhile, rewrites(path, 20)))
+            first, meanwhile, later = map(median, zip(*waits))
+            print(f"{blocks} blocks: {first:.1f} ms, the next 20 {meanwhile:.1f} ms, once freed {later:.1f} ms")
 
 
 def write_small_files(folder: Path, count: int) -> None:

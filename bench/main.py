@@ -17,6 +17,7 @@ ALL: list[Callable[[], None]] = [
     speed.table,
     speed.scaling,
     speed.small_packets,
+    speed.drop_behind,
     speed.small_files,
     speed.small_calls,
     speed.builds,

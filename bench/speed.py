@@ -105,6 +105,16 @@ def small_packets() -> None:
     table(mtu=1500, rows=slice(4))
 
 
+def drop_behind() -> None:
+    """the stream rows with the mount option drop_behind, as ratios to those without"""
+    starts: list[peers.Start] = [Ring, lambda lab: Ring(lab, "-o", "drop_behind")]
+    for mtu in [9000, 1500]:
+        rounds = [[measure_all(start, mtu, slice(4)) for start in starts] for _ in range(peers.ROUNDS)]
+        for row, (name, *_) in enumerate(WORKLOADS[:4]):
+            ratios = [dropping[row][2] / usual[row][2] for usual, dropping in rounds]
+            print(f"MTU {mtu} {name:18}{median(ratios):7.2f}  {' '.join(f'{ratio:.2f}' for ratio in ratios)}")
+
+
 def small_files() -> None:
     """the small-file rows of the table"""
     table(rows=slice(-4, None))

@@ -16,6 +16,7 @@ const OPTIONS_HELP: &str = "Options for -o and fstab:
   timeout=60s        how long a call waits for the servers before it gives EIO
   wait=15s           how long mounting waits for the cluster
   memory=512MiB      for buffers and inodes
+  drop_behind        keep long streams out of the page cache
   metrics=HOST:PORT  serve Prometheus metrics there
   ro, noexec, sync, dirsync, suid, dev, lazytime, and their opposites
   relatime, strictatime, nodiratime   keep access times; the default is noatime

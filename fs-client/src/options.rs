@@ -55,6 +55,7 @@ pub struct Options {
     /// It only shows among the mount's options: times are always sent lazily.
     lazy_time: bool,
     pub(crate) has_read_only_credential: bool,
+    pub(crate) drops_behind: bool,
 }
 
 impl Default for Options {
@@ -73,6 +74,7 @@ impl Default for Options {
             no_dir_atime: false,
             lazy_time: false,
             has_read_only_credential: false,
+            drops_behind: false,
         }
     }
 }
@@ -99,6 +101,10 @@ impl Options {
                 Some((key, value)) => self
                     .set_value(key, value)
                     .map_err(|remedy| OptionError::BadValue { option: option.into(), remedy })?,
+                None if option == "drop_behind" => {
+                    self.drops_behind = true;
+                    true
+                }
                 None => self.set_times(option) || self.flags.set(option),
             };
             // These speak to mount(8) and systemd.
@@ -112,7 +118,7 @@ impl Options {
     /// The options after a remount with `list`.
     pub(crate) fn remounted(mut self, list: &str) -> Result<Self, OptionError> {
         let fixed = |it: &Self| {
-            let flags = (it.flags.sync, it.flags.dir_sync, it.allows_others());
+            let flags = (it.flags.sync, it.flags.dir_sync, it.allows_others(), it.drops_behind);
             (it.class().ok(), it.timeout, it.memory, it.metrics.clone(), flags)
         };
         let before = fixed(&self);

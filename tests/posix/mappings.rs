@@ -2,12 +2,13 @@
 
 use std::ffi::c_void;
 use std::fs::File;
+use std::io::Read;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::ptr::NonNull;
 
 use nix::sys::mman::{MapFlags, MsFlags, ProtFlags, mmap, msync, munmap};
 use nix::unistd::{Whence, lseek};
-use ringfs_harness::{Signal, random_bytes, wait_until};
+use ringfs_harness::{Cluster, Signal, random_bytes, wait_until};
 
 use crate::support::{Clients, MIB, PAGE, SHARED, assert_holds, open, race, two_views};
 
@@ -38,6 +39,14 @@ impl Mapping {
     fn first_word(&self) -> u32 {
         // SAFETY: the first page is mapped, and aligned.
         unsafe { self.start.cast::<u32>().read_volatile() }
+    }
+
+    fn cached_bytes(&self) -> usize {
+        let mut pages = vec![0u8; self.len.div_ceil(PAGE)];
+        // SAFETY: this is the whole mapping, and `pages` has a byte for each of its pages.
+        let result = unsafe { libc::mincore(self.start.as_ptr(), self.len, pages.as_mut_ptr()) };
+        assert_eq!(result, 0);
+        PAGE * pages.iter().filter(|&&page| page & 1 == 1).count()
     }
 
     fn sync(&self) {
@@ -152,4 +161,27 @@ fn a_client_that_is_stopped_first_collects_the_stores() {
     a.signal(Signal::SIGTERM);
     assert!(a.wait().success());
     assert_holds(b.join("file"), &[9; PAGE]);
+}
+
+#[test]
+fn drop_behind_keeps_long_streams_out_of_the_cache_and_loses_no_store() {
+    let cluster = Cluster::start(1);
+    let mount = cluster.mount_with(&["--mirror-depth", "1", "-o", "drop_behind"]);
+    let (path, mut data) = (mount.join("file"), random_bytes(1, 96 * MIB));
+    let file = File::create_new(&path).unwrap();
+    let mapping = Mapping::new(&file, data.len());
+    let is_mostly_dropped = || mapping.cached_bytes() < 80 * MIB;
+    file.write_all_at(&data, 0).unwrap();
+    wait_until("what was written is dropped", is_mostly_dropped);
+
+    mapping.store(70 * MIB, b"stored");
+    data[70 * MIB..][..6].copy_from_slice(b"stored");
+    let (mut reader, mut part) = (File::open(&path).unwrap(), vec![0; MIB]);
+    for expected in data.chunks(MIB) {
+        reader.read_exact(&mut part).unwrap();
+        assert!(part == expected);
+    }
+    wait_until("what was read is dropped", || mapping.cached_bytes() < 88 * MIB);
+    mapping.sync();
+    assert!(std::fs::read(cluster.mount(1).join("file")).unwrap() == data);
 }

@@ -22,6 +22,10 @@ impl Filesystem {
             self.metadata.cache().note_cached_use(file.ino);
             handle.file.has_cached_reads.store(true, Ordering::SeqCst);
         }
+        if let Some(drop_behind) = self.drop_behind.as_ref().filter(|_| !is_direct) {
+            let bytes = offset..offset.saturating_add(len.into());
+            drop_behind.note_cached(file.ino, &mut handle.cached_stream.lock(), bytes);
+        }
         let read = file.read(offset, len, (!is_direct).then_some(&handle.stream));
         if flags & libc::O_NOATIME == 0 && self.keeps_access_times() && handle.is_new_access() {
             return Box::pin(futures::future::join(read, self.note_access(file.ino))).await.0;

@@ -42,7 +42,7 @@ use crate::cache::KernelCache;
 use crate::error::{CallError, Result};
 use crate::file::FileContext;
 use crate::metadata::{CLEANUP_PERIOD, Metadata};
-use crate::open::{Handles, OpenFiles};
+use crate::open::{DropBehind, Handles, OpenFiles};
 use crate::options::Options;
 
 const DISCONNECT_TIMEOUT: Duration = Duration::from_secs(2);
@@ -65,6 +65,7 @@ pub struct Filesystem {
     data: Arc<FileContext>,
     open_files: Arc<OpenFiles>,
     handles: Handles,
+    drop_behind: Option<DropBehind>,
     pub listings: Listings,
     pub capacity: Capacity,
     pub settings: Settings,
@@ -90,6 +91,7 @@ impl Filesystem {
         let fs = Arc::new(Self {
             open_files: OpenFiles::new(metadata.clone(), data.clone()),
             handles: Handles::default(),
+            drop_behind: options.drops_behind.then(|| DropBehind::new(metadata.kernel.clone())),
             listings: Listings::new(metadata.clone()),
             capacity: Capacity::new(metadata.clone(), class),
             settings: Settings::new(options),

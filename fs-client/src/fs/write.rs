@@ -56,6 +56,11 @@ impl Filesystem {
             None => Box::pin(file.append(data, failures)).await?,
         };
         drop(permit);
+        let is_cached = kind == WriteKind::Buffered && !handle.access.bypasses_cache();
+        if let Some(drop_behind) = self.drop_behind.as_ref().filter(|_| is_cached) {
+            let stream = &mut handle.cached_stream.lock();
+            drop_behind.note_cached(file.data.ino, stream, start..start + len);
+        }
         if kind == WriteKind::Mapped && file.may_be_mapped_after_close() {
             // Only `munmap` is left to wait for it.
             Box::pin(file.data.flush_for_others()).await;

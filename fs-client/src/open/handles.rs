@@ -9,6 +9,7 @@ use parking_lot::{Mutex, RwLock};
 use ringfs_common::wire::namespace::LockOwner;
 use tokio::time::Instant;
 
+use super::drop_behind::Stream;
 use super::lock_table::{Closer, LostLocks};
 use super::{LockRequest, OpenFile, OpenRef};
 use crate::error::{CallError, Result};
@@ -55,6 +56,7 @@ pub struct Handle {
     pub access: Access,
     /// Detects sequential reads.
     pub stream: ReadStream,
+    pub cached_stream: Mutex<Stream>,
     /// For each [`ReportPoint`], how many of the file's failures it need not report any more.
     reported: [AtomicU64; 2],
     /// How many failures came before the open. Only a sync reports those.
@@ -183,6 +185,7 @@ impl Handles {
             file,
             access,
             stream: ReadStream::default(),
+            cached_stream: Mutex::default(),
             reported: [failures, synced].map(AtomicU64::new),
             earlier_failures: failures,
             reported_at_close: Mutex::default(),

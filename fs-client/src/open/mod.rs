@@ -1,5 +1,6 @@
 //! The open files: their descriptors, their locks and their exclusive leases.
 
+mod drop_behind;
 mod handles;
 mod lease;
 mod lock_table;
@@ -13,6 +14,7 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 use ringfs_common::cluster::ids::Ino;
 
+pub use self::drop_behind::DropBehind;
 pub use self::handles::{Access, Handle, HandleId, Handles, ReportPoint};
 pub use self::locks::LockRequest;
 pub use self::shared::OpenFile;

@@ -1,4 +1,4 @@
-//! Lets a truncate end before its blocks are freed, and frees them afterwards.
+//! Lets a truncate end before its blocks and extents are freed, and frees them afterwards.
 
 use std::time::Duration;
 
@@ -55,6 +55,16 @@ impl Leadership {
                 () = self.deferred.notified() => {}
                 _ = self.node.peers.cluster.map_at(map.epoch.next()), if is_any_waiting => {}
             }
+        }
+    }
+
+    pub(super) async fn drop_retired_extents(&self) -> Result<(), Error> {
+        loop {
+            sleep(GATHER).await;
+            while self.read(|namespace| namespace.first_with_retired_extents())?.is_some() {
+                self.commit_as_leader(LeaderCommand::DropRetiredExtents).await?;
+            }
+            self.node.machine.truncated.notified().await;
         }
     }
 

@@ -154,6 +154,7 @@ impl Leadership {
                 restart_on_error(|| self.copy_moving_files()),
                 restart_on_error(|| self.finish_truncates()),
                 restart_on_error(|| self.free_deferred()),
+                restart_on_error(|| self.drop_retired_extents()),
             )
         };
         machine.turns.read_long(Box::pin(services)).await;

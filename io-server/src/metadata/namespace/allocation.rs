@@ -31,6 +31,14 @@ impl Allocation {
         self.ranges.overlapping(pages).map(clip).filter(|it| !it.is_empty()).collect()
     }
 
+    /// `extents` are all those before the page `end`.
+    pub fn truncate(&mut self, end: u64, extents: &[Range<u64>]) {
+        self.ranges.remove(end..u64::MAX);
+        let count =
+            |pages: &Range<u64>| self.within(pages).iter().map(|it| it.end - it.start).sum::<u64>();
+        self.unwritten = count(&(0..end)) - extents.iter().map(count).sum::<u64>();
+    }
+
     /// No extent overlaps these pages.
     pub fn remove_unwritten(&mut self, pages: Range<u64>) {
         for allocated in self.within(&pages) {
@@ -51,7 +59,7 @@ impl Namespace {
         let (mut added, mut extents) = (0, 0);
         for gap in allocation.ranges.gaps(&pages) {
             added += gap.end - gap.start;
-            for extent in self.extents_from(&inode, gap.start + 1) {
+            for extent in self.extents_from(&inode, gap.start + 1)? {
                 let extent = extent?;
                 if extent.start >= gap.end {
                     break;

@@ -82,6 +82,7 @@ impl Namespace {
             LeaderCommand::MarkAllOverrun => self.mark_all_overrun()?,
             LeaderCommand::MarkTerm(nonce) => self.mark_term(nonce)?,
             LeaderCommand::DropStrayExtents(inos) => self.drop_stray_extents(&inos)?,
+            LeaderCommand::DropRetiredExtents => self.drop_retired_extents()?,
             LeaderCommand::ReleaseStrayHolds => self.release_stray_holds()?,
             LeaderCommand::AddToWriteSet(session, ino) => self.add_to_write_set(session, ino)?,
             LeaderCommand::NarrowWriteSets(all) => {

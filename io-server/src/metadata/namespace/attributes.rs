@@ -67,6 +67,7 @@ impl Namespace {
         inode.attr.size = size;
         // A file that grows has no extent past its end, and keeps what is allocated there.
         if size <= highest_size || inode.attr.unwritten_pages() == 0 {
+            self.retire_extents(inode)?;
             self.trim_extents(inode, DROPPED_AT_ONCE)?;
         }
         if inode.attr.former_class.is_some() {

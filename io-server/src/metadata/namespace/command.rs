@@ -61,6 +61,8 @@ pub enum LeaderCommand {
     NarrowWriteSets(Vec<Narrowing>),
     /// Since level 2. A mount of protocol 1 may write.
     MarkAllOverrun,
+    /// Since level 2. Some of them. It is repeated until none is left.
+    DropRetiredExtents,
 }
 
 #[derive(Debug)]

@@ -25,20 +25,21 @@ impl Namespace {
         &self,
         inode: &Inode,
         page: u64,
-    ) -> impl Iterator<Item = io::Result<Range<u64>>> {
-        let leading = inode.leading_pages;
-        let rest = (inode.attr.pages > leading).then(|| {
-            let rows = self.rows.scan_under(EXTENTS, inode.attr.ino, page);
-            rows.map(|row| row.map(|(end, start)| start..end))
+    ) -> io::Result<impl Iterator<Item = io::Result<Range<u64>>>> {
+        let (ino, leading) = (inode.attr.ino, inode.leading_pages);
+        let base = (inode.attr.pages > leading).then(|| self.extent_base(ino)).transpose()?;
+        let rest = base.map(|base| {
+            let rows = self.rows.scan_under(EXTENTS, ino, base.saturating_add(page));
+            rows.map(move |row| row.map(|(key, start)| start..key - base))
         });
         let first = (leading > 0 && leading >= page).then_some(Ok(0..leading));
-        first.into_iter().chain(rest.into_iter().flatten())
+        Ok(first.into_iter().chain(rest.into_iter().flatten()))
     }
 
     pub(super) fn add_pages(&mut self, inode: &mut Inode, pages: Range<u64>) -> io::Result<()> {
         if !pages.is_empty() && pages.end > inode.leading_pages {
             let merged = self.take_touching(inode, &pages)?;
-            self.put_extent(inode, merged);
+            self.put_extent(inode, merged)?;
         }
         Ok(())
     }
@@ -46,8 +47,8 @@ impl Namespace {
     pub(super) fn remove_pages(&mut self, inode: &mut Inode, pages: Range<u64>) -> io::Result<()> {
         if !pages.is_empty() {
             let taken = self.take_touching(inode, &pages)?;
-            self.put_extent(inode, taken.start..pages.start);
-            self.put_extent(inode, pages.end..taken.end);
+            self.put_extent(inode, taken.start..pages.start)?;
+            self.put_extent(inode, pages.end..taken.end)?;
         }
         Ok(())
     }
@@ -65,7 +66,7 @@ impl Namespace {
         limit: usize,
     ) -> io::Result<usize> {
         let stray =
-            self.extents_from(inode, end + 1).take(limit + 1).collect::<io::Result<Vec<_>>>()?;
+            self.extents_from(inode, end + 1)?.take(limit + 1).collect::<io::Result<Vec<_>>>()?;
         let mut allocation = self.allocation(inode)?;
         let kept = stray.get(limit).map_or(u64::MAX, |next| next.start);
         let last = stray[..stray.len().min(limit)].last().map_or(end, |last| last.end);
@@ -79,7 +80,7 @@ impl Namespace {
     pub fn has_stray_extents(&self, ino: Ino) -> io::Result<bool> {
         Ok(match self.rows.get(INODES, ino)? {
             Some(inode) => {
-                self.extents_from(&inode, pages_in(inode.attr.size) + 1).next().is_some()
+                self.extents_from(&inode, pages_in(inode.attr.size) + 1)?.next().is_some()
             }
             None => self.rows.scan_under(EXTENTS, ino, 0).next().is_some(),
         })
@@ -105,12 +106,12 @@ impl Namespace {
     /// Removes the extents that overlap or touch `pages`, and returns the span of them and `pages`.
     fn take_touching(&mut self, inode: &mut Inode, pages: &Range<u64>) -> io::Result<Range<u64>> {
         let is_past = |row: &io::Result<Range<u64>>| matches!(row, Ok(e) if e.start > pages.end);
-        let touching = self.extents_from(inode, pages.start).take_while(|row| !is_past(row));
+        let touching = self.extents_from(inode, pages.start)?.take_while(|row| !is_past(row));
         let mut span = pages.clone();
         for extent in touching.collect::<io::Result<Vec<_>>>()? {
             match extent.start {
                 0 => inode.leading_pages = 0,
-                _ => self.rows.remove(EXTENTS, (inode.attr.ino, extent.end)),
+                _ => self.rows.remove(EXTENTS, self.extent_key(inode, &extent)?),
             }
             inode.attr.pages -= extent.end - extent.start;
             span = span.start.min(extent.start)..span.end.max(extent.end);
@@ -118,14 +119,19 @@ impl Namespace {
         Ok(span)
     }
 
-    fn put_extent(&mut self, inode: &mut Inode, extent: Range<u64>) {
+    fn extent_key(&self, inode: &Inode, extent: &Range<u64>) -> io::Result<(Ino, u64)> {
+        Ok((inode.attr.ino, self.extent_base(inode.attr.ino)? + extent.end))
+    }
+
+    pub(super) fn put_extent(&mut self, inode: &mut Inode, extent: Range<u64>) -> io::Result<()> {
         if extent.is_empty() {
-            return;
+            return Ok(());
         }
         match extent.start {
             0 => inode.leading_pages = extent.end,
-            start => self.rows.put(EXTENTS, (inode.attr.ino, extent.end), &start),
+            start => self.rows.put(EXTENTS, self.extent_key(inode, &extent)?, &start),
         }
         inode.attr.pages += extent.end - extent.start;
+        Ok(())
     }
 }

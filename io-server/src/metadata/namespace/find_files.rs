@@ -68,7 +68,7 @@ impl Namespace {
         let block_pages = u64::from(self.map.block_size.pages());
         let first_page = first.0.saturating_mul(block_pages);
         let mut runs: Vec<Range<u64>> = Vec::new();
-        for extent in self.extents_from(inode, first_page.saturating_add(1)) {
+        for extent in self.extents_from(inode, first_page.saturating_add(1))? {
             let extent = extent?;
             let pages = extent.start.max(first_page)..extent.end.min(pages_in(inode.attr.size));
             if pages.is_empty() {

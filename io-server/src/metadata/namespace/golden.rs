@@ -102,6 +102,7 @@ fn commands(golden: &mut Golden) {
         ("mark-term", LeaderCommand::MarkTerm(1 << 63)),
         ("release-stray-holds", LeaderCommand::ReleaseStrayHolds),
         ("mark-all-overrun", LeaderCommand::MarkAllOverrun),
+        ("drop-retired-extents", LeaderCommand::DropRetiredExtents),
         ("add-to-write-set", LeaderCommand::AddToWriteSet(SESSION, INO)),
         (
             "narrow-write-sets",
@@ -267,6 +268,8 @@ fn session_rows(rows: &mut RowCases) {
     rows.row("live-session", || LIVE_SESSIONS, SESSION, Access::ReadWrite);
     rows.row("last-reply", || REPLIES, SESSION, "reply".into());
     rows.row("claim", || HELD_INODES, (SESSION, INO), ());
+    rows.row("extent-base", || EXTENT_BASES, INO, 1 << 49);
+    rows.row("retired-extents", || RETIRED_EXTENTS, INO, ());
     rows.row("stray-holds", || STRAY_HOLDS, SESSION, ());
     let set = WriteSet { since: 1 << 35, settled: ranges(INO), recent: ranges(PARENT) };
     rows.row("write-set", || WRITE_SETS, SESSION, set);

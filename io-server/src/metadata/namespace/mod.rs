@@ -25,6 +25,7 @@ mod queries;
 mod reclaim;
 mod rename;
 mod restart;
+mod retired_extents;
 mod schema;
 mod sessions;
 mod shortage;

@@ -154,7 +154,7 @@ impl Namespace {
         let (inode, pages) = (self.inode(call.ino)?, &call.pages);
         require(pages.start <= pages.end, FsError::Invalid)?;
         let mut written = Vec::new();
-        let extents = self.extents_from(&inode, pages.start.saturating_add(1));
+        let extents = self.extents_from(&inode, pages.start.saturating_add(1))?;
         for extent in extents.take(call.limit.min(GetExtents::MAX_EXTENTS) as usize) {
             let extent = extent?;
             let clipped = extent.start.max(pages.start)..extent.end.min(pages.end);

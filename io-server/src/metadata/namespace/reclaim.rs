@@ -47,6 +47,7 @@ impl Namespace {
             match inode.attr.kind {
                 Kind::Symlink => self.rows.remove(SYMLINK_TARGETS, ino),
                 Kind::File => {
+                    self.forget_extent_base(ino)?;
                     for class in inode.attr.classes() {
                         self.queue_delete(&inode, class)?;
                     }

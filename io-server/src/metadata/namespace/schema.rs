@@ -53,6 +53,10 @@ pub const COOKIES: Table<(Ino, Cookie), (Ino, Name)> = Table::new(b'c');
 pub const HARD_LINKS: Table<(Ino, EntryRef), ()> = Table::new(b'b');
 /// From the page after an extent to its first page, so that a forward scan finds any overlap.
 pub const EXTENTS: Table<(Ino, u64), u64> = Table::new(b'e');
+/// What is added to the keys of a file's extents, if anything. Since level 2.
+pub const EXTENT_BASES: Table<Ino, u64> = Table::new(b'X');
+/// The files that have extents below their base. Since level 2.
+pub const RETIRED_EXTENTS: Table<Ino, ()> = Table::new(b'R');
 /// The pages from `fallocate`, while some are unwritten. Since level 2.
 pub const ALLOCATIONS: Table<Ino, Vec<Range<u64>>> = Table::new(b'A');
 pub const SYMLINK_TARGETS: Table<Ino, Bytes> = Table::new(b't');

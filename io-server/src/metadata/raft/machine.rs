@@ -69,6 +69,8 @@ pub struct StateMachine {
     pub checkpoint_due: Notify,
     /// A truncate has started, or a session that it may wait for has ended.
     pub truncate_due: Notify,
+    /// A truncate has started, and may have retired extents.
+    pub truncated: Notify,
     pub session_ended: Notify,
     /// An inode has lost its last name.
     pub orphaned: Notify,
@@ -106,6 +108,7 @@ impl StateMachine {
             map_changed: Notify::new(),
             checkpoint_due: Notify::new(),
             truncate_due: Notify::new(),
+            truncated: Notify::new(),
             session_ended: Notify::new(),
             orphaned: Notify::new(),
             copy_due: Notify::new(),
@@ -193,6 +196,9 @@ impl StateMachine {
         }
         if now.truncates != before.truncates || now.sessions < before.sessions {
             self.truncate_due.notify_one();
+        }
+        if now.truncates != before.truncates {
+            self.truncated.notify_one();
         }
         if now.ended_tickets != before.ended_tickets {
             self.session_ended.notify_one();

@@ -11,7 +11,7 @@ use ringfs_common::cluster::layout::Layout;
 use ringfs_common::cluster::map::{Admission, ClusterMap, Health, MapChange, ServerSpec};
 use ringfs_common::cluster::placement::BlockSize;
 use ringfs_common::net::client::ClusterClient;
-use ringfs_common::wire::block::{BlockJob, Progress, Reclaim};
+use ringfs_common::wire::block::{BlockJob, NoteTruncates, Progress, Reclaim};
 use ringfs_common::wire::cluster::Locate;
 use ringfs_common::wire::health::GetVoters;
 use ringfs_common::wire::rpc::{Frame, Handler, Network, Peer, Role, answer};
@@ -120,6 +120,7 @@ impl Network for FakeNetwork {
                     answer(request, |_: GetVoters| async { Ok(server.voter_view()) }).await
                 }
                 Method::Reclaim => answer(request, reclaim).await,
+                Method::NoteTruncates => answer(request, |_: NoteTruncates| async { Ok(()) }).await,
                 _ => server.handle(peer, method, request).await,
             }
         };

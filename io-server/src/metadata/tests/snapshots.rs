@@ -36,12 +36,16 @@ impl Scene {
         for number in 0..18 * PAGES {
             files.push(mount.create(&number.to_string()).await.ino);
         }
+        let leader = cluster.server(cluster.leader().await);
+        let missed = leader.node().machine.read().header().applied.map(|entry| entry.index);
         let permits = Arc::new(Semaphore::new(0));
         cluster.network.lock().page_permits = Some(permits.clone());
         let mut scene = Self { cluster, mount, files, behind, permits };
         for round in 0..2 {
             scene.rewrite(18 * PAGES, round).await;
         }
+        // The log is kept for a follower that has answered lately.
+        until("the log is purged", || leader.node().peers.retention.is_given_up(missed)).await;
         scene.cluster.start(behind).await;
         scene
     }

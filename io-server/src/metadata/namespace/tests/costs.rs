@@ -97,6 +97,27 @@ fn no_entry_frees_all_of_a_scattered_file() {
 }
 
 #[test]
+fn a_truncate_of_a_scattered_file_ends_at_a_fixed_cost_and_its_rows_go_later() {
+    let [few, many] = [N, 10 * N].map(|extents| {
+        let mut bench = Bench::at_latest_level();
+        let ino = bench.file(ROOT, "file").ino;
+        bench.write_with_gaps(ino, 0..extents);
+        let cost = bench.cost(|bench| drop(bench.run(truncate(ino, 4 * 4096)).unwrap()));
+        assert!(!bench.namespace.has_stray_extents(ino).unwrap());
+        assert_eq!(bench.attr(ino).pages, 2);
+        bench.sweep();
+        bench.write_with_gaps(ino, 0..extents);
+        bench.run(truncate(ino, 0)).unwrap();
+        while bench.namespace.first_with_retired_extents().unwrap().is_some() {
+            bench.commit_as_leader(LeaderCommand::DropRetiredExtents);
+        }
+        assert!(!bench.tags().contains(['e', 'R', 'X']));
+        cost
+    });
+    assert_eq!(few, many);
+}
+
+#[test]
 fn a_rename_costs_the_same_however_many_files_are_locked() {
     let [few, many] = [N, 10 * N].map(|locks| {
         let mut bench = Bench::new();

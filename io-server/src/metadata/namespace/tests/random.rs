@@ -150,12 +150,12 @@ proptest! {
 
     #[test]
     fn allocated_pages_count_once_until_they_are_punched_or_truncated(
-        steps in prop::collection::vec((0..8u8, 0..150u64, 1..40u64), 1..60),
+        steps in prop::collection::vec((0..8u8, 0..150u64, 1..100u64), 1..60),
     ) {
         let mut bench = Bench::new();
         bench.commit_as_leader(LeaderCommand::RaiseLevel(Level::LATEST));
         let ino = bench.file(ROOT, "file").ino;
-        let mut model = [false; 190];
+        let mut model = [false; 250];
         for (kind, start, count) in steps {
             let (pages, attr) = (start..start + count, bench.attr(ino));
             // Every other page, for more extents than a truncate drops at once.
@@ -165,7 +165,7 @@ proptest! {
             };
             let (operation, pages, counts): (_, Vec<_>, _) = match kind {
                 0 => {
-                    let freed = (start..190).filter(|_| start * 4096 <= attr.size);
+                    let freed = (start..250).filter(|_| start * 4096 <= attr.size);
                     (truncate(ino, start * 4096), freed.collect(), false)
                 }
                 1 => {
@@ -177,6 +177,9 @@ proptest! {
             };
             pages.into_iter().for_each(|page| model[page as usize] = counts);
             bench.run(operation).unwrap();
+            if count % 4 == 0 {
+                bench.commit_as_leader(LeaderCommand::DropRetiredExtents);
+            }
             if bench.namespace.has_stray_extents(ino).unwrap() {
                 bench.commit_as_leader(LeaderCommand::DropStrayExtents(vec![ino]));
             }
@@ -184,10 +187,16 @@ proptest! {
             let attr = bench.attr(ino);
             let expected = model.iter().filter(|&&page| page).count();
             prop_assert_eq!(attr.pages + attr.unwritten_pages(), expected as u64);
+            let call = GetExtents { ino, pages: 0..u64::MAX, limit: 250 };
+            let written = bench.query(|namespace| namespace.get_extents(&call)).unwrap().written;
+            let written = Vec::from_iter(written.into_iter().flatten());
+            prop_assert_eq!(written.len() as u64, attr.pages);
+            prop_assert!(written.into_iter().all(|page| model[page as usize]));
         }
         bench.run(unlink(ROOT, "file")).unwrap();
         bench.sweep();
-        prop_assert!(!bench.tags().contains('A'));
+        bench.commit_as_leader(LeaderCommand::DropStrayExtents(vec![ino]));
+        prop_assert!(!bench.tags().contains(['A', 'e', 'R', 'X']));
     }
 
     #[test]
