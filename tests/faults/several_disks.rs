@@ -275,6 +275,26 @@ fn a_folder_of_version_1_gains_disks_and_is_drained_under_load_and_through_a_cra
 }
 
 #[test]
+fn a_drained_disk_takes_blocks_again_when_the_last_other_is_lost() {
+    let cluster = Cluster::init(setup(3));
+    start_all(&cluster, 3, &[0, 1]);
+    let mount = cluster.mount(2);
+    write_file(&mount, 0);
+    succeed(&mut disk_command(&cluster, &["drain", "--wait"], 0));
+    cluster.terminate(0);
+    fs::remove_dir_all(folder(&cluster, 1)).unwrap();
+    start_on(&cluster, &[0, 1]);
+    wait_for_disk(&cluster, 1, "missing");
+    succeed(&mut disk_command(&cluster, &["remove"], 1));
+    write_file(&mount, 1);
+    cluster.wait_healthy();
+    assert_eq!(report(&cluster, 0)["state"], "draining");
+    cluster.kill(&[1]);
+    let fresh = cluster.mount(2);
+    (0..2).for_each(|seed| check_file(&fresh, seed));
+}
+
+#[test]
 fn the_metadata_and_the_indexes_move_to_a_folder_of_their_own_which_is_then_needed() {
     let cluster = Cluster::start_with(setup(1));
     write_file(&cluster.mount(1), 0);

@@ -7,6 +7,7 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread::sleep;
 use std::time::Duration;
 
+use futures::FutureExt;
 use parking_lot::Mutex;
 use ringfs_common::admin::health::{Finding, Report};
 use ringfs_common::admin::{Connection, ConnectionError};
@@ -16,7 +17,7 @@ use ringfs_common::cluster::placement::BlockSize;
 use ringfs_common::config::{self, AdminConfig, BootstrapConfig, ServerConfig};
 use ringfs_common::wire::cluster::Status;
 use ringfs_common::wire::scrub::{Findings, PassId, Scrub};
-use ringfs_io_server::server::{self, Options};
+use ringfs_io_server::server::{self, Folders};
 use ringfs_virtual_os::{self as os, DISK_MOUNT, DiskFaults, Machine, Process, Volume};
 use tokio::runtime::{Builder, Runtime};
 use tokio::sync::Notify;
@@ -34,6 +35,8 @@ pub const RECOVERY_LIMIT: Duration = Duration::from_secs(60);
 #[derive(Clone, Debug)]
 pub struct Shape {
     pub servers: usize,
+    /// Of each server. They are folders on its machine's one disk.
+    pub disks: usize,
     pub disk: DiskFaults,
     pub grace_period: Duration,
 }
@@ -41,7 +44,7 @@ pub struct Shape {
 impl Shape {
     pub fn of(servers: usize) -> Self {
         let (disk, grace_period) = (DiskFaults::default(), config::DEFAULT_GRACE_PERIOD);
-        Self { servers, disk, grace_period }
+        Self { servers, disks: 1, disk, grace_period }
     }
 }
 
@@ -49,6 +52,7 @@ pub struct Server {
     pub name: String,
     pub machine: Machine,
     pub config: Mutex<ServerConfig>,
+    disks: usize,
     running: Mutex<Option<(Process, Arc<Notify>)>>,
     /// Its disk has given errors, which end its process.
     pub may_fail: AtomicBool,
@@ -74,6 +78,10 @@ pub fn address_of(host: usize) -> Ipv4Addr {
 
 pub fn data_folder() -> PathBuf {
     PathBuf::from(DISK_MOUNT).join("data")
+}
+
+pub fn disk_folder(disk: usize) -> PathBuf {
+    if disk == 0 { data_folder() } else { PathBuf::from(DISK_MOUNT).join(format!("data{disk}")) }
 }
 
 /// As the program's own.
@@ -124,13 +132,22 @@ impl Server {
         accept_loss: bool,
         stop: impl Future<Output = ()>,
     ) -> Result<(), server::ServerError> {
-        let (config, options) =
-            (self.config.lock().clone(), Options { data: data_folder(), accept_loss });
-        let runtime = runtime();
-        let result = runtime.block_on(server::run(config, options, stop));
-        // The process ends here.
-        std::mem::forget(runtime);
-        result
+        let stop = stop.shared();
+        let mut folders = Folders::new((0..self.disks).map(disk_folder).collect(), None);
+        loop {
+            let (config, runtime) = (self.config.lock().clone(), runtime());
+            let run =
+                server::run_on(config, Default::default(), folders, accept_loss, stop.clone());
+            match runtime.block_on(run) {
+                Ok(Some(next)) => folders = next,
+                ended => {
+                    // The process ends here.
+                    std::mem::forget(runtime);
+                    return ended.map(drop);
+                }
+            }
+            runtime.shutdown_timeout(Duration::from_secs(2));
+        }
     }
 
     pub fn kill(&self) {
@@ -152,7 +169,7 @@ impl Server {
 
     /// Returns the former one.
     pub fn give_blank_disk(&self) -> Volume {
-        self.machine.replace_disk(Volume::new(DISK_BYTES))
+        self.machine.replace_disk(Volume::new(DISK_BYTES * self.disks as u64))
     }
 
     /// For a server that is stopped. Only its own file is changed.
@@ -184,6 +201,7 @@ impl Cluster {
                 name: spec.name.clone(),
                 machine: new_machine(&spec.name, address_of(index)),
                 config: Mutex::new(config),
+                disks: shape.disks,
                 running: Mutex::default(),
                 may_fail: AtomicBool::new(false),
             });

@@ -7,6 +7,7 @@ mod accidents;
 mod chance;
 mod client;
 mod cluster;
+mod disks;
 mod faults;
 mod kernel;
 mod linearizability;

@@ -61,6 +61,7 @@ impl State {
             (Some(Outage::Failed(_)), _) => DiskState::Failed,
             (Some(Outage::Missing { .. }), _) => DiskState::Missing,
             (None, Some(Plan::Use)) => DiskState::Up,
+            _ if self.takes_chains(disk) => DiskState::Draining,
             _ if self.table.has_chains_on(disk) || self.table.home == disk => DiskState::Draining,
             _ => DiskState::Drained,
         }
@@ -212,7 +213,7 @@ async fn home_is_drained(set: &DiskSet) {
         let home = state.table.home;
         state.table.plan(home) == Some(Plan::Drain)
             && !state.table.has_chains_on(home)
-            && !state.rooms().is_empty()
+            && !state.takes_chains(home)
     };
     while !is_drained(set.state()) {
         let _ = changes.changed().await;

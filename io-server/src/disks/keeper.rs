@@ -200,8 +200,8 @@ impl DiskKeeper {
         // So that a new disk gets some of every run of slots.
         chains.sort_by_key(|chain| scramble(chain.slot.0.into()));
         let planned = self.set.plan(|planner, table| {
-            let leaving =
-                table.chains.iter().filter(|(_, disks)| table.plan(disks[0]) == Some(Plan::Drain));
+            let drains = |disk| table.plan(disk) == Some(Plan::Drain) && !state.takes_chains(disk);
+            let leaving = table.chains.iter().filter(|(_, disks)| drains(disks[0]));
             for chain in Vec::from_iter(
                 leaving.map(|(&chain, _)| chain).filter(|&chain| !state.is_absent(chain)),
             ) {

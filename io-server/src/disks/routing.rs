@@ -189,7 +189,7 @@ impl Store for DiskSet {
             all.stored_bytes += space.stored_bytes;
             all.blocks += space.blocks;
             let (total, free) = volumes.entry(space.volume).or_default();
-            if state.table.plan(disk) == Some(Plan::Use) {
+            if state.takes_chains(disk) {
                 (*total, *free) = (space.total_bytes, space.free_bytes.max(*free));
             }
         }

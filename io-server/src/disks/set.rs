@@ -77,10 +77,16 @@ impl State {
             .ok_or(StoreError::Failed)
     }
 
+    /// A drain waits while no disk is left for the blocks to go to.
+    pub fn takes_chains(&self, disk: DiskId) -> bool {
+        let is_used = |&disk: &DiskId| self.table.plan(disk) == Some(Plan::Use);
+        is_used(&disk)
+            || self.table.plan(disk) == Some(Plan::Drain) && !self.members.keys().any(is_used)
+    }
+
     /// Folders on one filesystem have equal shares of it.
     pub fn rooms(&self) -> BTreeMap<DiskId, Room> {
-        let usable =
-            self.members.iter().filter(|&(&disk, _)| self.table.plan(disk) == Some(Plan::Use));
+        let usable = self.members.iter().filter(|&(&disk, _)| self.takes_chains(disk));
         let spaces = Vec::from_iter(usable.map(|(&disk, member)| (disk, member.store.space())));
         let rooms = spaces.iter().map(|&(disk, space)| {
             let sharing = || spaces.iter().filter(|(_, other)| other.volume == space.volume);
