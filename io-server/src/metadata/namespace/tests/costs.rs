@@ -102,7 +102,7 @@ fn a_truncate_of_a_scattered_file_ends_at_a_fixed_cost_and_its_rows_go_later() {
         let mut bench = Bench::at_latest_level();
         let ino = bench.file(ROOT, "file").ino;
         bench.write_with_gaps(ino, 0..extents);
-        let cost = bench.cost(|bench| drop(bench.run(truncate(ino, 4 * 4096)).unwrap()));
+        let cost = bench.cost(|bench| _ = bench.run(truncate(ino, 4 * 4096)).unwrap());
         assert!(!bench.namespace.has_stray_extents(ino).unwrap());
         assert_eq!(bench.attr(ino).pages, 2);
         bench.sweep();
