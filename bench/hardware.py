@@ -61,6 +61,8 @@ def truncates() -> None:
                     for block in range(blocks):
                         os.pwrite(file.fileno(), bytes(4096), block * MIB)
                     os.fsync(file.fileno())
+                    # On any filesystem, a truncate waits for the kernel to drop the cached pages.
+                    os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
                 first, meanwhile = rewrites(path, 1), rewrites(path, 20)
                 wait_until(partial(has_blocks, ring, 2))
                 waits.append((first, meanwhile, rewrites(path, 20)))

@@ -152,7 +152,11 @@ impl Repair {
             // A block that is gone here may not be gone from the other members yet. These come
             // before the listing, so that a write which lands meanwhile is in one of the two.
             let mut doubtful = self.replica.in_doubt(key(from)..=key(last));
-            let mut indexes = self.replica.store.list_file(class, ino, from, listing).await?;
+            // A listing passes over all of the file's recent changes, however few blocks it is for.
+            let mut indexes = match last.0 - from.0 < BLOCKS_AT_ONCE as u64 {
+                true => (from.0..=last.0).map(BlockIndex).collect(),
+                false => self.replica.store.list_file(class, ino, from, listing).await?,
+            };
             let next = indexes.get(listing - 1).filter(|&&index| index < last).map(|it| it.next());
             indexes.retain(|&index| index <= last);
             doubtful.retain(|key| next.is_none_or(|next| key.index < next));
