@@ -72,12 +72,11 @@ impl DropBehind {
     /// For bytes that are read into the kernel's cache, or written through it.
     pub fn note_cached(&self, ino: Ino, stream: &mut Stream, bytes: Range<u64>) {
         stream.advance(bytes);
+        let Some(passed) = stream.passed.clone() else { return };
         let mut under_way = self.under_way.lock();
-        let is_idle = |_: &mut Range<u64>| {
-            under_way.as_mut().is_none_or(|work| work.try_recv() != Err(TryRecvError::Empty))
-        };
-        if let Some(passed) = stream.passed.take_if(is_idle) {
+        if under_way.as_mut().is_none_or(|work| work.try_recv() != Err(TryRecvError::Empty)) {
             *under_way = Some(self.kernel.invalidate_range(ino, passed));
+            stream.passed = None;
         }
     }
 }

@@ -57,12 +57,13 @@ fn describe(
 
 impl State {
     fn state_of(&self, disk: DiskId) -> DiskState {
+        let is_needed =
+            || self.takes_chains(disk) || self.table.has_chains_on(disk) || self.table.home == disk;
         match (self.outages.get(&disk), self.table.plan(disk)) {
             (Some(Outage::Failed(_)), _) => DiskState::Failed,
             (Some(Outage::Missing { .. }), _) => DiskState::Missing,
             (None, Some(Plan::Use)) => DiskState::Up,
-            _ if self.takes_chains(disk) => DiskState::Draining,
-            _ if self.table.has_chains_on(disk) || self.table.home == disk => DiskState::Draining,
+            _ if is_needed() => DiskState::Draining,
             _ => DiskState::Drained,
         }
     }

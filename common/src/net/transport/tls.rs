@@ -108,7 +108,7 @@ pub fn protocols(versions: RangeInclusive<u32>) -> Vec<Vec<u8>> {
 }
 
 /// The dialler's order decides, and AES-128 is the fastest where the processor helps. The ciphers
-/// are AWS-LC's, which uses AVX-512 and then takes half the time of ring's.
+/// are AWS-LC's, which with AVX-512 take half the time of ring's for a jumbo packet.
 pub fn provider() -> Arc<CryptoProvider> {
     let cipher_suites =
         vec![cipher_suite::TLS13_AES_128_GCM_SHA256, cipher_suite::TLS13_CHACHA20_POLY1305_SHA256];

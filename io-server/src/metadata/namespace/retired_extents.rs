@@ -62,12 +62,15 @@ impl Namespace {
             let rows = self.rows.scan_under(EXTENTS, ino, 0).take(allowed + 1);
             let rows = rows.collect::<io::Result<Vec<_>>>()?;
             let retired = rows.partition_point(|&(key, _)| key < base);
-            rows[..retired.min(allowed)]
-                .iter()
-                .for_each(|row| self.rows.remove(EXTENTS, (ino, row.0)));
-            if retired <= allowed && retired == rows.len() {
+            for &(key, _) in &rows[..retired.min(allowed)] {
+                self.rows.remove(EXTENTS, (ino, key));
+            }
+            if retired > allowed {
+                break;
+            }
+            if retired == rows.len() {
                 self.forget_extent_base(ino)?;
-            } else if retired <= allowed {
+            } else {
                 self.rows.remove(RETIRED_EXTENTS, ino);
             }
             allowed = allowed.saturating_sub(retired + 1);
